@@ -1,0 +1,96 @@
+"""Symmetric matrices as points of a flat space, where the logarithmic geometries do their work."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from riemattn.geometry.precision import full_precision
+
+
+def upper_triangle(matrices: Tensor, *, diagonal: bool = True, isometric: bool = False) -> Tensor:
+    """List the entries of the upper triangle, row by row.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (..., n, n)
+        Symmetric.
+    diagonal : bool, default=True
+        Whether to keep the diagonal.
+    isometric : bool, default=False
+        Whether to weight the other entries by the square root of 2, which keeps the norm.
+
+    Returns
+    -------
+    Tensor, shape (..., n (n + 1) / 2), or (..., n (n - 1) / 2) without the diagonal
+        The entries.
+    """
+    n = matrices.shape[-1]
+    rows, columns = torch.triu_indices(n, n, int(not diagonal), device=matrices.device)
+    entries = matrices.flatten(-2).gather(-1, (rows * n + columns).expand(*matrices.shape[:-2], -1))
+    return torch.where(rows == columns, entries, entries * math.sqrt(2)) if isometric else entries
+
+
+def from_upper_triangle(vectors: Tensor, *, diagonal: bool = True) -> Tensor:
+    """Undo the isometric :func:`upper_triangle`: (..., entries) to (..., n, n)."""
+    n = math.isqrt(8 * vectors.shape[-1] + 1) // 2 + int(not diagonal)
+    rows, columns = torch.triu_indices(n, n, int(not diagonal), device=vectors.device)
+    matrices = vectors.new_zeros(*vectors.shape[:-1], n, n)
+    entries = torch.where(rows == columns, vectors, vectors / math.sqrt(2))
+    matrices[..., rows, columns] = matrices[..., columns, rows] = entries
+    return matrices
+
+
+@full_precision
+def pairwise_distances(left: Tensor, right: Tensor) -> Tensor:
+    """Measure the Frobenius distance of every pair, from one Gram matrix.
+
+    Parameters
+    ----------
+    left : Tensor, shape (..., n_left, n, n)
+        Matrices.
+    right : Tensor, shape (..., n_right, n, n)
+        Matrices.
+
+    Returns
+    -------
+    Tensor, shape (..., n_left, n_right)
+        The distances. Their gradient is zero where two matrices coincide.
+    """
+    # Without the shared offset, the expansion of the square cancels far fewer digits.
+    offset = right.detach().mean(-3, keepdim=True)
+    left, right = (left - offset).flatten(-2), (right - offset).flatten(-2)
+    norms = (left * left).sum(-1).unsqueeze(-1) + (right * right).sum(-1).unsqueeze(-2)
+    return (norms - 2 * left @ right.mT).clamp_min(1e-20).sqrt()
+
+
+@full_precision
+def congruence(matrices: Tensor, maps: Tensor) -> Tensor:
+    """Compute ``W A W^T`` for several maps, as two large products instead of many small ones.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (..., n, n)
+        The symmetric matrices ``A``.
+    maps : Tensor, shape (n_maps, k, n)
+        The maps ``W``.
+
+    Returns
+    -------
+    Tensor, shape (n_maps, ..., k, k)
+        Every matrix under every map.
+    """
+    n_maps, k, n = maps.shape
+    half = (maps @ matrices.reshape(-1, n).mT).view(n_maps, -1, n)
+    whole = (half @ maps.mT).view(n_maps, k, -1, k)
+    return whole.transpose(1, 2).reshape(n_maps, *matrices.shape[:-2], k, k)
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    """Make the identity (n, n) of the size, type and device of matrices (..., n, n)."""
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def diagonal_of(matrices: Tensor) -> Tensor:
+    """View the diagonals (..., n) of matrices (..., n, n)."""
+    return matrices.diagonal(dim1=-2, dim2=-1)

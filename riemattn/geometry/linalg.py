@@ -1,0 +1,95 @@
+"""Batched decompositions, each sent to the solver that is fastest for its shape and device."""
+
+import torch
+from torch import Tensor
+
+from riemattn.geometry import kernels
+from riemattn.geometry.precision import full_precision
+
+# Measured: outside these bounds LAPACK is as fast as the batch-vectorised kernels.
+MIN_BATCH = 16
+MAX_SIZE = 48
+
+
+@full_precision
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Diagonalise symmetric matrices.
+
+    No gradient flows through the result, as that of an eigenvector does not exist where
+    eigenvalues meet. Differentiate a matrix function such as :func:`logm` instead.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (..., n, n)
+        Symmetric, of any definiteness. One that is not finite gets NaN eigenvalues.
+
+    Returns
+    -------
+    values : Tensor, shape (..., n)
+        Eigenvalues, ascending.
+    vectors : Tensor, shape (..., n, n)
+        Eigenvectors, as columns.
+    """
+    matrices = matrices.detach()
+    if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
+        raise ValueError(f"Expected square matrices (..., n, n), got {tuple(matrices.shape)}.")
+    on_cpu = matrices.device.type == "cpu"
+    if not on_cpu or not matrices.sum().isfinite():
+        broken = ~matrices.isfinite().flatten(-2).all(-1, keepdim=True)
+        cleaned = matrices.masked_fill(broken.unsqueeze(-1), 0)
+        values, vectors = _cpu_eigh(cleaned) if on_cpu else torch.linalg.eigh(cleaned)
+        return values.masked_fill(broken, torch.nan), vectors
+    return _cpu_eigh(matrices)
+
+
+def solve_positive(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Solve ``A x = b`` for positive definite ``A``, without a gradient.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (..., n, n)
+        The matrices ``A``.
+    vectors : Tensor, shape (..., n)
+        The right-hand sides ``b``.
+
+    Returns
+    -------
+    Tensor, shape (..., n)
+        The solutions; NaN where ``A`` is not positive definite.
+    """
+    matrices, vectors, n = matrices.detach(), vectors.detach(), vectors.shape[-1]
+    if not _suits_kernels(matrices):
+        factor, failed = torch.linalg.cholesky_ex(matrices)
+        halfway = torch.linalg.solve_triangular(factor, vectors.unsqueeze(-1), upper=False)
+        solutions = torch.linalg.solve_triangular(factor.mT, halfway, upper=True).squeeze(-1)
+        return solutions.masked_fill(failed.unsqueeze(-1) > 0, torch.nan)
+    solutions = vectors.new_empty(vectors.shape)
+    kernels.cholesky_solve(
+        matrices.contiguous().view(-1, n, n).numpy(),
+        vectors.contiguous().view(-1, n).numpy(),
+        solutions.view(-1, n).numpy(),
+    )
+    return solutions
+
+
+def _suits_kernels(matrices: Tensor) -> bool:
+    return (
+        matrices.device.type == "cpu"
+        and matrices.shape[-1] <= MAX_SIZE
+        and matrices.shape[:-2].numel() >= MIN_BATCH
+    )
+
+
+def _cpu_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    if not _suits_kernels(matrices):
+        # Double precision costs LAPACK little, and makes it as accurate as the Jacobi kernel.
+        values, vectors = torch.linalg.eigh(matrices.double())
+        return values.to(matrices.dtype), vectors.to(matrices.dtype)
+    n = matrices.shape[-1]
+    values, vectors = matrices.new_empty(matrices.shape[:-1]), matrices.new_empty(matrices.shape)
+    kernels.jacobi_eigh(
+        matrices.contiguous().view(-1, n, n).numpy(),
+        values.view(-1, n).numpy(),
+        vectors.view(-1, n, n).numpy(),
+    )
+    return values, vectors.mT

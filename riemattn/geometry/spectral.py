@@ -1,0 +1,183 @@
+"""Functions of symmetric matrices, with gradients that stay exact where eigenvalues meet.
+
+For ``A = U diag(w) U^T`` the derivative of ``f(A)`` scales each entry, in the eigenbasis, by the
+divided difference ``(f(w_i) - f(w_j)) / (w_i - w_j)`` (Daleckii and Krein). Each function states
+that quotient in a form that has no cancellation.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from riemattn.geometry.linalg import eigh
+from riemattn.geometry.precision import full_precision
+
+
+class Spectral(NamedTuple):
+    """A scalar function and its divided difference, given the lower and the higher argument."""
+
+    value: Callable[[Tensor], Tensor]
+    slope: Callable[[Tensor, Tensor], Tensor]
+
+    def slopes(self, values: Tensor) -> Tensor:
+        """Map eigenvalues (..., n) to the divided differences of every pair (..., n, n)."""
+        rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
+        return self.slope(torch.minimum(rows, columns), torch.maximum(rows, columns))
+
+
+# Gaps are raised to this: the quotient then equals its limit, and nothing is subnormal.
+_TINY_GAP = 1e-17
+
+
+def _log_slope(low: Tensor, high: Tensor) -> Tensor:
+    gap = (high - low).div_(low).clamp_min_(_TINY_GAP)
+    return gap.log1p().div_(gap).div_(low)
+
+
+def _exp_slope(low: Tensor, high: Tensor) -> Tensor:
+    gap = (low - high).clamp_max_(-_TINY_GAP)
+    return gap.expm1().div_(gap).mul_(high.exp())
+
+
+def _sqrt_slope(low: Tensor, high: Tensor) -> Tensor:
+    return 1 / (low.sqrt() + high.sqrt())
+
+
+LOG = Spectral(torch.log, _log_slope)
+EXP = Spectral(torch.exp, _exp_slope)
+SQRT = Spectral(torch.sqrt, _sqrt_slope)
+INVSQRT = Spectral(
+    torch.rsqrt, lambda low, high: -_sqrt_slope(low, high) / low.sqrt() / high.sqrt()
+)
+
+
+def compose(values: Tensor, vectors: Tensor) -> Tensor:
+    """Build ``U diag(w) U^T`` (..., n, n) from eigenvalues (..., n) and vectors (..., n, n)."""
+    return (vectors * values.unsqueeze(-2)) @ vectors.mT
+
+
+def pull_back(grad: Tensor, vectors: Tensor, slopes: Tensor) -> Tensor:
+    """Turn the gradient (..., n, n) of ``f(A)`` into that of the symmetric ``A``."""
+    rotated = vectors.mT @ grad @ vectors
+    return vectors @ (rotated + rotated.mT).mul_(slopes).mul_(0.5) @ vectors.mT
+
+
+class _MatrixFunction(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, matrices: Tensor, function: Spectral, lowest: float
+    ) -> tuple[Tensor, Tensor]:
+        values, vectors = eigh(matrices)
+        values.clamp_min_(lowest)
+        ctx.function = function
+        ctx.save_for_backward(values, vectors)
+        ctx.mark_non_differentiable(values)
+        return compose(function.value(values), vectors), values
+
+    @staticmethod
+    @once_differentiable
+    @full_precision
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, None, None]:
+        values, vectors = ctx.saved_tensors
+        return pull_back(grad, vectors, ctx.function.slopes(values)), None, None
+
+
+@full_precision
+def apply_spectral(
+    matrices: Tensor, function: Spectral, lowest: float = -torch.inf
+) -> tuple[Tensor, Tensor]:
+    """Return ``f(A)`` (..., n, n) and, as a by-product, the eigenvalues of ``A`` (..., n).
+
+    ``lowest`` is a bound that the eigenvalues are known to keep, and only rounding could cross.
+    """
+    return _MatrixFunction.apply(matrices, function, lowest)
+
+
+def logm(matrices: Tensor) -> Tensor:
+    """Take the matrix logarithm.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (..., n, n)
+        Symmetric positive definite.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Symmetric.
+    """
+    return apply_spectral(matrices, LOG)[0]
+
+
+def expm(matrices: Tensor) -> Tensor:
+    """Take the matrix exponential.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (..., n, n)
+        Symmetric.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Symmetric positive definite.
+    """
+    return apply_spectral(matrices, EXP)[0]
+
+
+def sqrtm(matrices: Tensor) -> Tensor:
+    """Take the positive definite square root.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (..., n, n)
+        Symmetric positive definite.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Symmetric positive definite.
+    """
+    return apply_spectral(matrices, SQRT)[0]
+
+
+def invsqrtm(matrices: Tensor) -> Tensor:
+    """Take the inverse of the positive definite square root.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (..., n, n)
+        Symmetric positive definite.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Symmetric positive definite.
+    """
+    return apply_spectral(matrices, INVSQRT)[0]
+
+
+def floor_eigenvalues(matrices: Tensor, floor: float) -> Tensor:
+    """Raise every eigenvalue below a floor to it.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (..., n, n)
+        Symmetric.
+    floor : float
+        The lowest eigenvalue allowed.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Symmetric, with the same eigenvectors.
+    """
+
+    def slope(low: Tensor, high: Tensor) -> Tensor:
+        share_above = ((high - floor) / (high - low)).masked_fill(high <= floor, 0)
+        return share_above.masked_fill(low > floor, 1)
+
+    return apply_spectral(matrices, Spectral(lambda values: values.clamp_min(floor), slope))[0]

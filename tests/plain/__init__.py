@@ -1,0 +1,1 @@
+"""The papers' equations, written as literally as possible. Tests and benchmarks compare with them."""
