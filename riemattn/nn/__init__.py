@@ -1,0 +1,5 @@
+"""The networks as plain ``torch.nn.Module`` classes, for use without the estimators."""
+
+from riemattn.nn.matt import MAtt
+
+__all__ = ["MAtt"]

@@ -1,0 +1,26 @@
+"""Attention between matrices, computed in the flat space of their logarithms."""
+
+from torch import Tensor, nn
+
+from riemattn.geometry.flat import pairwise_distances
+
+
+class AttentionMap(nn.Identity):
+    """Marks a layer's attention weights, which pass through it, so that inspection finds them."""
+
+
+class FlatAttention(nn.Module):
+    """Average the values, weighted by ``softmax(1 / (1 + ln(1 + distance(query, key))))``.
+
+    In a geometry that a logarithm makes flat, the distance is that of the logarithms, and the
+    logarithm of a weighted Frechet mean is their weighted sum.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.weights = AttentionMap()
+
+    def forward(self, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
+        """Attend; all arguments and the result are logarithms (n_trials, n_segments, n, n)."""
+        scores = (1 + pairwise_distances(queries, keys).log1p()).reciprocal()
+        return (self.weights(scores.softmax(-1)) @ values.flatten(2)).view(values.shape)

@@ -1,0 +1,137 @@
+"""What MAtt and CorAtt have on either side of their attention."""
+
+import torch
+from torch import Tensor, nn
+
+from riemattn.geometry.covariance import segment_moments
+from riemattn.geometry.precision import full_precision
+from riemattn.nn.front_end import FrontEnd, average_pool
+from riemattn.nn.stochastic import Dropout, RandomShift
+
+# With both kinds of features, these set how fast the last layer learns from each.
+TANGENT_GAIN = 0.1
+WAVEFORM_GAIN = 0.3
+
+
+class CovarianceNetwork(nn.Module):
+    """Front end and segment covariances, then a subclass's ``tangent_vectors``, then one layer.
+
+    Parameters
+    ----------
+    n_channels, n_times, n_outputs : int
+        The sizes of the data.
+    n_features : int
+        The length of a segment's tangent vector.
+    n_filters : int or None
+        Outputs of the front end. None leaves the front end out.
+    n_spatial_filters : int, default=22
+        Outputs of its spatial convolution.
+    kernel_size : int, default=12
+        The length of its temporal convolution, in samples.
+    n_segments : int, default=3
+        Consecutive pieces that time is cut into.
+    pool_size : int, optional
+        If given, the last layer also sees the filtered waveform, averaged over so many samples.
+    center_features : bool, default=False
+        Whether to subtract the training mean from the tangent vectors.
+    dropout : float, default=0
+        In front of the last layer.
+    max_shift : float, default=0
+        In training, roll each trial by up to this share of its length.
+    """
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_times: int,
+        n_outputs: int,
+        n_features: int,
+        *,
+        n_filters: int | None,
+        n_spatial_filters: int = 22,
+        kernel_size: int = 12,
+        n_segments: int = 3,
+        pool_size: int | None = None,
+        center_features: bool = False,
+        dropout: float = 0.0,
+        max_shift: float = 0.0,
+    ) -> None:
+        super().__init__()
+        if 2 * n_segments > n_times:
+            raise ValueError(
+                f"The trials are too short for `n_segments`={n_segments}: they have {n_times} "
+                "samples, and a segment needs two. Lower `n_segments`, or use longer trials."
+            )
+        for name, size in [
+            ("kernel_size", kernel_size if n_filters else 0),
+            ("pool_size", pool_size or 0),
+        ]:
+            if size > n_times:
+                raise ValueError(
+                    f"The trials are too short for `{name}`={size}: they have {n_times} samples. "
+                    f"Lower `{name}`, or use longer trials."
+                )
+        self.n_segments, self.pool_size = n_segments, pool_size
+        self.shift = RandomShift(max_shift)
+        self.front_end = (
+            FrontEnd(n_channels, n_spatial_filters, n_filters, kernel_size, n_segments)
+            if n_filters
+            else None
+        )
+        self.center = Center(n_segments * n_features) if center_features else nn.Identity()
+        self.dropout = Dropout(dropout)
+        n_waveform = (n_filters or n_channels) * (n_times // pool_size) if pool_size else 0
+        self.output = nn.Linear(n_segments * n_features + n_waveform, n_outputs)
+
+    def tangent_vectors(self, covariances: Tensor) -> Tensor:
+        """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
+        raise NotImplementedError
+
+    @full_precision
+    def forward(self, trials: Tensor) -> Tensor:
+        """Decode trials.
+
+        Parameters
+        ----------
+        trials : Tensor, shape (n_trials, n_channels, n_times)
+            Of an amplitude near one.
+
+        Returns
+        -------
+        Tensor, shape (n_trials, n_outputs)
+            Logits or targets.
+        """
+        trials = self.shift(trials)
+        if self.front_end:
+            covariances, waveform = self.front_end(trials, self.pool_size)
+        else:
+            covariances = segment_moments(trials, self.n_segments)[1]
+            waveform = average_pool(trials, self.pool_size) if self.pool_size else None
+        features = self.center(self.tangent_vectors(covariances).flatten(1))
+        if waveform is not None:
+            waveform = waveform.flatten(1)
+            waveform = waveform * (waveform.square().mean(1, keepdim=True) + 1e-6).rsqrt()
+            features = torch.cat([TANGENT_GAIN * features, WAVEFORM_GAIN * waveform], 1)
+        return self.output(self.dropout(features))
+
+
+class Center(nn.Module):
+    """Subtract the batch's mean in training, and its running average otherwise."""
+
+    running_mean: Tensor
+    n_batches: Tensor
+
+    def __init__(self, n_features: int) -> None:
+        super().__init__()
+        self.register_buffer("running_mean", torch.zeros(n_features))
+        self.register_buffer("n_batches", torch.zeros(()))
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Centre features (n_trials, n_features)."""
+        if not self.training:
+            return features - self.running_mean
+        mean = features.mean(0)
+        self.n_batches += 1
+        # A plain average at first, so that a short run does not end with a mean that is still zero.
+        self.running_mean.lerp_(mean.detach(), self.n_batches.reciprocal().clamp_min(0.1))
+        return features - (mean if len(features) > 1 else self.running_mean)

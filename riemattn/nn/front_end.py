@@ -1,0 +1,145 @@
+"""From trials to the covariance matrices of learned filters."""
+
+import torch
+from torch import Tensor, nn
+
+from riemattn.geometry.covariance import segment_lengths, segment_moments
+from riemattn.geometry.fourier import padded_convolution
+from riemattn.geometry.precision import full_precision
+
+
+class FrontEnd(nn.Module):
+    """Spatial convolution, batch norm, temporal convolution, batch norm; then segment covariances.
+
+    All four layers are linear, so they are computed as one convolution. The first norm's
+    statistics follow from the covariance of the channels, and the second's from the segments'
+    moments, which it then only has to rescale.
+
+    Parameters
+    ----------
+    n_channels : int
+        Channels of the input.
+    n_spatial_filters : int
+        Outputs of the spatial convolution.
+    n_filters : int
+        Outputs of the temporal convolution.
+    kernel_size : int
+        Its length in samples. Half of that is padded with zeros on each side.
+    n_segments : int
+        Consecutive pieces that time is cut into.
+
+    Attributes
+    ----------
+    whitening : Tensor, shape (n_channels, n_channels)
+        A fixed map in front of the spatial convolution; at first the identity.
+    """
+
+    whitening: Tensor
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_spatial_filters: int,
+        n_filters: int,
+        kernel_size: int,
+        n_segments: int,
+    ) -> None:
+        super().__init__()
+        self.n_segments = n_segments
+        self.register_buffer("whitening", torch.eye(n_channels))
+        # A bias in front of a batch norm would cancel.
+        self.spatial = nn.Linear(n_channels, n_spatial_filters, bias=False)
+        self.spatial_norm = FoldedNorm(n_spatial_filters)
+        self.temporal = nn.Conv1d(n_spatial_filters, n_filters, kernel_size, bias=False)
+        self.temporal_norm = FoldedNorm(n_filters)
+
+    @full_precision
+    def forward(self, trials: Tensor, pool_size: int | None = None) -> tuple[Tensor, Tensor | None]:
+        """Filter the trials and summarise the result.
+
+        Parameters
+        ----------
+        trials : Tensor, shape (n_trials, n_channels, n_times)
+            The trials.
+        pool_size : int, optional
+            If given, also return the filtered signals, averaged over so many samples.
+
+        Returns
+        -------
+        covariances : Tensor, shape (n_trials, n_segments, n_filters, n_filters)
+            Of each segment.
+        waveform : Tensor, shape (n_trials, n_filters, n_times // pool_size), or None
+            The filtered signals.
+        """
+        signals = self._filter(trials)
+        means, covariances = segment_moments(signals, self.n_segments)
+        if self.training:
+            gain, offset = self.temporal_norm(
+                *_pooled_moments(means, covariances, signals.shape[-1])
+            )
+        else:
+            gain, offset = self.temporal_norm()
+        covariances = covariances * torch.outer(gain, gain)
+        if pool_size is None:
+            return covariances, None
+        waveform = average_pool(signals[..., : trials.shape[-1]], pool_size)
+        return covariances, torch.addcmul(offset.unsqueeze(1), gain.unsqueeze(1), waveform)
+
+    def _filter(self, trials: Tensor) -> Tensor:
+        spatial = self.spatial.weight @ self.whitening
+        if spatial.shape[1] > 2 * len(
+            spatial
+        ):  # With so many channels, reducing them first is cheaper.
+            trials = torch.bmm(spatial.expand(len(trials), -1, -1), trials)
+            spatial = torch.eye(len(spatial), dtype=trials.dtype, device=trials.device)
+        # A channel of ones carries the norm's offset, which the zero padding must not receive.
+        inputs = torch.cat([trials, torch.ones_like(trials[:, :1])], 1)
+        if self.training:
+            count = len(trials) * trials.shape[-1]
+            # The moments are centred in float64, as an offset would cancel digits.
+            moments = (inputs @ inputs.mT).sum(0, dtype=torch.float64) / count
+            mean = moments[-1, :-1]
+            covariance = (moments[:-1, :-1] - torch.outer(mean, mean)).to(spatial.dtype)
+            variance = (spatial @ covariance * spatial).sum(1).clamp_min(0)
+            gain, offset = self.spatial_norm(spatial @ mean.to(spatial.dtype), variance, count)
+        else:
+            gain, offset = self.spatial_norm()
+        affine = torch.cat([gain.unsqueeze(1) * spatial, offset.unsqueeze(1)], 1)
+        return padded_convolution(inputs, affine.mT @ self.temporal.weight)
+
+
+class FoldedNorm(nn.BatchNorm1d):
+    """A batch norm that is told its statistics, and returns its map instead of applying it."""
+
+    running_mean: Tensor
+    running_var: Tensor
+    momentum: float
+
+    def forward(  # type: ignore[override]
+        self, mean: Tensor | None = None, variance: Tensor | None = None, count: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """Return gain and offset (n_features,), by a batch's statistics or else the running ones."""
+        if mean is None or variance is None:
+            mean, variance = self.running_mean, self.running_var
+        else:
+            self.running_mean.lerp_(mean.detach(), self.momentum)
+            self.running_var.lerp_(variance.detach() * (count / (count - 1)), self.momentum)
+        gain = self.weight * (variance + self.eps).rsqrt()
+        return gain, self.bias - gain * mean
+
+
+def average_pool(signals: Tensor, size: int) -> Tensor:
+    """Average runs of samples, (..., n_times) to (..., n_times // size), dropping any left over."""
+    if size == 1:
+        return signals
+    runs = signals[..., : signals.shape[-1] // size * size].unflatten(-1, (-1, size))
+    return runs @ signals.new_full((size,), 1 / size)
+
+
+def _pooled_moments(means: Tensor, covariances: Tensor, n_times: int) -> tuple[Tensor, Tensor, int]:
+    """Combine the segments' moments into each filter's mean and variance over the batch."""
+    lengths = segment_lengths(n_times, means.shape[1])
+    shares = torch.cat([means.new_full((1, 1), length / n_times) for length in lengths])
+    mean = (shares * means).sum(1).mean(0)
+    spread = covariances.diagonal(dim1=-2, dim2=-1) + (means - mean).square()
+    return mean, (shares * spread).sum(1).mean(0), len(means) * n_times

@@ -1,0 +1,91 @@
+"""MAtt: attention on the manifold of symmetric positive definite matrices."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from riemattn.geometry.covariance import normalise_trace
+from riemattn.geometry.flat import congruence, identity_like, upper_triangle
+from riemattn.geometry.spectral import LOG, apply_spectral, floor_eigenvalues
+from riemattn.nn.attention import FlatAttention
+from riemattn.nn.covariance_network import CovarianceNetwork
+from riemattn.nn.orthogonal import Stiefel
+
+EIGENVALUE_FLOOR = 1e-4
+
+
+class MAtt(CovarianceNetwork):
+    """The manifold attention network of Pan, Chou and Wei (2022).
+
+    The defaults are the published motor-imagery model.
+
+    Parameters
+    ----------
+    n_channels, n_times, n_outputs : int
+        The sizes of the data.
+    n_filters : int or None, default=20
+        Outputs of the front end. None leaves the front end out.
+    n_components : int, default=18
+        The size of queries, keys and values; at most that of the covariance matrices.
+    ridge : float, default=1e-5
+        Added to the diagonal of the scaled covariance matrices.
+    normalize_trace : bool, default=True
+        Whether to divide each matrix by its own trace, or all by the trace that they average.
+    **layers
+        ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
+        ``dropout`` and ``max_shift``, as in :class:`~riemattn.MAttClassifier`.
+    """
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_times: int,
+        n_outputs: int,
+        *,
+        n_filters: int | None = 20,
+        n_components: int = 18,
+        ridge: float = 1e-5,
+        normalize_trace: bool = True,
+        **layers: Any,
+    ) -> None:
+        size = n_filters or n_channels
+        if n_components > size:
+            raise ValueError(
+                f"`n_components` is {n_components}, but the covariance matrices have only {size} "
+                "rows. "
+                f"Lower it{', or raise `n_filters`' if n_filters else ''}."
+            )
+        n_features = n_components * (n_components + 1) // 2
+        super().__init__(n_channels, n_times, n_outputs, n_features, n_filters=n_filters, **layers)
+        self.ridge, self.normalize_trace = ridge, normalize_trace
+        self.maps = Stiefel(3, n_components, size)
+        self.attention = FlatAttention()
+
+    def tangent_vectors(self, covariances: Tensor) -> Tensor:
+        """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
+        if self.normalize_trace:
+            covariances = normalise_trace(covariances)
+        else:
+            covariances = covariances / covariances.shape[-1]
+        points, maps = covariances + self.ridge * identity_like(covariances), self.maps()
+        if maps.shape[-2] == maps.shape[-1]:  # A rotation commutes with the logarithm.
+            logs, spectra = apply_spectral(points, LOG, self.ridge)
+            logs = congruence(logs, maps)
+        else:
+            logs, spectra = apply_spectral(congruence(points, maps), LOG, self.ridge)
+            spectra = spectra[2]
+        return upper_triangle(self._floor(self.attention(*logs), spectra))
+
+    def _floor(self, logs: Tensor, value_spectra: Tensor) -> Tensor:
+        """Floor the eigenvalues of the means, which are no lower than those of the values."""
+        if self.ridge >= EIGENVALUE_FLOOR:
+            return logs
+        floor = math.log(EIGENVALUE_FLOOR)
+        if logs.device.type != "cpu":  # Choosing trials would wait for the device.
+            return floor_eigenvalues(logs, floor)
+        (at_risk,) = torch.where(value_spectra[..., 0].amin(-1) < EIGENVALUE_FLOOR)
+        if not len(at_risk):
+            return logs
+        return logs.index_copy(0, at_risk, floor_eigenvalues(logs[at_risk], floor))

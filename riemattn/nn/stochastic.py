@@ -1,0 +1,76 @@
+"""Random layers that can draw from a generator of their own, so parallel fits stay repeatable."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Stochastic(nn.Module):
+    """A layer that is random in training. Without a generator it uses torch's global one."""
+
+    generator: torch.Generator | None = None
+
+    def uniform(self, like: Tensor, *shape: int) -> Tensor:
+        """Draw numbers in [0, 1) on a tensor's device."""
+        return torch.rand(shape, generator=self.generator, device=like.device)
+
+    def __getstate__(self) -> dict:
+        return {
+            name: value for name, value in super().__getstate__().items() if name != "generator"
+        }
+
+
+def use_generator(network: nn.Module, generator: torch.Generator | None) -> None:
+    """Make every random layer of a network draw from one generator."""
+    for layer in network.modules():
+        if isinstance(layer, Stochastic):
+            layer.generator = generator
+
+
+class Dropout(Stochastic):
+    """Zero a share of the values in training, and scale up the others.
+
+    Parameters
+    ----------
+    rate : float
+        The share to zero, to the nearest 1/65536.
+    """
+
+    def __init__(self, rate: float) -> None:
+        super().__init__()
+        self.rate = rate
+
+    def forward(self, values: Tensor) -> Tensor:
+        """Drop values, of any shape."""
+        if not self.training or not self.rate:
+            return values
+        # Random numbers are the cost of dropout on a CPU, and each 64-bit draw serves four values.
+        draws = values.new_empty(values.numel() // 4 + 1, dtype=torch.int64)
+        draws = draws.random_(-(2**63), None, generator=self.generator).view(torch.int16)
+        keep = draws[: values.numel()].view(values.shape) >= int(self.rate * 2**16) - 2**15
+        return values * keep.to(values.dtype).div_(1 - self.rate)
+
+
+class RandomShift(Stochastic):
+    """Roll each trial in time by a random amount, in training.
+
+    Parameters
+    ----------
+    max_shift : float
+        The largest shift either way, as a share of the trial.
+    """
+
+    def __init__(self, max_shift: float) -> None:
+        super().__init__()
+        self.max_shift = max_shift
+
+    def forward(self, trials: Tensor) -> Tensor:
+        """Shift trials (n_trials, n_channels, n_times)."""
+        n_trials, _, n_times = trials.shape
+        reach = int(self.max_shift * n_times)
+        if not self.training or not reach:
+            return trials
+        wrapped = torch.cat([trials[..., -reach:], trials, trials[..., :reach]], -1)
+        starts = (self.uniform(trials, n_trials) * (2 * reach + 1)).long().clamp_max(2 * reach)
+        return wrapped.unfold(-1, n_times, 1)[
+            torch.arange(n_trials, device=trials.device), :, starts
+        ]

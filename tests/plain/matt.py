@@ -1,0 +1,46 @@
+import torch
+import torch.nn.functional as F
+
+from tests.plain.matrices import diagonal, exp, eye, log, matrix_function, triangle
+
+
+def batch_norm(x, norm):
+    return F.batch_norm(
+        x, norm.running_mean, norm.running_var, norm.weight, norm.bias, norm.training
+    )
+
+
+def front_end(layer, trials):
+    x = F.conv1d(trials, (layer.spatial.weight @ layer.whitening)[..., None])
+    x = batch_norm(x, layer.spatial_norm)
+    x = F.conv1d(x, layer.temporal.weight, padding=layer.temporal.weight.shape[-1] // 2)
+    return batch_norm(x, layer.temporal_norm)
+
+
+def covariances(signals, n_segments):
+    centred = [
+        piece - piece.mean(-1, keepdim=True) for piece in signals.tensor_split(n_segments, -1)
+    ]
+    return torch.stack([piece @ piece.mT / piece.shape[-1] for piece in centred], 1)
+
+
+def attention_weights(log_queries, log_keys):
+    distances = torch.linalg.matrix_norm(log_queries[:, :, None] - log_keys[:, None])
+    return (1 / (1 + torch.log(1 + distances))).softmax(-1)
+
+
+def weighted_sum(weights, matrices):
+    return (weights[..., None, None] * matrices[:, None]).sum(2)
+
+
+def steps(net, trials):
+    S = covariances(front_end(net.front_end, trials) if net.front_end else trials, net.n_segments)
+    X = S / diagonal(S).sum(-1)[..., None, None] + net.ridge * eye(S)
+    Q, K, V = (W @ X @ W.T for W in net.maps())
+    weights = attention_weights(log(Q), log(K))
+    return Q, K, V, weights, exp(weighted_sum(weights, log(V)))
+
+
+def matt(net, trials):
+    floored_log = matrix_function(steps(net, trials)[-1], lambda w: w.clamp_min(1e-4).log())
+    return net.output(triangle(floored_log).flatten(1))
