@@ -1,0 +1,33 @@
+"""The ingredients of simulated EEG."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+MICROVOLT = 1e-6
+
+
+def background(rng: np.random.Generator, shape: tuple[int, ...], sfreq: float) -> NDArray:
+    """Draw 1/f noise (..., n_times) of unit variance."""
+    frequencies = np.fft.rfftfreq(shape[-1], 1 / sfreq)
+    return _shaped_noise(rng, shape, np.maximum(frequencies, 1) ** -0.5)
+
+
+def rhythm(
+    rng: np.random.Generator, shape: tuple[int, ...], sfreq: float, frequency: float
+) -> NDArray:
+    """Draw an oscillation (..., n_times) of unit variance and random phase, about 2 Hz wide."""
+    distances = (np.fft.rfftfreq(shape[-1], 1 / sfreq) - frequency) ** 2
+    return _shaped_noise(rng, shape, np.exp((distances.min() - distances) / 2))
+
+
+def mixing(rng: np.random.Generator, n_channels: int, strength: float) -> NDArray:
+    """Draw a map (n_channels, n_channels) by which each source leaks into the other channels."""
+    return (
+        np.eye(n_channels)
+        + strength * rng.standard_normal((n_channels, n_channels)) / n_channels**0.5
+    )
+
+
+def _shaped_noise(rng: np.random.Generator, shape: tuple[int, ...], amplitudes: NDArray) -> NDArray:
+    noise = np.fft.irfft(np.fft.rfft(rng.standard_normal(shape)) * amplitudes, shape[-1])
+    return noise / np.sqrt(np.mean(noise**2, axis=-1, keepdims=True))

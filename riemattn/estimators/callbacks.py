@@ -1,0 +1,115 @@
+"""What every fit does beside its gradient steps, as skorch callbacks."""
+
+import math
+import warnings
+from typing import Any
+
+from sklearn.exceptions import ConvergenceWarning
+from skorch.callbacks import Callback
+
+WARM_UP = 0.3
+
+
+class Schedule(Callback):
+    """Set the learning rate from the position in the run, which a resumed run shares."""
+
+    def on_train_begin(self, net: Any, **kwargs: Any) -> None:
+        """Note where the run starts, and the peak rates."""
+        self.first_epoch_ = len(net.history)
+        self.peaks_ = [group["lr"] for group in net.optimizer_.param_groups]
+
+    def on_epoch_begin(self, net: Any, dataset_train: Any = None, **kwargs: Any) -> None:
+        """Count the steps of the epoch."""
+        self.n_batches_ = len(net.get_iterator(dataset_train, training=True))
+
+    def on_batch_begin(self, net: Any, training: bool = False, **kwargs: Any) -> None:
+        """Set the rate of this step."""
+        schedule = net.settings_["lr_schedule"]
+        if not training or schedule == "constant":
+            return
+        epoch = len(net.history) - 1 - self.first_epoch_
+        if schedule == "one-cycle":
+            within = (len(net.history[-1]["batches"]) - 0.5) / self.n_batches_
+            factor = _one_cycle((epoch + within) / net.settings_["max_epochs"])
+        else:
+            factor = schedule**epoch
+        for group, peak in zip(net.optimizer_.param_groups, self.peaks_, strict=True):
+            group["lr"] = peak * factor
+
+
+def _one_cycle(progress: float) -> float:
+    if progress < WARM_UP:
+        return 0.04 + 0.96 * math.sin(math.pi / 2 * progress / WARM_UP) ** 2
+    return math.cos(math.pi / 2 * (progress - WARM_UP) / (1 - WARM_UP)) ** 2
+
+
+class DivergenceGuard(Callback):
+    """Stop when the loss or a weight is no longer finite, and warn of a loss that exploded."""
+
+    def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
+        """Check the loss, before any checkpoint is written."""
+        if not math.isfinite(net.history[-1]["train_loss"]):
+            raise diverged(f"the loss is not finite in epoch {len(net.history)}")
+
+    def on_train_end(self, net: Any, **kwargs: Any) -> None:
+        """Check where training ended."""
+        if not all(weight.isfinite().all() for weight in net.module_.state_dict().values()):
+            raise diverged("the weights are not finite")
+        # Coded targets have unit variance, so a model that has learned nothing scores about 1.
+        if net.history and (loss := net.history[-1].get("train_loss", 0)) > 100:
+            warnings.warn(
+                f"Training diverged: the loss ended at {loss:.3g}. Lower `lr`.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+
+
+def diverged(symptom: str) -> RuntimeError:
+    """Make the error for a run that went wrong."""
+    return RuntimeError(f"Training diverged: {symptom}. Lower `lr`, and fit again.")
+
+
+class KeepBest(Callback):
+    """End with the weights of the epoch that did best on the validation trials.
+
+    They wait in ``net.best_``, so that a checkpoint carries them.
+    """
+
+    def __init__(self, monitor: str) -> None:
+        self.monitor = monitor
+
+    def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
+        """Copy the weights if they are the best of this run."""
+        if not net.settings_["restore_best"] or self.monitor not in net.history[-1]:
+            return
+        score = float(net.history[-1][self.monitor]) * (-1 if "loss" in self.monitor else 1)
+        if net.best_ is None or score > net.best_["score"]:
+            weights = {name: weight.clone() for name, weight in net.module_.state_dict().items()}
+            net.best_ = {"score": score, "weights": weights}
+
+    def on_train_end(self, net: Any, **kwargs: Any) -> None:
+        """Put the best weights back."""
+        if net.best_ is not None:
+            net.module_.load_state_dict(net.best_["weights"])
+        net.best_ = None
+
+
+class EpochBar(Callback):
+    """Show one progress bar for the whole run."""
+
+    def on_train_begin(self, net: Any, **kwargs: Any) -> None:
+        """Open the bar."""
+        from tqdm.auto import tqdm
+
+        self.first_epoch_ = len(net.history)
+        self.bar_ = tqdm(total=net.settings_["max_epochs"], desc=type(net).__name__, unit="epoch")
+
+    def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
+        """Advance the bar."""
+        losses = {name: v for name, v in net.history[-1].items() if name.endswith("_loss")}
+        self.bar_.set_postfix(losses, refresh=False)
+        self.bar_.update(len(net.history) - self.first_epoch_ - self.bar_.n)
+
+    def on_train_end(self, net: Any, **kwargs: Any) -> None:
+        """Close the bar."""
+        self.bar_.close()

@@ -1,0 +1,34 @@
+"""Where a model and its data live."""
+
+import torch
+
+MAX_HOST_BYTES = 2**27
+
+
+def resolve_device(requested: str | torch.device) -> torch.device:
+    """Turn the ``device`` setting into a device that this machine has."""
+    if requested == "auto":
+        requested = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(requested)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f'`device` must be "auto", "cpu", "cuda" or "cuda:N"; got {requested!r}.')
+    if device.type == "cpu":
+        return torch.device("cpu")
+    if (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"`device` is {requested!r}, but torch finds {torch.cuda.device_count()} CUDA devices "
+            'available here. Use device="auto" or "cpu", or install a CUDA build of torch.'
+        )
+    return torch.device(
+        "cuda", torch.cuda.current_device() if device.index is None else device.index
+    )
+
+
+def has_room(device: torch.device, n_bytes: int) -> bool:
+    """Tell whether to keep a copy of some data on a device, rather than read it batch by batch."""
+    if device.type == "cuda":
+        return n_bytes <= torch.cuda.mem_get_info(device)[0] // 2
+    return n_bytes <= MAX_HOST_BYTES

@@ -1,0 +1,64 @@
+"""Bring every channel to an amplitude near one, whatever its unit."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.inputs.trials import Trials
+
+# In typical amplitudes. Far above any brain signal, yet one artefact cannot swamp a batch.
+CLIP = 30.0
+_SAMPLED_VALUES = 2**24
+_SUSPECT_RATIO = 300.0
+
+
+def channel_gains(trials: Trials) -> NDArray:
+    """Find what scales each channel's median standard deviation to one.
+
+    Parameters
+    ----------
+    trials : Trials, shape (n_trials, n_channels, n_times)
+        The training trials.
+
+    Returns
+    -------
+    ndarray, shape (n_channels,)
+        The gains; zero for a channel that is flat, which is ignored from then on.
+    """
+    amplitude = _typical_amplitude(trials)
+    if not amplitude.any():
+        raise ValueError("Every channel of X is flat in every trial: there is nothing to learn.")
+    is_live = amplitude > 1e-12 * amplitude.max()
+    return np.divide(1, amplitude, out=np.zeros_like(amplitude), where=is_live)
+
+
+def standardise(chunk: NDArray, gains: NDArray) -> NDArray:
+    """Centre, scale and clip float64 trials (n_trials, n_channels, n_times), in place."""
+    chunk -= chunk.mean(-1, keepdims=True)
+    chunk *= gains[:, None]
+    return chunk.clip(-CLIP, CLIP, out=chunk)
+
+
+def warn_of_other_unit(trials: Trials, gains: NDArray) -> None:
+    """Warn if trials are so much larger or smaller than those in fit that their unit must differ."""
+    spread = np.ptp(trials.read(slice(None, None, len(trials) // 8 + 1)), axis=-1) * gains / 5
+    if (
+        spread.any()
+        and not 1 / _SUSPECT_RATIO < (ratio := np.median(spread[spread > 0])) < _SUSPECT_RATIO
+    ):
+        warnings.warn(
+            f"X has about {ratio:.0e} times the amplitude of the trials in fit. If its unit "
+            "differs "
+            "(volts and microvolts, say), convert it: the predictions are meaningless otherwise.",
+            stacklevel=2,
+        )
+
+
+def _typical_amplitude(trials: Trials) -> NDArray:
+    spreads = []
+    for chunk in trials.select(trials.sample(_SAMPLED_VALUES)).chunks():
+        chunk -= chunk[..., :1].copy()  # A constant then has a spread of exactly zero.
+        spreads.append(chunk.std(-1))
+    by_channel = np.concatenate(spreads).T
+    return np.array([np.median(each[each > 0]) if each.any() else 0.0 for each in by_channel])

@@ -1,0 +1,128 @@
+"""The one door through which X enters."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+
+from riemattn.inputs.epochs import as_epochs_list, read_epochs
+from riemattn.inputs.layout import Layout
+from riemattn.inputs.trials import Trials
+
+MAX_CHANNELS = 1024
+MAX_TIMES = 200_000
+MAX_TRIAL_VALUES = 2**24
+MAX_TRIALS = 10_000_000
+MAX_VALUES = 2**35
+
+TRIALS = {3: "(trials, channels, times)"}
+BANDED_TRIALS = TRIALS | {4: "(trials, channels, times, bands)"}
+MATRICES = {3: "(trials, n, n)", 4: "(trials, bands, n, n)"}
+
+
+def read_trials(X: Any, layout: Layout | None = None) -> Trials:
+    """Read and check an input, without copying an array.
+
+    Parameters
+    ----------
+    X : array-like, mne.Epochs or list of mne.Epochs
+        What the user passed.
+    layout : Layout, optional
+        What ``fit`` saw, which X must match.
+
+    Returns
+    -------
+    Trials
+        Real, finite, not empty and within the limits on size.
+    """
+    trials = open_trials(X, layout.ch_names if layout else None)
+    if layout:
+        layout.check(trials)
+    check_finite(trials)
+    return trials
+
+
+def open_trials(X: Any, ch_names: list[str] | None, shapes: dict[int, str] = TRIALS) -> Trials:
+    """Do the part of :func:`read_trials` that needs no pass over the values.
+
+    ``shapes`` gives the numbers of axes allowed, with their meaning.
+    """
+    if isinstance(X, Trials):
+        trials = X
+    elif parts := as_epochs_list(X):
+        trials = read_epochs(parts, ch_names)
+    else:
+        data = _as_real_array(X, " or ".join(shapes.values()))
+        _check_axes(data.shape, shapes)
+        trials = Trials(data, np.arange(min(len(data), MAX_TRIALS + 1)))
+    _check_size(trials.shape)
+    return trials
+
+
+def check_finite(trials: Trials) -> None:
+    """Refuse NaN and infinity, saying where the first one is."""
+    if trials.data.dtype.kind != "f":
+        return
+    for span in trials.spans():
+        finite = np.isfinite(chunk := trials.data[trials.rows[span]])
+        if not finite.all():
+            where = tuple(np.argwhere(~finite)[0])
+            name = f" ({trials.ch_names[where[1]]})" if trials.ch_names else ""
+            raise ValueError(
+                f"X contains {'NaN' if np.isnan(chunk[where]) else 'infinity'} in trial "
+                f"{span.start + where[0]}, channel {where[1]}{name}. Drop that trial, or repair "
+                "it by interpolation."
+            )
+
+
+def _as_real_array(X: Any, expected: str) -> NDArray:
+    expected = f"an array of real numbers, shaped {expected}, or mne.Epochs"
+    if scipy.sparse.issparse(X):
+        raise TypeError(f"X must be {expected}; sparse input is not supported.")
+    if hasattr(X, "annotations") and hasattr(X, "n_times"):
+        raise TypeError(f"X must be {expected}; got a Raw. Cut it into trials with mne.Epochs.")
+    if isinstance(X, torch.Tensor):
+        X = (X.float() if X.dtype == torch.bfloat16 else X).numpy(force=True)
+    if np.ma.is_masked(X):
+        X = X.astype(float).filled(np.nan)
+    try:
+        data = np.asarray(X)
+        data = data.astype(float) if data.dtype == object else data
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"X must be {expected}, with trials of one shape; got {type(X).__name__}: {error}"
+        ) from error
+    if data.dtype.kind not in "biuf":
+        kind = "Complex data not supported" if data.dtype.kind == "c" else f"Got {data.dtype}"
+        raise ValueError(f"X must be {expected}. {kind}.")
+    return data
+
+
+def _check_axes(shape: tuple[int, ...], shapes: dict[int, str]) -> None:
+    if len(shape) not in shapes:
+        remedy = {
+            2: "Reshape your data: `X[None]` for one trial, `X[:, None]` for one channel.",
+            4: "Leave the filter bank out, or join its bands to the channels.",
+        }.get(len(shape), "Reshape your data.")
+        raise ValueError(
+            f"X must have the dimensions {' or '.join(shapes.values())}; got a "
+            f"{len(shape)}-D array of shape {shape}. {remedy}"
+        )
+
+
+def _check_size(shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        raise ValueError(f"X is empty: its shape is {shape}. Check what selected or rejected it.")
+    limits = [
+        (shape[0], MAX_TRIALS, "trials", "Pass it in parts."),
+        (shape[1], MAX_CHANNELS, "channels", "Are the channel and time axes swapped?"),
+        (shape[2], MAX_TIMES, "samples a trial", "Resample, or cut shorter trials."),
+        (math.prod(shape[1:]), MAX_TRIAL_VALUES, "values a trial", "Resample, or pick channels."),
+        (math.prod(shape), MAX_VALUES, "values", "Pass it in parts."),
+    ]
+    for size, limit, what, remedy in limits:
+        if size > limit:
+            raise ValueError(f"X is too large: it exceeds the limit of {limit:,} {what}. {remedy}")

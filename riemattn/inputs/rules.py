@@ -1,0 +1,83 @@
+"""What a setting may be, in a form that both checks a value and describes itself."""
+
+import difflib
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A set of allowed values. ``a | b`` allows what either does."""
+
+    description: str
+    allows: Callable[[Any], bool]
+
+    def __or__(self, other: "Rule") -> "Rule":
+        return Rule(
+            f"{self.description} or {other.description}",
+            lambda value: self.allows(value) or other.allows(value),
+        )
+
+    def check(self, name: str, value: Any) -> None:
+        """Refuse a value that is not allowed, by the name of its setting."""
+        if not self.allows(value):
+            raise ValueError(f"`{name}` must be {self.description}; got {value!r}.")
+
+
+def integer(low: int = 1, high: int | None = None) -> Rule:
+    """Allow whole numbers between two bounds, both included."""
+    return Rule(
+        f"int >= {low}" if high is None else f"int in [{low}, {high}]",
+        lambda v: _is_number(v, Integral) and v >= low and (high is None or v <= high),
+    )
+
+
+def real(low: float, high: float = math.inf, ends: str = "[)") -> Rule:
+    """Allow finite numbers in an interval whose ends are written as in mathematics."""
+
+    def allows(value: Any) -> bool:
+        return _is_number(value, Real) and (
+            low < value < high or (value, ends[0]) == (low, "[") or (value, ends[1]) == (high, "]")
+        )
+
+    if high == math.inf:
+        return Rule(f"float {'>=' if ends[0] == '[' else '>'} {low:g}", allows)
+    return Rule(f"float in {ends[0]}{low:g}, {high:g}{ends[1]}", allows)
+
+
+def one_of(*options: str) -> Rule:
+    """Allow some names."""
+    listed = ", ".join(f'"{option}"' for option in options)
+    return Rule(
+        listed if len(options) == 1 else f"{{{listed}}}",
+        lambda value: isinstance(value, str) and value in options,
+    )
+
+
+def instance(description: str, *types: type) -> Rule:
+    """Allow instances of some types."""
+    return Rule(description, lambda value: isinstance(value, types))
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Name the closest known spelling, or else all of them."""
+    known = sorted(known)
+    close = difflib.get_close_matches(name, known, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+
+
+def _is_number(value: Any, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+AUTO = one_of("auto")
+NONE = Rule("None", lambda value: value is None)
+BOOLEAN = instance("bool", bool, np.bool_)
+CALLABLE = Rule("callable", callable)
+POSITIVE = real(0, ends="()")
+FRACTION = real(0, 1)

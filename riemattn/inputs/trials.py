@@ -1,0 +1,62 @@
+"""Trials as the package holds them: a view of the user's array that is read in chunks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+CHUNK_VALUES = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Some rows of an array that may be a memory map, and so is never copied whole.
+
+    Attributes
+    ----------
+    data : ndarray, shape (n_stored, n_channels, n_times), or with bands, or matrices
+        As the user gave it: any real type, any strides, perhaps read-only.
+    rows : ndarray of int, shape (n_trials,)
+        The rows that belong to this view.
+    ch_names : list of str or None
+        Known if the data came from Epochs.
+    sfreq : float or None
+        Known if the data came from Epochs.
+    """
+
+    data: NDArray
+    rows: NDArray
+    ch_names: list[str] | None = None
+    sfreq: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape that :meth:`read` would give for every row."""
+        return (len(self.rows), *self.data.shape[1:])
+
+    def select(self, index: Any) -> Self:
+        """View some of the trials."""
+        return replace(self, rows=self.rows[index])
+
+    def sample(self, max_values: int) -> NDArray:
+        """Choose evenly spread positions (n_chosen,) that hold about so many values at most."""
+        count = min(len(self), max(32, max_values // self.data[0].size))
+        return np.linspace(0, len(self) - 1, count).round().astype(int)
+
+    def read(self, index: Any = slice(None)) -> NDArray:
+        """Copy some of the trials, as contiguous float64."""
+        return np.ascontiguousarray(self.data[self.rows[index]], dtype=np.float64)
+
+    def spans(self) -> Iterator[slice]:
+        """Cut the trials into runs that fit the processor's cache."""
+        step = max(1, CHUNK_VALUES // self.data[0].size)
+        return (slice(start, start + step) for start in range(0, len(self), step))
+
+    def chunks(self) -> Iterator[NDArray]:
+        """Read all of the trials, a few at a time."""
+        return map(self.read, self.spans())

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from riemattn import MAttClassifier
+from tests.estimators.zoo import SFREQ, data, make
+
+
+@pytest.mark.parametrize(
+    ("dataset", "shape", "n_features"),
+    [("bcic-iv-2a", (22, 438), 513), ("mamem-ii", (8, 125), 546), ("bci-ern", (56, 160), 108)],
+)
+def test_published_models(dataset, shape, n_features):
+    classifier = MAttClassifier.from_paper(dataset, max_epochs=1).fit(*data(16, *shape))
+    assert classifier.module_.output.in_features == n_features
+    assert "valid_loss" in classifier.history[0]
+    assert "auto" not in [
+        value for name, value in classifier.get_params().items() if name != "device"
+    ]
+
+
+@pytest.mark.parametrize(
+    "setting", [{"n_segments": 60}, {"kernel_size": 200}, {"n_components": 7}, {"pool_size": 200}]
+)
+def test_sizes_that_cannot_work_are_refused_by_name(setting):
+    with pytest.raises(ValueError, match=f"`{next(iter(setting))}`"):
+        make("MAttClassifier", **setting).fit(*data())
+
+
+def test_an_evoked_response_is_noticed_and_decoded():
+    rng, y = np.random.default_rng(0), np.arange(120) % 2
+    X = rng.normal(size=(120, 4, 64))
+    X[:, 1, 20:30] += np.outer(2 * y - 1, np.hanning(10))  # Only the sign differs: no power does.
+    classifier = make("MAttClassifier", max_epochs=15).fit(X[:80], y[:80])
+    assert classifier.phase_locked_
+    assert classifier.score(X[80:], y[80:]) > 0.85
+    assert not make("MAttClassifier").fit(*data()).phase_locked_
+
+
+def test_supervised_filters_start_at_the_rhythms():
+    kernels = (
+        make("MAttClassifier", n_filters=2, max_epochs=0)
+        .fit(*data(80))
+        .module_.front_end.temporal.weight
+    )
+    response = np.abs(np.fft.rfft(kernels.detach().numpy(), int(SFREQ))).sum(1)
+    assert np.sort(response.argmax(1)) == pytest.approx([10, 13], abs=1)
+
+
+def test_without_a_front_end():
+    X, y = data(72)
+    classifier = make("MAttClassifier", front_end=False, max_epochs=10).fit(X[:48], y[:48])
+    assert classifier.n_components_ == 4
+    assert classifier.score(X[48:], y[48:]) > 0.8
