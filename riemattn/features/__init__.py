@@ -1,0 +1,18 @@
+"""scikit-learn transformers from trials to matrices and features."""
+
+from riemattn.features.covariances import CorrelationMatrices, Covariances
+from riemattn.features.entropy import FilterBankDE
+from riemattn.features.filter_bank import FilterBank
+from riemattn.features.rank import PCARankReducer
+from riemattn.features.recenter import Recenter
+from riemattn.features.tangent import TangentSpace
+
+__all__ = [
+    "CorrelationMatrices",
+    "Covariances",
+    "FilterBank",
+    "FilterBankDE",
+    "PCARankReducer",
+    "Recenter",
+    "TangentSpace",
+]

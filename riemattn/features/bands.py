@@ -1,0 +1,64 @@
+"""Frequency bands: their names, their checks and their filters."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import butter, sosfiltfilt
+
+from riemattn.inputs.rules import Rule, one_of
+
+Bands = list[list[float]]
+
+BANKS: dict[str, Bands] = {
+    "rhythms": [[1, 3], [4, 7], [8, 13], [14, 30], [31, 50]],
+    "narrow": [[low + 0.5, low + 2.5] for low in range(0, 50, 2)],
+}
+
+
+def _are_edges(value: Any) -> bool:
+    try:
+        edges = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        return False
+    if edges.ndim != 2 or edges.shape[1] != 2 or not len(edges):
+        return False
+    return bool((edges[:, 0] >= 0).all() and (edges[:, 0] < edges[:, 1]).all())
+
+
+EDGES = Rule("list of (low, high) in Hz", _are_edges)
+BANDS = one_of("auto", *BANKS) | EDGES
+
+
+def resolve_bands(bands: Any, sfreq: float, default: Bands = BANKS["rhythms"]) -> Bands:
+    """Give the edges of some bands; "auto" is those of a default bank that lie below Nyquist."""
+    if isinstance(bands, str) and bands == "auto":
+        bands = [band for band in default if band[1] < sfreq / 2] or [[sfreq / 20, sfreq / 4]]
+    edges = np.array(BANKS[bands] if isinstance(bands, str) else bands, dtype=float).tolist()
+    for low, high in edges:
+        if high >= sfreq / 2:
+            raise ValueError(
+                f"The band {low:g}-{high:g} Hz of `bands` reaches the Nyquist frequency, "
+                f"{sfreq / 2:g} Hz. "
+                'Leave it out, use bands="auto", or pass data with a higher sampling rate.'
+            )
+    return edges
+
+
+def band_pass(signals: NDArray, band: list[float], sfreq: float, order: int) -> NDArray:
+    """Filter signals (..., n_times) forwards and backwards with a Butterworth filter."""
+    return zero_phase(_sections(*band, sfreq, order), signals)
+
+
+def zero_phase(sections: NDArray, signals: NDArray) -> NDArray:
+    """Apply second-order sections (n_sections, 6) both ways, however short the signals are."""
+    return sosfiltfilt(sections, signals, padlen=min(6 * len(sections) + 3, signals.shape[-1] - 1))
+
+
+@functools.lru_cache(maxsize=256)
+def _sections(low: float, high: float, sfreq: float, order: int) -> NDArray:
+    # Second-order sections stay stable for bands that are a thousandth of the sampling rate.
+    if low == 0:
+        return butter(order, high, "lowpass", fs=sfreq, output="sos")
+    return butter(order, [low, high], "bandpass", fs=sfreq, output="sos")

@@ -1,0 +1,167 @@
+"""The strength of each band in each window of a trial."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import get_window, periodogram
+
+from riemattn.features.bands import BANDS, Bands, resolve_bands
+from riemattn.features.base import Transformer
+from riemattn.features.filter_bank import FilterBank
+from riemattn.inputs.amplitude import channel_gains
+from riemattn.inputs.layout import Layout, require_samples
+from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE, integer
+from riemattn.inputs.trials import Trials
+
+POWER_FLOOR = 1e-10  # Relative to a channel's typical variance.
+
+
+class FilterBankDE(Transformer):
+    """Measure the differential entropy of each band and channel in half-overlapping Hann windows.
+
+    The entropy is that of a Gaussian, ``ln(2 pi e variance) / 2``. Another unit adds a constant.
+
+    Parameters
+    ----------
+    bands : list of (low, high), "rhythms", "narrow" or "auto", default="auto"
+        As in :class:`FilterBank`. Trials that already have a band axis are not filtered again.
+    sfreq : float, optional
+        The sampling rate in Hz. It is read from Epochs when not given.
+    order : int, default=5
+        Of the Butterworth filters, each way.
+    window : float, default=1
+        The length of a window in seconds. A shorter trial is one window.
+    log_power : bool, default=False
+        Whether to add the logarithm of the periodogram's power in each band.
+    flatten : bool, default=True
+        Whether to join a trial's windows into one vector, or keep them as a sequence.
+
+    Attributes
+    ----------
+    bands_ : list of [low, high], or None
+        The edges; None if the trials came with their bands.
+    floor_ : ndarray of shape (n_channels,)
+        Added to each power, so that a band with none gives finite features.
+    """
+
+    _rules = {
+        "bands": BANDS,
+        "sfreq": POSITIVE | NONE,
+        "order": integer(1, 16),
+        "window": POSITIVE,
+        "log_power": BOOLEAN,
+        "flatten": BOOLEAN,
+    }
+
+    def __init__(
+        self,
+        bands: Any = "auto",
+        *,
+        sfreq: float | None = None,
+        order: int = 5,
+        window: float = 1.0,
+        log_power: bool = False,
+        flatten: bool = True,
+    ) -> None:
+        self.bands = bands
+        self.sfreq = sfreq
+        self.order = order
+        self.window = window
+        self.log_power = log_power
+        self.flatten = flatten
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the bands, and note the amplitude of each channel.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials, n_channels, n_times[, n_bands]), or mne.Epochs
+            The trials.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The transformer.
+        """
+        trials = self._read_to_fit(X)
+        sfreq = Layout.of(trials, self.sfreq).required_sfreq(self)
+        window_starts(trials.shape[2], self.window * sfreq)
+        sample = trials.read(trials.sample(2**22))
+        gains = channel_gains(Trials(sample.reshape(*sample.shape[:2], -1), np.arange(len(sample))))
+        self._remember(
+            trials,
+            bands_=resolve_bands(self.bands, sfreq) if sample.ndim == 3 else None,
+            floor_=POWER_FLOOR / np.where(gains, gains, gains[gains > 0].min()) ** 2,
+        )
+        return self
+
+    def transform(self, X: Any) -> NDArray:
+        """Compute the features.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials, n_channels, n_times[, n_bands]), or mne.Epochs
+            Trials as long as those in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_trials, n_windows * n_features) or (n_trials, n_windows, n_features)
+            A window holds the entropies, band by band and within that channel by channel, and
+            then any log powers in the same order.
+        """
+        parts = []
+        for chunk in self._read(X).chunks():
+            if self.bands_ is None:
+                parts.append(self._features(None, chunk))
+            else:
+                bank = FilterBank(self.bands_, sfreq=self.sfreq_, order=self.order)
+                parts.append(self._features(chunk, bank.fit_transform(chunk)))
+        features = np.concatenate(parts)
+        return features.reshape(len(features), -1) if self.flatten else features
+
+    def _check_shape(self, trials: Trials) -> None:
+        super()._check_shape(trials)
+        Layout(self.shape_[0], self.shape_[1], None, None).check(trials)
+
+    def _features(self, trials: NDArray | None, banded: NDArray) -> NDArray:
+        """Compute (n_trials, n_windows, n_features) from trials and their filtered versions."""
+        assert self.sfreq_
+        starts, size = window_starts(banded.shape[2], self.window * self.sfreq_)
+        taper = get_window("hann", size) ** 2
+        weights = np.zeros((banded.shape[2], len(starts)))
+        weights[starts + np.arange(size)[:, None], np.arange(len(starts))] = (
+            taper[:, None] / taper.sum()
+        )
+        floor = self.floor_[:, None]
+        variances = np.moveaxis(banded, 3, 1) ** 2 @ weights + floor
+        features = [np.log(2 * np.pi * np.e * variances) / 2]
+        if self.log_power and trials is None:
+            features.append(np.log(variances))
+        elif self.log_power and trials is not None:
+            windows = trials[..., starts[:, None] + np.arange(size)]
+            features.append(np.log(_band_powers(windows, self.bands_, self.sfreq_) + floor))
+        return np.moveaxis(np.concatenate(features, 1), 3, 1).reshape(len(banded), len(starts), -1)
+
+
+def window_starts(n_times: int, length: float) -> tuple[NDArray, int]:
+    """Place half-overlapping windows of some length in samples: their starts, and their size."""
+    require_samples(n_times, 4, "a window")
+    if length < 4:
+        raise ValueError(f"`window` spans only {length:g} samples and needs 4. Lengthen it.")
+    size = min(n_times, round(length))
+    count = max(1, math.floor(2 * n_times / length + 1e-9) - 1)
+    return np.minimum(np.arange(count) * length / 2, n_times - size).astype(int), size
+
+
+def _band_powers(windows: NDArray, bands: Bands, sfreq: float) -> NDArray:
+    """Sum periodograms: (n_trials, n_channels, n_windows, size) to (n_trials, n_bands, n_channels, n_windows)."""
+    edges = np.array(bands)
+    # Zero padding puts at least two bins in the narrowest band.
+    n_fft = max(windows.shape[-1], math.ceil(2 * sfreq / np.diff(edges).min()))
+    frequencies, density = periodogram(windows, sfreq, "hann", n_fft)
+    inside = (frequencies[:, None] >= edges[:, 0]) & (frequencies[:, None] <= edges[:, 1])
+    return np.moveaxis(density @ (inside * sfreq / n_fft), 3, 1)

@@ -1,0 +1,87 @@
+"""Split trials into frequency bands."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.features.bands import BANDS, band_pass, resolve_bands
+from riemattn.features.base import Transformer
+from riemattn.inputs.layout import Layout, require_samples
+from riemattn.inputs.reading import TRIALS
+from riemattn.inputs.rules import NONE, POSITIVE, integer
+
+
+class FilterBank(Transformer):
+    """Filter each trial into several bands, with zero-phase Butterworth filters.
+
+    Parameters
+    ----------
+    bands : list of (low, high), "rhythms", "narrow" or "auto", default="auto"
+        Edges in Hz. "rhythms" is 1-3, 4-7, 8-13, 14-30 and 31-50 Hz; "narrow" is 25 bands of 2 Hz
+        from 0.5 to 50.5 Hz; "auto" is the rhythms that lie below the Nyquist frequency.
+    sfreq : float, optional
+        The sampling rate in Hz. It is read from Epochs when not given.
+    order : int, default=5
+        Of the filters, each way.
+
+    Attributes
+    ----------
+    bands_ : list of [low, high]
+        The edges.
+    """
+
+    _rules = {"bands": BANDS, "sfreq": POSITIVE | NONE, "order": integer(1, 16)}
+    _shapes = TRIALS
+
+    def __init__(self, bands: Any = "auto", *, sfreq: float | None = None, order: int = 5) -> None:
+        self.bands = bands
+        self.sfreq = sfreq
+        self.order = order
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the bands against the sampling rate.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials, n_channels, n_times), or mne.Epochs
+            The trials.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The transformer.
+        """
+        trials = self._read_to_fit(X)
+        require_samples(trials.shape[2], 2, "a filter")
+        self._remember(
+            trials,
+            bands_=resolve_bands(self.bands, Layout.of(trials, self.sfreq).required_sfreq(self)),
+        )
+        return self
+
+    def transform(self, X: Any) -> NDArray:
+        """Filter the trials.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials, n_channels, n_times), or mne.Epochs
+            The trials.
+
+        Returns
+        -------
+        ndarray of shape (n_trials, n_channels, n_times, n_bands)
+            The filtered trials, in float64.
+        """
+        trials = self._read(X)
+        assert self.sfreq_
+        filtered = np.empty((len(trials), len(self.bands_), *trials.shape[1:]))
+        for span in trials.spans():
+            chunk = trials.read(span)
+            for index, band in enumerate(self.bands_):
+                # A band-pass removes the offset anyway; done first, a flat channel gives exact zeros.
+                signals = chunk - chunk[..., :1] if band[0] else chunk
+                filtered[span, index] = band_pass(signals, band, self.sfreq_, self.order)
+        return np.moveaxis(filtered, 1, 3)

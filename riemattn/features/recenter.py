@@ -1,0 +1,199 @@
+"""Undo the drift between sessions and subjects."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from riemattn.features.base import Transformer
+from riemattn.features.covariances import per_band, sample_covariances
+from riemattn.features.matrices import (
+    are_matrices,
+    by_band,
+    by_trial,
+    check_same_size,
+    precision_of,
+)
+from riemattn.features.rank import RANK_TOLERANCE, Subspace, project
+from riemattn.geometry.affine import riemannian_mean
+from riemattn.geometry.spectral import invsqrtm
+from riemattn.inputs.reading import check_finite, open_trials
+from riemattn.inputs.rules import integer, one_of
+from riemattn.inputs.targets import read_labels
+from riemattn.inputs.trials import Trials
+
+
+class Recenter(Transformer):
+    """Whiten trials or covariance matrices by the mean of their own session or subject.
+
+    **This uses unlabelled test data**: ``transform`` estimates the mean from the trials that it is
+    given, so a trial's result depends on the others in its group. Report it as such.
+
+    With ``groups`` each group is recentred; without, one call is one group. Under MOABB's
+    cross-subject evaluation it requests ``subjects`` and ``X_target_unlabeled`` by itself.
+
+    Parameters
+    ----------
+    metric : {"auto", "riemann", "euclid"}, default="auto"
+        The mean. "auto" is affine-invariant for matrices, and arithmetic for trials (Euclidean
+        alignment). Matrices of lower rank than their mean always get the arithmetic one.
+    min_trials : int, default=10
+        A group with fewer trials is whitened by the fitted reference instead.
+
+    Attributes
+    ----------
+    whitening_ : ndarray of shape (n_bands, n_channels, n_channels)
+        The inverse square root of the fitted reference, zero where the data have no variance.
+    takes_matrices_ : bool
+        Whether ``fit`` saw symmetric matrices rather than trials.
+    """
+
+    _rules = {"metric": one_of("auto", "riemann", "euclid"), "min_trials": integer(1)}
+    __metadata_request__fit = {"subjects": True, "X_target_unlabeled": True}
+
+    def __init__(self, metric: str = "auto", min_trials: int = 10) -> None:
+        self.metric = metric
+        self.min_trials = min_trials
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        subjects: Any = None,
+        X_target_unlabeled: Any = None,
+    ) -> Self:
+        """Find the reference for groups that are too small to have their own.
+
+        Parameters
+        ----------
+        X : array-like or mne.Epochs
+            Trials (n_trials, n_channels, n_times[, n_bands]) or matrices (n_trials[, n_bands], n, n).
+        y : None
+            Ignored.
+        groups, subjects : array-like of shape (n_trials,), optional
+            The session or subject of each trial, for ``fit_transform``. ``subjects`` is MOABB's
+            name, and is used if there are no ``groups``.
+        X_target_unlabeled : array-like or mne.Epochs, optional
+            Trials of the test subject, whose mean becomes the reference instead of that of X. A
+            Pipeline passes them unprocessed, unless told ``transform_input=["X_target_unlabeled"]``.
+
+        Returns
+        -------
+        self
+            The transformer.
+        """
+        trials = self._read_to_fit(X)
+        _groups(subjects if groups is None else groups, len(trials))
+        takes_matrices = are_matrices(trials)
+        source = self._target(X_target_unlabeled, trials, takes_matrices) or trials
+        self._remember(
+            trials, whitening_=self._whitening(source).numpy(), takes_matrices_=takes_matrices
+        )
+        return self
+
+    def transform(self, X: Any, groups: Any = None) -> NDArray:
+        """Whiten each group by its mean.
+
+        Parameters
+        ----------
+        X : array-like or mne.Epochs
+            Trials or matrices, as in ``fit``.
+        groups : array-like of shape (n_trials,), optional
+            The session or subject of each trial.
+
+        Returns
+        -------
+        ndarray of the shape of X
+            Without unit, in float64.
+        """
+        trials = self._read(X)
+        result = np.empty(trials.shape)
+        for rows in _groups(groups, len(trials)):
+            group = trials.select(rows)
+            W = (
+                self._whitening(group)
+                if len(rows) >= self.min_trials
+                else torch.tensor(self.whitening_)
+            )
+            if self.takes_matrices_:
+                result[rows] = by_trial(
+                    W[:, None] @ by_band(group) @ W[:, None], len(trials.shape) == 4
+                )
+            else:
+                for span in group.spans():
+                    chunk = group.read(span)
+                    bands = np.moveaxis(chunk.reshape(*chunk.shape[:3], -1), 3, 1)
+                    result[rows[span]] = np.moveaxis(W.numpy() @ bands, 1, 3).reshape(chunk.shape)
+        return result
+
+    def fit_transform(
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        subjects: Any = None,
+        X_target_unlabeled: Any = None,
+    ) -> NDArray:
+        """Fit, and whiten each training group by its mean. The arguments are those of :meth:`fit`.
+
+        Returns
+        -------
+        ndarray of the shape of X
+            Without unit, in float64.
+        """
+        groups = subjects if groups is None else groups
+        return self.fit(X, y, groups, X_target_unlabeled=X_target_unlabeled).transform(X, groups)
+
+    def _check_shape(self, trials: Trials) -> None:
+        if self.takes_matrices_:
+            check_same_size(trials, self.shape_)
+        else:
+            super()._check_shape(trials)
+
+    def _target(self, X: Any, trials: Trials, takes_matrices: bool) -> Trials | None:
+        if X is None:
+            return None
+        check_finite(target := open_trials(X, trials.ch_names, self._shapes))
+        if takes_matrices and not are_matrices(target):
+            target = _covariances(target)
+        if target.shape[1:] == trials.shape[1:]:
+            return target
+        warnings.warn(
+            f"X_target_unlabeled is not used: its trials have the shape {target.shape[1:]}, not "
+            f'{trials.shape[1:]}. Make the Pipeline with transform_input=["X_target_unlabeled"].',
+            stacklevel=3,
+        )
+        return None
+
+    def _whitening(self, trials: Trials) -> Tensor:
+        is_matrices = are_matrices(trials)
+        matrices = trials if is_matrices else _covariances(trials)
+        is_riemannian = self.metric == "riemann" or (self.metric == "auto" and is_matrices)
+        precision = precision_of(matrices)
+        return torch.stack(
+            [_band_whitening(band, precision, is_riemannian) for band in by_band(matrices)]
+        )
+
+
+def _band_whitening(matrices: Tensor, precision: float, is_riemannian: bool) -> Tensor:
+    space = Subspace(matrices, precision)
+    basis, variances = space.basis[:, : space.mean_rank], space.variances[: space.mean_rank]
+    inner = variances.rsqrt().diag()
+    if is_riemannian and 0 < space.rank == space.mean_rank:
+        inner = invsqrtm(
+            riemannian_mean(project(matrices, basis, float(variances[0]), RANK_TOLERANCE))
+        )
+    return space.directions[:, : space.mean_rank] @ inner @ basis.T
+
+
+def _covariances(trials: Trials) -> Trials:
+    return Trials(per_band(sample_covariances, trials), np.arange(len(trials)))
+
+
+def _groups(groups: Any, n_trials: int) -> list[NDArray]:
+    labels = np.zeros(n_trials) if groups is None else read_labels(groups, n_trials, "groups")
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]

@@ -1,0 +1,158 @@
+"""From matrices to vectors that any classifier can take."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from riemattn.features.matrices import MatrixTransformer, by_band, by_trial, precision_of
+from riemattn.geometry.affine import riemannian_mean, whitened_log
+from riemattn.geometry.correlation import CORRELATION_GEOMETRIES, FlatGeometry, to_correlation
+from riemattn.geometry.flat import diagonal_of, from_upper_triangle, identity_like, upper_triangle
+from riemattn.geometry.spectral import expm, invsqrtm, logm, sqrtm
+from riemattn.inputs.rules import BOOLEAN, one_of
+from riemattn.inputs.targets import read_weights
+from riemattn.inputs.trials import Trials
+
+_FLAT = {"logeuclid": FlatGeometry(logm, expm, lambda matrices: matrices)} | CORRELATION_GEOMETRIES
+
+
+class TangentSpace(MatrixTransformer):
+    """Map matrices to the tangent space at their training mean.
+
+    A vector is the upper triangle of ``log(M^-1/2 C M^-1/2)`` for "riemann", as in pyriemann, and
+    of ``Log C - Log M`` for the other metrics. Entries off the diagonal are weighted by the square
+    root of 2, so a vector's norm is the distance of ``C`` to the mean ``M``, whatever the unit.
+    (pyriemann's "logeuclid" vectors are a fixed linear map of these, and depend on the unit.)
+
+    Parameters
+    ----------
+    metric : {"riemann", "logeuclid", "olm", "lsm"}, default="riemann"
+        Affine-invariant, log-Euclidean, off-log or log-scaled. The last two are for correlation
+        matrices, and scale any others to a unit diagonal first. "olm" leaves out the diagonal.
+    tsupdate : bool, default=False
+        Whether ``transform`` takes the mean of the matrices that it is given instead. This adapts
+        to unlabelled test data, and makes each vector depend on the others in the call. A single
+        matrix still gets the training mean.
+
+    Attributes
+    ----------
+    reference_ : ndarray of shape ([n_bands,] n, n)
+        The mean of each band.
+    """
+
+    _rules = {"metric": one_of("riemann", *_FLAT), "tsupdate": BOOLEAN}
+
+    def __init__(self, metric: str = "riemann", tsupdate: bool = False) -> None:
+        self.metric = metric
+        self.tsupdate = tsupdate
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the mean of each band.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials[, n_bands], n, n)
+            Positive definite matrices.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_trials,), optional
+            Their weights in the mean.
+
+        Returns
+        -------
+        self
+            The transformer.
+        """
+        trials = self._read_to_fit(X)
+        weights = torch.from_numpy(read_weights(sample_weight, len(trials)))
+        means = torch.stack([self._mean(band, weights) for band in self._points(trials)])
+        self._remember(trials, reference_=means.view(trials.shape[1:]).numpy())
+        return self
+
+    def transform(self, X: Any) -> NDArray:
+        """Map matrices to vectors.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials[, n_bands], n, n)
+            Positive definite matrices.
+
+        Returns
+        -------
+        ndarray of shape (n_trials, n_bands * n (n + 1) / 2)
+            The vectors, band after band. For "olm" a band has n (n - 1) / 2 entries.
+        """
+        vectors = []
+        for band, mean in zip(self._points(self._read(X)), self._references(), strict=True):
+            if self.tsupdate and len(band) > 1:
+                mean = self._mean(band, band.new_ones(len(band)))
+            if flat := _FLAT.get(self.metric):
+                logs = flat.log(band) - flat.log(mean)
+            else:
+                logs = whitened_log(band, invsqrtm(mean))
+            vectors.append(upper_triangle(logs, diagonal=self.metric != "olm", isometric=True))
+        return torch.cat(vectors, 1).numpy()
+
+    def inverse_transform(self, X: Any) -> NDArray:
+        """Map vectors back to matrices, around the training mean.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials, n_features)
+            Vectors, as :meth:`transform` gives them.
+
+        Returns
+        -------
+        ndarray of shape (n_trials[, n_bands], n, n)
+            The matrices.
+        """
+        check_is_fitted(self)
+        vectors, means = (
+            torch.tensor(check_array(X, dtype=np.float64, order="C")),
+            self._references(),
+        )
+        diagonal = self.metric != "olm"
+        if vectors.shape[1] != (width := upper_triangle(means, diagonal=diagonal).numel()):
+            raise ValueError(f"X has {vectors.shape[1]} features, but transform gives {width}.")
+        logs = from_upper_triangle(vectors.view(len(vectors), len(means), -1), diagonal=diagonal)
+        if flat := _FLAT.get(self.metric):
+            matrices = flat.exp(logs + flat.log(means))
+        else:
+            matrices = sqrtm(means) @ expm(logs) @ sqrtm(means)
+        return by_trial(matrices.transpose(0, 1), len(self.shape_) == 3)
+
+    def _references(self) -> Tensor:
+        return torch.tensor(self.reference_).reshape(-1, *self.shape_[-2:])
+
+    def _mean(self, matrices: Tensor, weights: Tensor) -> Tensor:
+        if flat := _FLAT.get(self.metric):
+            return flat.exp(torch.tensordot(weights / weights.sum(), flat.log(matrices), 1))
+        return riemannian_mean(matrices, weights)
+
+    def _points(self, trials: Trials) -> Tensor:
+        bands = by_band(trials)
+        if self.metric in CORRELATION_GEOMETRIES:
+            if trials.shape[-1] < 2:
+                raise ValueError(
+                    f'The metric {self.metric!r} needs two channels or more. Use "riemann".'
+                )
+            bands = to_correlation(bands)
+        margin = max(1e-14, precision_of(trials) / 4) * diagonal_of(bands).sum(-1).abs()
+        singular = torch.linalg.cholesky_ex(
+            bands - margin[..., None, None] * identity_like(bands)
+        ).info
+        if singular.any():
+            raise ValueError(
+                "Matrices must be positive definite, and that of trial "
+                f"{int(singular.T.nonzero()[0, 0])} "
+                "is not. An average reference, ICA, interpolated or flat channels, or more "
+                "channels "
+                "than samples all cause this. Put `PCARankReducer()` before TangentSpace, or give "
+                "CorrelationMatrices some `shrinkage`."
+            )
+        return bands

@@ -1,0 +1,90 @@
+"""The affine-invariant geometry of symmetric positive definite matrices, without gradients."""
+
+import warnings
+
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from riemattn.geometry.linalg import eigh
+from riemattn.geometry.spectral import compose, expm
+
+_CHUNK_VALUES = 2**18
+
+
+def whitened_log(matrices: Tensor, whitening: Tensor, floor: float = 0.0) -> Tensor:
+    """Compute ``log(W A W^T)`` for matrices (..., n, n), with eigenvalues no lower than a floor."""
+    values, vectors = _whitened_eigh(matrices, whitening)
+    return compose(values.clamp_min(floor).log(), vectors)
+
+
+def riemannian_mean(
+    matrices: Tensor, weights: Tensor | None = None, tol: float = 1e-9, max_steps: int = 50
+) -> Tensor:
+    """Find the matrix with the least squared affine-invariant distance to all others.
+
+    Parameters
+    ----------
+    matrices : Tensor, shape (n_matrices, n, n)
+        Symmetric positive definite.
+    weights : Tensor, shape (n_matrices,), optional
+        Their weights.
+    tol : float, default=1e-9
+        The norm of the gradient at which to stop, unless rounding errors are larger.
+    max_steps : int, default=50
+        After so many steps a ``ConvergenceWarning`` is given.
+
+    Returns
+    -------
+    Tensor, shape (n, n)
+        The mean.
+    """
+    weights = matrices.new_ones(len(matrices)) if weights is None else weights
+    weights = weights / weights.sum()
+    # The start is the arithmetic mean at equal traces, which no artefact can dominate.
+    traces = matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
+    start = torch.tensordot(weights / traces, matrices, 1) * (weights @ traces.log()).exp()
+    values, vectors = eigh(start)
+    whitening = compose(values.rsqrt(), vectors)
+    condition = float(values[-1] / values[0])
+    previous, length = None, 1.0
+    for _ in range(max_steps):
+        gradient, rounding = _mean_log(matrices, weights, whitening, condition)
+        if gradient.norm() <= max(tol, rounding):
+            break
+        # Barzilai and Borwein's step. Moving the whitening along the geodesic transports the last
+        # gradient for free, and as the curvature is at least one, no good step is longer than one.
+        if previous is not None:
+            change = previous - gradient
+            length = float(
+                (length * (previous * change).sum() / change.square().sum()).clamp(0.05, 1)
+            )
+        whitening, previous = expm(-length / 2 * gradient) @ whitening, gradient
+    else:
+        warnings.warn(
+            f"The Riemannian mean did not converge in {max_steps} steps: its gradient is "
+            f"{gradient.norm():.1e}. The matrices are nearly singular; reduce or shrink them.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    root = torch.linalg.inv(whitening)
+    return root @ root.mT
+
+
+def _whitened_eigh(matrices: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = eigh(whitening @ matrices @ whitening.mT)
+    # Only rounding could have made an eigenvalue smaller than this.
+    return values.maximum(values[..., -1:] * torch.finfo(values.dtype).eps), vectors
+
+
+def _mean_log(
+    matrices: Tensor, weights: Tensor, whitening: Tensor, condition: float
+) -> tuple[Tensor, float]:
+    """Average the whitened logarithms, and estimate the rounding error of that."""
+    total, error = torch.zeros_like(whitening), 0.0
+    size = max(32, _CHUNK_VALUES // whitening.numel())
+    for chunk, shares in zip(matrices.split(size), weights.split(size), strict=True):
+        values, vectors = _whitened_eigh(chunk, whitening)
+        total += torch.tensordot(shares, compose(values.log(), vectors), 1)
+        error += float(shares @ (condition * values[:, -1] / values[:, 0]))
+    return total, min(error * torch.finfo(matrices.dtype).eps, 1e-2)

@@ -1,0 +1,131 @@
+"""The two flat geometries of full-rank correlation matrices (Thanwerdas, 2024)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from riemattn.geometry.flat import diagonal_of, identity_like
+from riemattn.geometry.precision import full_precision
+from riemattn.geometry.solvers import exp_with_unit_diagonal, unit_row_sum_scaling
+from riemattn.geometry.spectral import expm, logm
+
+
+def to_correlation(covariances: Tensor, shrinkage: float = 0.0, floor: float = 0.0) -> Tensor:
+    """Scale covariance matrices to a unit diagonal.
+
+    Parameters
+    ----------
+    covariances : Tensor, shape (..., n, n)
+        Symmetric positive semi-definite.
+    shrinkage : float, default=0
+        The result is ``(1 - shrinkage) C + shrinkage I``, so no eigenvalue is below this.
+    floor : float, default=0
+        Variances are raised to this, so that a silent signal correlates with nothing.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Correlation matrices.
+    """
+    tiny = torch.finfo(covariances.dtype).tiny
+    scale = diagonal_of(covariances).clamp_min(max(floor, tiny)).rsqrt()
+    scaled = covariances * scale.unsqueeze(-1) * ((1 - shrinkage) * scale).unsqueeze(-2)
+    return off_diagonal(scaled) + identity_like(scaled)
+
+
+def off_diagonal(matrices: Tensor) -> Tensor:
+    """Zero the diagonal of matrices (..., n, n)."""
+    return matrices * (1 - identity_like(matrices))
+
+
+def zero_row_sums(matrices: Tensor) -> Tensor:
+    """Change the diagonal of matrices (..., n, n) so that every row sums to zero."""
+    return matrices - matrices.sum(-1, keepdim=True) * identity_like(matrices)
+
+
+def off_log(correlations: Tensor) -> Tensor:
+    """Map correlation matrices to the off-log plane: ``Off(log C)``.
+
+    Parameters
+    ----------
+    correlations : Tensor, shape (..., n, n)
+        Of full rank.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Symmetric, with a zero diagonal.
+    """
+    return off_diagonal(logm(correlations))
+
+
+@full_precision
+def off_exp(points: Tensor, tol: float | None = None) -> Tensor:
+    """Undo :func:`off_log`: ``exp(S + D)``, with the ``D`` that gives a unit diagonal.
+
+    Parameters
+    ----------
+    points : Tensor, shape (..., n, n)
+        Symmetric, with a zero diagonal.
+    tol : float, optional
+        Relative tolerance of the solver: by default 1e-4 in float32 and 1e-10 in float64.
+        A ``ConvergenceWarning`` says when it is not met.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Correlation matrices.
+    """
+    return exp_with_unit_diagonal(points, tol)
+
+
+@full_precision
+def scaled_log(correlations: Tensor, tol: float | None = None) -> Tensor:
+    """Map correlation matrices to the log-scaled plane: ``log(D C D)``, with unit row sums inside.
+
+    Parameters
+    ----------
+    correlations : Tensor, shape (..., n, n)
+        Of full rank.
+    tol : float, optional
+        Relative tolerance of the solver, as in :func:`off_exp`.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Symmetric, with rows that sum to zero.
+    """
+    scale = unit_row_sum_scaling(correlations, tol)
+    return logm(correlations * (scale.unsqueeze(-1) * scale.unsqueeze(-2)))
+
+
+def scaled_exp(points: Tensor) -> Tensor:
+    """Undo :func:`scaled_log`: ``Cor(exp S)``.
+
+    Parameters
+    ----------
+    points : Tensor, shape (..., n, n)
+        Symmetric, with rows that sum to zero.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Correlation matrices.
+    """
+    return to_correlation(expm(points))
+
+
+class FlatGeometry(NamedTuple):
+    """The maps to a plane and back, and the projection of symmetric matrices onto the plane."""
+
+    log: Callable[[Tensor], Tensor]
+    exp: Callable[[Tensor], Tensor]
+    project: Callable[[Tensor], Tensor]
+
+
+CORRELATION_GEOMETRIES = {
+    "olm": FlatGeometry(off_log, off_exp, off_diagonal),
+    "lsm": FlatGeometry(scaled_log, scaled_exp, zero_row_sums),
+}
