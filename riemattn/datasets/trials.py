@@ -60,6 +60,6 @@ def make_trials(
     y = rng.permutation(np.arange(n_trials) % n_classes)
     sources = background(rng, (n_trials, n_channels, n_times), sfreq)
     for label in range(n_classes):
-        shape = (np.count_nonzero(y == label), n_times)
+        shape = (int(np.sum(y == label)), n_times)
         sources[y == label, label % n_channels] += snr * rhythm(rng, shape, sfreq, 10 + 3 * label)
     return 10 * MICROVOLT * mixing(rng, n_channels, 0.4) @ sources, y

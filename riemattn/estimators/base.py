@@ -191,6 +191,7 @@ class BaseNet(Saveable, TrainingLoop):
             else:
                 self.initialize()
                 self._start_from(examples[0])
+            self._expose_settings()
             with self._on_resolved_device():
                 interrupt = self._train(examples, X, data.y)
         if interrupt:
@@ -254,7 +255,6 @@ class BaseNet(Saveable, TrainingLoop):
             "max_epochs", max(self._min_auto_epochs, math.ceil(self._auto_steps / steps))
         )
         self._choose_schedule()
-        self._expose_settings()
 
     # The steps of a prediction.
 

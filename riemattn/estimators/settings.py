@@ -192,7 +192,7 @@ def _collect_settings(cls: type) -> dict[str, Setting]:
 
 def _make_init(cls: type[Configurable]) -> Any:
     def __init__(self: Configurable, **params: Any) -> None:
-        super(cls, self).__init__(**params)  # type: ignore[arg-type]
+        super(cls, self).__init__(**params)
 
     Parameter = inspect.Parameter
     __init__.__signature__ = inspect.Signature(  # type: ignore[attr-defined]

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from riemattn.geometry.flat import identity_like
+
 
 class Stiefel(nn.Module):
     """Maps with orthonormal rows, from the QR decomposition of free weights.
@@ -25,3 +27,25 @@ class Stiefel(nn.Module):
         # LAPACK's signs jump as the weights move; a positive diagonal of R makes them continuous.
         signs = torch.where(R.detach().diagonal(dim1=-2, dim2=-1) < 0, -1, 1)
         return (Q * signs.unsqueeze(-2)).mT
+
+
+class Cayley(nn.Module):
+    """Rotations ``(I - S)(I + S)^-1``, with ``S = A - A^T`` and ``A`` free.
+
+    Parameters
+    ----------
+    n_maps, size : int
+        The shape of the result.
+    spread : float
+        The standard deviation of the first ``A``.
+    """
+
+    def __init__(self, n_maps: int, size: int, spread: float) -> None:
+        super().__init__()
+        self.free = nn.Parameter(spread * torch.randn(n_maps, size, size))
+
+    def forward(self) -> Tensor:
+        """Return the rotations (n_maps, size, size)."""
+        skew, identity = self.free - self.free.mT, identity_like(self.free)
+        # I + S is never singular, so there is no error to wait for.
+        return 2 * torch.linalg.inv_ex(identity + skew).inverse - identity

@@ -14,6 +14,7 @@ SFREQ = 64.0
 # Small settings that keep the tests quick; everything else is at its default.
 MODELS = {
     "MAtt": {"n_filters": 6},
+    "CorAtt": {"n_filters": 6},
 }
 CLASSIFIERS = [f"{model}Classifier" for model in MODELS]
 REGRESSORS = [f"{model}Regressor" for model in MODELS]

@@ -1,0 +1,100 @@
+"""CorAtt: attention on the manifold of full-rank correlation matrices."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from riemattn.geometry.correlation import CORRELATION_GEOMETRIES, to_correlation
+from riemattn.geometry.flat import congruence, upper_triangle
+from riemattn.nn.attention import FlatAttention
+from riemattn.nn.covariance_network import CovarianceNetwork
+from riemattn.nn.orthogonal import Cayley
+
+SILENT_VARIANCE = 1e-6
+
+
+class CorAtt(CovarianceNetwork):
+    """The correlation manifold self-attention network of Hu et al. (2025).
+
+    The defaults are the published motor-imagery model, in its off-log variant.
+
+    Parameters
+    ----------
+    n_channels, n_times, n_outputs : int
+        The sizes of the data.
+    n_filters : int or None, default=20
+        Outputs of the front end. None leaves the front end out.
+    geometry : {"olm", "lsm"}, default="olm"
+        Of the attention: off-log or log-scaled.
+    tangent_map : {"olm", "lsm"} or None, default="olm"
+        The geometry whose logarithm flattens the result. None takes the correlations themselves.
+    n_blocks : int, default=1
+        How many attention blocks to stack.
+    shrinkage : float, default=1e-3
+        Each matrix becomes ``(1 - shrinkage) C + shrinkage I``, and so has full rank.
+    **layers
+        ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
+        ``dropout`` and ``max_shift``, as in :class:`~riemattn.CorAttClassifier`.
+    """
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_times: int,
+        n_outputs: int,
+        *,
+        n_filters: int | None = 20,
+        geometry: str = "olm",
+        tangent_map: str | None = "olm",
+        n_blocks: int = 1,
+        shrinkage: float = 1e-3,
+        **layers: Any,
+    ) -> None:
+        if (size := n_filters or n_channels) < 2:
+            raise ValueError(
+                "One channel has no correlations. Keep `front_end`, with two filters or more."
+            )
+        if unknown := {geometry, tangent_map or geometry} - set(CORRELATION_GEOMETRIES):
+            raise ValueError(f'`geometry` and `tangent_map` must be "olm" or "lsm"; got {unknown}.')
+        super().__init__(
+            n_channels, n_times, n_outputs, size * (size - 1) // 2, n_filters=n_filters, **layers
+        )
+        self.geometry, self.tangent_map, self.shrinkage = geometry, tangent_map, shrinkage
+        self.blocks = nn.Sequential(
+            *(CorrelationAttention(size, geometry) for _ in range(n_blocks))
+        )
+
+    def tangent_vectors(self, covariances: Tensor) -> Tensor:
+        """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
+        geometry = CORRELATION_GEOMETRIES[self.geometry]
+        points = self.blocks(
+            geometry.log(to_correlation(covariances, self.shrinkage, SILENT_VARIANCE))
+        )
+        if self.tangent_map != self.geometry:  # Otherwise the logarithm would undo the exponential.
+            points = geometry.exp(points)
+            if self.tangent_map:
+                points = CORRELATION_GEOMETRIES[self.tangent_map].log(points)
+        return upper_triangle(points, diagonal=False)
+
+
+class CorrelationAttention(nn.Module):
+    """One block: three homomorphisms, then attention. It takes and gives logarithms.
+
+    Parameters
+    ----------
+    size : int
+        Of the matrices.
+    geometry : {"olm", "lsm"}
+        Off-log or log-scaled.
+    """
+
+    def __init__(self, size: int, geometry: str) -> None:
+        super().__init__()
+        self.geometry = geometry
+        self.maps = Cayley(3, size, spread=2.0)
+        self.attention = FlatAttention()
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Mix logarithms (n_trials, n_segments, size, size), keeping their shape."""
+        project = CORRELATION_GEOMETRIES[self.geometry].project
+        return self.attention(*project(congruence(points, self.maps().mT)))
