@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import butter, sosfiltfilt
+from scipy.signal import butter
 
+from riemattn.features.iir import zero_phase
 from riemattn.inputs.rules import Rule, one_of
 
 Bands = list[list[float]]
@@ -49,11 +50,6 @@ def resolve_bands(bands: Any, sfreq: float, default: Bands = BANKS["rhythms"]) -
 def band_pass(signals: NDArray, band: list[float], sfreq: float, order: int) -> NDArray:
     """Filter signals (..., n_times) forwards and backwards with a Butterworth filter."""
     return zero_phase(_sections(*band, sfreq, order), signals)
-
-
-def zero_phase(sections: NDArray, signals: NDArray) -> NDArray:
-    """Apply second-order sections (n_sections, 6) both ways, however short the signals are."""
-    return sosfiltfilt(sections, signals, padlen=min(6 * len(sections) + 3, signals.shape[-1] - 1))
 
 
 @functools.lru_cache(maxsize=256)

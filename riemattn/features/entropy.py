@@ -158,7 +158,7 @@ def window_starts(n_times: int, length: float) -> tuple[NDArray, int]:
 
 
 def _band_powers(windows: NDArray, bands: Bands, sfreq: float) -> NDArray:
-    """Sum periodograms: (n_trials, n_channels, n_windows, size) to (n_trials, n_bands, n_channels, n_windows)."""
+    """Map (trials, channels, windows, size) to powers (trials, bands, channels, windows)."""
     edges = np.array(bands)
     # Zero padding puts at least two bins in the narrowest band.
     n_fft = max(windows.shape[-1], math.ceil(2 * sfreq / np.diff(edges).min()))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import scipy.fft
 import torch
 from numpy.typing import NDArray
@@ -9,7 +10,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from riemattn.geometry.precision import full_precision
-from riemattn.geometry.simd import LANES, aligned_zeros, compiled, load, store
+from riemattn.geometry.simd import LANES, compiled, load, store, swap_pairs
+from riemattn.geometry.threads import in_threads
 
 # Measured: for fewer trials, transforming the kernels costs more than it saves.
 MIN_TRIALS = 8
@@ -42,9 +44,7 @@ class _FourierConvolution(torch.autograd.Function):
         n_times, kernel_size = signals.shape[-1], kernels.shape[-1]
         n_outputs, delay = n_times + 1 - kernel_size % 2, kernel_size // 2
         # The zeros in front also serve, wrapped around, as the zeros behind.
-        size = 16 * scipy.fft.next_fast_len(
-            -(-max(n_outputs + delay, kernel_size) // 16), real=True
-        )
+        size = LANES * scipy.fft.next_fast_len(-(-max(n_outputs + delay, kernel_size) // LANES))
         inputs, filters = _spectra(signals, size, delay), _spectra(kernels, size)
         ctx.save_for_backward(inputs, filters)
         ctx.sizes = size, n_times, kernel_size
@@ -75,49 +75,38 @@ def _spectra(signals: Tensor, size: int, delay: int = 0) -> Tensor:
 def _mix(left: Tensor, right: Tensor, size: int, conjugate: bool) -> Tensor:
     """Sum the products of spectra (a, k, f) and (b, k, f) over k, and return to time (a, b, size)."""
     product = left.new_empty(len(left), len(right), left.shape[-1])
-    _multiply(left.numpy(), right.numpy(), -1 if conjugate else 1, product.numpy())
+    a, b, parts = (torch.view_as_real(each).flatten(-2).numpy() for each in (left, right, product))
+    in_threads(lambda rows: _multiply(a[rows], b, conjugate, parts[rows]), len(a), 4)
     return torch.fft.irfft(product, size)
 
 
 @compiled
-def _multiply(left: NDArray, right: NDArray, sign: int, product: NDArray) -> None:
-    """With frequencies as lanes; a batched matrix product would need three slow transposes."""
-    depth, real = left.shape[1], product.real
-    row, sums = aligned_zeros(2, 2 * depth, real), aligned_zeros(2, 2, real)
-    columns = aligned_zeros(len(right), 2 * depth, real)
-    for start in range(0, product.shape[2], LANES):
-        stop = min(start + LANES, product.shape[2])
-        for b in range(len(right)):
-            _split(right, b, start, stop, sign, columns[b])
-        for a in range(0, len(left), 2):  # Two rows at once halve the traffic of the columns.
-            n_rows = min(2, len(left) - a)
-            for r in range(n_rows):
-                _split(left, a + r, start, stop, 1, row[r])
-            for b in range(len(right)):
-                store(sums, (0, 0), 0)
-                re0 = im0 = re1 = im1 = load(sums, (0, 0))
-                for k in range(0, 2 * depth, 2):
-                    x, y = load(columns, (b, k)), load(columns, (b, k + 1))
-                    u, v = load(row, (0, k)), load(row, (0, k + 1))
-                    re0, im0 = re0 + u * x - v * y, im0 + u * y + v * x
-                    u, v = load(row, (1, k)), load(row, (1, k + 1))
-                    re1, im1 = re1 + u * x - v * y, im1 + u * y + v * x
-                store(sums, (0, 0), re0), store(sums, (0, 1), im0)
-                store(sums, (1, 0), re1), store(sums, (1, 1), im1)
-                for r in range(n_rows):
-                    for lane in range(stop - start):
-                        product[a + r, b, start + lane] = complex(
-                            sums[r, 0, lane], sums[r, 1, lane]
-                        )
+def _multiply(left: NDArray, right: NDArray, conjugate: bool, product: NDArray) -> None:
+    """With real and imaginary parts as alternating lanes; a matrix product would need three transposes."""
+    masks = np.zeros((3, LANES), product.dtype)
+    masks[0, ::2], masks[1, 1::2], masks[2] = 1, 1, 1 if conjugate else -1
+    real, imaginary, sign = load(masks, (0,)), load(masks, (1,)), load(masks, (2,))
 
+    def put(a: int, b: int, start: int, straight: Any, crossed: Any) -> None:
+        re, im = straight + sign * swap_pairs(straight), crossed - sign * swap_pairs(crossed)
+        store(product, (a, b, start), re * real + im * imaginary)
 
-@compiled
-def _split(spectra: NDArray, index: int, start: int, stop: int, sign: int, parts: NDArray) -> None:
-    """Copy some frequencies of ``spectra[index]`` to alternating real and imaginary vectors."""
-    for k in range(spectra.shape[1]):
-        for lane in range(stop - start):
-            value = spectra[index, k, start + lane]
-            parts[2 * k, lane], parts[2 * k + 1, lane] = (
-                value.real,
-                value.imag if sign > 0 else -value.imag,
-            )
+    n_left, n_right, n_values = product.shape
+    # Two by two, to reuse what is loaded. At an edge a tile overlaps the one before it.
+    for block in range(0, n_values, LANES):
+        start = min(block, n_values - LANES)
+        for a in range(0, n_left, 2):
+            a2 = min(a + 1, n_left - 1)
+            for b in range(0, n_right, 2):
+                b2 = min(b + 1, n_right - 1)
+                s11 = s12 = s21 = s22 = c11 = c12 = c21 = c22 = real * 0
+                for k in range(left.shape[1]):
+                    u, v = load(left, (a, k, start)), load(left, (a2, k, start))
+                    x, y = load(right, (b, k, start)), load(right, (b2, k, start))
+                    s11, s12, s21, s22 = s11 + u * x, s12 + u * y, s21 + v * x, s22 + v * y
+                    x, y = swap_pairs(x), swap_pairs(y)
+                    c11, c12, c21, c22 = c11 + u * x, c12 + u * y, c21 + v * x, c22 + v * y
+                put(a, b, start, s11, c11)
+                put(a, b2, start, s12, c12)
+                put(a2, b, start, s21, c21)
+                put(a2, b2, start, s22, c22)

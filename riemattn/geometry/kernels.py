@@ -202,16 +202,17 @@ def _sweep(block: NDArray, norms: NDArray, rotations: NDArray, worst: NDArray) -
             cos = 1 / sqrt(1 + tan * tan)
             store(worst, (0,), maximum(dot * dot / (a * b), load(worst, (0,))))
             store(worst, (1,), maximum(tan * tan, load(worst, (1,))))
-            store(rotations, (p, 0), cos)
+            store(rotations, (p, 0), cos * tan / (1 + cos))
             store(rotations, (p, 1), cos * tan)
             store(norms, (p,), a - tan * dot)
             store(norms, (total - p,), b + tan * dot)
         for p in range(first, stop):
-            cos, sin = load(rotations, (p, 0)), load(rotations, (p, 1))
+            # Rutishauser's form: a cosine that rounds to one would lengthen the columns.
+            half_tan, sin = load(rotations, (p, 0)), load(rotations, (p, 1))
             for i in range(n):
                 x, y = load(block, (p, i)), load(block, (total - p, i))
-                store(block, (p, i), cos * x - sin * y)
-                store(block, (total - p, i), sin * x + cos * y)
+                store(block, (p, i), x - sin * (y + half_tan * x))
+                store(block, (total - p, i), y + sin * (x - half_tan * y))
 
 
 @compiled

@@ -5,9 +5,11 @@ from torch import Tensor
 
 from riemattn.geometry import kernels
 from riemattn.geometry.precision import full_precision
+from riemattn.geometry.simd import LANES
+from riemattn.geometry.threads import in_threads
 
 # Measured: outside these bounds LAPACK is as fast as the batch-vectorised kernels.
-MIN_BATCH = 16
+MIN_BATCH = 6
 MAX_SIZE = 48
 
 
@@ -87,9 +89,14 @@ def _cpu_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
         return values.to(matrices.dtype), vectors.to(matrices.dtype)
     n = matrices.shape[-1]
     values, vectors = matrices.new_empty(matrices.shape[:-1]), matrices.new_empty(matrices.shape)
-    kernels.jacobi_eigh(
+    arrays = (
         matrices.contiguous().view(-1, n, n).numpy(),
         values.view(-1, n).numpy(),
         vectors.view(-1, n, n).numpy(),
+    )
+    in_threads(
+        lambda rows: kernels.jacobi_eigh(*(array[rows] for array in arrays)),
+        len(arrays[0]),
+        2 * LANES,
     )
     return values, vectors.mT

@@ -59,15 +59,14 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         for value, kind in zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True)
     ]
     array = context.make_array(array_type)(context, builder, args[0])
-    first = cgutils.get_item_pointer(
-        context, builder, array_type, array, [*index, cgutils.intp_t(0)]
-    )
+    index += [cgutils.intp_t(0)] * (array_type.ndim - len(index))
+    first = cgutils.get_item_pointer(context, builder, array_type, array, index)
     return builder.bitcast(first, context.get_value_type(_Lanes(array_type.dtype)).as_pointer())
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Read ``array[index]``, where the one remaining axis is contiguous and ``LANES`` long."""
+    """Read ``LANES`` values along the last axis, which is contiguous, from ``array[index]`` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
@@ -77,7 +76,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write ``array[index] = value``; a scalar fills every lane."""
+    """Write where :func:`load` would read; a scalar fills every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         lanes = _broadcast(context, builder, args[2], value, _Lanes(array.dtype))
@@ -127,6 +126,15 @@ def sqrt(typing: Any, lanes: Any) -> Any:
     """Take the square root of each lane."""
     return lanes(lanes), lambda context, builder, signature, args: _llvm_call(
         "sqrt", builder, *args
+    )
+
+
+@intrinsic
+def swap_pairs(typing: Any, lanes: Any) -> Any:
+    """Exchange each even lane with the next."""
+    order = ir.VectorType(cgutils.int32_t, LANES)([lane ^ 1 for lane in range(LANES)])
+    return lanes(lanes), lambda context, builder, signature, args: builder.shuffle_vector(
+        args[0], args[0], order
     )
 
 

@@ -1,5 +1,6 @@
 """Bring every channel to an amplitude near one, whatever its unit."""
 
+import statistics
 import warnings
 
 import numpy as np
@@ -42,11 +43,10 @@ def standardise(chunk: NDArray, gains: NDArray) -> NDArray:
 
 def warn_of_other_unit(trials: Trials, gains: NDArray) -> None:
     """Warn if trials are so much larger or smaller than those in fit that their unit must differ."""
-    spread = np.ptp(trials.read(slice(None, None, len(trials) // 8 + 1)), axis=-1) * gains / 5
-    if (
-        spread.any()
-        and not 1 / _SUSPECT_RATIO < (ratio := np.median(spread[spread > 0])) < _SUSPECT_RATIO
-    ):
+    # A signal's range is about five standard deviations.
+    ratios = np.ptp(trials.read(slice(None, None, len(trials) // 8 + 1)), axis=-1) * gains / 5
+    ratio = statistics.median(ratios[ratios > 0].tolist() or [1])
+    if not 1 / _SUSPECT_RATIO < ratio < _SUSPECT_RATIO:
         warnings.warn(
             f"X has about {ratio:.0e} times the amplitude of the trials in fit. If its unit "
             "differs "
