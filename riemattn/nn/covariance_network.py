@@ -4,13 +4,16 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.covariance import segment_moments
+from riemattn.geometry.flat import identity_like
 from riemattn.geometry.precision import full_precision
+from riemattn.geometry.spectral import invsqrtm
 from riemattn.nn.front_end import FrontEnd, average_pool
 from riemattn.nn.stochastic import Dropout, RandomShift
 
 # With both kinds of features, these set how fast the last layer learns from each.
 TANGENT_GAIN = 0.1
 WAVEFORM_GAIN = 0.3
+WAVEFORM_RIDGE = 0.2  # The filtered signals have about unit variance.
 
 
 class CovarianceNetwork(nn.Module):
@@ -109,10 +112,17 @@ class CovarianceNetwork(nn.Module):
             waveform = average_pool(trials, self.pool_size) if self.pool_size else None
         features = self.center(self.tangent_vectors(covariances).flatten(1))
         if waveform is not None:
-            waveform = waveform.flatten(1)
-            waveform = waveform * (waveform.square().mean(1, keepdim=True) + 1e-6).rsqrt()
+            waveform = _whitened(waveform, covariances.mean(1))
             features = torch.cat([TANGENT_GAIN * features, WAVEFORM_GAIN * waveform], 1)
         return self.output(self.dropout(features))
+
+
+def _whitened(waveform: Tensor, covariance: Tensor) -> Tensor:
+    """Flatten each trial's waveform after whitening it by its own covariance, which mutes artefacts."""
+    waveform = (
+        invsqrtm(covariance + WAVEFORM_RIDGE * identity_like(covariance)) @ waveform
+    ).flatten(1)
+    return waveform * (waveform.square().mean(1, keepdim=True) + 1e-6).rsqrt()
 
 
 class Center(nn.Module):

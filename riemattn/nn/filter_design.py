@@ -16,7 +16,7 @@ MAX_SOURCES = 64
 BAND_SHRINKAGE = 0.1
 # Batch norm ignores the size of the weights, but Adam's steps do not grow with it. Weights this
 # large move slowly, so the designed filters are refined instead of overwritten.
-WEIGHT_SIZE = 1.0
+WEIGHT_SIZE = 0.3
 
 
 class _Candidates(NamedTuple):

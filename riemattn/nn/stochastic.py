@@ -66,7 +66,7 @@ class RandomShift(Stochastic):
     def forward(self, trials: Tensor) -> Tensor:
         """Shift trials (n_trials, n_channels, n_times)."""
         n_trials, _, n_times = trials.shape
-        reach = int(self.max_shift * n_times)
+        reach = round(self.max_shift * n_times)
         if not self.training or not reach:
             return trials
         wrapped = torch.cat([trials[..., -reach:], trials, trials[..., :reach]], -1)

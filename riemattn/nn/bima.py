@@ -1,0 +1,177 @@
+"""BiMA: masked attention over a trial's samples and over its spectrum."""
+
+import torch
+from torch import Tensor, nn
+
+from riemattn.geometry.precision import full_precision
+from riemattn.nn.front_end import average_pool
+from riemattn.nn.masked_attention import MaskedSelfAttention
+from riemattn.nn.stochastic import Dropout, RandomShift
+
+
+class BiMA(nn.Module):
+    """The bifocal masking attention network of Liu et al., for SSVEP.
+
+    Parameters
+    ----------
+    n_channels, n_times, n_outputs : int
+        The sizes of the data.
+    n_fft : int
+        The spectrum is taken at multiples of ``1 / n_fft`` cycles a sample.
+    bins : tuple of int
+        The first frequency bin to keep, and the one after the last.
+    streams : {"both", "native", "spectral"}, default="both"
+        Which streams to use.
+    fusion : {"features", "decisions"}, default="features"
+        One head on the joined streams, or one a stream with their logits averaged.
+    decimation : int, default=1
+        Samples averaged into one token of the native stream.
+    n_filters : int or None, default=16
+        Outputs of the channel filter. None leaves it out.
+    n_heads, n_layers : int, default=1
+        Of each encoder.
+    positional_encoding, mask : bool, default=True
+        Whether to learn positions, and whether to mask scores below their mean.
+    head_width : int, default=72
+        Of the head's hidden layer.
+    dropout, filter_dropout : float, default=0.5
+        In the head, and after the channel filter.
+    max_shift : float, default=0
+        In training, roll each trial by up to this share of its length.
+    """
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_times: int,
+        n_outputs: int,
+        *,
+        n_fft: int,
+        bins: tuple[int, int],
+        streams: str = "both",
+        fusion: str = "features",
+        decimation: int = 1,
+        n_filters: int | None = 16,
+        n_heads: int = 1,
+        n_layers: int = 1,
+        positional_encoding: bool = True,
+        mask: bool = True,
+        head_width: int = 72,
+        dropout: float = 0.5,
+        filter_dropout: float = 0.5,
+        max_shift: float = 0.0,
+    ) -> None:
+        super().__init__()
+        if not 0 <= bins[0] < bins[1] <= n_fft // 2 + 1:
+            raise ValueError(f"`n_fft`={n_fft} does not hold the `bins` {bins}.")
+        self.n_fft, self.bins, self.decimation = n_fft, slice(*bins), decimation
+        lengths = {"native": n_times // decimation, "spectral": 2 * (bins[1] - bins[0])}
+        lengths = lengths if streams == "both" else {streams: lengths[streams]}
+        width = n_filters or n_channels
+        self.shift = RandomShift(max_shift)
+        self.streams = nn.ModuleDict(
+            {
+                name: nn.Sequential(
+                    ChannelFilter(n_channels, n_filters, length, filter_dropout)
+                    if n_filters
+                    else nn.Identity(),
+                    Tokens(length, width, positional_encoding),
+                    *(MaskedEncoderLayer(width, n_heads, mask) for _ in range(n_layers)),
+                    nn.Flatten(),
+                )
+                for name, length in lengths.items()
+            }
+        )
+        sizes = [width * length for length in lengths.values()]
+        self.heads = nn.ModuleList(
+            nn.Sequential(
+                Dropout(dropout),
+                nn.Linear(size, head_width),
+                nn.LayerNorm(head_width),
+                nn.GELU(),
+                Dropout(dropout),
+            )
+            for size in (sizes if fusion == "decisions" else [sum(sizes)])
+        )
+        self.output = nn.Linear(len(self.heads) * head_width, n_outputs)
+
+    def forward(self, trials: Tensor) -> Tensor:
+        """Decode trials.
+
+        Parameters
+        ----------
+        trials : Tensor, shape (n_trials, n_channels, n_times)
+            Of an amplitude near one, locked to the stimulus.
+
+        Returns
+        -------
+        Tensor, shape (n_trials, n_outputs)
+            Logits or targets.
+        """
+        trials = self.shift(trials)
+        features = [
+            stream(
+                self.spectrum(trials)
+                if name == "spectral"
+                else average_pool(trials, self.decimation)
+            )
+            for name, stream in self.streams.items()
+        ]
+        if len(self.heads) == 1:
+            return self.output(self.heads[0](torch.cat(features, 1)))
+        # One layer on the joined heads is the sum of a decision from each.
+        hidden = [head(part) for head, part in zip(self.heads, features, strict=True)]
+        return self.output(torch.cat(hidden, 1)) / len(hidden)
+
+    @full_precision
+    def spectrum(self, trials: Tensor) -> Tensor:
+        """Give real, then imaginary parts (n_trials, n_channels, 2 n_bins), over the root of the length."""
+        periods = -(-trials.shape[-1] // self.n_fft)  # A longer trial is not cut short.
+        spectra = torch.fft.rfft(trials, periods * self.n_fft)[..., ::periods][..., self.bins]
+        spectra = spectra / trials.shape[-1] ** 0.5
+        return torch.cat([spectra.real, spectra.imag], -1)
+
+
+class ChannelFilter(nn.Module):
+    """Mix the channels, and normalise each mixture over the sequence."""
+
+    def __init__(self, n_channels: int, n_filters: int, length: int, dropout: float) -> None:
+        super().__init__()
+        self.mix = nn.Linear(n_channels, n_filters, bias=False)  # The norm would cancel a bias.
+        self.finish = nn.Sequential(nn.LayerNorm(length), nn.GELU(), Dropout(dropout))
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Map (n_trials, n_channels, length) to (n_trials, n_filters, length)."""
+        return self.finish(torch.bmm(self.mix.weight.expand(len(signals), -1, -1), signals))
+
+
+class Tokens(nn.Module):
+    """Make each position a token, and optionally add a learned code of it."""
+
+    def __init__(self, length: int, width: int, encode_positions: bool) -> None:
+        super().__init__()
+        self.positions = (
+            nn.Parameter(0.02 * torch.randn(length, width)) if encode_positions else None
+        )
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Map (n_trials, width, length) to (n_trials, length, width)."""
+        tokens = signals.mT.contiguous()
+        return tokens if self.positions is None else tokens + self.positions
+
+
+class MaskedEncoderLayer(nn.Module):
+    """Masked self-attention and a feed-forward layer, each a residual branch behind a layer norm."""
+
+    def __init__(self, width: int, n_heads: int, mask: bool) -> None:
+        super().__init__()
+        self.attention_norm = nn.LayerNorm(width)
+        self.attention = MaskedSelfAttention(width, n_heads, mask)
+        self.feed_forward = nn.Sequential(
+            nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
+        )
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        """Encode tokens (n_trials, length, width), keeping their shape."""
+        tokens = tokens + self.attention(self.attention_norm(tokens))
+        return tokens + self.feed_forward(tokens)

@@ -1,0 +1,163 @@
+"""The spatial-temporal fusion network: an LSTM on band features, a perceptron on tangent vectors."""
+
+import torch
+from torch import Tensor, nn
+
+from riemattn.nn.attention import AttentionMap
+from riemattn.nn.stochastic import Dropout
+
+EMBEDDING = 64
+
+
+class SpatioTemporalFusion(nn.Module):
+    """The network of Zhang and Etemad. The defaults are the published sizes.
+
+    Parameters
+    ----------
+    n_temporal : int or None
+        Features of each window. None leaves the temporal stream out.
+    n_spatial : int or None
+        The length of the tangent vector. None leaves the spatial stream out.
+    n_outputs : int
+        Classes or targets.
+    fusion : {"attention", "alpha", "concatenate"}, default="attention"
+        Whether each embedding is multiplied by ``1 + alpha``, by ``alpha``, or by nothing.
+    lstm_layers, lstm_size : int, default=3 and 256
+        The depth and width of the LSTM.
+    bidirectional : bool, default=False
+        Whether it also reads backwards.
+    lstm_regularizer : {"batch_norm", "dropout"}, default="batch_norm"
+        What follows each layer: batch norm and LeakyReLU, or dropout of 0.2 and then 0.1.
+    spatial_size : int, default=512
+        Units in the spatial stream's first layer.
+    dropout : float, default=0.5
+        After each layer of the spatial stream.
+    sigmoid : bool, default=False
+        Whether to squash the outputs into (0, 1).
+    """
+
+    def __init__(
+        self,
+        n_temporal: int | None,
+        n_spatial: int | None,
+        n_outputs: int,
+        *,
+        fusion: str = "attention",
+        lstm_layers: int = 3,
+        lstm_size: int = 256,
+        bidirectional: bool = False,
+        lstm_regularizer: str = "batch_norm",
+        spatial_size: int = 512,
+        dropout: float = 0.5,
+        sigmoid: bool = False,
+    ) -> None:
+        super().__init__()
+        self.sigmoid, self.streams = sigmoid, nn.ModuleDict()
+        if n_temporal:
+            self.streams["temporal"] = TemporalStream(
+                n_temporal, lstm_layers, lstm_size, bidirectional, lstm_regularizer
+            )
+        if n_spatial:
+            self.streams["spatial"] = nn.Sequential(
+                *(nn.Linear(n_spatial, spatial_size), nn.ReLU(), Dropout(dropout)),
+                *(nn.Linear(spatial_size, EMBEDDING), nn.ReLU(), Dropout(dropout)),
+            )
+        is_weighted = len(self.streams) == 2 and fusion != "concatenate"
+        self.fusion = (
+            StreamAttention(offset=float(fusion == "attention")) if is_weighted else nn.Identity()
+        )
+        self.hidden = nn.Sequential(
+            nn.Flatten(), nn.Linear(len(self.streams) * EMBEDDING, 128), nn.ReLU()
+        )
+        self.output = nn.Linear(128, n_outputs)
+
+    def forward(self, temporal: Tensor | None = None, spatial: Tensor | None = None) -> Tensor:
+        """Decode features.
+
+        Parameters
+        ----------
+        temporal : Tensor, shape (n_trials, n_windows, n_temporal), optional
+            The temporal stream's input.
+        spatial : Tensor, shape (n_trials, n_spatial), optional
+            The spatial stream's input.
+
+        Returns
+        -------
+        Tensor, shape (n_trials, n_outputs)
+            Logits or targets.
+        """
+        features = {"temporal": temporal, "spatial": spatial}
+        embeddings = torch.stack(
+            [stream(features[name]) for name, stream in self.streams.items()], 1
+        )
+        outputs = self.output(self.hidden(self.fusion(embeddings)))
+        return outputs.sigmoid() if self.sigmoid else outputs
+
+
+class TemporalStream(nn.Module):
+    """Stacked LSTMs, then soft attention over the windows."""
+
+    def __init__(
+        self, n_features: int, n_layers: int, size: int, bidirectional: bool, regularizer: str
+    ) -> None:
+        super().__init__()
+        width = size * (1 + bidirectional)
+        self.lstms = nn.ModuleList(
+            nn.LSTM(
+                width if index else n_features, size, batch_first=True, bidirectional=bidirectional
+            )
+            for index in range(n_layers)
+        )
+        self.regularizers = nn.ModuleList(
+            Dropout(0.1 if index else 0.2)
+            if regularizer == "dropout"
+            else nn.Sequential(WindowNorm(width), nn.LeakyReLU(0.3))
+            for index in range(n_layers)
+        )
+        self.score = nn.Linear(width, 1)
+        self.weights = AttentionMap()
+        self.embed = nn.Sequential(nn.Linear(width, EMBEDDING), nn.ReLU())
+
+    def forward(self, windows: Tensor) -> Tensor:
+        """Map (n_trials, n_windows, n_features) to (n_trials, 64)."""
+        for lstm, regularizer in zip(self.lstms, self.regularizers, strict=True):
+            windows = regularizer(lstm(windows)[0])
+        weights = self.weights(self.score(windows).squeeze(-1).tanh().softmax(1))
+        return self.embed((weights.unsqueeze(-1) * windows).sum(1))
+
+
+class WindowNorm(nn.BatchNorm1d):
+    """Batch norm over trials and windows. A lone window gets the running statistics."""
+
+    def forward(self, windows: Tensor) -> Tensor:
+        """Normalise (n_trials, n_windows, width), keeping the shape."""
+        rows = windows.flatten(0, 1)
+        return nn.functional.batch_norm(
+            rows,
+            self.running_mean,
+            self.running_var,
+            self.weight,
+            self.bias,
+            self.training and len(rows) > 1,
+        ).view(windows.shape)
+
+
+class StreamAttention(nn.Module):
+    """Multiply each stream's embedding by ``offset + alpha``, a softmax over their own scores."""
+
+    def __init__(self, offset: float) -> None:
+        super().__init__()
+        self.offset = offset
+        self.scorers = nn.ModuleList(
+            nn.Sequential(nn.Linear(EMBEDDING, 32), nn.ReLU(), nn.Linear(32, 1)) for _ in range(2)
+        )
+        self.weights = AttentionMap()
+
+    def forward(self, embeddings: Tensor) -> Tensor:
+        """Weight (n_trials, 2, 64), keeping the shape."""
+        scores = [
+            scorer(each) for scorer, each in zip(self.scorers, embeddings.unbind(1), strict=True)
+        ]
+        return embeddings * (self.offset + self.weights(torch.cat(scores, 1).softmax(1))).unsqueeze(
+            -1
+        )

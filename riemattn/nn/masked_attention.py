@@ -1,0 +1,61 @@
+"""Self-attention that ignores every token scoring below the mean."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from riemattn.nn.attention import AttentionMap
+
+_CACHED_SCORES = 2**18
+
+
+class MaskedSelfAttention(nn.Module):
+    """Multi-head self-attention in which scores below their row's mean get no weight.
+
+    Parameters
+    ----------
+    width : int
+        Of the tokens.
+    n_heads : int
+        Must divide the width.
+    mask : bool, default=True
+        Without the mask this is ``torch.nn.MultiheadAttention``.
+    """
+
+    def __init__(self, width: int, n_heads: int, mask: bool = True) -> None:
+        super().__init__()
+        if width % n_heads:
+            raise ValueError(
+                f"`n_heads` must divide the width of the tokens, {width}; got {n_heads}."
+            )
+        self.n_heads, self.mask = n_heads, mask
+        self.project_in = nn.Linear(width, 3 * width)
+        self.weights = AttentionMap()
+        self.project_out = nn.Linear(width, width)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        """Mix tokens (n_trials, n_tokens, width), keeping their shape."""
+        projected = self.project_in(tokens).unflatten(-1, (3, self.n_heads, -1))
+        queries, keys, values = projected.permute(2, 0, 3, 1, 4)
+        # A row's mean score is q . mean(k): against centred keys it is zero, and the softmax is unmoved.
+        keys = (keys - keys.mean(-2, keepdim=True)) / math.sqrt(keys.shape[-1])
+        # On a CPU, a few trials at a time keep the scores in cache.
+        size = (
+            max(1, _CACHED_SCORES // (self.n_heads * tokens.shape[1] ** 2))
+            if tokens.is_cpu
+            else len(tokens)
+        )
+        mixed = torch.cat(
+            list(map(self._attend, queries.split(size), keys.split(size), values.split(size)))
+        )
+        return self.project_out(mixed.transpose(1, 2).flatten(2))
+
+    def _attend(self, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
+        scores = queries @ keys.mT
+        if self.mask:
+            # Finite, so that a row of equal scores which rounds below zero stays whole. The softmax
+            # sends no gradient to a weight of zero, so autograd need not know.
+            limits = torch.finfo(scores.dtype)
+            torch.threshold_(scores.detach(), -limits.tiny, limits.min)
+        return self.weights(scores.softmax(-1)) @ values

@@ -1,0 +1,128 @@
+"""SPDTransNet: a transformer within each epoch, and another across neighbouring epochs."""
+
+import torch
+from torch import Tensor, nn
+
+from riemattn.nn.stochastic import Dropout
+from riemattn.nn.structured_attention import EncoderLayer, check_triangular
+
+
+class SPDTransNet(nn.Module):
+    """The structure-preserving transformer of Seraphim et al. (2024). The defaults are its sizes.
+
+    Parameters
+    ----------
+    n_tokens, token_width : int
+        The shape of an epoch's tokens.
+    n_outputs : int
+        Classes or targets.
+    context : int, default=21
+        Epochs in a window: an odd number.
+    width : int, default=351
+        Of the tokens inside: triangular, above ``token_width``, and divisible by the heads.
+    n_groups : int, default=10
+        Averages that an epoch's tokens are reduced to; it must divide ``n_tokens``.
+    epoch_layers, epoch_heads : int, default=5 and 9
+        Of the encoder within an epoch.
+    context_layers, context_heads : int, default=4 and 3
+        Of the encoder across epochs.
+    hidden_width : int, default=1035
+        Of the feed-forward layers and the head: triangular.
+    dropout : float, default=0.1
+        Throughout.
+    preserve_structure : bool, default=True
+        False uses ordinary multi-head attention.
+    """
+
+    def __init__(
+        self,
+        n_tokens: int,
+        token_width: int,
+        n_outputs: int,
+        *,
+        context: int = 21,
+        width: int = 351,
+        n_groups: int = 10,
+        epoch_layers: int = 5,
+        epoch_heads: int = 9,
+        context_layers: int = 4,
+        context_heads: int = 3,
+        hidden_width: int = 1035,
+        dropout: float = 0.1,
+        preserve_structure: bool = True,
+    ) -> None:
+        super().__init__()
+        check_triangular("width", width)
+        check_triangular("hidden_width", hidden_width)
+        for name, heads in {"epoch_heads": epoch_heads, "context_heads": context_heads}.items():
+            if width % heads:
+                raise ValueError(
+                    f"`width`={width} is not divisible by `{name}`={heads}. Change either."
+                )
+        if width <= token_width:
+            raise ValueError(
+                f"`width`={width} must exceed that of the tokens, {token_width}. Raise it, or "
+                "lower `n_components`."
+            )
+        if n_tokens % n_groups:
+            raise ValueError(
+                f"`n_groups`={n_groups} must divide an epoch's {n_tokens} tokens (bands x windows)."
+            )
+        if context % 2 == 0:
+            raise ValueError(f"`context` must be odd, to have a central epoch; got {context}.")
+
+        def encoder(n_layers: int, n_heads: int) -> nn.ModuleList:
+            return nn.ModuleList(
+                EncoderLayer(width, n_heads, hidden_width, dropout, preserve_structure)
+                for _ in range(n_layers)
+            )
+
+        self.n_groups = n_groups
+        self.embed = nn.Linear(token_width, width)
+        self.epoch_positions = nn.Parameter(0.02 * torch.randn(n_tokens, width))
+        self.within = encoder(epoch_layers, epoch_heads)
+        self.context_positions = nn.Parameter(0.02 * torch.randn(context * n_groups, width))
+        self.across = encoder(context_layers, context_heads)
+        self.head = nn.Sequential(
+            nn.Flatten(),
+            *(nn.Linear(n_groups * width, hidden_width), nn.ReLU(), Dropout(dropout)),
+            *(nn.Linear(hidden_width, hidden_width), nn.ReLU(), Dropout(dropout)),
+        )
+        self.output = nn.Linear(hidden_width, n_outputs)
+
+    def forward(self, tokens: Tensor, windows: Tensor) -> Tensor:
+        """Stage the central epoch of each window. An epoch is encoded once, however many hold it.
+
+        Parameters
+        ----------
+        tokens : Tensor, shape (n_epochs, n_tokens, token_width)
+            Of every epoch that some window holds.
+        windows : Tensor of int, shape (n_windows, context)
+            Indices into them; -1 where there is no epoch.
+
+        Returns
+        -------
+        Tensor, shape (n_windows, n_outputs)
+            Logits or targets.
+        """
+        return self.decide(self.encode(tokens), windows)
+
+    def encode(self, tokens: Tensor) -> Tensor:
+        """Summarise each epoch: (n_epochs, n_tokens, token_width) to (n_epochs, n_groups, width)."""
+        tokens = self.embed(tokens) + self.epoch_positions
+        for layer in self.within:
+            tokens = layer(tokens)
+        return tokens.unflatten(1, (self.n_groups, -1)).mean(2)
+
+    def decide(self, summaries: Tensor, windows: Tensor) -> Tensor:
+        """Finish :meth:`forward` from the result of :meth:`encode`."""
+        gathered = summaries.index_select(0, windows.clamp_min(0).flatten())
+        tokens = gathered.view(len(windows), -1, summaries.shape[-1]) + self.context_positions
+        absent = (windows < 0).unsqueeze(-1).expand(-1, -1, self.n_groups).flatten(1)
+        start = windows.shape[1] // 2 * self.n_groups
+        for layer in self.across[:-1]:
+            tokens = layer(tokens, absent)
+        # Only the central epoch's tokens go on, so the last layer computes no others.
+        return self.output(
+            self.head(self.across[-1](tokens, absent, slice(start, start + self.n_groups)))
+        )
