@@ -1,6 +1,17 @@
 """Decode EEG with Riemannian geometry and attention, as scikit-learn estimators."""
 
-from riemattn.estimators import CorAttClassifier, CorAttRegressor, MAttClassifier, MAttRegressor
+from riemattn.estimators import (
+    BiMAClassifier,
+    BiMARegressor,
+    CorAttClassifier,
+    CorAttRegressor,
+    MAttClassifier,
+    MAttRegressor,
+    SpatioTemporalFusionClassifier,
+    SpatioTemporalFusionRegressor,
+    SPDTransNetClassifier,
+    SPDTransNetRegressor,
+)
 from riemattn.features import (
     CorrelationMatrices,
     Covariances,
@@ -10,18 +21,26 @@ from riemattn.features import (
     Recenter,
     TangentSpace,
 )
+from riemattn.inputs.sequence import EpochSequence
 
 __version__ = "0.1.0"
 __all__ = [
+    "BiMAClassifier",
+    "BiMARegressor",
     "CorAttClassifier",
     "CorAttRegressor",
     "CorrelationMatrices",
     "Covariances",
+    "EpochSequence",
     "FilterBank",
     "FilterBankDE",
     "MAttClassifier",
     "MAttRegressor",
     "PCARankReducer",
     "Recenter",
+    "SPDTransNetClassifier",
+    "SPDTransNetRegressor",
+    "SpatioTemporalFusionClassifier",
+    "SpatioTemporalFusionRegressor",
     "TangentSpace",
 ]

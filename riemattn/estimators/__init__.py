@@ -1,6 +1,20 @@
 """The networks as scikit-learn classifiers and regressors, built on skorch."""
 
+from riemattn.estimators.bima import BiMAClassifier, BiMARegressor
 from riemattn.estimators.coratt import CorAttClassifier, CorAttRegressor
+from riemattn.estimators.fusion import SpatioTemporalFusionClassifier, SpatioTemporalFusionRegressor
 from riemattn.estimators.matt import MAttClassifier, MAttRegressor
+from riemattn.estimators.spdtransnet import SPDTransNetClassifier, SPDTransNetRegressor
 
-__all__ = ["CorAttClassifier", "CorAttRegressor", "MAttClassifier", "MAttRegressor"]
+__all__ = [
+    "BiMAClassifier",
+    "BiMARegressor",
+    "CorAttClassifier",
+    "CorAttRegressor",
+    "MAttClassifier",
+    "MAttRegressor",
+    "SPDTransNetClassifier",
+    "SPDTransNetRegressor",
+    "SpatioTemporalFusionClassifier",
+    "SpatioTemporalFusionRegressor",
+]

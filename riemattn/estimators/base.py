@@ -117,9 +117,9 @@ class BaseNet(Saveable, TrainingLoop):
         inputs = self._prepare(X)
         if self.module_.training != training:
             self.module_.train(training)
-        with torch.set_grad_enabled(training):
+        with torch.inference_mode(not training):
             outputs = list(self._infer_batches(inputs))
-        return (output.to(device) for output in outputs)
+        return (output.to(device, copy=True) for output in outputs)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -139,12 +139,12 @@ class BaseNet(Saveable, TrainingLoop):
     def _start_from(self, train: Examples) -> None:
         """Set the new network's first weights from the training examples."""
 
+    def _wants_validation(self, data: Labelled) -> bool:
+        return watches_validation(self.callbacks or [])
+
     def _hold_out(self, data: Labelled, fraction: float) -> NDArray:
         """Mark the validation trials (n_trials,)."""
         return stratified_holdout(self._strata(data.y), fraction, np.random.default_rng(self.seed_))
-
-    def _read(self, X: Any, layout: Layout | None) -> Trials:
-        return read_trials(X, layout)
 
     def _infer_batches(self, inputs: Inputs) -> Iterator[torch.Tensor]:
         for rows in consecutive(len(inputs), self._batch_size(training=False, n_rows=len(inputs))):
@@ -164,7 +164,7 @@ class BaseNet(Saveable, TrainingLoop):
         requested = self._checked_settings("model", "training")
         self._check_nested_names()
         warm = warm and self.initialized_
-        trials = self._read(X, self.layout_ if warm else None)
+        trials = read_trials(X, self.layout_ if warm else None)
         data = Labelled(
             trials, self._read_y(y, len(trials)), read_weights(sample_weight, len(trials))
         )
@@ -214,7 +214,7 @@ class BaseNet(Saveable, TrainingLoop):
         self, data: Labelled, split_params: dict[str, Any]
     ) -> tuple[Labelled, Labelled | None]:
         fraction = self.settings_.choose(
-            "validation_fraction", 0.125 if watches_validation(self.callbacks or []) else 0.0
+            "validation_fraction", 0.125 if self._wants_validation(data) else 0.0
         )
         if self.train_split:
             train, valid = map(
@@ -241,7 +241,7 @@ class BaseNet(Saveable, TrainingLoop):
     def _as_labelled(self, part: Any) -> Labelled | None:
         if part is None or isinstance(part, Labelled):
             return part
-        trials = self._read(part[0], self.layout_)
+        trials = read_trials(part[0], self.layout_)
         return Labelled(trials, self._read_y(part[1], len(trials)), np.ones(len(trials)))
 
     def _examples(self, inputs: Inputs, data: Labelled) -> Examples:
@@ -262,7 +262,7 @@ class BaseNet(Saveable, TrainingLoop):
         self.check_is_fitted()
         self._follow_device()
         X = X.X if isinstance(X, Examples) else X
-        return X if isinstance(X, Inputs) else self._inputs(self._read(X, self.layout_))
+        return X if isinstance(X, Inputs) else self._inputs(read_trials(X, self.layout_))
 
     def _outputs(self, X: Any) -> torch.Tensor:
         outputs = torch.cat(list(self.forward_iter(X))).detach().double()

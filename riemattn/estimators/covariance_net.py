@@ -43,6 +43,7 @@ class CovarianceNet(RawNet):
     """An estimator whose network is a ``CovarianceNetwork``."""
 
     _mixes_filters: ClassVar[bool] = False
+    _auto_steps = 200
 
     n_segments: int | str = setting(
         "auto",
@@ -128,10 +129,10 @@ class CovarianceNet(RawNet):
         settings.choose("n_spatial_filters", min(n_channels, n_filters))
         settings.choose("n_segments", max(1, min(3, n_times // 8)))
         settings.choose(
-            "kernel_size", int(min(sfreq * (0.25 if locked else 0.5), n_times // 2)) | 1
+            "kernel_size", int(min(sfreq * (0.125 if locked else 0.5), n_times // 2)) | 1
         )
-        settings.choose("pool_size", min(n_times, max(1, round(0.016 * sfreq))) if locked else None)
-        settings.choose("max_shift", 0.0 if locked else 0.1)
+        settings.choose("pool_size", min(n_times, max(1, round(0.024 * sfreq))) if locked else None)
+        settings.choose("max_shift", min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
         return inputs
 
     def _layers(self) -> dict[str, Any]:

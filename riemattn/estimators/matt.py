@@ -22,7 +22,7 @@ class _MAtt(CovarianceNet):
         "eigendecomposition serves all three.",
     )
     ridge: float = setting(
-        1e-3, real(1e-7), "Added to the diagonal of the matrices, whose trace is about one."
+        1e-2, real(1e-7), "Added to the diagonal of the matrices, whose trace is about one."
     )
     normalize_trace: bool = setting(
         False, BOOLEAN, "Whether to divide each matrix by its trace, which discards overall power."

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from skorch.exceptions import DeviceWarning
 from skorch.history import History
 
@@ -206,9 +207,13 @@ class Saveable(Components):
             for name, value in record["settings"].items()
             if self._settings[name].scope == "model" and value != self.settings_[name]
         ] + [part for part in ("layout", "coding") if to_bytes(record[part]) != to_bytes(own[part])]
-        if differing:
+        # Another fold of a cross-validation would have trained on this one's test trials.
+        if differing or not np.allclose(
+            record["statistics"]["gains"], own["statistics"]["gains"], atol=0
+        ):
             raise ValueError(
-                f"The checkpoint is of another run: it differs in {differing}. Resume with the "
+                f"The checkpoint is of another run: it differs in {differing or 'its trials'}. "
+                "Resume with the "
                 "same "
                 "settings and trials, or give the Checkpoint a new `dirname`."
             )

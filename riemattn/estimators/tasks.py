@@ -26,7 +26,10 @@ class BaseClassifier(BaseNet, NeuralNetClassifier):
         "training",
     )
     label_smoothing: float = setting(
-        0.1, FRACTION, "The share of each label that the loss spreads over all classes.", "training"
+        0.05,
+        FRACTION,
+        "The share of each label that the loss spreads over all classes.",
+        "training",
     )
     criterion: Any = setting(
         torch.nn.CrossEntropyLoss,

@@ -1,6 +1,7 @@
 """From MNE Epochs to an array of the right channels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import mne
@@ -59,17 +60,39 @@ def _good_data_channels(parts: Sequence[mne.BaseEpochs]) -> list[str]:
     return names
 
 
-def _read(epochs: mne.BaseEpochs, ch_names: list[str]) -> np.ndarray:
-    position = {name: index for index, name in enumerate(epochs.ch_names)}
+def pick_channels(trials: Trials, ch_names: list[str]) -> Trials:
+    """Put the channels of trials that came from Epochs in a given order."""
+    picks = _picks(trials.ch_names or [], ch_names)
+    return (
+        trials if picks is None else replace(trials, data=trials.data[:, picks], ch_names=ch_names)
+    )
+
+
+def epoch_positions(epochs: mne.BaseEpochs) -> np.ndarray:
+    """Count (n_epochs,) the epochs since the first, with those that were dropped or never cut."""
+    # Events keep the sampling rate of the Raw, whatever was resampled since.
+    event_rate = np.max(getattr(epochs, "_raw_sfreq", epochs.info["sfreq"]))
+    steps = np.diff(epochs.events[:, 0]) / (len(epochs.times) * event_rate / epochs.info["sfreq"])
+    if len(steps) and 0 < steps.min() < 0.5:  # These are no onsets: EpochsArray numbers its events.
+        steps = np.diff(epochs.selection)
+    return np.cumsum(np.concatenate([[0], np.rint(steps)]), dtype=int)[: len(epochs)]
+
+
+def _picks(available: list[str], ch_names: list[str]) -> list[int] | None:
+    position = {name: index for index, name in enumerate(available)}
     if missing := [name for name in ch_names if name not in position]:
         raise ValueError(
             f"The Epochs lack the channels {missing}, which the model uses. Rename or add them, or "
             "fit again on the channels that all recordings share."
         )
+    return None if ch_names == available else [position[name] for name in ch_names]
+
+
+def _read(epochs: mne.BaseEpochs, ch_names: list[str]) -> np.ndarray:
+    picks = _picks(epochs.ch_names, ch_names)
     if bad := [name for name in ch_names if name in epochs.info["bads"]]:
         raise ValueError(
             f"The channels {bad}, which the model uses, are marked bad in these Epochs. Call "
             "`epochs.interpolate_bads()`, or fit again without them."
         )
-    picks = None if ch_names == epochs.ch_names else [position[name] for name in ch_names]
     return epochs.get_data(picks, copy=False, verbose="error")

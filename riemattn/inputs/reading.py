@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 from numpy.typing import NDArray
 
-from riemattn.inputs.epochs import as_epochs_list, read_epochs
+from riemattn.inputs.epochs import as_epochs_list, pick_channels, read_epochs
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.trials import Trials
 
@@ -50,8 +50,8 @@ def open_trials(X: Any, ch_names: list[str] | None, shapes: dict[int, str] = TRI
 
     ``shapes`` gives the numbers of axes allowed, with their meaning.
     """
-    if isinstance(X, Trials):
-        trials = X
+    if isinstance(X := getattr(X, "_trials", X), Trials):  # An EpochSequence has read its input.
+        trials = pick_channels(X, ch_names) if ch_names and X.ch_names else X
     elif parts := as_epochs_list(X):
         trials = read_epochs(parts, ch_names)
     else:

@@ -15,6 +15,9 @@ SFREQ = 64.0
 MODELS = {
     "MAtt": {"n_filters": 6},
     "CorAtt": {"n_filters": 6},
+    "BiMA": {"n_filters": 8},
+    "SpatioTemporalFusion": {"bands": [[2, 8], [8, 11.5], [11.5, 15]], "lstm_size": 8, "lr": 3e-3},
+    "SPDTransNet": {"hidden_width": 21},
 }
 CLASSIFIERS = [f"{model}Classifier" for model in MODELS]
 REGRESSORS = [f"{model}Regressor" for model in MODELS]

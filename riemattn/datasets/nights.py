@@ -1,0 +1,99 @@
+"""Simulated nights of sleep."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.datasets.signals import MICROVOLT, background, mixing, rhythm
+from riemattn.inputs.rules import integer, real
+
+STAGES = np.array(["W", "N1", "N2", "N3", "REM"])
+_TRANSITIONS = np.array(
+    [
+        [0.90, 0.10, 0.00, 0.00, 0.00],
+        [0.04, 0.80, 0.16, 0.00, 0.00],
+        [0.01, 0.01, 0.92, 0.03, 0.03],
+        [0.00, 0.00, 0.06, 0.94, 0.00],
+        [0.03, 0.02, 0.01, 0.00, 0.94],
+    ]
+)
+# The amplitude of each rhythm in each stage, relative to the background.
+_RHYTHMS = {
+    1.5: [0.3, 0.4, 0.8, 2.0, 0.3],  # slow waves
+    6.0: [0.2, 0.7, 0.5, 0.4, 0.7],  # theta
+    10.0: [1.0, 0.4, 0.2, 0.1, 0.3],  # alpha
+    13.5: [0.1, 0.1, 0.6, 0.3, 0.1],  # spindles
+    21.0: [0.5, 0.2, 0.1, 0.1, 0.4],  # beta
+}
+_VARIABILITY = 0.45  # Of the log amplitudes, from epoch to epoch and from night to night.
+
+
+def make_nights(
+    n_nights: int = 4,
+    n_epochs: int = 240,
+    n_channels: int = 4,
+    *,
+    sfreq: float = 100.0,
+    duration: float = 30.0,
+    random_state: int | None = None,
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Simulate nights whose stages follow a Markov chain and set the strength of five rhythms.
+
+    The strengths vary from epoch to epoch, so that neighbours help, and each night has its own
+    strengths, mixing of the channels and gain, so that whitening does. It is no model of real sleep.
+
+    Parameters
+    ----------
+    n_nights : int, default=4
+        How many nights.
+    n_epochs : int, default=240
+        Epochs in each; 960 make eight hours.
+    n_channels : int, default=4
+        Channels.
+    sfreq : float, default=100
+        The sampling rate in Hz, at least 50.
+    duration : float, default=30
+        Seconds in an epoch.
+    random_state : int, optional
+        The seed.
+
+    Returns
+    -------
+    X : ndarray of shape (n_nights * n_epochs, n_channels, n_times)
+        The epochs in time order, as float32 volts.
+    y : ndarray of shape (n_nights * n_epochs,)
+        "W", "N1", "N2", "N3" or "REM".
+    recording : ndarray of shape (n_nights * n_epochs,)
+        The night of each epoch, from 0.
+    """
+    for name, size in {
+        "n_nights": n_nights,
+        "n_epochs": n_epochs,
+        "n_channels": n_channels,
+    }.items():
+        integer(1).check(name, size)
+    real(50).check("sfreq", sfreq)
+    real(1).check("duration", duration)
+    rng, n_times = np.random.default_rng(random_state), round(sfreq * duration)
+    X = np.empty((n_nights, n_epochs, n_channels, n_times), np.float32)
+    stages = np.array([_hypnogram(rng, n_epochs) for _ in range(n_nights)])
+    for night, hypnogram in zip(X, stages, strict=True):
+        sources = background(rng, night.shape, sfreq)
+        for index, (frequency, strengths) in enumerate(_RHYTHMS.items()):
+            spread = rng.normal(0, _VARIABILITY, n_epochs) + rng.normal(0, _VARIABILITY)
+            amplitudes = np.take(strengths, hypnogram) * np.exp(spread)
+            sources[:, index % n_channels] += amplitudes[:, None] * rhythm(
+                rng, (n_epochs, n_times), sfreq, frequency
+            )
+        night[:] = rng.uniform(10, 40) * MICROVOLT * mixing(rng, n_channels, 0.6) @ sources
+    return (
+        X.reshape(-1, n_channels, n_times),
+        STAGES[stages.ravel()],
+        np.repeat(np.arange(n_nights), n_epochs),
+    )
+
+
+def _hypnogram(rng: np.random.Generator, n_epochs: int) -> list[int]:
+    stages = [0]
+    while len(stages) < n_epochs:
+        stages.append(int(rng.choice(len(STAGES), p=_TRANSITIONS[stages[-1]])))
+    return stages

@@ -1,0 +1,187 @@
+"""BiMA as a classifier and a regressor."""
+
+import math
+
+import torch
+
+from riemattn.estimators.batches import Inputs
+from riemattn.estimators.raw_net import RawNet
+from riemattn.estimators.settings import new_default, setting
+from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
+from riemattn.estimators.validation import Labelled
+from riemattn.inputs.layout import require_samples
+from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
+from riemattn.nn.bima import BiMA
+
+AUTO_TOKENS = 256
+MAX_SCORES = 2**22  # For each trial, over all heads and layers: 2,048 tokens for one of each.
+TOKEN_RATE = 100.0  # The native stream keeps at least so many tokens a second, if they fit.
+
+_PUBLISHED = {
+    # What the paper states.
+    **{"optimizer": torch.optim.Adam, "lr": 1e-3, "lr_schedule": "constant", "weight_decay": 0.0},
+    **{
+        "dropout": 0.5,
+        "filter_dropout": 0.5,
+        "label_smoothing": 0.0,
+        "decimation": 1,
+        "max_shift": 0.0,
+    },
+    # What it leaves open, as we chose it.
+    **{
+        "n_filters": 16,
+        "resolution": 0.5,
+        "fmin": 8.0,
+        "fmax": 48.0,
+        "max_epochs": 100,
+        "validation_fraction": 0.0,
+    },
+}
+
+
+class _BiMA(RawNet):
+    streams: str = setting(
+        "both",
+        one_of("both", "native", "spectral"),
+        "Whether to read the samples, their spectrum, or both.",
+    )
+    fusion: str = setting(
+        "features",
+        one_of("features", "decisions"),
+        "One head on the joined streams, or one a stream with their logits averaged.",
+    )
+    fmin: float | str = setting(
+        "auto",
+        real(0) | AUTO,
+        'The lowest frequency of the spectrum in Hz. "auto" is 8, or a sixth of ``fmax`` if that '
+        "is less.",
+    )
+    fmax: float | str = setting(
+        "auto",
+        POSITIVE | AUTO,
+        'The highest frequency in Hz. "auto" is 48, or the Nyquist frequency if that is less.',
+    )
+    resolution: float | str = setting(
+        "auto",
+        real(0.001) | AUTO,
+        'The step of the spectrum in Hz, reached by zero padding. "auto" is 0.5, or for trials '
+        "of 2 to 6 s "
+        "one over their length. A coarser step than that skips the frequencies in between.",
+    )
+    decimation: int | str = setting(
+        "auto",
+        integer(1) | AUTO,
+        'Samples averaged into one native token. Attention is quadratic in the tokens, so "auto" '
+        "keeps 100 to 200 a second, and at most 256 in all.",
+    )
+    channel_filter: bool = setting(
+        True,
+        BOOLEAN,
+        "Whether to learn mixtures of the channels, or attend over the channels themselves.",
+    )
+    n_filters: int = setting(
+        16, integer(1, 1024), "Outputs of the channel filter, and so the width of the tokens."
+    )
+    positional_encoding: bool = setting(
+        True, BOOLEAN, "Whether to add a learned code of each token's position."
+    )
+    mask: bool = setting(
+        True, BOOLEAN, "Whether attention ignores the scores below their row's mean."
+    )
+    n_heads: int = setting(
+        1, integer(1, 64), "Attention heads, which must divide the width of the tokens."
+    )
+    n_layers: int = setting(1, integer(1, 16), "Encoder layers of each stream.")
+    head_width: int = setting(72, integer(2, 4096), "Units in the head's hidden layer.")
+    dropout: float = setting(
+        0.6, FRACTION, "The share dropped before and after the head's hidden layer."
+    )
+    filter_dropout: float = setting(0.1, FRACTION, "The share dropped after the channel filter.")
+    max_shift: float = setting(
+        0.008, real(0, 0.5, "[]"), "Roll each training trial by up to this share of its length."
+    )
+
+    lr = new_default(5e-3)
+
+    _auto_steps = 500
+    _presets = {"nakanishi": _PUBLISHED, "mamem-ii": _PUBLISHED}
+
+    def _fit_inputs(self, train: Labelled) -> Inputs:
+        settings, n_times, sfreq = (
+            self.settings_,
+            self.layout_.n_times,
+            self.layout_.required_sfreq(self),
+        )
+        fmax = settings.choose("fmax", min(48.0, sfreq / 2))
+        settings.choose("fmin", min(8.0, fmax / 6))
+        settings.choose("resolution", min(0.5, sfreq / 16, max(sfreq / n_times, 1 / 6)))
+        step = max(int(sfreq // TOKEN_RATE), math.ceil(n_times / AUTO_TOKENS))
+        decimation = settings.choose("decimation", min(step, n_times // 4))
+        require_samples(n_times, 2 * decimation, f"`decimation`={decimation}")
+        if fmax > sfreq / 2:
+            raise ValueError(
+                f"`fmax` is {fmax:g} Hz, beyond the Nyquist frequency, {sfreq / 2:g} Hz. Lower it."
+            )
+        _, (first, stop) = self._spectrum()
+        if stop <= first:
+            raise ValueError(
+                "No frequency lies between `fmin` and `fmax` at this `resolution`. Widen the range."
+            )
+        for stream, length, remedy in [
+            ("native", n_times // decimation, "decimation"),
+            ("spectral", 2 * (stop - first), "resolution"),
+        ]:
+            if (
+                settings["streams"] in ("both", stream)
+                and length**2 * settings["n_heads"] * settings["n_layers"] > MAX_SCORES
+            ):
+                raise ValueError(
+                    f"The {stream} stream has {length} tokens, which exceeds the limit of "
+                    f"{MAX_SCORES:,} "
+                    f"attention scores a trial. Raise `{remedy}`."
+                )
+        return super()._fit_inputs(train)
+
+    def _spectrum(self) -> tuple[int, tuple[int, int]]:
+        """Turn the settings in Hz into the length of the transform and its bins."""
+        settings, sfreq = self.settings_, self.layout_.required_sfreq(self)
+        n_fft = max(1, round(sfreq / settings["resolution"]))
+        first, last = (settings[edge] * n_fft / sfreq for edge in ("fmin", "fmax"))
+        return n_fft, (math.ceil(first - 1e-9), math.floor(last + 1e-9) + 1)
+
+    def _build_module(self) -> BiMA:
+        settings, (n_fft, bins) = self.settings_, self._spectrum()
+        return BiMA(
+            self.layout_.n_channels,
+            self.layout_.n_times,
+            self._n_outputs,
+            n_fft=n_fft,
+            bins=bins,
+            n_filters=settings["n_filters"] if settings["channel_filter"] else None,
+            **settings.pick(
+                "streams", "fusion", "decimation", "positional_encoding", "mask", "n_heads"
+            ),
+            **settings.pick("n_layers", "head_width", "dropout", "filter_dropout", "max_shift"),
+        )
+
+
+class BiMAClassifier(_BiMA, BaseClassifier):
+    """Classify phase-locked trials, such as SSVEP, by masked attention over samples and spectrum.
+
+    The defaults depart from the published BiMA (Liu et al.) in decimation, dropout and training.
+    For that model call :meth:`from_paper` with "nakanishi" or "mamem-ii". The paper leaves all sizes
+    open, so they are ours in both. It needs the sampling rate.
+
+    {settings}
+    """
+
+
+class BiMARegressor(_BiMA, BaseRegressor):
+    """Predict one or several targets by masked attention over a trial's samples and spectrum.
+
+    The defaults depart from the published BiMA (Liu et al.) in decimation, dropout and training.
+    For that network and training, with a squared error, call :meth:`from_paper` with "nakanishi"
+    or "mamem-ii". It needs the sampling rate.
+
+    {settings}
+    """

@@ -1,0 +1,119 @@
+"""SPDTransNet's tokens: the logarithms of augmented, whitened window covariances."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from riemattn.features import Covariances, FilterBank, PCARankReducer
+from riemattn.geometry.affine import riemannian_mean, whitened_log
+from riemattn.geometry.flat import diagonal_of, identity_like, upper_triangle
+from riemattn.geometry.spectral import invsqrtm
+from riemattn.inputs.amplitude import standardise
+from riemattn.inputs.trials import Trials
+
+RIDGE = 1e-4  # Of a band's typical variance. A narrow band has fewer dimensions than channels.
+# An epoch in which a channel's amplitude leaves this range, around its usual one, has lost an electrode.
+USUAL_AMPLITUDE = (0.02, 10.0)
+MAX_WINDOWS_IN_MEAN = 2**15
+
+
+class Reference(NamedTuple):
+    """The mean covariance (n_bands, n, n) and mean variance (n_bands, n) of some windows."""
+
+    covariance: Tensor
+    variance: Tensor
+
+
+class Tokenizer:
+    """Turns epochs into tokens, by an estimator's resolved settings.
+
+    Parameters
+    ----------
+    settings : dict
+        With ``bands``, ``window``, ``augmentation`` and ``floor``.
+    sfreq : float
+        The sampling rate in Hz.
+    projection : ndarray of shape (n_channels, n_components), optional
+        Reduces the channels first.
+    """
+
+    def __init__(self, settings: dict[str, Any], sfreq: float, projection: NDArray | None) -> None:
+        self.settings, self.sfreq, self.projection = settings, sfreq, projection
+
+    def covariances(self, epochs: Trials, gains: NDArray) -> tuple[Tensor, NDArray]:
+        """Give covariances (n_bands, n_epochs, n_windows, n, n), and mark the intact epochs."""
+        size = window_size(self.settings["window"], self.sfreq, epochs.shape[2])
+        bank, parts, intact = FilterBank(self.settings["bands"], sfreq=self.sfreq, order=4), [], []
+        for chunk in epochs.chunks():
+            chunk = standardise(chunk, gains)
+            amplitude = chunk.std(-1)[:, gains > 0]
+            intact.append(
+                ((amplitude > USUAL_AMPLITUDE[0]) & (amplitude < USUAL_AMPLITUDE[1])).all(1)
+            )
+            chunk = chunk if self.projection is None else self.projection.T @ chunk
+            signals = np.concatenate([chunk[None], np.moveaxis(bank.fit_transform(chunk), 3, 0)])
+            windows = (
+                signals[..., : chunk.shape[-1] // size * size]
+                .reshape(*signals.shape[:3], -1, size)
+                .swapaxes(2, 3)
+            )
+            matrices = Covariances().transform(windows.reshape(-1, *windows.shape[3:]))
+            parts.append(torch.from_numpy(matrices).unflatten(0, windows.shape[:3]))
+        return torch.cat(parts, 1), np.concatenate(intact)
+
+    def reference(self, covariances: Tensor, intact: NDArray) -> Reference:
+        """Average the windows of the intact epochs, or of all if most are not."""
+        windows = (covariances[:, intact] if intact.mean() > 0.5 else covariances).flatten(1, 2)
+        windows = windows[:, :: windows.shape[1] // MAX_WINDOWS_IN_MEAN + 1]
+        variance = diagonal_of(windows).mean(1)
+        means = [riemannian_mean(band, tol=1e-6) for band in _regularised(windows, variance)]
+        return Reference(torch.stack(means), variance)
+
+    def tokens(self, covariances: Tensor, reference: Reference) -> Tensor:
+        """Give float32 tokens (n_epochs, n_bands * n_windows, width), band by band."""
+        whitening = invsqrtm(self._augment(*reference)).unsqueeze(1)
+        parts = []
+        for chunk in covariances.split(max(1, 2**18 // covariances[:, 0].numel()), 1):
+            windows = chunk.flatten(1, 2)
+            augmented = self._augment(
+                _regularised(windows, reference.variance), diagonal_of(windows)
+            )
+            vectors = upper_triangle(whitened_log(augmented, whitening, self.settings["floor"]))
+            parts.append(
+                vectors.unflatten(1, chunk.shape[1:3]).transpose(0, 1).flatten(1, 2).float()
+            )
+        return torch.cat(parts)
+
+    def _augment(self, covariances: Tensor, variances: Tensor) -> Tensor:
+        """Form ``[[P + v v^T, v], [v^T, 1]]``, with ``v`` a multiple of the mean spectral density."""
+        if not (alpha := self.settings["augmentation"]):
+            return covariances
+        # By Parseval's theorem the mean density is the variance over the bandwidth.
+        v = torch.nn.functional.pad(alpha * variances / (self.sfreq / 2), (0, 1), value=1)
+        return torch.nn.functional.pad(covariances, (0, 1, 0, 1)) + v.unsqueeze(-1) * v.unsqueeze(
+            -2
+        )
+
+
+def window_size(window: float, sfreq: float, n_times: int) -> int:
+    """Count the samples of a window given in seconds; a shorter epoch is one window."""
+    if (size := min(n_times, round(window * sfreq))) < 4:
+        raise ValueError(f"`window` spans only {size} samples and needs 4. Lengthen it.")
+    return size
+
+
+def principal_components(parts: list[tuple[Trials, NDArray]], n_components: int) -> NDArray:
+    """Find the projection (n_channels, n_components), from some epochs and their channel gains."""
+    budget = 2**22 // len(parts)
+    samples = [standardise(epochs.read(epochs.sample(budget)), gains) for epochs, gains in parts]
+    return (
+        PCARankReducer(n_components).fit(Covariances().transform(np.concatenate(samples))).filters_
+    )
+
+
+def _regularised(windows: Tensor, variance: Tensor) -> Tensor:
+    ridge = RIDGE * variance.mean(-1) + 1e-10
+    return windows + ridge[:, None, None, None] * identity_like(windows)

@@ -1,0 +1,142 @@
+"""Epochs that know their neighbours and their night."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from riemattn.inputs.epochs import as_epochs_list, epoch_positions
+from riemattn.inputs.reading import check_finite, open_trials
+from riemattn.inputs.targets import read_labels
+from riemattn.inputs.trials import Trials
+
+
+@dataclass(frozen=True, eq=False)
+class Nights(Trials):
+    """Trials whose stored rows, chosen or not, each have a recording and a place in it.
+
+    Attributes
+    ----------
+    recording : ndarray, shape (n_stored,)
+        Labels.
+    position : ndarray of int, shape (n_stored,)
+        Counts epochs from the start of the recording, missing ones included.
+    """
+
+    recording: NDArray = field(kw_only=True)
+    position: NDArray = field(kw_only=True)
+
+    def recordings(self) -> Iterator[Self]:
+        """View, whole and in time order, each recording that a chosen row belongs to."""
+        for label in np.unique(self.recording[self.rows]):
+            yield replace(self, rows=np.flatnonzero(self.recording == label))
+
+    def neighbours(self, context: int) -> NDArray:
+        """For one whole recording, index (n_epochs, context) the window around each epoch; -1 if absent."""
+        position = self.position[self.rows]
+        wanted = position[:, None] + np.arange(context) - context // 2
+        found = np.searchsorted(position, wanted).clip(max=len(position) - 1)
+        return np.where(position[found] == wanted, found, -1)
+
+
+class EpochSequence:
+    """Consecutive epochs of one or more recordings, for SPDTransNet.
+
+    It has one row an epoch and is indexed like an array, without copying, so scikit-learn's
+    splitters work on it. Each row still knows its neighbours: ``sequence[scored]`` has only the
+    scored epochs as rows, but keeps the others as context.
+
+    Passing one is consent to use all of a recording's **unlabelled** epochs for context and
+    whitening. So split by recording, with ``GroupKFold`` and ``groups=sequence.recording``.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_epochs, n_channels, n_times), mne.Epochs or a list of them
+        An array, which may be a memory map, has each recording's epochs in time order and without
+        gaps. A list has one Epochs a recording, whose dropped epochs are seen as gaps.
+    recording : array-like, optional
+        The recording of each epoch, or for a list of each Epochs. By default an array is one
+        recording, and those of a list are numbered from 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from riemattn import EpochSequence
+    >>> sequence = EpochSequence(np.ones((5, 2, 3000)), ["a", "a", "a", "b", "b"])
+    >>> sequence[[0, 4]].recording.tolist()
+    ['a', 'b']
+    """
+
+    def __init__(self, X: Any, recording: ArrayLike | None = None) -> None:
+        X = np.asarray(X) if isinstance(X, EpochSequence) else X
+        parts = as_epochs_list(X)
+        check_finite(trials := open_trials(X, None))
+        counts = [len(part) for part in parts] if parts else [len(trials)]
+        if recording is None or (parts and np.shape(recording) == (len(parts),)):
+            names = (
+                np.arange(len(counts))
+                if recording is None
+                else read_labels(recording, len(counts), "recording")
+            )
+            recording = np.repeat(names, counts)
+        labels = read_labels(recording, len(trials), "recording")
+        position = (
+            np.concatenate([epoch_positions(part) for part in parts])
+            if parts
+            else np.zeros(len(trials), int)
+        )
+        for label in np.unique(labels):
+            rows = np.flatnonzero(labels == label)
+            if not parts:
+                position[rows] = np.arange(len(rows))
+            elif (np.diff(position[rows]) <= 0).any():
+                raise ValueError(
+                    f"The epochs of recording {label} are not in time order. Pass one Epochs a "
+                    "recording, each with a label of its own and with its events in order."
+                )
+        self._trials = Nights(
+            trials.data,
+            trials.rows,
+            trials.ch_names,
+            trials.sfreq,
+            recording=labels,
+            position=position,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(n_epochs, n_channels, n_times)."""
+        return self._trials.shape
+
+    @property
+    def recording(self) -> NDArray:
+        """The recording of each row, shape (n_epochs,)."""
+        return self._trials.recording[self._trials.rows]
+
+    def __len__(self) -> int:
+        return len(self._trials)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, tuple):
+            index, *rest = index
+            if any(
+                each is not Ellipsis and not (isinstance(each, slice) and each == slice(None))
+                for each in rest
+            ):
+                raise IndexError(
+                    "An EpochSequence is indexed by epoch only. Pick channels or times before "
+                    "making it."
+                )
+        if np.ndim(rows := self._trials.rows[index]) == 0:
+            return self._trials.data[rows]
+        subset = object.__new__(type(self))
+        subset._trials = self._trials.select(index)
+        return subset
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+        return np.asarray(self._trials.data[self._trials.rows], dtype)
+
+    def __repr__(self) -> str:
+        return f"<EpochSequence of shape {self.shape}, from {len(np.unique(self.recording))} recordings>"

@@ -1,0 +1,171 @@
+import functools
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from pyriemann.geometry.base import invsqrtm, logm
+from pyriemann.geometry.mean import mean_riemann
+from scipy.signal import butter, periodogram, sosfiltfilt
+from sklearn.metrics import f1_score
+from sklearn.model_selection import GridSearchCV, GroupKFold
+
+from riemattn import EpochSequence, SPDTransNetClassifier
+from riemattn.datasets import make_nights
+from riemattn.estimators import sleep_tokens
+from riemattn.nn import SPDTransNet
+from tests.estimators.zoo import SFREQ, as_epochs, make
+from tests.plain import spdtransnet as plain
+
+X, y, recording = make_nights(3, 40, 2, sfreq=SFREQ, duration=4, random_state=0)
+SEQUENCE = EpochSequence(X, recording)
+
+
+def classifier(**settings):
+    return make("SPDTransNetClassifier", **settings)
+
+
+@functools.cache
+def fitted():
+    return classifier().fit(SEQUENCE, y)
+
+
+def tokens(estimator, given):
+    return estimator._prepare(given).epochs.tensors["tokens"].numpy()
+
+
+def test_tokens_equal_the_plain_equations(monkeypatch):
+    monkeypatch.setattr(sleep_tokens, "RIDGE", 0)
+    night = X[:40].astype(float)
+    estimator = classifier(bands=[(4, 13)], augmentation=20).fit(EpochSequence(night), y[:40])
+    signals = (night - night.mean(-1, keepdims=True)) / np.median(night.std(-1), 0)[:, None]
+    filtered = sosfiltfilt(butter(4, [4, 13], "bandpass", fs=SFREQ, output="sos"), signals)
+    windows = filtered.reshape(40, 2, 4, 64).swapaxes(1, 2).reshape(-1, 2, 64)
+    P = np.array([np.cov(window, bias=True) for window in windows])
+    v = 20 * periodogram(windows, SFREQ)[1][..., 1:].mean(-1)
+
+    def augment(P, v):
+        return np.block([[P + np.outer(v, v), v[:, None]], [v, 1]])
+
+    W = invsqrtm(augment(mean_riemann(P), v.mean(0)))
+    whitened = np.array([W @ augment(*pair) @ W for pair in zip(P, v, strict=True)])
+    assert np.linalg.eigvalsh(whitened).min() > estimator.floor
+    expected = logm(whitened)[:, *np.triu_indices(3)].reshape(40, 4, 6)
+    assert_allclose(tokens(estimator, EpochSequence(night))[:, 4:], expected, atol=1e-4)
+
+
+def test_without_augmentation_each_band_averages_to_zero():
+    estimator = classifier(augmentation=0, floor=1e-9).fit(SEQUENCE, y)
+    assert_allclose(tokens(estimator, SEQUENCE).reshape(3, 40, -1, 4, 3).mean((1, 3)), 0, atol=1e-4)
+
+
+def test_each_night_may_have_its_own_unit():
+    rescaled = EpochSequence(X * np.array([1, 1e6, 1e-3])[recording, None, None], recording)
+    assert_allclose(tokens(fitted(), rescaled), tokens(fitted(), SEQUENCE), atol=1e-4)
+
+
+def test_context_is_used_and_never_crosses_a_recording():
+    together = fitted().predict_proba(SEQUENCE)
+    assert_allclose(fitted().predict_proba(EpochSequence(X[40:80])), together[40:80], atol=1e-5)
+    rows = [119, 3, 40, 0]
+    assert_allclose(fitted().predict_proba(SEQUENCE[rows]), together[rows], atol=1e-5)
+    swapped = fitted().predict_proba(EpochSequence(X[[30, *range(1, 30), 0, *range(31, 40)]]))
+    changed = np.abs(swapped - together[:40]).max(1) > 1e-5
+    assert np.flatnonzero(changed).tolist() == [0, 1, 2, 28, 29, 30, 31, 32]
+
+
+def test_prediction_equals_the_literal_windows():
+    inputs = fitted()._prepare(SEQUENCE)
+    expected = plain.spdtransnet(
+        fitted().module_, inputs.epochs.tensors["tokens"], torch.tensor(inputs.windows)
+    )
+    assert_allclose(fitted().predict_proba(SEQUENCE), expected.detach().softmax(1), atol=1e-5)
+
+
+def test_epochs_are_tokenised_and_encoded_once(monkeypatch):
+    encoded, tokenised = [], []
+    encode, covariances = SPDTransNet.encode, sleep_tokens.Tokenizer.covariances
+    monkeypatch.setattr(
+        SPDTransNet,
+        "encode",
+        lambda net, tokens: encoded.append(len(tokens)) or encode(net, tokens),
+    )
+    monkeypatch.setattr(
+        sleep_tokens.Tokenizer,
+        "covariances",
+        lambda self, X, gains: tokenised.append(len(X)) or covariances(self, X, gains),
+    )
+    estimator = classifier(context=21, max_epochs=1, validation_fraction=0.3).fit(SEQUENCE, y)
+    assert tokenised == [40] * 3
+    assert sum(encoded) < 2 * len(X)  # Only where a batch ends is an epoch encoded again.
+    encoded.clear()
+    estimator.predict(SEQUENCE)
+    assert sum(encoded) == len(X)
+
+
+def test_validation_goes_by_recording_and_selects_on_macro_f1():
+    estimator = classifier(max_epochs=6).fit(EpochSequence(X, np.arange(120) // 15), y)
+    held = estimator._hold_out(
+        estimator._as_labelled((EpochSequence(X, np.arange(120) // 15), y)), 0.125
+    )
+    assert len(set(np.flatnonzero(held) // 15)) == 1
+    assert estimator.history[0, "batches", :, "valid_batch_size"] == [15]
+    score = f1_score(y[held], estimator.predict(EpochSequence(X[held])), average="macro")
+    assert score == pytest.approx(max(estimator.history[:, "valid_f1"]))
+
+
+def test_search_by_recording():
+    search = GridSearchCV(
+        classifier(),
+        {"context": [1, 3]},
+        cv=GroupKFold(3),
+        scoring="f1_macro",
+        n_jobs=2,
+        error_score="raise",
+    )
+    assert search.fit(SEQUENCE, y, groups=SEQUENCE.recording).predict(SEQUENCE).shape == y.shape
+
+
+def test_unscored_epochs_are_context_but_no_targets():
+    scored, labels = np.arange(120) % 3 > 0, np.where(np.arange(120) % 3 > 0, y, "?")
+    estimator = classifier().fit(SEQUENCE[scored], labels[scored])
+    assert "?" not in estimator.classes_
+    assert sum(estimator.history[0, "batches", :, "train_batch_size"]) == 80
+    assert_array_equal(estimator._prepare(SEQUENCE[scored]).windows[1], [0, 1, 2, 3, 4])
+
+
+@pytest.mark.parametrize("fault", [0, 1e3])
+def test_a_lost_electrode_does_not_distort_the_rest_of_the_night(fault):
+    night = X[:40].copy()
+    night[30:36, 1] *= fault
+    intact = np.r_[:30, 36:40]
+    faulty = tokens(fitted(), EpochSequence(night))
+    assert np.isfinite(faulty).all()
+    assert np.abs(faulty[intact] - tokens(fitted(), EpochSequence(night[intact]))).mean() < 0.02
+
+
+def test_short_nights_one_channel_and_epochs():
+    nights = [as_epochs(X[:30, :1]).drop([4]), as_epochs(X[40:42, :1]), as_epochs(X[80:81, :1])]
+    estimator = make("SPDTransNetRegressor", sfreq=None, context=9).fit(
+        EpochSequence(nights), np.arange(32)
+    )
+    assert np.isfinite(estimator.predict(EpochSequence(nights))).all()
+    assert estimator.bands_[-1] == [22, 30]
+
+
+def test_a_saved_model_stages_sequences_and_plain_trials():
+    loaded = pickle.loads(pickle.dumps(fitted()))
+    assert_array_equal(loaded.predict_proba(SEQUENCE), fitted().predict_proba(SEQUENCE))
+    assert_allclose(loaded.predict_proba(X[:2]), fitted().predict_proba(X)[:2], atol=1e-5)
+
+
+def test_published_model():
+    X, _, _ = make_nights(1, 4, 8, random_state=0)
+    network = (
+        SPDTransNetClassifier.from_paper("mass-ss3", sfreq=100, max_epochs=0)
+        .fit(EpochSequence(X), [0, 1, 0, 1])
+        .module_
+    )
+    assert (network.embed.in_features, network.epoch_positions.shape) == (45, (210, 351))
+    assert len(network.context_positions) == 210
