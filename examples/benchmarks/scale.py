@@ -1,0 +1,199 @@
+"""Measure the parts, and how the cost grows with threads, trials and data on disk. On the CPU.
+
+Run it on an idle machine: ``python examples/benchmarks/scale.py [--only eigensolver threads]``.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyriemann.estimation
+import pyriemann.tangentspace
+import torch
+from measure import in_fresh_process, peak_megabytes, race, use_threads
+from references import Reference
+from sklearn.pipeline import make_pipeline
+
+import riemattn
+from riemattn import CorAttClassifier, EpochSequence, MAttClassifier, SPDTransNetClassifier
+from riemattn.datasets import make_nights, make_trials
+from riemattn.geometry import eigh
+
+published_matt = partial(MAttClassifier.from_paper, "bcic-iv-2a", device="cpu", random_state=0)
+
+
+def eigensolver() -> str:
+    """Compare with torch on 1152 x 18 x 18 float32 covariances."""
+    matrices = torch.tensor(
+        riemattn.Covariances().transform(make_trials(1152, 18, 146, random_state=0)[0] * 1e5)
+    )
+    single = matrices.float()
+    ours, theirs = race(lambda: eigh(single), lambda: torch.linalg.eigh(single), repeats=50)
+
+    def log(values: torch.Tensor, vectors: torch.Tensor) -> torch.Tensor:
+        return vectors * values.log()[:, None] @ vectors.mT
+
+    exact = log(*torch.linalg.eigh(single.double()))
+    errors = [(log(*solve(single)) - exact).norm() for solve in (eigh, torch.linalg.eigh)]
+    return f"{1e3 * ours:.1f} ms, {theirs / ours:.1f}x as fast, {errors[0] / errors[1]:.2f} of its error in log A"
+
+
+def steps() -> str:
+    """Compare CorAtt's published steps with MAtt's, on 128 x 22 x 438."""
+    X, y = make_trials(128, 22, 438, random_state=0)
+    options = {"max_epochs": 10, "validation_fraction": 0, "device": "cpu", "random_state": 0}
+    variants = {
+        name: CorAttClassifier.from_paper("bcic-iv-2a", name, **options)
+        for name in ("olm", "lsm", "mix")
+    }
+    matt, *others = race(
+        *(partial(each.fit, X, y) for each in (published_matt(**options), *variants.values())),
+        repeats=5,
+    )
+    return ", ".join(
+        f"{name} {each / matt:.2f}x MAtt's time"
+        for name, each in zip(variants, others, strict=True)
+    )
+
+
+def tangent_space() -> str:
+    """Compare Covariances and TangentSpace with pyriemann's, on 1000 x 64 x 500."""
+    X = make_trials(1000, 64, 500, random_state=0)[0]
+    ours = make_pipeline(riemattn.Covariances(), riemattn.TangentSpace())
+    theirs = make_pipeline(
+        pyriemann.estimation.Covariances(), pyriemann.tangentspace.TangentSpace()
+    )
+    own, other = race(partial(ours.fit_transform, X), partial(theirs.fit_transform, X), repeats=2)
+    return f"{own:.1f} s, {other / own:.1f}x as fast"
+
+
+def threads() -> str:
+    """Compare two threads with one, for MAtt."""
+    X, y = make_trials(256, 22, 438, random_state=0)
+
+    def fit(count: int) -> None:
+        use_threads(count)
+        published_matt(max_epochs=20).fit(X, y)
+
+    two, one = race(partial(fit, 2), partial(fit, 1), repeats=5)
+    return f"{one / two:.2f}x as fast"
+
+
+def trials() -> str:
+    """Compare 2,560 trials with 256, for the same epochs of MAtt."""
+    X, y = make_trials(2560, 22, 438, random_state=0)
+    estimator = published_matt(max_epochs=5)
+    few, many = race(partial(estimator.fit, X[:256], y[:256]), partial(estimator.fit, X, y))
+    return f"{many / few:.1f}x the time"
+
+
+def start() -> str:
+    """Time the import and a first small fit, beyond importing torch, skorch and MNE."""
+    base = "import torch, skorch, mne"
+    fit = "; import riemattn.datasets as d, riemattn; riemattn.MAttClassifier(max_epochs=1).fit(*d.make_trials(32))"
+    without, with_fit = race(
+        *(
+            partial(subprocess.run, [sys.executable, "-c", code], check=True)
+            for code in (base, base + fit)
+        )
+    )
+    return f"{with_fit - without:.1f} s beyond {without:.1f} s"
+
+
+def _fit_and_predict(name: str, path: Path, settings: dict) -> str:
+    use_threads(1)
+    X, y = np.load(path, mmap_mode="r"), np.load(path.with_name("y.npy"))
+    X = EpochSequence(X, np.arange(len(X)) // 960) if name == "SPDTransNet" else X
+    estimator = getattr(riemattn, f"{name}Classifier")(device="cpu", random_state=0, **settings)
+    started = time.perf_counter()
+    before, peak = peak_megabytes(
+        lambda: estimator.fit(X, y).predict(X[:960] if name == "SPDTransNet" else X)
+    )
+    return f"{name} {peak:.0f} MB ({before:.0f} before the fit) in {time.perf_counter() - started:.0f} s"
+
+
+def _on_disk(parts: list, names: list[str], **settings: float) -> str:
+    """Write the results of some functions to one file, and fit each model on its memory map."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, labels, stored = Path(folder, "X.npy"), [], None
+        for index, make in enumerate(parts):
+            X, y, *_ = make()
+            if stored is None:
+                stored = np.lib.format.open_memmap(
+                    path, "w+", np.float32, (len(parts) * len(X), *X.shape[1:])
+                )
+            stored[index * len(X) : (index + 1) * len(X)] = X
+            labels.append(y)
+        del stored
+        np.save(path.with_name("y.npy"), np.concatenate(labels))
+        return "; ".join(in_fresh_process(_fit_and_predict, name, path, settings) for name in names)
+
+
+def memory_map() -> str:
+    """Measure private memory for an epoch and a prediction on a 1 GB map of 28,000 x 22 x 438."""
+    part = make_trials(1000, 22, 438, random_state=0)
+    return _on_disk([lambda: part] * 28, ["MAtt", "CorAtt", "BiMA"], sfreq=128, max_epochs=1)
+
+
+def long_trials() -> str:
+    """Measure private memory for an epoch of BiMA on 4 s trials at 1 kHz."""
+    return _on_disk(
+        [partial(make_trials, 128, 64, 4000, sfreq=1000, random_state=0)],
+        ["BiMA"],
+        sfreq=1000,
+        max_epochs=1,
+    )
+
+
+def nights() -> str:
+    """Measure private memory for SPDTransNet's default fit on 20 nights of 8 hours and 8 channels."""
+    return _on_disk(
+        [partial(make_nights, 1, 960, 8, random_state=seed) for seed in range(20)],
+        ["SPDTransNet"],
+        sfreq=100,
+    )
+
+
+def shared_encoding() -> str:
+    """Compare the published SPDTransNet on 1,000 epochs with 8 literal windows, scaled up."""
+    X, y, _ = make_nights(1, 1000, 8, random_state=0)
+    ours = SPDTransNetClassifier.from_paper(
+        "mass-ss3", sfreq=100, max_epochs=0, validation_fraction=0, device="cpu"
+    )
+    sample = EpochSequence(X[:28])[10:18]
+    literal = Reference(ours.fit(sample, np.arange(8) % 2)).fit(sample, np.arange(8) % 2)
+    windows = literal._inputs(sample, fitting=False)
+    (slow,) = race(partial(literal.net.predict_proba, windows), repeats=1)
+    started = time.perf_counter()
+    ours.predict(EpochSequence(X))
+    fast = time.perf_counter() - started
+    return f"{fast:.0f} s with the tokens, {slow / 8 * 1000 / fast:.1f}x as fast"
+
+
+MEASURES = {
+    function.__name__: function
+    for function in (
+        eigensolver,
+        steps,
+        tangent_space,
+        threads,
+        trials,
+        start,
+        memory_map,
+        long_trials,
+        nights,
+        shared_encoding,
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=MEASURES, default=MEASURES)
+    for name in parser.parse_args().only:
+        use_threads(1)
+        print(f"{name}: {MEASURES[name]()}", flush=True)
