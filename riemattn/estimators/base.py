@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ from riemattn.inputs.targets import read_weights
 from riemattn.inputs.trials import Trials
 
 MIN_TIMES = 4
+MIN_AUTO_EPOCHS = 10
 
 
 class BaseNet(Saveable, TrainingLoop):
@@ -34,10 +35,6 @@ class BaseNet(Saveable, TrainingLoop):
     A task (see ``tasks.py``) adds what ``y`` means. A model adds its settings,
     ``_fit_inputs``, ``_inputs`` and ``_build_module``.
     """
-
-    # The budget of ``max_epochs="auto"``: so many steps, but on much data so many epochs.
-    _auto_steps: ClassVar[int] = 300
-    _min_auto_epochs: ClassVar[int] = 10
 
     def fit(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, **split_params: Any
@@ -138,6 +135,10 @@ class BaseNet(Saveable, TrainingLoop):
 
     def _start_from(self, train: Examples) -> None:
         """Set the new network's first weights from the training examples."""
+
+    def _auto_steps(self) -> int:
+        """Give the budget of ``max_epochs="auto"``."""
+        return 300
 
     def _wants_validation(self, data: Labelled) -> bool:
         return watches_validation(self.callbacks or [])
@@ -252,7 +253,7 @@ class BaseNet(Saveable, TrainingLoop):
     def _resolve_training(self, n_trials: int) -> None:
         steps = math.ceil(n_trials / self._batch_size(training=True, n_rows=n_trials))
         self.settings_.choose(
-            "max_epochs", max(self._min_auto_epochs, math.ceil(self._auto_steps / steps))
+            "max_epochs", max(MIN_AUTO_EPOCHS, math.ceil(self._auto_steps() / steps))
         )
         self._choose_schedule()
 

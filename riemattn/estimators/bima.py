@@ -65,8 +65,8 @@ class _BiMA(RawNet):
         "auto",
         real(0.001) | AUTO,
         'The step of the spectrum in Hz, reached by zero padding. "auto" is 0.5, or for trials '
-        "of 2 to 6 s "
-        "one over their length. A coarser step than that skips the frequencies in between.",
+        "of 2 to 6 s one over their length. A coarser step than that skips the frequencies in "
+        "between.",
     )
     decimation: int | str = setting(
         "auto",
@@ -103,7 +103,6 @@ class _BiMA(RawNet):
 
     lr = new_default(5e-3)
 
-    _auto_steps = 500
     _presets = {"nakanishi": _PUBLISHED, "mamem-ii": _PUBLISHED}
 
     def _fit_inputs(self, train: Labelled) -> Inputs:
@@ -137,10 +136,12 @@ class _BiMA(RawNet):
             ):
                 raise ValueError(
                     f"The {stream} stream has {length} tokens, which exceeds the limit of "
-                    f"{MAX_SCORES:,} "
-                    f"attention scores a trial. Raise `{remedy}`."
+                    f"{MAX_SCORES:,} attention scores a trial. Raise `{remedy}`."
                 )
         return super()._fit_inputs(train)
+
+    def _auto_steps(self) -> int:
+        return 500
 
     def _spectrum(self) -> tuple[int, tuple[int, int]]:
         """Turn the settings in Hz into the length of the transform and its bins."""

@@ -48,14 +48,14 @@ class Components(Configurable):
         "auto",
         one_of("auto", "one-cycle", "constant") | real(0, 1, "(]"),
         'How the rate changes; a number multiplies it after each epoch. "auto" is one cycle, '
-        "unless "
-        "a skorch ``LRScheduler`` is among the callbacks.",
+        "unless a skorch ``LRScheduler`` is among the callbacks.",
         "training",
     )
     max_epochs: int | str = setting(
         "auto",
         integer(0) | AUTO,
-        'Passes over the trials. "auto" spends a fixed number of steps.',
+        'Passes over the trials. "auto" spends 200 to 500 steps, by the model, and at least 10 '
+        "passes.",
         "training",
     )
     batch_size: int = setting(

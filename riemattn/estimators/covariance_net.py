@@ -43,7 +43,6 @@ class CovarianceNet(RawNet):
     """An estimator whose network is a ``CovarianceNetwork``."""
 
     _mixes_filters: ClassVar[bool] = False
-    _auto_steps = 200
 
     n_segments: int | str = setting(
         "auto",
@@ -69,9 +68,8 @@ class CovarianceNet(RawNet):
     kernel_size: int | str = setting(
         "auto",
         integer(1) | AUTO,
-        'Samples in the temporal kernel. "auto" is 0.5 s, or 0.25 s if ``phase_locked``, and at '
-        "most "
-        "half a trial; without a sampling rate it assumes 128 Hz.",
+        'Samples in the temporal kernel. "auto" is 0.5 s, or 0.125 s if ``phase_locked`` or with '
+        "under 5 s of training data a channel; without a sampling rate it assumes 128 Hz.",
     )
     whiten: bool = setting(
         True,
@@ -93,20 +91,20 @@ class CovarianceNet(RawNet):
     pool_size: int | str | None = setting(
         "auto",
         integer(1) | AUTO | NONE,
-        "Give the last layer the filtered waveform too, which covariances discard, averaged over "
-        "so "
-        'many samples. "auto" is 16 ms if ``phase_locked``, and else None: no waveform.',
+        "Give the last layer the filtered waveform too, which covariances discard, whitened by "
+        'its own covariance and averaged over so many samples. "auto" is 24 ms if '
+        "``phase_locked``, and else None: no waveform.",
     )
     center_features: bool = setting(
         True, BOOLEAN, "Whether to subtract the training mean from the tangent vectors."
     )
     dropout: float = setting(
-        0.5, FRACTION, "The share of the last layer's inputs dropped in training."
+        0.3, FRACTION, "The share of the last layer's inputs dropped in training."
     )
     max_shift: float | str = setting(
         "auto",
         real(0, 0.5, "[]") | AUTO,
-        'Roll each training trial by up to this share of its length. "auto" is 0.1, or 0 if '
+        'Roll each training trial by up to this share of its length. "auto" is 0.1, or 8 ms if '
         "``phase_locked``.",
     )
 
@@ -117,8 +115,7 @@ class CovarianceNet(RawNet):
         if not settings["front_end"] and n_channels > MAX_MATRIX_SIZE:
             raise ValueError(
                 f"With `front_end=False` the limit is {MAX_MATRIX_SIZE} channels; X has "
-                f"{n_channels}. "
-                "Keep the front end, or pick channels."
+                f"{n_channels}. Keep the front end, or pick channels."
             )
         if settings.is_auto("phase_locked"):
             settings["phase_locked"] = (
@@ -128,12 +125,16 @@ class CovarianceNet(RawNet):
         n_filters = settings.choose("n_filters", 16)
         settings.choose("n_spatial_filters", min(n_channels, n_filters))
         settings.choose("n_segments", max(1, min(3, n_times // 8)))
-        settings.choose(
-            "kernel_size", int(min(sfreq * (0.125 if locked else 0.5), n_times // 2)) | 1
-        )
+        # Each of a long kernel's narrow bands needs enough data to find its spatial filters.
+        seconds_a_channel = len(inputs) * n_times / sfreq / n_channels
+        seconds = 0.125 if locked or seconds_a_channel < 5 else 0.5
+        settings.choose("kernel_size", int(min(sfreq * seconds, n_times // 2)) | 1)
         settings.choose("pool_size", min(n_times, max(1, round(0.024 * sfreq))) if locked else None)
         settings.choose("max_shift", min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
         return inputs
+
+    def _auto_steps(self) -> int:
+        return 500 if self.settings_["phase_locked"] else 200
 
     def _layers(self) -> dict[str, Any]:
         """Gather the arguments that every ``CovarianceNetwork`` takes."""

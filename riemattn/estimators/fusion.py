@@ -20,7 +20,13 @@ from riemattn.nn.fusion import SpatioTemporalFusion
 
 _WIDE_BANDS: list[list[float]] = [[low + 0.5, low + 4.5] for low in range(0, 48, 4)]
 _PUBLISHED = {
-    **{"preprocess": True, "bands": "narrow", "shrinkage": 0.0, "weight_features": False},
+    **{
+        "preprocess": True,
+        "bands": "narrow",
+        "shrinkage": 0.0,
+        "weight_features": False,
+        "input_dropout": 0.0,
+    },
     **{
         "lstm_layers": 3,
         "lstm_size": 256,
@@ -49,15 +55,13 @@ class _Fusion(BaseNet):
         False,
         BOOLEAN,
         "Whether to apply the paper's preprocessing: amplitudes within [-1, 1], 0.5-70 Hz and a "
-        "50 Hz "
-        "notch. It needs a sampling rate above 140 Hz.",
+        "50 Hz notch. It needs a sampling rate above 140 Hz.",
     )
     bands: Any = setting(
         "auto",
         BANDS,
         'As in :class:`FilterBank`, but "auto" is bands of 2 Hz for up to 12 channels and of 4 '
-        "Hz for "
-        "more, up to 50 Hz or the Nyquist frequency.",
+        "Hz for more, up to 50 Hz or the Nyquist frequency.",
     )
     window: float = setting(
         1.0, POSITIVE, "The temporal stream's window in seconds. A shorter trial is one window."
@@ -66,11 +70,10 @@ class _Fusion(BaseNet):
         "auto",
         integer(1) | AUTO,
         'The rank that the covariances are reduced to. "auto" is their numerical rank, as far as '
-        "that "
-        "gives about 32,000 features.",
+        "that gives about 32,000 features.",
     )
     shrinkage: float = setting(
-        0.3,
+        0.05,
         real(0),
         "Added to each covariance's diagonal, as a share of its band's typical variance.",
     )
@@ -78,8 +81,7 @@ class _Fusion(BaseNet):
         False,
         BOOLEAN,
         "Whether to take the tangent space's reference from the trials being predicted, as the "
-        "paper "
-        "does. This adapts to unlabelled test data: a prediction then depends on the other "
+        "paper does. This adapts to unlabelled test data: a prediction then depends on the other "
         "trials passed.",
     )
     weight_features: bool = setting(
@@ -97,6 +99,7 @@ class _Fusion(BaseNet):
     dropout: float = setting(
         0.5, FRACTION, "The share dropped after each layer of the spatial stream."
     )
+    input_dropout: float = setting(0.8, FRACTION, "The share of the features dropped in training.")
     lr = new_default(1e-3)
 
     _presets = {
@@ -111,8 +114,8 @@ class _Fusion(BaseNet):
         if settings["preprocess"] and sfreq <= 140:
             raise ValueError(
                 "The paper's preprocessing keeps 0.5-70 Hz and so needs a sampling rate above "
-                "140 Hz; "
-                f"`sfreq` is {sfreq:g}. Pass data at a higher rate, or set `preprocess=False`."
+                f"140 Hz; `sfreq` is {sfreq:g}. Pass data at a higher rate, or set "
+                "`preprocess=False`."
             )
         default = BANKS["narrow"] if self.layout_.n_channels <= 12 else _WIDE_BANDS
         settings.choose("bands", resolve_bands(settings["bands"], sfreq, default))
@@ -137,7 +140,7 @@ class _Fusion(BaseNet):
             self._n_outputs,
             sigmoid=self.settings_.get("bounded", False),
             **self.settings_.pick("fusion", "lstm_layers", "lstm_size", "bidirectional"),
-            **self.settings_.pick("lstm_regularizer", "spatial_size", "dropout"),
+            **self.settings_.pick("lstm_regularizer", "spatial_size", "dropout", "input_dropout"),
         )
 
 
@@ -151,6 +154,8 @@ class SpatioTemporalFusionClassifier(_Fusion, BaseClassifier):
     {settings}
     """
 
+    label_smoothing = new_default(0.3)
+
 
 class SpatioTemporalFusionRegressor(_Fusion, BaseRegressor):
     """Predict one or several targets by fusing an LSTM on band entropies with tangent vectors.
@@ -162,6 +167,8 @@ class SpatioTemporalFusionRegressor(_Fusion, BaseRegressor):
     {settings}
     """
 
+    shrinkage = new_default(0.3)
+    input_dropout = new_default(0.0)
     bounded: bool = setting(
         False,
         BOOLEAN,

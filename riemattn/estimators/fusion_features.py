@@ -13,6 +13,7 @@ from riemattn.features.iir import zero_phase
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise
 from riemattn.inputs.trials import Trials
 
+FEATURE_SIZE = 0.1  # Of the weighted features. Small inputs keep the network near linear at first.
 MAX_AUTO_FEATURES = 2**15
 MAX_COVARIANCE_BYTES = 2**33
 T = TypeVar("T")
@@ -81,8 +82,7 @@ class FusionFeatures:
         ):
             raise ValueError(
                 "X is too large: its covariance matrices exceed the limit of "
-                f"{MAX_COVARIANCE_BYTES >> 30} GB. "
-                "Use fewer `bands`, channels or trials."
+                f"{MAX_COVARIANCE_BYTES >> 30} GB. Use fewer `bands`, channels or trials."
             )
         bank, entropy = (
             FilterBank(self.settings["bands"], sfreq=self.sfreq),
@@ -144,9 +144,6 @@ def _scaling(features: NDArray, design: NDArray | None) -> tuple[NDArray, NDArra
         )
         gain *= FEATURE_SIZE / max(np.sqrt(np.mean((gain * spread) ** 2)), 1e-6)
     return mean, gain
-
-
-FEATURE_SIZE = 0.1
 
 
 def _restore(cls: type[T], state: dict[str, Any]) -> T:

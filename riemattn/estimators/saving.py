@@ -213,9 +213,8 @@ class Saveable(Components):
         ):
             raise ValueError(
                 f"The checkpoint is of another run: it differs in {differing or 'its trials'}. "
-                "Resume with the "
-                "same "
-                "settings and trials, or give the Checkpoint a new `dirname`."
+                "Resume with the same settings and trials, or give the Checkpoint a new "
+                "`dirname`."
             )
         self.module_.load_state_dict(record["weights"])
         self.best_ = record["best"]

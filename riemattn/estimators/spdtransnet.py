@@ -41,9 +41,8 @@ class _SPDTransNet(BaseNet):
         True,
         BOOLEAN,
         "Whether each recording of an :class:`EpochSequence` is whitened by its own mean "
-        "covariance, "
-        "which uses its unlabelled epochs. Otherwise, and for plain trials, the training set's "
-        "is used.",
+        "covariance, which uses its unlabelled epochs. Otherwise, and for plain trials, the "
+        "training set's is used.",
     )
     bands: Any = setting(
         "auto",
@@ -63,7 +62,7 @@ class _SPDTransNet(BaseNet):
         '"auto" is up to 12.',
     )
     augmentation: float = setting(
-        2.49,
+        0.0,
         real(0),
         "The weight of the spectral density that borders each matrix; 0 for no border.",
     )
@@ -206,6 +205,7 @@ class SPDTransNetClassifier(_SPDTransNet, BaseClassifier):
     """
 
     class_weight = new_default("balanced")
+    label_smoothing = new_default(0.2)
     _monitor = "valid_f1"
 
     def _validation_scores(self) -> list[tuple[str, Any]]:

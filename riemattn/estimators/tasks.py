@@ -89,8 +89,7 @@ class BaseClassifier(BaseNet, NeuralNetClassifier):
         if len(classes) < 2:
             raise ValueError(
                 f"`y` has only one class, {classes.tolist()[0]!r}; a classifier needs at least "
-                "two. "
-                "Check how the trials were selected, or use a stratified split."
+                "two. Check how the trials were selected, or use a stratified split."
             )
         return {"classes": classes}
 

@@ -32,6 +32,8 @@ class SpatioTemporalFusion(nn.Module):
         Units in the spatial stream's first layer.
     dropout : float, default=0.5
         After each layer of the spatial stream.
+    input_dropout : float, default=0
+        On the features of both streams.
     sigmoid : bool, default=False
         Whether to squash the outputs into (0, 1).
     """
@@ -49,10 +51,12 @@ class SpatioTemporalFusion(nn.Module):
         lstm_regularizer: str = "batch_norm",
         spatial_size: int = 512,
         dropout: float = 0.5,
+        input_dropout: float = 0.0,
         sigmoid: bool = False,
     ) -> None:
         super().__init__()
         self.sigmoid, self.streams = sigmoid, nn.ModuleDict()
+        self.input_dropout = Dropout(input_dropout)
         if n_temporal:
             self.streams["temporal"] = TemporalStream(
                 n_temporal, lstm_layers, lstm_size, bidirectional, lstm_regularizer
@@ -88,7 +92,7 @@ class SpatioTemporalFusion(nn.Module):
         """
         features = {"temporal": temporal, "spatial": spatial}
         embeddings = torch.stack(
-            [stream(features[name]) for name, stream in self.streams.items()], 1
+            [stream(self.input_dropout(features[name])) for name, stream in self.streams.items()], 1
         )
         outputs = self.output(self.hidden(self.fusion(embeddings)))
         return outputs.sigmoid() if self.sigmoid else outputs

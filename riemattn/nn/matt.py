@@ -54,8 +54,7 @@ class MAtt(CovarianceNetwork):
         if n_components > size:
             raise ValueError(
                 f"`n_components` is {n_components}, but the covariance matrices have only {size} "
-                "rows. "
-                f"Lower it{', or raise `n_filters`' if n_filters else ''}."
+                f"rows. Lower it{', or raise `n_filters`' if n_filters else ''}."
             )
         n_features = n_components * (n_components + 1) // 2
         super().__init__(n_channels, n_times, n_outputs, n_features, n_filters=n_filters, **layers)
