@@ -202,6 +202,12 @@ class BaseNet(Saveable, TrainingLoop):
     def _keep_model(self, requested: dict[str, Any]) -> None:
         """Take over the settings of training, and insist that those of the model still hold."""
         self.settings_, self.history_ = copy.copy(self.settings_), copy.copy(self.history_)
+        if self.sfreq and self.layout_.sfreq not in (None, self.sfreq):
+            raise ValueError(
+                f"`sfreq` is {self.sfreq:g} Hz, but the network was fitted at "
+                f"{self.layout_.sfreq:g} Hz. Resample the trials, or call `fit` with "
+                "warm_start=False."
+            )
         for name, value in requested.items():
             if self._settings[name].scope == "training":
                 self.settings_[name] = value

@@ -19,23 +19,26 @@ TOKEN_RATE = 100.0  # The native stream keeps at least so many tokens a second, 
 
 _PUBLISHED = {
     # What the paper states.
-    **{"optimizer": torch.optim.Adam, "lr": 1e-3, "lr_schedule": "constant", "weight_decay": 0.0},
-    **{
-        "dropout": 0.5,
-        "filter_dropout": 0.5,
-        "label_smoothing": 0.0,
-        "decimation": 1,
-        "max_shift": 0.0,
-    },
+    "optimizer": torch.optim.Adam,
+    "lr": 1e-3,
+    "lr_schedule": "constant",
+    "weight_decay": 0.0,
+    "dropout": 0.5,
+    "filter_dropout": 0.5,
+    "label_smoothing": 0.0,
+    "decimation": 1,
+    "max_shift": 0.0,
     # What it leaves open, as we chose it.
-    **{
-        "n_filters": 16,
-        "resolution": 0.5,
-        "fmin": 8.0,
-        "fmax": 48.0,
-        "max_epochs": 100,
-        "validation_fraction": 0.0,
-    },
+    "n_filters": 16,
+    "n_heads": 1,
+    "n_layers": 1,
+    "head_width": 72,
+    "batch_size": 32,
+    "resolution": 0.5,
+    "fmin": 8.0,
+    "fmax": 48.0,
+    "max_epochs": 100,
+    "validation_fraction": 0.0,
 }
 
 

@@ -142,6 +142,15 @@ class Components(Configurable):
         self.criterion_ = criterion
         return self
 
+    def initialize_optimizer(self) -> Self:
+        """Build ``optimizer_``, and note the settings that it and the criterion were built with."""
+        self.built_with_ = {
+            name: value
+            for name, value in self.get_params().items()
+            if name.startswith(("optimizer", "criterion"))
+        }
+        return super().initialize_optimizer()
+
     def get_params_for_optimizer(self, prefix: str, named_parameters: Any) -> tuple[Any, dict]:
         """Add the flat settings to skorch's ``optimizer__*``, which take precedence."""
         named_parameters = list(named_parameters)

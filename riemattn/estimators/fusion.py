@@ -20,22 +20,24 @@ from riemattn.nn.fusion import SpatioTemporalFusion
 
 _WIDE_BANDS: list[list[float]] = [[low + 0.5, low + 4.5] for low in range(0, 48, 4)]
 _PUBLISHED = {
-    **{
-        "preprocess": True,
-        "bands": "narrow",
-        "shrinkage": 0.0,
-        "weight_features": False,
-        "input_dropout": 0.0,
-    },
-    **{
-        "lstm_layers": 3,
-        "lstm_size": 256,
-        "lstm_regularizer": "batch_norm",
-        "spatial_size": 512,
-        "dropout": 0.5,
-    },
-    **{"optimizer": torch.optim.Adam, "lr": 1e-3, "lr_schedule": "constant", "weight_decay": 0.0},
-    **{"batch_size": 32, "max_epochs": 200, "label_smoothing": 0.0, "validation_fraction": 0.0},
+    "preprocess": True,
+    "bands": "narrow",
+    "shrinkage": 0.0,
+    "weight_features": False,
+    "input_dropout": 0.0,
+    "lstm_layers": 3,
+    "lstm_size": 256,
+    "lstm_regularizer": "batch_norm",
+    "spatial_size": 512,
+    "dropout": 0.5,
+    "optimizer": torch.optim.Adam,
+    "lr": 1e-3,
+    "lr_schedule": "constant",
+    "weight_decay": 0.0,
+    "batch_size": 32,
+    "max_epochs": 200,
+    "label_smoothing": 0.0,
+    "validation_fraction": 0.0,
 }
 
 

@@ -39,8 +39,7 @@ class FusionFeatures:
         """Learn from training trials and their design (n_trials, n_outputs), and transform them."""
         self.state["gains"] = channel_gains(trials)
         if self.settings["preprocess"]:
-            peak = max(np.ptp(chunk, axis=-1).max() for chunk in trials.chunks())
-            self.state["gains"] = (self.state["gains"] > 0) / peak
+            self.state["peak"] = max(np.ptp(chunk, axis=-1).max() for chunk in trials.chunks())
         entropy = FilterBankDE(
             self.settings["bands"], sfreq=self.sfreq, window=self.settings["window"], log_power=True
         )
@@ -67,9 +66,9 @@ class FusionFeatures:
         return self._scale(features)
 
     def _clean(self, chunk: NDArray) -> NDArray:
-        chunk = standardise(chunk, self.state["gains"])
         if not self.settings["preprocess"]:
-            return chunk
+            return standardise(chunk, self.state["gains"])
+        chunk = standardise(chunk, (self.state["gains"] > 0) / self.state["peak"])
         band = butter(5, [0.5, 70], "bandpass", fs=self.sfreq, output="sos")
         return zero_phase(np.concatenate([band, tf2sos(*iirnotch(50, 30, self.sfreq))]), chunk)
 

@@ -108,49 +108,26 @@ class Saveable(Components):
     def __getstate__(self) -> dict[str, Any]:
         state = {"format_version": FORMAT_VERSION, "params": self.get_params()}
         if self.initialized_:
-            optimizer = self.optimizer_ and {
-                "class": type(self.optimizer_).__name__,
-                "state": self.optimizer_.state_dict(),
-            }
+            optimizer = self.optimizer_ and self.optimizer_.state_dict()
             state["fitted"] = to_bytes(self._record() | {"optimizer": optimizer})
-            state["history"] = self.history.to_list()
+            state["history"], state["built_with"] = self.history.to_list(), self.built_with_
         return state | {name: v for name, v in vars(self).items() if name == "_metadata_request"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state.get("format_version"))
         Components.__init__(self)
+        if "fitted" in state:
+            record = from_bytes(state["fitted"])
+            # Settings that were changed since the fit are unchecked, and wait for the next one.
+            self.__dict__.update(state["built_with"], device=_available(state["params"]["device"]))
+            self._rebuild(record)
+            self.history_ = History(state["history"])
+            if record["optimizer"]:
+                self.optimizer_.load_state_dict(record["optimizer"])
+            state = state | {"params": state["params"] | {"device": self.device}}
         self.__dict__.update(state["params"])
         if "_metadata_request" in state:
             self._metadata_request = state["_metadata_request"]
-        if "fitted" not in state:
-            return
-        record = from_bytes(state["fitted"])
-        try:
-            resolve_device(self.device)
-        except ValueError:
-            warnings.warn(
-                f"There is no device {self.device!r} here; using the CPU.",
-                DeviceWarning,
-                stacklevel=2,
-            )
-            self.device = "cpu"
-        # As they were in the fit: what was set since may be unchecked, and waits for the next one.
-        params = {
-            name: self.__dict__.pop(name)
-            for name in self.get_params()
-            if name.startswith(("optimizer", "criterion"))
-        }
-        self.__dict__.update(
-            optimizer=self._settings["optimizer"].default,
-            criterion=self._settings["criterion"].default,
-        )
-        self._rebuild(record)
-        self.__dict__.update(params)
-        self.history_ = History(state["history"])
-        saved = record["optimizer"]
-        if saved and saved["class"] == getattr(self.optimizer, "__name__", None):
-            self._renew_optimizer()
-            self.optimizer_.load_state_dict(saved["state"])
 
     def _record(self) -> dict[str, Any]:
         return {
@@ -222,3 +199,14 @@ class Saveable(Components):
 
 def _is_path(file: Any) -> bool:
     return not (hasattr(file, "read") or hasattr(file, "write"))
+
+
+def _available(device: Any) -> Any:
+    try:
+        resolve_device(device)
+    except ValueError:
+        warnings.warn(
+            f"There is no device {device!r} here; using the CPU.", DeviceWarning, stacklevel=3
+        )
+        return "cpu"
+    return device

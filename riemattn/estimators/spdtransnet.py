@@ -92,25 +92,30 @@ class _SPDTransNet(BaseNet):
 
     _presets = {
         "mass-ss3": {
-            **{
-                "context": 21,
-                "bands": SLEEP_BANDS,
-                "window": 1.0,
-                "n_components": 8,
-                "augmentation": 2.49,
-                "floor": 0.01,
-            },
-            **{"width": 351, "hidden_width": 1035, "n_groups": 10, "dropout": 0.1},
-            **{"epoch_layers": 5, "epoch_heads": 9, "context_layers": 4, "context_heads": 3},
-            **{
-                "optimizer": torch.optim.Adam,
-                "lr": 5.8e-5,
-                "lr_schedule": 0.94,
-                "weight_decay": 1e-5,
-            },
-            **{"batch_size": 32, "class_weight": "balanced"},
+            "context": 21,
+            "bands": SLEEP_BANDS,
+            "window": 1.0,
+            "n_components": 8,
+            "augmentation": 2.49,
+            "floor": 0.01,
+            "width": 351,
+            "hidden_width": 1035,
+            "n_groups": 10,
+            "dropout": 0.1,
+            "epoch_layers": 5,
+            "epoch_heads": 9,
+            "context_layers": 4,
+            "context_heads": 3,
+            "optimizer": torch.optim.Adam,
+            "lr": 5.8e-5,
+            "lr_schedule": 0.94,
+            "weight_decay": 1e-5,
+            "batch_size": 32,
+            "class_weight": "balanced",
             # The paper gives none of these.
-            **{"label_smoothing": 0.1, "max_epochs": 15, "validation_fraction": 0.15},
+            "label_smoothing": 0.1,
+            "max_epochs": 15,
+            "validation_fraction": 0.15,
         }
     }
 

@@ -80,7 +80,7 @@ def test_published_models(dataset, n_channels, n_bands, rank):
 
 
 def test_the_papers_preprocessing_removes_the_mains():
-    features = FusionFeatures({"preprocess": True}, 250, {"gains": np.ones(3)})
+    features = FusionFeatures({"preprocess": True}, 250, {"gains": np.ones(3), "peak": 1})
     tones = np.sin(2 * np.pi * np.array([20, 50, 110])[:, None] * np.arange(2500) / 250)
     assert_allclose(features._clean(tones[None])[0, :, 1000:1500].std(-1), [0.707, 0, 0], atol=0.01)
 

@@ -74,6 +74,13 @@ def test_a_pickle_holds_no_live_module(name):
     )
 
 
+def test_a_bad_setting_made_after_the_fit_does_not_lose_the_model():
+    estimator = make("MAttClassifier").fit(X, y).set_params(optimizer__typo=1, n_filters=-1)
+    loaded = pickle.loads(pickle.dumps(estimator))
+    assert loaded.get_params() == estimator.get_params()
+    assert_array_equal(output(loaded, X), clean_output("MAttClassifier"))
+
+
 def test_a_model_from_a_missing_gpu_loads_on_the_cpu():
     content = pickle.dumps(make("MAttClassifier").fit(X, y).set_params(device="cuda:99"))
     with pytest.warns(DeviceWarning):

@@ -115,8 +115,10 @@ def test_the_seed_decides_and_global_state_is_untouched(name):
 def test_weights(name):
     noise = np.random.default_rng(0).normal(size=X.shape) * 1e-5
 
-    def mean_probability(sample_weight=None, **settings):
-        classifier = make(name, max_epochs=6, **settings).fit(noise[:12], [0, 1] * 6, sample_weight)
+    def mean_probability(sample_weight=None, class_weight=None):
+        classifier = make(name, max_epochs=6, class_weight=class_weight).fit(
+            noise[:12], [0, 1] * 6, sample_weight
+        )
         return classifier.predict_proba(noise[12:])[:, 1].mean()
 
     assert (

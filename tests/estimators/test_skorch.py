@@ -48,6 +48,8 @@ def test_training_can_go_on(name):
     assert not np.allclose(output(estimator, X), clean_output(name))
     with pytest.raises(ValueError, match="`dropout` is 0.45"):
         estimator.set_params(dropout=0.45).fit(X, y)
+    with pytest.raises(ValueError, match="fitted at 64 Hz"):
+        estimator.set_params(sfreq=100).fit(X, y)
 
 
 def test_partial_fit_takes_the_classes_in_advance():
