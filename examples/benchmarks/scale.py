@@ -40,7 +40,9 @@ def eigensolver() -> str:
 
     exact = log(*torch.linalg.eigh(single.double()))
     errors = [(log(*solve(single)) - exact).norm() for solve in (eigh, torch.linalg.eigh)]
-    return f"{1e3 * ours:.1f} ms, {theirs / ours:.1f}x as fast, {errors[0] / errors[1]:.2f} of its error in log A"
+    return (
+        f"{1e3 * ours:.1f} ms, {theirs / ours:.1f}x as fast, {errors[0] / errors[1]:.2f}x the error"
+    )
 
 
 def steps() -> str:
@@ -95,7 +97,7 @@ def trials() -> str:
 def start() -> str:
     """Time the import and a first small fit, beyond importing torch, skorch and MNE."""
     base = "import torch, skorch, mne"
-    fit = "; import riemattn.datasets as d, riemattn; riemattn.MAttClassifier(max_epochs=1).fit(*d.make_trials(32))"
+    fit = ", riemattn.datasets as d, riemattn; riemattn.MAttClassifier(max_epochs=1).fit(*d.make_trials())"
     without, with_fit = race(
         *(
             partial(subprocess.run, [sys.executable, "-c", code], check=True)
@@ -161,7 +163,7 @@ def nights() -> str:
 
 def shared_encoding() -> str:
     """Compare the published SPDTransNet on 1,000 epochs with 8 literal windows, scaled up."""
-    X, y, _ = make_nights(1, 1000, 8, random_state=0)
+    X, _, _ = make_nights(1, 1000, 8, random_state=0)
     ours = SPDTransNetClassifier.from_paper(
         "mass-ss3", sfreq=100, max_epochs=0, validation_fraction=0, device="cpu"
     )

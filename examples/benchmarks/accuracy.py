@@ -1,0 +1,157 @@
+"""Score every model, and classical baselines, on a folder of fixed tasks.
+
+``python examples/benchmarks/accuracy.py FOLDER``. The folder's ``tasks.py`` gives ``TASKS``, a
+dictionary of objects with ``sfreq`` and ``score``, and ``splits(name)``, which yields training and
+test parts with ``X``, ``y`` and ``subject``. Finished fits are kept in a file and not run again;
+delete it after changing the code.
+"""
+
+import argparse
+import ast
+import functools
+import importlib
+import itertools
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from baselines import classical
+from measure import print_header, print_row, use_threads
+from results import read_results, run_missing
+from sklearn.metrics import r2_score, roc_auc_score
+
+import riemattn
+
+MODELS = ["MAtt", "CorAtt", "BiMA", "SpatioTemporalFusion", "SPDTransNet"]
+# The presets that fit a task's paradigm and sampling rate.
+PRESETS = {
+    "MAtt paper": {"bcic-iv-2b": "bcic-iv-2a", "p300-speller": "bci-ern"},
+    "CorAtt paper": {"bcic-iv-2b": "bcic-iv-2a", "p300-speller": "bci-ern"},
+    "BiMA paper": {"nakanishi": "nakanishi"},
+}
+
+
+@functools.lru_cache(maxsize=1)
+def load(folder: Path, task: str) -> tuple[Any, list]:
+    """Read a task and its splits."""
+    tasks = import_tasks(folder)
+    return tasks.TASKS[task], list(tasks.splits(task))
+
+
+def import_tasks(folder: Path) -> Any:
+    """Import the folder's ``tasks.py``."""
+    if not (folder / "tasks.py").exists():
+        sys.exit(f"There is no tasks.py in {folder}. See --help.")
+    sys.path.insert(0, str(folder))
+    return importlib.import_module("tasks")
+
+
+def fit_and_score(
+    folder: Path, model: str, task: str, seed: int, split: int, settings: dict, shuffled: bool
+) -> dict:
+    """Run one fit on one thread."""
+    use_threads(1)
+    definition, splits = load(folder, task)
+    train, test = splits[split]
+    if model == "classical":
+        estimator = classical(task, definition.sfreq)
+    else:
+        cls = getattr(
+            riemattn,
+            model.split()[0] + ("Regressor" if definition.score is r2_score else "Classifier"),
+        )
+        make = functools.partial(cls.from_paper, PRESETS[model][task]) if model in PRESETS else cls
+        estimator = make(sfreq=definition.sfreq, random_state=seed, **settings)
+    is_sequence = model == "SPDTransNet" and "sleep" in task
+    X, X_test = (
+        riemattn.EpochSequence(part.X, part.subject) if is_sequence else part.X
+        for part in (train, test)
+    )
+    started = time.process_time()
+    estimator.fit(X, np.random.default_rng(seed).permutation(train.y) if shuffled else train.y)
+    record = {"seconds": time.process_time() - started, "n_splits": len(splits)}
+    if not hasattr(estimator, "predict_proba"):
+        return record | {"score": definition.score(test.y, estimator.predict(X_test))}
+    probabilities = estimator.predict_proba(X_test)
+    predicted = estimator.classes_[probabilities.argmax(1)]
+    return record | {
+        "score": definition.score(
+            test.y, probabilities[:, 1] if definition.score is roc_auc_score else predicted
+        ),
+        "overconfidence": probabilities.max(1).mean() - np.mean(predicted == test.y),
+    }
+
+
+def print_tables(records: list[dict], tasks: list[str]) -> None:
+    """Print the mean of each measure over the seeds that are complete."""
+    groups: dict[str, dict[str, dict[int, list[dict]]]] = {}
+    for record in records:
+        job = record["job"]
+        name = " ".join(
+            [
+                job["model"],
+                *(f"{k}={v}" for k, v in job["settings"].items()),
+                *["shuffled"] * job["shuffled"],
+            ]
+        )
+        groups.setdefault(name, {}).setdefault(job["task"], {}).setdefault(job["seed"], []).append(
+            record
+        )
+    for measure, style in {
+        "score": "{:.3f} ({})",
+        "seconds": "{:.0f}",
+        "overconfidence": "{:+.2f}",
+    }.items():
+        print_header("score (seeds)" if measure == "score" else measure, *tasks)
+        for name, by_task in groups.items():
+            cells = []
+            for task in tasks:
+                seeds = [
+                    runs
+                    for runs in by_task.get(task, {}).values()
+                    if len(runs) == runs[0]["n_splits"]
+                ]
+                values = [run[measure] for runs in seeds for run in runs if measure in run]
+                cells.append(style.format(np.mean(values), len(seeds)) if values else "")
+            print_row(name, *cells)
+
+
+def main() -> None:
+    """Run what is missing, and print all that the file holds."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument(
+        "--models", nargs="+", choices=(every := ["classical", *MODELS, *PRESETS]), default=every
+    )
+    parser.add_argument("--tasks", nargs="*")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument(
+        "--set", type=ast.literal_eval, default={}, help="settings, as in \"{'mask': False}\""
+    )
+    parser.add_argument("--shuffled", action="store_true", help="train on shuffled labels")
+    parser.add_argument("--results", type=Path, default=Path("accuracy.jsonl"))
+    parser.add_argument("--n-jobs", type=int, default=1)
+    arguments = parser.parse_args()
+    tasks = list(import_tasks(folder := arguments.folder.resolve()).TASKS)
+    jobs = [
+        {
+            "model": model,
+            "task": task,
+            "seed": seed,
+            "split": split,
+            "settings": arguments.set,
+            "shuffled": arguments.shuffled,
+        }
+        for task in (tasks if arguments.tasks is None else arguments.tasks)
+        for model, seed in itertools.product(arguments.models, range(arguments.seeds))
+        if task in PRESETS.get(model, tasks) and not (model == "classical" and seed)
+        for split in range(len(load(folder, task)[1]))
+    ]
+    run_missing(arguments.results, jobs, functools.partial(fit_and_score, folder), arguments.n_jobs)
+    print_tables(read_results(arguments.results), tasks)
+
+
+if __name__ == "__main__":
+    main()
