@@ -1,3 +1,6 @@
+import socket
+
+import matplotlib
 import mne
 import pytest
 import torch
@@ -6,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
+matplotlib.use("agg")
 mne.set_log_level("error")
 torch.set_num_threads(1)
 threadpool_limits(1)
@@ -14,6 +18,18 @@ threadpool_limits(1)
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def offline(monkeypatch):
+    look_up = socket.getaddrinfo
+
+    def only_local(host, *args, **kwargs):
+        if host not in (None, "localhost", "127.0.0.1", "::1", socket.gethostname()):
+            pytest.fail(f"the test tried to reach {host}")
+        return look_up(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", only_local)
 
 
 def pytest_runtest_setup(item):

@@ -41,8 +41,8 @@ def resolve_bands(bands: Any, sfreq: float, default: Bands = BANKS["rhythms"]) -
         if high >= sfreq / 2:
             raise ValueError(
                 f"The band {low:g}-{high:g} Hz of `bands` reaches the Nyquist frequency, "
-                f"{sfreq / 2:g} Hz. "
-                'Leave it out, use bands="auto", or pass data with a higher sampling rate.'
+                f'{sfreq / 2:g} Hz. Leave it out, use bands="auto", or pass data with a higher '
+                "sampling rate."
             )
     return edges
 

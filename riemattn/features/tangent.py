@@ -149,10 +149,9 @@ class TangentSpace(MatrixTransformer):
         if singular.any():
             raise ValueError(
                 "Matrices must be positive definite, and that of trial "
-                f"{int(singular.T.nonzero()[0, 0])} "
-                "is not. An average reference, ICA, interpolated or flat channels, or more "
-                "channels "
-                "than samples all cause this. Put `PCARankReducer()` before TangentSpace, or give "
-                "CorrelationMatrices some `shrinkage`."
+                f"{int(singular.T.nonzero()[0, 0])} is not. An average reference, ICA, "
+                "interpolated or flat channels, or more channels than samples all cause this. "
+                "Put `PCARankReducer()` before TangentSpace, or give CorrelationMatrices some "
+                "`shrinkage`."
             )
         return bands

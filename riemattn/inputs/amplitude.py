@@ -49,8 +49,8 @@ def warn_of_other_unit(trials: Trials, gains: NDArray) -> None:
     if not 1 / _SUSPECT_RATIO < ratio < _SUSPECT_RATIO:
         warnings.warn(
             f"X has about {ratio:.0e} times the amplitude of the trials in fit. If its unit "
-            "differs "
-            "(volts and microvolts, say), convert it: the predictions are meaningless otherwise.",
+            "differs (volts and microvolts, say), convert it: the predictions are meaningless "
+            "otherwise.",
             stacklevel=2,
         )
 

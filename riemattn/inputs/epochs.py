@@ -42,13 +42,14 @@ def read_epochs(parts: Sequence[mne.BaseEpochs], ch_names: list[str] | None = No
             f"The Epochs differ in (samples, sampling rate): {sorted(timings)}. Crop and resample "
             "them alike."
         )
-    ch_names = ch_names or _good_data_channels(parts)
+    ch_names = ch_names or good_data_channels(parts)
     arrays = [_read(part, ch_names) for part in parts]
     data = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
     return Trials(data, np.arange(len(data)), ch_names, timings.pop()[1])
 
 
-def _good_data_channels(parts: Sequence[mne.BaseEpochs]) -> list[str]:
+def good_data_channels(parts: Sequence[mne.BaseEpochs]) -> list[str]:
+    """Name the data channels that no Epochs marks as bad."""
     info, bads = parts[0].info, {name for part in parts for name in part.info["bads"]}
     picks = mne.pick_types(info, ref_meg=False, exclude=(), **_DATA_TYPES)
     names = [str(info.ch_names[pick]) for pick in picks if info.ch_names[pick] not in bads]

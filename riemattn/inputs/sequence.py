@@ -33,6 +33,18 @@ class Nights(Trials):
         for label in np.unique(self.recording[self.rows]):
             yield replace(self, rows=np.flatnonzero(self.recording == label))
 
+    def in_memory(self) -> Self:
+        """Copy the recordings that this view needs, as float64."""
+        kept = np.flatnonzero(np.isin(self.recording, self.recording[self.rows]))
+        data, rows = self.data[kept].astype(np.float64), np.searchsorted(kept, self.rows)
+        return replace(
+            self, data=data, rows=rows, recording=self.recording[kept], position=self.position[kept]
+        )
+
+    def stored_groups(self) -> list[NDArray]:
+        """Group the stored rows by recording."""
+        return [np.flatnonzero(self.recording == label) for label in np.unique(self.recording)]
+
     def neighbours(self, context: int) -> NDArray:
         """For one whole recording, index (n_epochs, context) the window around each epoch; -1 if absent."""
         position = self.position[self.rows]

@@ -52,6 +52,14 @@ class Trials:
         """Copy some of the trials, as contiguous float64."""
         return np.ascontiguousarray(self.data[self.rows[index]], dtype=np.float64)
 
+    def in_memory(self) -> Self:
+        """Copy what this view needs, as float64."""
+        return replace(self, data=self.read(), rows=np.arange(len(self)))
+
+    def stored_groups(self) -> list[NDArray]:
+        """Group the stored rows by recording."""
+        return [np.arange(len(self.data))]
+
     def spans(self) -> Iterator[slice]:
         """Cut the trials into runs that fit the processor's cache."""
         step = max(1, CHUNK_VALUES // self.data[0].size)

@@ -1,0 +1,82 @@
+"""Read values from inside a network while it predicts."""
+
+from collections import defaultdict
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from riemattn.estimators.base import BaseNet
+from riemattn.estimators.batches import Inputs
+from riemattn.estimators.sleep_windows import Windows
+from riemattn.inspection.unwrapping import unwrap
+from riemattn.nn.attention import AttentionMap
+
+
+def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
+    """Give each attention layer's weights.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted estimator of this package, or a pipeline or search that holds one.
+    X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or EpochSequence
+        The trials.
+
+    Returns
+    -------
+    dict of str to ndarray of shape (n_trials, ..., n_attended)
+        By the layer's name in ``module_``. The last axis is what receives attention: segments
+        (MAtt, CorAtt), samples or spectral values (BiMA), windows or streams (the fusion model),
+        or tokens (SPDTransNet). It sums to one, or for structure-preserving attention to the sum
+        of the heads' learned weights.
+    """
+    net, X = unwrap(estimator, X)
+    inputs = net._prepare(X)
+    layers = {
+        name.removesuffix(".weights"): layer
+        for name, layer in net.module_.named_modules()
+        if isinstance(layer, AttentionMap)
+    }
+    weights = _inputs_of(layers, net, inputs)
+    if isinstance(inputs, Windows):  # The epochs that are only context were encoded too.
+        windows = inputs.compact(np.arange(len(inputs)))[1].numpy()
+        central = windows[:, windows.shape[1] // 2]
+        weights = {
+            name: w[central] if name.startswith("within") else w for name, w in weights.items()
+        }
+    return weights
+
+
+def embed(estimator: Any, X: Any) -> NDArray:
+    """Give the features in front of the last layer.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted estimator of this package, or a pipeline or search that holds one.
+    X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or EpochSequence
+        The trials.
+
+    Returns
+    -------
+    ndarray of shape (n_trials, n_features)
+        The features.
+    """
+    net, X = unwrap(estimator, X)
+    return _inputs_of({"output": net.module_.output}, net, net._prepare(X))["output"]
+
+
+def _inputs_of(layers: dict[str, Any], net: BaseNet, inputs: Inputs) -> dict[str, NDArray]:
+    seen: dict[torch.nn.Module, list[NDArray]] = defaultdict(list)
+    with ExitStack() as hooks:
+        for layer in layers.values():
+            hooks.enter_context(
+                layer.register_forward_pre_hook(
+                    lambda layer, args: seen[layer].append(args[0].float().numpy(force=True))
+                )
+            )
+        net.forward(inputs)
+    return {name: np.concatenate(seen[layer]) for name, layer in layers.items()}

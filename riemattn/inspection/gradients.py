@@ -1,0 +1,63 @@
+"""Sensitivity by differentiation, for the networks that read the signal itself."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from riemattn.estimators.base import BaseNet
+from riemattn.estimators.batches import consecutive
+from riemattn.inputs.trials import Trials
+
+
+def mean_over_gradients(
+    net: BaseNet, trials: Trials, shares: NDArray, summarise: Callable[[NDArray], NDArray]
+) -> NDArray:
+    """Average a summary of each output's input gradients.
+
+    Parameters
+    ----------
+    net : BaseNet
+        A fitted ``RawNet``.
+    trials : Trials, shape (n_trials, n_channels, n_times)
+        The trials.
+    shares : ndarray of shape (n_trials, n_outputs)
+        The weight of each trial in each output's average.
+    summarise : callable
+        Maps gradients (batch_size, n_channels, n_times) to (batch_size, ...).
+
+    Returns
+    -------
+    ndarray of shape (n_outputs, ...)
+        The averages.
+    """
+    inputs, is_live = net._prepare(trials), net.statistics_["gains"][:, None] > 0
+    net.module_.eval()
+    total: Any = 0
+    for rows in consecutive(len(inputs), 32):
+        with torch.enable_grad():
+            batch = inputs.batch(rows)["trials"].requires_grad_()
+            # The trials are centred already; doing it again tells the gradient that offsets are ignored.
+            outputs = comparable(
+                net, net.infer({"trials": batch - batch.mean(-1, keepdim=True)})
+            ).sum(0)
+            # In prediction the trials do not interact, so one sum gives each its own gradient.
+            gradients = (
+                torch.autograd.grad(output, batch, retain_graph=True)[0] for output in outputs
+            )
+            total += np.array(
+                [
+                    np.tensordot(share, summarise(gradient.numpy(force=True) * is_live), 1)
+                    for share, gradient in zip(shares[rows].T, gradients, strict=True)
+                ]
+            )
+    return total
+
+
+def comparable(net: BaseNet, outputs: torch.Tensor) -> torch.Tensor:
+    """Drop what logits (n_trials, n_outputs) share, which means nothing; put targets in their unit."""
+    if "classes" in net.coding_:
+        return outputs - outputs.mean(1, keepdim=True)
+    return outputs * outputs.new_tensor(net.coding_["scale"])

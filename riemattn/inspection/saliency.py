@@ -1,0 +1,121 @@
+"""Where, when and at which frequencies a model is sensitive to its input."""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.signal import get_window
+
+from riemattn.estimators.base import BaseNet
+from riemattn.estimators.raw_net import RawNet
+from riemattn.inputs.reading import read_trials
+from riemattn.inputs.rules import integer
+from riemattn.inputs.trials import Trials
+from riemattn.inspection.gradients import mean_over_gradients
+from riemattn.inspection.occlusion import Occluder
+from riemattn.inspection.unwrapping import unwrap
+
+OCCLUDED_BANDWIDTH = 4.0  # Hz
+HIGHEST_FREQUENCY = 64.0  # Hz
+
+
+def saliency(
+    estimator: Any, X: Any, y: Any = None, *, occlude: bool = False, n_intervals: int = 8
+) -> NDArray:
+    """Measure how much each output depends on each channel and sample.
+
+    For MAtt, CorAtt and BiMA this is the mean absolute gradient of the output by the input, in
+    units of each channel's typical amplitude. For the fusion model and SPDTransNet it is the mean
+    absolute change of the output when a channel's interval is replaced by that of another trial,
+    which costs ``n_channels * n_intervals`` predictions.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted estimator of this package, or a pipeline or search that holds one. In a pipeline
+        the input is that of the last step.
+    X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or EpochSequence
+        The trials.
+    y : array-like of shape (n_trials,), optional
+        A classifier's labels, to average each class over its own trials. Without, every class is
+        averaged over all, and two classes get the same map.
+    occlude : bool, default=False
+        Whether to occlude for the other three models too. This locates a change of power in time,
+        which the gradient of MAtt and CorAtt does not, as their attention mixes all segments.
+    n_intervals : int, default=8
+        Equal parts of the trial to occlude.
+
+    Returns
+    -------
+    ndarray of shape (n_classes or n_targets, n_channels, n_times)
+        In the order of ``classes_`` and, for Epochs, of ``ch_names_``.
+    """
+    net, trials, shares = _read(estimator, X, y, n_intervals)
+    if isinstance(net, RawNet) and not occlude:
+        return mean_over_gradients(net, trials, shares, np.abs)
+    occluder = Occluder(net, trials, shares, n_intervals)
+    return occluder.effects(occluder.difference * only[:, None] for only in np.eye(trials.shape[1]))
+
+
+def saliency_spectrogram(
+    estimator: Any, X: Any, y: Any = None, *, occlude: bool = False, n_intervals: int = 8
+) -> tuple[NDArray, NDArray]:
+    """Measure how much each output depends on each frequency and sample, over all channels.
+
+    This is the mean magnitude of the input gradient's short-time Fourier transform or, for the
+    fusion model and SPDTransNet, the effect of occluding 4 Hz of an interval.
+
+    Parameters
+    ----------
+    estimator, X, y, occlude, n_intervals
+        As in :func:`saliency`. The estimator must know the sampling rate.
+
+    Returns
+    -------
+    values : ndarray of shape (n_classes or n_targets, n_frequencies, n_times)
+        The sensitivity.
+    frequencies : ndarray of shape (n_frequencies,)
+        In Hz, up to 64.
+    """
+    net, trials, shares = _read(estimator, X, y, n_intervals)
+    sfreq, n_times = trials.sfreq or net.layout_.required_sfreq(net), trials.shape[2]
+    if isinstance(net, RawNet) and not occlude:
+        size, hop = max(2, min(n_times, round(sfreq / 2))), max(1, n_times // 64)
+        frequencies, taper = np.fft.rfftfreq(2 * size, 1 / sfreq), get_window("hann", size)
+        kept = frequencies <= HIGHEST_FREQUENCY
+
+        def magnitudes(gradients: NDArray) -> NDArray:
+            padded = np.pad(gradients, [(0, 0), (0, 0), (size // 2, size // 2)])
+            frames = sliding_window_view(padded, size, -1)[:, :, ::hop]
+            return np.array(
+                [
+                    np.abs(np.fft.rfft(each * taper, 2 * size)[..., kept]).mean(0).T
+                    for each in frames
+                ]
+            )
+
+        return mean_over_gradients(net, trials, shares, magnitudes)[
+            ..., np.arange(n_times) // hop
+        ], frequencies[kept]
+    occluder = Occluder(net, trials, shares, n_intervals)
+    spectra, band = (
+        np.fft.rfft(occluder.difference),
+        np.fft.rfftfreq(n_times, 1 / sfreq) // OCCLUDED_BANDWIDTH,
+    )
+    bands = np.arange(np.ceil(min(sfreq / 2, HIGHEST_FREQUENCY) / OCCLUDED_BANDWIDTH))
+    changes = (np.fft.irfft(spectra * (band == each), n_times) for each in bands)
+    return occluder.effects(changes), (bands + 0.5) * OCCLUDED_BANDWIDTH
+
+
+def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[BaseNet, Trials, NDArray]:
+    """Give the estimator, the trials, and their weights (n_trials, n_outputs) in the averages."""
+    integer(1).check("n_intervals", n_intervals)
+    net, X = unwrap(estimator, X)
+    trials = read_trials(X, net.layout_)
+    shares = np.ones((len(trials), net._n_outputs))
+    if y is not None and "classes" in net.coding_:
+        shares = net._design(net._read_y(y, len(trials))).numpy()
+        if len(absent := net.classes_[~shares.any(0)]):
+            raise ValueError(f"`y` has no trial of {absent.tolist()}. Add some, or leave `y` out.")
+    return net, trials, shares / shares.sum(0)

@@ -1,0 +1,15 @@
+"""Figures of a fitted model. Each function takes ``axes`` and returns the figure."""
+
+from riemattn.plotting.hypnogram import plot_hypnogram
+from riemattn.plotting.network import plot_attention, plot_embedding, plot_learning_curves
+from riemattn.plotting.saliency import plot_saliency, plot_scalp_maps, plot_spectrogram
+
+__all__ = [
+    "plot_attention",
+    "plot_embedding",
+    "plot_hypnogram",
+    "plot_learning_curves",
+    "plot_saliency",
+    "plot_scalp_maps",
+    "plot_spectrogram",
+]

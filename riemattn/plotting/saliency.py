@@ -1,0 +1,165 @@
+"""Saliency over the scalp, over channels and time, and over frequency and time."""
+
+from typing import Any
+
+import mne
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from riemattn.estimators.base import BaseNet
+from riemattn.inputs.epochs import as_epochs_list, good_data_channels
+from riemattn.inspection import saliency, saliency_spectrogram
+from riemattn.inspection.unwrapping import unwrap
+from riemattn.plotting.canvas import output_names, panels, sample_times
+
+MAX_CHANNEL_LABELS = 32
+
+
+def plot_scalp_maps(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    info: mne.Info | None = None,
+    axes: Any = None,
+    **options: Any,
+) -> Figure:
+    """Draw each class's or target's saliency, averaged over time, on the scalp.
+
+    Parameters
+    ----------
+    estimator, X, y
+        As in :func:`riemattn.inspection.saliency`.
+    info : mne.Info, optional
+        Has the positions of the electrodes. By default that of the Epochs.
+    axes : list of Axes, optional
+        One for each class or target.
+    **options
+        ``occlude`` and ``n_intervals``, as there.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    net, trials = unwrap(estimator, X)
+    info = _located(net, info, as_epochs_list(X))
+    values = saliency(net, trials, y, **options).mean(-1)
+    figure, axes = panels(axes, len(values), (2.4, 2.6))
+    for panel, name, each in zip(axes, output_names(net), values, strict=True):
+        limits = values.min(), values.max()
+        image, _ = mne.viz.plot_topomap(
+            each,
+            info,
+            axes=panel,
+            show=False,
+            vlim=limits,
+            cmap="viridis",
+            contours=0,
+            extrapolate="local",
+        )
+        panel.set_title(name)
+    figure.colorbar(image, ax=axes, label="Saliency", shrink=0.7)
+    return figure
+
+
+def plot_saliency(
+    estimator: Any, X: Any, y: Any = None, *, axes: Any = None, **options: Any
+) -> Figure:
+    """Draw each class's or target's saliency as a heat map of channels by time.
+
+    Parameters
+    ----------
+    estimator, X, y
+        As in :func:`riemattn.inspection.saliency`.
+    axes : list of Axes, optional
+        One for each class or target.
+    **options
+        ``occlude`` and ``n_intervals``, as there.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    net, trials = unwrap(estimator, X)
+    parts, rows = as_epochs_list(trials), np.arange(net.n_channels_)
+    names = net.ch_names_ or (good_data_channels(parts) if parts else rows)
+    figure, axes = _heat_maps(net, X, saliency(net, trials, y, **options), rows, "Channel", axes)
+    step = -(-len(rows) // MAX_CHANNEL_LABELS)
+    for panel in axes:
+        panel.set_yticks(rows[::step], names[::step], fontsize=min(10, 190 * step / len(rows)))
+        panel.yaxis.set_inverted(True)
+    return figure
+
+
+def plot_spectrogram(
+    estimator: Any, X: Any, y: Any = None, *, axes: Any = None, **options: Any
+) -> Figure:
+    """Draw each class's or target's saliency as a heat map of frequency by time.
+
+    Parameters
+    ----------
+    estimator, X, y
+        As in :func:`riemattn.inspection.saliency_spectrogram`.
+    axes : list of Axes, optional
+        One for each class or target.
+    **options
+        ``occlude`` and ``n_intervals``, as there.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    net, trials = unwrap(estimator, X)
+    return _heat_maps(
+        net, X, *saliency_spectrogram(net, trials, y, **options), "Frequency (Hz)", axes
+    )[0]
+
+
+def _heat_maps(
+    net: BaseNet, X: Any, values: NDArray, rows: NDArray, label: str, axes: Any
+) -> tuple[Figure, list]:
+    times, time_label = sample_times(net, X)
+    half_step = np.diff(rows).mean() / 2 if len(rows) > 1 else 0.5
+    extent = (times[0], times[-1], rows[0] - half_step, rows[-1] + half_step)
+    figure, axes = panels(axes, len(values), (3.4, 3.2))
+    for panel, name, each in zip(axes, output_names(net), values, strict=True):
+        image = panel.imshow(
+            each,
+            extent=extent,
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+            vmin=0,
+            vmax=np.quantile(values, 0.995),
+        )
+        panel.set(title=name, xlabel=time_label, ylabel=label)
+    figure.colorbar(image, ax=axes, label="Saliency", aspect=40)
+    return figure, axes
+
+
+def _located(net: BaseNet, info: mne.Info | None, parts: list[mne.BaseEpochs] | None) -> mne.Info:
+    """Pick the model's channels, and insist that they have positions."""
+    remedy = (
+        'A scalp map needs electrode positions. Call `epochs.set_montage("standard_1020")`, or '
+        "with an array pass `info=mne.create_info(names, sfreq, "
+        '"eeg").set_montage("standard_1020")`.'
+    )
+    if info is None and not parts:
+        raise ValueError(remedy)
+    if parts and info is None:
+        info = parts[0].info
+    assert info is not None
+    names = net.ch_names_ or (good_data_channels(parts) if parts else info.ch_names)
+    if len(names) != net.n_channels_ or not set(names) <= set(info.ch_names):
+        raise ValueError(
+            f"`info` must describe the model's {net.n_channels_} channels; it has {info.ch_names}."
+        )
+    info = mne.pick_info(info, [info.ch_names.index(name) for name in names])
+    positions = np.array([channel["loc"][:3] for channel in info["chs"]])
+    if not (np.isfinite(positions).all() and positions.any(1).all()):
+        raise ValueError(remedy)
+    return info

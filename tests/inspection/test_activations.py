@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from riemattn import EpochSequence
+from riemattn.inspection import attention_weights, embed
+from tests.estimators.zoo import data, every_classifier, make
+from tests.planted import EPOCHS, fitted
+
+SHAPES = {
+    "MAttClassifier": {"attention": (3, 3)},
+    "CorAttClassifier": {"blocks.0.attention": (3, 3)},
+    "BiMAClassifier": {
+        "streams.native.2.attention": (1, 192, 192),
+        "streams.spectral.2.attention": (1, 162, 162),
+    },
+    "SpatioTemporalFusionClassifier": {"streams.temporal": (5,), "fusion": (2,)},
+    "SPDTransNetClassifier": {"within.0.attention": (18, 18), "across.0.attention": (6, 6)},
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_attention_weights(name):
+    weights = attention_weights(fitted(name), EPOCHS)
+    assert {layer: each.shape[1:] for layer, each in weights.items()} == SHAPES[name]
+    for layer, each in weights.items():
+        total = (
+            getattr(fitted(name).module_.get_submodule(layer), "head_weights", np.ones(1))
+            .sum()
+            .item()
+        )
+        assert_allclose(each.sum(-1), np.full(each.shape[:-1], total), atol=1e-5)
+        assert len(each) == len(EPOCHS)
+
+
+def test_weights_belong_to_the_rows_of_a_sequence():
+    X, y = data()
+    estimator, sequence = make("SPDTransNetClassifier").fit(EpochSequence(X), y), EpochSequence(X)
+    whole = attention_weights(estimator, sequence)
+    for layer, each in attention_weights(estimator, sequence[[20, 3]]).items():
+        assert_allclose(each, whole[layer][[20, 3]], atol=1e-5)
+
+
+@every_classifier
+def test_the_embedding_is_the_last_layers_input(name):
+    last = fitted(name).module_.output
+    logits = (
+        embed(fitted(name), EPOCHS) @ last.weight.detach().numpy().T + last.bias.detach().numpy()
+    )
+    assert_allclose(logits, fitted(name).forward(EPOCHS), atol=1e-4)
+    assert not last._forward_pre_hooks
