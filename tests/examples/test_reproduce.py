@@ -1,0 +1,92 @@
+"""The reproduction script, on MOABB's own dataset classes with stand-ins for their files."""
+
+import importlib
+from pathlib import Path
+
+import mne
+import moabb.datasets
+import numpy as np
+import pytest
+
+_2A = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz".split()
+# The channels, sampling rate, sessions and runs that MOABB's loaders give.
+STRUCTURE = {
+    "BNCI2014_001": (_2A, 3, 250, ["0train", "1test"], 2),
+    "BNCI2014_004": (
+        ["C3", "Cz", "C4"],
+        3,
+        250,
+        ["0train", "1train", "2train", "3test", "4test"],
+        1,
+    ),
+    "Nakanishi2015": ("PO7 PO3 POz PO4 PO8 O1 Oz O2".split(), 0, 256, ["0"], 1),
+    "MAMEM2": ([f"E{number}" for number in range(1, 257)], 0, 250, ["0"], 5),
+}
+
+
+def stand_in(dataset, subject):
+    names, n_eog, sfreq, sessions, n_runs = STRUCTURE[type(dataset).__name__]
+    types = ["eeg"] * len(names) + ["eog"] * n_eog + ["stim"]
+    info = mne.create_info([*names, *(f"EOG{i + 1}" for i in range(n_eog)), "stim"], sfreq, types)
+    codes, step = list(dataset.event_id.values()), int((dataset.interval[1] + 1.5) * sfreq)
+    signals = 1e-5 * np.random.default_rng(subject).normal(
+        size=(len(types), step * len(codes) + sfreq)
+    )
+    signals[-1] = 0
+    signals[-1, sfreq::step] = codes
+    return {
+        session: {str(run): mne.io.RawArray(signals.copy(), info) for run in range(n_runs)}
+        for session in sessions
+    }
+
+
+@pytest.fixture
+def reproduce(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "benchmarks")
+    monkeypatch.setattr(
+        moabb.datasets.base.BaseDataset, "_prefetch_nemar_sourcedata", lambda *a, **k: None
+    )
+    for name in STRUCTURE:
+        monkeypatch.setattr(getattr(moabb.datasets, name), "_get_single_subject_data", stand_in)
+    return importlib.import_module("reproduce")
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "counts"),
+    [
+        ("MAtt/2a", (22, 438), [8, 0, 8]),
+        ("CorAtt-mix/mamem", (8, 125), [60, 20, 20]),
+        ("fusion/2a", (22, 1000), [8, 0, 8]),
+        ("fusion/2b", (3, 1000), [6, 0, 4]),
+        ("BiMA-0.75s/nakanishi", (8, 192), [0, 0, 12]),
+        ("BiMA-0.3s/mamem", (8, 75), [0, 0, 25]),
+    ],
+)
+def test_trials_and_splits(reproduce, name, shape, counts):
+    experiment = reproduce.EXPERIMENTS[name]
+    X, _, metadata = reproduce.load(experiment.trials, 1)
+    parts = np.array(reproduce.split(experiment.split, metadata, 1))
+    assert (X.shape[1:], parts.sum(1).tolist()) == (shape, counts)
+    assert (parts.sum(0) == 1).all()
+
+
+def test_it_runs_reports_and_resumes(reproduce, tmp_path, capsys, monkeypatch):
+    names = ["MAtt/2a", "CorAtt-olm/2a", "CorAtt-mix/mamem", "fusion/2b", "BiMA-0.75s/nakanishi"]
+    results = tmp_path / "results.jsonl"
+    argv = [
+        "--only",
+        *names,
+        *f"--subjects 1 2 --repeats 1 --max-epochs 1 --results {results}".split(),
+    ]
+    reproduce.main(argv)
+    report = capsys.readouterr().out
+    assert all(text in report for text in [*names, "74.71", "MAtt/2a - CorAtt-olm/2a", "trial run"])
+
+    results.write_text(results.read_text()[:-9])  # As if killed while writing the last record.
+    calls, fit = [], reproduce.fit_and_score
+    monkeypatch.setattr(
+        reproduce, "fit_and_score", lambda *args, **job: calls.append(job) or fit(*args, **job)
+    )
+    reproduce.main(argv)
+    assert len(calls) == 1
+    assert report.endswith(capsys.readouterr().out)
