@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 from moabb.evaluations import CrossSessionEvaluation
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from skorch.callbacks import Callback, Checkpoint, EarlyStopping, LoadInitState
 
@@ -106,12 +106,14 @@ def test_a_checkpoint_of_another_run_is_refused(tmp_path):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")
 def test_dask_gives_the_serial_scores_even_if_a_worker_dies(tmp_path):
+    folds = [(train.tolist(), test.tolist()) for train, test in StratifiedKFold(2).split(X, y)]
+
     def search(**settings):
         estimator = make("MAttClassifier", max_epochs=4, **settings)
         grid = GridSearchCV(
             estimator,
             {"lr": [1e-3, 1e-2]},
-            cv=2,
+            cv=folds,
             scoring="neg_log_loss",
             n_jobs=-1,
             error_score="raise",
@@ -131,10 +133,12 @@ def test_dask_gives_the_serial_scores_even_if_a_worker_dies(tmp_path):
         "dashboard_address": None,
         "host": "127.0.0.1",
     }
-    with LocalCluster(**options) as cluster, Client(cluster), joblib.parallel_config("dask"):
-        assert_allclose(search(), serial, atol=1e-6)
-        assert_allclose(moabb("dask", -1), serial_moabb, atol=1e-6)
-        assert_allclose(
-            search(callbacks=[Signal(signal.SIGKILL, tmp_path / "killed")]), serial, atol=1e-6
-        )
-    assert (tmp_path / "killed").exists()
+    killer = Signal(signal.SIGKILL, tmp_path / "killed")
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        client.wait_for_workers(2)
+        client.amm.stop()
+        with joblib.parallel_config("dask", scatter=[X, y]):
+            assert_allclose(search(), serial, atol=1e-6)
+            assert_allclose(moabb("dask", -1), serial_moabb, atol=1e-6)
+            assert_allclose(search(callbacks=[killer]), serial, atol=1e-6)
+    assert killer.marker.exists()
