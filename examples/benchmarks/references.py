@@ -10,6 +10,8 @@ import torch
 from skorch import NeuralNetClassifier
 from skorch.dataset import ValidSplit
 
+from riemattn.features.bands import resolve_bands
+
 sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 from tests.plain import bima, coratt, fusion, spdtransnet
 
@@ -78,7 +80,9 @@ class Reference:
         if self.kind == "SpatioTemporalFusion":
             if fitting:
                 self.features = fusion.Features(
-                    self.ours.sfreq_, self.ours.bands_, self.ours.n_components_
+                    self.ours.sfreq_,
+                    resolve_bands(self.ours.bands_, self.ours.sfreq_),
+                    self.ours.n_components_,
                 )
             temporal, spatial = self.features(X * 1e5)
             return {"temporal": temporal.astype(np.float32), "spatial": spatial.astype(np.float32)}
