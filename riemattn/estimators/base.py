@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -10,9 +9,8 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 
-from riemattn.estimators.batches import Examples, Inputs, TensorInputs, consecutive
-from riemattn.estimators.callbacks import diverged
-from riemattn.estimators.loop import TrainingLoop
+from riemattn.estimators.batches import Examples, Inputs, TensorInputs
+from riemattn.estimators.prediction import Predictor
 from riemattn.estimators.saving import Saveable
 from riemattn.estimators.validation import (
     Labelled,
@@ -23,14 +21,13 @@ from riemattn.estimators.validation import (
 from riemattn.inputs.layout import Layout, require_samples
 from riemattn.inputs.reading import read_trials
 from riemattn.inputs.targets import read_weights
-from riemattn.inputs.trials import Trials
 
 MIN_TIMES = 4
 MIN_AUTO_EPOCHS = 10
 
 
-class BaseNet(Saveable, TrainingLoop):
-    """The path from the user's arguments to a trained network, and from there to outputs.
+class BaseNet(Saveable, Predictor):
+    """The path from the user's arguments to a trained network.
 
     A task (see ``tasks.py``) adds what ``y`` means. A model adds its settings,
     ``_fit_inputs``, ``_inputs`` and ``_build_module``.
@@ -92,32 +89,6 @@ class BaseNet(Saveable, TrainingLoop):
         """
         return self._fit(X, y, sample_weight, classes, True, split_params)
 
-    def forward_iter(
-        self, X: Any, training: bool = False, device: str = "cpu"
-    ) -> Iterator[torch.Tensor]:
-        """Yield the network's raw outputs, batch by batch.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
-            The trials.
-        training : bool, default=False
-            Whether to run in training mode, with gradients.
-        device : str, default="cpu"
-            Where to put the outputs.
-
-        Yields
-        ------
-        Tensor of shape (batch_size, n_outputs)
-            Logits, or standardised targets.
-        """
-        inputs = self._prepare(X)
-        if self.module_.training != training:
-            self.module_.train(training)
-        with torch.inference_mode(not training):
-            outputs = list(self._infer_batches(inputs))
-        return (output.to(device, copy=True) for output in outputs)
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
@@ -127,10 +98,6 @@ class BaseNet(Saveable, TrainingLoop):
 
     def _fit_inputs(self, train: Labelled) -> Inputs:
         """Resolve ``settings_``, learn ``statistics_``, and return the training inputs."""
-        raise NotImplementedError
-
-    def _inputs(self, trials: Trials) -> Inputs:
-        """Turn trials into the network's inputs, by what ``_fit_inputs`` learned."""
         raise NotImplementedError
 
     def _start_from(self, train: Examples) -> None:
@@ -146,10 +113,6 @@ class BaseNet(Saveable, TrainingLoop):
     def _hold_out(self, data: Labelled, fraction: float) -> NDArray:
         """Mark the validation trials (n_trials,)."""
         return stratified_holdout(self._strata(data.y), fraction, np.random.default_rng(self.seed_))
-
-    def _infer_batches(self, inputs: Inputs) -> Iterator[torch.Tensor]:
-        for rows in consecutive(len(inputs), self._batch_size(training=False, n_rows=len(inputs))):
-            yield self.infer(inputs.batch(rows))
 
     # The steps of a fit.
 
@@ -175,10 +138,10 @@ class BaseNet(Saveable, TrainingLoop):
             else:
                 require_samples(trials.shape[2], MIN_TIMES, "any model")
                 self._forget()
-                self.settings_, self.statistics_ = requested, {}
+                self.settings_, self.statistics_ = copy.copy(requested), {}
                 self.layout_ = Layout.of(trials, self.sfreq)
                 self.coding_ = self._learn_coding(data.y[data.weights > 0], classes)
-            self.requested_ = self._checked_settings("model", "training")
+            self.requested_ = requested
             self._set_up_session()
             train, valid = self._split(data._replace(weights=self._weigh(data)), split_params)
             inputs = self._inputs(train.trials) if warm else self._fit_inputs(train)
@@ -262,17 +225,3 @@ class BaseNet(Saveable, TrainingLoop):
             "max_epochs", max(MIN_AUTO_EPOCHS, math.ceil(self._auto_steps() / steps))
         )
         self._choose_schedule()
-
-    # The steps of a prediction.
-
-    def _prepare(self, X: Any) -> Inputs:
-        self.check_is_fitted()
-        self._follow_device()
-        X = X.X if isinstance(X, Examples) else X
-        return X if isinstance(X, Inputs) else self._inputs(read_trials(X, self.layout_))
-
-    def _outputs(self, X: Any) -> torch.Tensor:
-        outputs = torch.cat(list(self.forward_iter(X))).detach().double()
-        if not outputs.isfinite().all():
-            raise diverged("the network's outputs are not finite")
-        return outputs
