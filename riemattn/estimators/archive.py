@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from riemattn.estimators.migrations import upgraded
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format, damaged
 
 
@@ -36,7 +37,7 @@ def to_bytes(record: dict[str, Any], use_safetensors: bool = False) -> bytes:
 
 
 def from_bytes(content: bytes, use_safetensors: bool = False) -> dict[str, Any]:
-    """Read a record back, with its tensors on the CPU."""
+    """Read a model's record back, in the current format and with its tensors on the CPU."""
     if use_safetensors:
         from safetensors.torch import load
     try:
@@ -49,7 +50,7 @@ def from_bytes(content: bytes, use_safetensors: bool = False) -> dict[str, Any]:
     check_format(version)
     if int(tensors.pop("checksum", -1)) != _checksum(tensors):
         raise damaged("its checksum is wrong")
-    return _decode(json.loads(tensors["header"].numpy().tobytes()), tensors)
+    return upgraded(_decode(json.loads(tensors["header"].numpy().tobytes()), tensors), version)
 
 
 @contextmanager

@@ -103,6 +103,9 @@ class BaseNet(Saveable, Predictor):
     def _start_from(self, train: Examples) -> None:
         """Set the new network's first weights from the training examples."""
 
+    def _solve(self, train: Examples) -> None:
+        """Learn what takes no gradient steps, in every fit, fresh or warm."""
+
     def _auto_steps(self) -> int:
         """Give the budget of ``max_epochs="auto"``."""
         return 300
@@ -155,6 +158,7 @@ class BaseNet(Saveable, Predictor):
             else:
                 self.initialize()
                 self._start_from(examples[0])
+            self._solve(examples[0])
             self._expose_settings()
             with self._on_resolved_device():
                 interrupt = self._train(examples, X, data.y)

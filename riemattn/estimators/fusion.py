@@ -1,14 +1,17 @@
 """The spatial-temporal fusion model as a classifier and a regressor."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from sklearn.base import is_classifier
 
 from riemattn.estimators.base import BaseNet
-from riemattn.estimators.batches import Inputs, TensorInputs
+from riemattn.estimators.batches import Examples, Inputs, TensorInputs
 from riemattn.estimators.fusion_features import FusionFeatures
+from riemattn.estimators.linear_path import solve_linear_path
 from riemattn.estimators.settings import new_default, setting
 from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
 from riemattn.estimators.validation import Labelled
@@ -18,6 +21,8 @@ from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, on
 from riemattn.inputs.trials import Trials
 from riemattn.nn.fusion import SpatioTemporalFusion
 
+MAX_TRIALS_A_SOLUTION = 1024
+MAX_VALUES_A_SOLUTION = 2**24
 _WIDE_BANDS: list[list[float]] = [[low + 0.5, low + 4.5] for low in range(0, 48, 4)]
 _PUBLISHED = {
     "preprocess": True,
@@ -25,6 +30,7 @@ _PUBLISHED = {
     "shrinkage": 0.0,
     "weight_features": False,
     "input_dropout": 0.0,
+    "linear_share": 0.0,
     "lstm_layers": 3,
     "lstm_size": 256,
     "lstm_regularizer": "batch_norm",
@@ -102,6 +108,13 @@ class _Fusion(BaseNet):
         0.5, FRACTION, "The share dropped after each layer of the spatial stream."
     )
     input_dropout: float = setting(0.8, FRACTION, "The share of the features dropped in training.")
+    linear_share: float | str = setting(
+        "auto",
+        real(0, 1, "[]") | AUTO,
+        "The share of the output that comes from a ridge regression on the same features, "
+        'averaged over the windows, rather than from the network. "auto" is 0.8, and falls in '
+        "inverse proportion from 1,000 training trials on.",
+    )
     lr = new_default(1e-3)
 
     _presets = {
@@ -125,11 +138,31 @@ class _Fusion(BaseNet):
             train.trials, self._design(train.y).double().numpy()
         )
         settings.choose("n_components", self.statistics_.get("reducer", {}).get("n_components_"))
+        settings.choose("linear_share", 0.8 * min(1, 1000 / len(train.y)))
         return TensorInputs(features, self.device_)
 
     def _inputs(self, trials: Trials) -> Inputs:
         warn_of_other_unit(trials, self.statistics_["gains"])
         return TensorInputs(self._features().transform(trials), self.device_)
+
+    def _solve(self, train: Examples) -> None:
+        if not self.settings_["linear_share"]:
+            return
+        path = self.module_.linear
+        most = min(MAX_TRIALS_A_SOLUTION, max(64, MAX_VALUES_A_SOLUTION // len(path.weight)))
+        n_parts = math.ceil(len(train) / most)
+        # At random, as a stride could fall in step with the labels; sorted, for the folds.
+        order = np.random.default_rng(self.seed_).permutation(len(train))
+        for rows in map(np.sort, np.array_split(order, n_parts)):
+            batch, y = train.batch(rows)
+            streams, to_scaled = self._features().unweighted(batch)
+            weight, bias = solve_linear_path(
+                streams,
+                self._design(y).double().numpy(),
+                batch["weight"].cpu().double().numpy(),
+                is_classifier(self),
+            )
+            path.absorb(torch.tensor(weight * to_scaled[:, None]), torch.tensor(bias), len(rows))
 
     def _features(self) -> FusionFeatures:
         return FusionFeatures(self.settings_, self.layout_.required_sfreq(self), self.statistics_)
@@ -141,7 +174,9 @@ class _Fusion(BaseNet):
             sizes.get("spatial"),
             self._n_outputs,
             sigmoid=self.settings_.get("bounded", False),
-            **self.settings_.pick("fusion", "lstm_layers", "lstm_size", "bidirectional"),
+            **self.settings_.pick(
+                "fusion", "lstm_layers", "lstm_size", "bidirectional", "linear_share"
+            ),
             **self.settings_.pick("lstm_regularizer", "spatial_size", "dropout", "input_dropout"),
         )
 
@@ -150,8 +185,9 @@ class SpatioTemporalFusionClassifier(_Fusion, BaseClassifier):
     """Classify EEG trials by fusing an LSTM on band entropies with filter-bank tangent vectors.
 
     The defaults depart from the published model (Zhang and Etemad) in bands, sizes, regularisation
-    and training. For that model call :meth:`from_paper` with "seed", "seed-vig", "bcic-iv-2a" or
-    "bcic-iv-2b". It needs the sampling rate.
+    and training, and take most of the output from a ridge regression beside the network. For that
+    model call :meth:`from_paper` with "seed", "seed-vig", "bcic-iv-2a" or "bcic-iv-2b". It needs
+    the sampling rate.
 
     {settings}
     """
@@ -163,8 +199,9 @@ class SpatioTemporalFusionRegressor(_Fusion, BaseRegressor):
     """Predict one or several targets by fusing an LSTM on band entropies with tangent vectors.
 
     The defaults depart from the published model (Zhang and Etemad) in bands, sizes, regularisation
-    and training. For that model call :meth:`from_paper` with "seed-vig", or with one of the
-    classifier's datasets. It needs the sampling rate.
+    and training, and take most of the output from a ridge regression beside the network. For that
+    model call :meth:`from_paper` with "seed-vig", or with one of the classifier's datasets. It
+    needs the sampling rate.
 
     {settings}
     """

@@ -11,6 +11,7 @@ from skorch.history import History
 from riemattn.estimators.archive import from_bytes, to_bytes, writing
 from riemattn.estimators.components import Components
 from riemattn.estimators.devices import resolve_device
+from riemattn.estimators.migrations import missing_settings
 from riemattn.estimators.settings import Resolved, plain
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format
@@ -125,6 +126,7 @@ class Saveable(Components):
             if record["optimizer"]:
                 self.optimizer_.load_state_dict(record["optimizer"])
             state = state | {"params": state["params"] | {"device": self.device}}
+        self.__dict__.update(missing_settings(self._saved_name(), state["format_version"]))
         self.__dict__.update(state["params"])
         if "_metadata_request" in state:
             self._metadata_request = state["_metadata_request"]

@@ -1,5 +1,7 @@
 """The spatial-temporal fusion network: an LSTM on band features, a perceptron on tangent vectors."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -36,6 +38,9 @@ class SpatioTemporalFusion(nn.Module):
         On the features of both streams.
     sigmoid : bool, default=False
         Whether to squash the outputs into (0, 1).
+    linear_share : float, default=0
+        The share of the outputs, outside training, that comes from ``linear``: one layer on the
+        same features, whose weights are set by its ``absorb`` and get no gradient.
     """
 
     def __init__(
@@ -53,6 +58,7 @@ class SpatioTemporalFusion(nn.Module):
         dropout: float = 0.5,
         input_dropout: float = 0.0,
         sigmoid: bool = False,
+        linear_share: float = 0.0,
     ) -> None:
         super().__init__()
         self.sigmoid, self.streams = sigmoid, nn.ModuleDict()
@@ -74,6 +80,9 @@ class SpatioTemporalFusion(nn.Module):
             nn.Flatten(), nn.Linear(len(self.streams) * EMBEDDING, 128), nn.ReLU()
         )
         self.output = nn.Linear(128, n_outputs)
+        self.linear_share = linear_share
+        if linear_share:
+            self.linear = LinearPath((n_temporal or 0) + (n_spatial or 0), n_outputs)
 
     def forward(self, temporal: Tensor | None = None, spatial: Tensor | None = None) -> Tensor:
         """Decode features.
@@ -90,12 +99,46 @@ class SpatioTemporalFusion(nn.Module):
         Tensor, shape (n_trials, n_outputs)
             Logits or targets.
         """
-        features = {"temporal": temporal, "spatial": spatial}
+        features: dict[str, Any] = {"temporal": temporal, "spatial": spatial}
         embeddings = torch.stack(
             [stream(self.input_dropout(features[name])) for name, stream in self.streams.items()], 1
         )
         outputs = self.output(self.hidden(self.fusion(embeddings)))
-        return outputs.sigmoid() if self.sigmoid else outputs
+        outputs = outputs.sigmoid() if self.sigmoid else outputs
+        if self.training or not self.linear_share:
+            return outputs
+        linear = self.linear([features[name] for name in self.streams])
+        linear = linear.clamp(0, 1) if self.sigmoid else linear
+        return outputs + self.linear_share * (linear - outputs)
+
+
+class LinearPath(nn.Module):
+    """A linear layer that is the running average of solutions found outside it."""
+
+    weight: Tensor
+    bias: Tensor
+    n_trials: Tensor
+
+    def __init__(self, n_features: int, n_outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("weight", torch.zeros(n_features, n_outputs))
+        self.register_buffer("bias", torch.zeros(n_outputs))
+        self.register_buffer("n_trials", torch.zeros(()))
+
+    def absorb(self, weight: Tensor, bias: Tensor, n_trials: int) -> None:
+        """Average in weights (n_features, n_outputs) and a bias, by the trials behind them."""
+        self.n_trials += n_trials
+        self.weight.lerp_(weight.to(self.weight), n_trials / self.n_trials)
+        self.bias.lerp_(bias.to(self.bias), n_trials / self.n_trials)
+
+    def forward(self, streams: list[Tensor]) -> Tensor:
+        """Map the streams' features (n_trials[, n_windows], n) to (n_trials, n_outputs)."""
+        return torch.cat([over_windows(each) for each in streams], 1) @ self.weight + self.bias
+
+
+def over_windows(features: Tensor) -> Tensor:
+    """Average (n_trials[, n_windows], n_features) to (n_trials, n_features)."""
+    return features.mean(1) if features.ndim == 3 else features
 
 
 class TemporalStream(nn.Module):

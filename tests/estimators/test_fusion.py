@@ -43,7 +43,12 @@ def test_each_trial_is_filtered_once_a_fit(monkeypatch):
     ],
 )
 def test_switches(switch):
-    assert make(NAME, max_epochs=40, **switch).fit(X[:32], y[:32]).score(X[32:], y[32:]) > 0.8
+    assert (
+        make(NAME, max_epochs=40, linear_share=0, **switch)
+        .fit(X[:32], y[:32])
+        .score(X[32:], y[32:])
+        > 0.8
+    )
 
 
 def test_the_test_batch_reference_is_opt_in():

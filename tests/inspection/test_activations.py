@@ -43,9 +43,9 @@ def test_weights_belong_to_the_rows_of_a_sequence():
 
 @every_classifier
 def test_the_embedding_is_the_last_layers_input(name):
-    last = fitted(name).module_.output
-    logits = (
-        embed(fitted(name), EPOCHS) @ last.weight.detach().numpy().T + last.bias.detach().numpy()
-    )
-    assert_allclose(logits, fitted(name).forward(EPOCHS), atol=1e-4)
+    X, y = data()
+    estimator = make(name, **{"linear_share": 0} if "Fusion" in name else {}).fit(X, y)
+    last = estimator.module_.output
+    logits = embed(estimator, X) @ last.weight.detach().numpy().T + last.bias.detach().numpy()
+    assert_allclose(logits, estimator.forward(X), atol=1e-4)
     assert not last._forward_pre_hooks

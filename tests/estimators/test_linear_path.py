@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import softmax
+from sklearn.linear_model import Ridge
+
+from riemattn.estimators import fusion, linear_path
+from riemattn.estimators.linear_path import Stream, solve_linear_path
+from tests.estimators.zoo import data, make
+
+CLASSIFIER, REGRESSOR = "SpatioTemporalFusionClassifier", "SpatioTemporalFusionRegressor"
+
+
+def solve(features, design, weights=None, as_logits=False):
+    weights = np.ones(len(design)) if weights is None else weights
+    weight, bias = solve_linear_path([Stream(features, 1)], design, weights, as_logits)
+    return lambda new: new.reshape(len(new), -1) @ weight + bias
+
+
+def two_classes(n_trials, distance, seed):
+    y = np.arange(n_trials) % 2
+    features = np.random.default_rng(seed).normal(size=(n_trials, 5, 40))
+    features[:, 0] += distance * (y - 0.5)[:, None] / 40**0.5
+    return features, y
+
+
+def test_one_band_and_one_penalty_give_scikit_learns_ridge(monkeypatch):
+    monkeypatch.setattr(linear_path, "PENALTIES", np.array([2.0]))
+    rng = np.random.default_rng(0)
+    X, y, weights = rng.normal(size=(30, 7)) + 3, rng.normal(size=(30, 2)), rng.uniform(1, 5, 30)
+    mean_eigenvalue = weights @ np.square(X - np.average(X, 0, weights)).sum(1) / len(X)
+    expected = Ridge(2 * mean_eigenvalue).fit(X, y, weights).predict(X)
+    assert_allclose(solve(X[:, None], y, weights)(X), expected)
+
+
+def test_the_band_that_predicts_outweighs_the_others():
+    features, y = two_classes(200, 3, seed=0)
+    weight, _ = solve_linear_path([Stream(features, 1)], np.eye(2)[y], np.ones(200), True)
+    sizes = np.linalg.norm(weight.reshape(5, -1), axis=1)
+    assert sizes[0] > 5 * sizes[1:].max()
+
+
+@pytest.mark.parametrize("distance", [0, 1.5, 3])
+def test_probabilities_are_calibrated_though_the_training_trials_separate(distance):
+    (features, y), (new, truth) = two_classes(160, distance, 0), two_classes(4000, distance, 1)
+    probabilities = softmax(solve(features, np.eye(2)[y], as_logits=True)(new), 1)
+    accuracy = np.mean(probabilities.argmax(1) == truth)
+    assert probabilities.max(1).mean() == pytest.approx(accuracy, abs=0.07)
+
+
+def test_what_only_tells_sessions_apart_earns_no_confidence():
+    rng, session = np.random.default_rng(0), np.arange(160) // 10
+    features = rng.normal(size=(16, 5, 40))[session] + 0.3 * rng.normal(size=(160, 5, 40))
+    model = solve(features, np.eye(2)[session % 2], as_logits=True)
+    assert softmax(model(rng.normal(size=(500, 5, 40))), 1).max(1).mean() < 0.65
+
+
+@pytest.mark.parametrize("streams", ["both", "temporal", "spatial"])
+def test_it_decodes_without_the_network(streams):
+    X, y = data(60)
+    settings = {"streams": streams, "linear_share": 1, "max_epochs": 0}
+    assert make(CLASSIFIER, **settings).fit(X[:40], y[:40]).score(X[40:], y[40:]) > 0.9
+    assert make(REGRESSOR, **settings).fit(X[:40], y[:40]).score(X[40:], y[40:]) > 0.7
+
+
+def test_the_output_is_the_stated_mixture():
+    X, y = data()
+    network, linear, default = (
+        make(REGRESSOR, linear_share=share).fit(X, y).predict(X) for share in (0, 1, "auto")
+    )
+    assert_allclose(default, 0.2 * network + 0.8 * linear, atol=1e-5)
+
+
+def test_a_warm_fit_is_averaged_in():
+    X, y = data()
+    regressor = make(REGRESSOR, linear_share=1).fit(X, y)
+    first = regressor.predict(X)
+    assert_allclose(regressor.partial_fit(X, y).predict(X), first, atol=1e-5)
+    assert_allclose(regressor.partial_fit(X, 1 - y).predict(X), (first + 1) / 3, atol=1e-5)
+
+
+def test_many_trials_are_solved_in_parts(monkeypatch):
+    monkeypatch.setattr(fusion, "MAX_TRIALS_A_SOLUTION", 20)
+    X, y = data(80)
+    classifier = make(CLASSIFIER, linear_share=1).fit(X[:60], y[:60])
+    assert classifier.module_.linear.n_trials == 60
+    assert classifier.score(X[60:], y[60:]) > 0.9
