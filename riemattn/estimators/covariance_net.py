@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import torch
+from sklearn.base import is_classifier
 
 from riemattn.estimators.batches import Examples, Inputs
 from riemattn.estimators.raw_net import RawNet
@@ -24,6 +25,8 @@ PUBLISHED: dict[str, Any] = {
     "center_features": False,
     "dropout": 0.0,
     "max_shift": 0.0,
+    "gain_jitter": 0.0,
+    "residual": 0.0,
     "label_smoothing": 0.0,
     "optimizer": torch.optim.Adam,
     "weight_decay": 0.1,
@@ -47,8 +50,14 @@ class CovarianceNet(RawNet):
     n_segments: int | str = setting(
         "auto",
         integer(1, 1000) | AUTO,
-        'Consecutive pieces of a trial that attend to each other. "auto" is 3, if the trial '
-        "allows.",
+        'Consecutive pieces of a trial that attend to each other. "auto" is 3 if the trial allows, '
+        "and up to 6, of at least 0.65 s each, where the kernel is long by default.",
+    )
+    residual: float = setting(
+        0.5,
+        real(0, 1, "[]"),
+        "The weight that each segment's own value keeps beside the attention's mean. That mean is "
+        "nearly uniform, so without this the last layer cannot tell when something happened.",
     )
     front_end: bool = setting(
         True,
@@ -107,6 +116,13 @@ class CovarianceNet(RawNet):
         'Roll each training trial by up to this share of its length. "auto" is 0.1, or 8 ms if '
         "``phase_locked``.",
     )
+    gain_jitter: float | str = setting(
+        "auto",
+        real(0, 2, "[]") | AUTO,
+        "Amplify each training trial by up to ``exp(gain_jitter)`` either way, and each channel by "
+        'up to the root of that, as a new session would. "auto" is 0.3 for a classifier, and 0 for '
+        "a regressor, whose target may follow the power.",
+    )
 
     def _fit_inputs(self, train: Labelled) -> Inputs:
         inputs = super()._fit_inputs(train)
@@ -124,13 +140,15 @@ class CovarianceNet(RawNet):
         locked = settings["phase_locked"]
         n_filters = settings.choose("n_filters", 16)
         settings.choose("n_spatial_filters", min(n_channels, n_filters))
-        settings.choose("n_segments", max(1, min(3, n_times // 8)))
-        # Each of a long kernel's narrow bands needs enough data to find its spatial filters.
-        seconds_a_channel = len(inputs) * n_times / sfreq / n_channels
-        seconds = 0.125 if locked or seconds_a_channel < 5 else 0.5
+        # Narrow bands and short segments each need enough data to find their own weights.
+        is_coarse = locked or len(inputs) * n_times / sfreq / n_channels < 5
+        n_segments = 3 if is_coarse else min(6, max(3, int(n_times / sfreq / 0.65)))
+        settings.choose("n_segments", max(1, min(n_segments, n_times // 8)))
+        seconds = 0.125 if is_coarse else 0.5
         settings.choose("kernel_size", int(min(sfreq * seconds, n_times // 2)) | 1)
         settings.choose("pool_size", min(n_times, max(1, round(0.024 * sfreq))) if locked else None)
         settings.choose("max_shift", min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
+        settings.choose("gain_jitter", 0.3 if is_classifier(self) else 0.0)
         return inputs
 
     def _auto_steps(self) -> int:
@@ -145,7 +163,7 @@ class CovarianceNet(RawNet):
             "n_outputs": self._n_outputs,
             "n_filters": settings["n_filters"] if settings["front_end"] else None,
             **settings.pick("n_spatial_filters", "kernel_size", "n_segments", "pool_size"),
-            **settings.pick("center_features", "dropout", "max_shift"),
+            **settings.pick("center_features", "dropout", "max_shift", "gain_jitter", "residual"),
         }
 
     def _start_from(self, train: Examples) -> None:

@@ -7,7 +7,7 @@ from riemattn.estimators.covariance_net import (
     PUBLISHED_RUNS,
     CovarianceNet,
 )
-from riemattn.estimators.settings import setting
+from riemattn.estimators.settings import new_default, setting
 from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
 from riemattn.estimators.validation import Labelled
 from riemattn.inputs.rules import AUTO, BOOLEAN, integer, real
@@ -65,6 +65,8 @@ class MAttClassifier(_MAtt, BaseClassifier):
     >>> MAttClassifier(max_epochs=2).fit(X, y).predict_proba(X).shape
     (120, 2)
     """
+
+    label_smoothing = new_default(0.02)
 
 
 class MAttRegressor(_MAtt, BaseRegressor):

@@ -4,7 +4,11 @@ from typing import Any
 
 # By the format that added them and by model: settings, at the values that do what was done before.
 _ADDED_SETTINGS: dict[int, dict[str, dict[str, Any]]] = {
-    2: {"SpatioTemporalFusion": {"linear_share": 0.0}},
+    2: {
+        "MAtt": {"residual": 0.0, "gain_jitter": 0.0},
+        "CorAtt": {"residual": 0.0, "gain_jitter": 0.0},
+        "SpatioTemporalFusion": {"linear_share": 0.0},
+    },
 }
 
 

@@ -14,13 +14,20 @@ class FlatAttention(nn.Module):
 
     In a geometry that a logarithm makes flat, the distance is that of the logarithms, and the
     logarithm of a weighted Frechet mean is their weighted sum.
+
+    Parameters
+    ----------
+    residual : float, default=0
+        How far to move each result back towards its own value, along the geodesic.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, residual: float = 0.0) -> None:
         super().__init__()
+        self.residual = residual
         self.weights = AttentionMap()
 
     def forward(self, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
         """Attend; all arguments and the result are logarithms (n_trials, n_segments, n, n)."""
         scores = (1 + pairwise_distances(queries, keys).log1p()).reciprocal()
-        return (self.weights(scores.softmax(-1)) @ values.flatten(2)).view(values.shape)
+        means = (self.weights(scores.softmax(-1)) @ values.flatten(2)).view(values.shape)
+        return means + self.residual * (values - means) if self.residual else means

@@ -32,9 +32,11 @@ class CorAtt(CovarianceNetwork):
         How many attention blocks to stack.
     shrinkage : float, default=1e-3
         Each matrix becomes ``(1 - shrinkage) C + shrinkage I``, and so has full rank.
+    residual : float, default=0
+        The weight that each segment's own value keeps beside the attention's mean.
     **layers
         ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
-        ``dropout`` and ``max_shift``, as in :class:`~riemattn.CorAttClassifier`.
+        ``dropout``, ``max_shift`` and ``gain_jitter``, as in :class:`~riemattn.CorAttClassifier`.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class CorAtt(CovarianceNetwork):
         tangent_map: str | None = "olm",
         n_blocks: int = 1,
         shrinkage: float = 1e-3,
+        residual: float = 0.0,
         **layers: Any,
     ) -> None:
         if (size := n_filters or n_channels) < 2:
@@ -61,7 +64,7 @@ class CorAtt(CovarianceNetwork):
         )
         self.geometry, self.tangent_map, self.shrinkage = geometry, tangent_map, shrinkage
         self.blocks = nn.Sequential(
-            *(CorrelationAttention(size, geometry) for _ in range(n_blocks))
+            *(CorrelationAttention(size, geometry, residual) for _ in range(n_blocks))
         )
 
     def tangent_vectors(self, covariances: Tensor) -> Tensor:
@@ -86,13 +89,15 @@ class CorrelationAttention(nn.Module):
         Of the matrices.
     geometry : {"olm", "lsm"}
         Off-log or log-scaled.
+    residual : float, default=0
+        As in :class:`CorAtt`.
     """
 
-    def __init__(self, size: int, geometry: str) -> None:
+    def __init__(self, size: int, geometry: str, residual: float = 0.0) -> None:
         super().__init__()
         self.geometry = geometry
         self.maps = Cayley(3, size, spread=2.0)
-        self.attention = FlatAttention()
+        self.attention = FlatAttention(residual)
 
     def forward(self, points: Tensor) -> Tensor:
         """Mix logarithms (n_trials, n_segments, size, size), keeping their shape."""

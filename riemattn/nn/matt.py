@@ -33,9 +33,11 @@ class MAtt(CovarianceNetwork):
         Added to the diagonal of the scaled covariance matrices.
     normalize_trace : bool, default=True
         Whether to divide each matrix by its own trace, or all by the trace that they average.
+    residual : float, default=0
+        The weight that each segment's own value keeps beside the attention's mean.
     **layers
         ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
-        ``dropout`` and ``max_shift``, as in :class:`~riemattn.MAttClassifier`.
+        ``dropout``, ``max_shift`` and ``gain_jitter``, as in :class:`~riemattn.MAttClassifier`.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class MAtt(CovarianceNetwork):
         n_components: int = 18,
         ridge: float = 1e-5,
         normalize_trace: bool = True,
+        residual: float = 0.0,
         **layers: Any,
     ) -> None:
         size = n_filters or n_channels
@@ -60,7 +63,7 @@ class MAtt(CovarianceNetwork):
         super().__init__(n_channels, n_times, n_outputs, n_features, n_filters=n_filters, **layers)
         self.ridge, self.normalize_trace = ridge, normalize_trace
         self.maps = Stiefel(3, n_components, size)
-        self.attention = FlatAttention()
+        self.attention = FlatAttention(residual)
 
     def tangent_vectors(self, covariances: Tensor) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""

@@ -74,3 +74,24 @@ class RandomShift(Stochastic):
         return wrapped.unfold(-1, n_times, 1)[
             torch.arange(n_trials, device=trials.device), :, starts
         ]
+
+
+class RandomGain(Stochastic):
+    """Amplify each trial, and each of its channels, by a random factor, in training.
+
+    Parameters
+    ----------
+    jitter : float
+        The largest natural logarithm of a trial's factor, either way. A channel's is half as large.
+    """
+
+    def __init__(self, jitter: float) -> None:
+        super().__init__()
+        self.jitter = jitter
+
+    def forward(self, trials: Tensor) -> Tensor:
+        """Amplify trials (n_trials, n_channels, n_times)."""
+        if not self.training or not self.jitter:
+            return trials
+        draws = 2 * self.uniform(trials, len(trials), 1 + trials.shape[1], 1) - 1
+        return trials * (self.jitter * (draws[:, :1] + draws[:, 1:] / 2)).exp().to(trials.dtype)

@@ -51,3 +51,19 @@ def test_without_a_front_end():
     classifier = make("MAttClassifier", front_end=False, max_epochs=10).fit(X[:48], y[:48])
     assert classifier.n_components_ == 4
     assert classifier.score(X[48:], y[48:]) > 0.8
+
+
+@pytest.mark.parametrize("name", ["MAttClassifier", "CorAttClassifier"])
+def test_classes_that_differ_only_in_when_a_rhythm_comes(name):
+    rng, y = np.random.default_rng(0), np.arange(160) % 2
+    X = rng.normal(size=(160, 4, 192))
+    rhythm = np.sin(2 * np.pi * 10 * np.arange(192) / SFREQ + rng.uniform(0, 7, (160, 1)))
+    X[:, :2] += (1.5 * rhythm * (np.arange(192) // 48 == 1 + y[:, None]))[:, None]
+    default, without = (
+        make(name, front_end=False, max_epochs=20, lr=0.05, **changes)
+        .fit(X[:100], y[:100])
+        .predict_proba(X[100:])[np.arange(60), y[100:]]
+        .mean()
+        for changes in ({}, {"residual": 0})
+    )
+    assert default > 0.75 > 0.6 > without

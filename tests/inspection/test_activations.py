@@ -8,8 +8,8 @@ from tests.estimators.zoo import data, every_classifier, make
 from tests.planted import EPOCHS, fitted
 
 SHAPES = {
-    "MAttClassifier": {"attention": (3, 3)},
-    "CorAttClassifier": {"blocks.0.attention": (3, 3)},
+    "MAttClassifier": {"attention": (4, 4)},
+    "CorAttClassifier": {"blocks.0.attention": (4, 4)},
     "BiMAClassifier": {
         "streams.native.2.attention": (1, 192, 192),
         "streams.spectral.2.attention": (1, 162, 162),

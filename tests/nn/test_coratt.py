@@ -15,7 +15,7 @@ every_pairing = pytest.mark.parametrize(
 
 
 @every_pairing
-@pytest.mark.parametrize("changes", [{}, {"n_blocks": 2, "n_filters": None}])
+@pytest.mark.parametrize("changes", [{}, {"n_blocks": 2, "n_filters": None, "residual": 0.3}])
 def test_the_flat_shortcut_equals_the_literal_chain(pairing, changes):
     network = CorAtt(3, 40, 2, **SMALL | pairing | changes)
     assert_same_network(network, plain.coratt, torch.randn(6, 3, 40), tol=1e-6)

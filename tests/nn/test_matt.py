@@ -24,6 +24,7 @@ SMALL = {"n_spatial_filters": 5, "n_filters": 6, "n_components": 4, "kernel_size
         (4, {"n_segments": 1}),
         (5, {"n_filters": None}),
         (4, {"ridge": 1e-2}),
+        (4, {"residual": 0.3}),
     ],
 )
 @pytest.mark.parametrize("n_trials", [1, 9])

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from riemattn.nn.stochastic import Dropout, RandomShift
+from riemattn.nn.stochastic import Dropout, RandomGain, RandomShift
 
 
 @pytest.mark.parametrize("rate", [0.1, 0.5, 0.9])
@@ -18,3 +18,13 @@ def test_shift_rolls_each_trial_within_its_reach():
     assert set(shifted[:, 0, 0].tolist()) == {18, 19, 0, 1, 2}
     assert torch.equal(shifted, (trials + shifted[:, :1, :1]) % 20)
     assert RandomShift(0.1).eval()(trials) is trials
+
+
+def test_gain_is_constant_in_time_and_within_its_reach():
+    trials = torch.ones(2000, 2, 3)
+    logs = RandomGain(0.2)(trials).log()
+    assert torch.equal(logs[..., 0], logs[..., 2])
+    assert 0.27 < logs.max() <= 0.3
+    assert 0.27 < -logs.min() <= 0.3
+    assert 0.18 < (logs[:, 0] - logs[:, 1]).max() <= 0.2
+    assert RandomGain(0.2).eval()(trials) is trials

@@ -60,7 +60,8 @@ def steps(net, trials):
         Q, K, V = (
             hom(matrices[-1], M, net.geometry) for M in (eye(S) - S) @ torch.linalg.inv(eye(S) + S)
         )
-        matrices += [Q, K, V, Exp(weighted_sum(attention_weights(Log(Q), Log(K)), Log(V)))]
+        weights = attention_weights(Log(Q), Log(K), block.attention.residual)
+        matrices += [Q, K, V, Exp(weighted_sum(weights, Log(V)))]
     return matrices
 
 

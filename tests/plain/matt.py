@@ -24,9 +24,10 @@ def covariances(signals, n_segments):
     return torch.stack([piece @ piece.mT / piece.shape[-1] for piece in centred], 1)
 
 
-def attention_weights(log_queries, log_keys):
+def attention_weights(log_queries, log_keys, residual):
     distances = torch.linalg.matrix_norm(log_queries[:, :, None] - log_keys[:, None])
-    return (1 / (1 + torch.log(1 + distances))).softmax(-1)
+    weights = (1 / (1 + torch.log(1 + distances))).softmax(-1)
+    return (1 - residual) * weights + residual * eye(weights)
 
 
 def weighted_sum(weights, matrices):
@@ -37,7 +38,7 @@ def steps(net, trials):
     S = covariances(front_end(net.front_end, trials) if net.front_end else trials, net.n_segments)
     X = S / diagonal(S).sum(-1)[..., None, None] + net.ridge * eye(S)
     Q, K, V = (W @ X @ W.T for W in net.maps())
-    weights = attention_weights(log(Q), log(K))
+    weights = attention_weights(log(Q), log(K), net.attention.residual)
     return Q, K, V, weights, exp(weighted_sum(weights, log(V)))
 
 
