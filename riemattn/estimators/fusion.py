@@ -1,17 +1,15 @@
 """The spatial-temporal fusion model as a classifier and a regressor."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from sklearn.base import is_classifier
 
-from riemattn.estimators.base import BaseNet
-from riemattn.estimators.batches import Examples, Inputs, TensorInputs
+from riemattn.estimators.batches import Inputs, TensorInputs
+from riemattn.estimators.feature_net import FeatureNet
 from riemattn.estimators.fusion_features import FusionFeatures
-from riemattn.estimators.linear_path import solve_linear_path
+from riemattn.estimators.ridge import Stream
 from riemattn.estimators.settings import new_default, setting
 from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
 from riemattn.estimators.validation import Labelled
@@ -19,10 +17,10 @@ from riemattn.features.bands import BANDS, BANKS, resolve_bands
 from riemattn.inputs.amplitude import warn_of_other_unit
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
 from riemattn.inputs.trials import Trials
-from riemattn.nn.fusion import SpatioTemporalFusion
+from riemattn.nn.fusion import SpatioTemporalFusion, over_windows
 
-MAX_TRIALS_A_SOLUTION = 1024
-MAX_VALUES_A_SOLUTION = 2**24
+# For the linear path: each stream's kinds of feature in a band, and its amplitude.
+_LINEAR_STREAMS = {"temporal": (2, 0.3), "spatial": (1, 1.0)}
 _WIDE_BANDS: list[list[float]] = [[low + 0.5, low + 4.5] for low in range(0, 48, 4)]
 _PUBLISHED = {
     "preprocess": True,
@@ -47,7 +45,9 @@ _PUBLISHED = {
 }
 
 
-class _Fusion(BaseNet):
+class _Fusion(FeatureNet):
+    _full_linear_share = 0.8
+
     streams: str = setting(
         "both",
         one_of("both", "temporal", "spatial"),
@@ -108,13 +108,6 @@ class _Fusion(BaseNet):
         0.5, FRACTION, "The share dropped after each layer of the spatial stream."
     )
     input_dropout: float = setting(0.8, FRACTION, "The share of the features dropped in training.")
-    linear_share: float | str = setting(
-        "auto",
-        real(0, 1, "[]") | AUTO,
-        "The share of the output that comes from a ridge regression on the same features, "
-        'averaged over the windows, rather than from the network. "auto" is 0.8, and falls in '
-        "inverse proportion from 1,000 training trials on.",
-    )
     lr = new_default(1e-3)
 
     _presets = {
@@ -138,31 +131,22 @@ class _Fusion(BaseNet):
             train.trials, self._design(train.y).double().numpy()
         )
         settings.choose("n_components", self.statistics_.get("reducer", {}).get("n_components_"))
-        settings.choose("linear_share", 0.8 * min(1, 1000 / len(train.y)))
+        self._choose_linear_share(len(train.y))
         return TensorInputs(features, self.device_)
 
     def _inputs(self, trials: Trials) -> Inputs:
         warn_of_other_unit(trials, self.statistics_["gains"])
         return TensorInputs(self._features().transform(trials), self.device_)
 
-    def _solve(self, train: Examples) -> None:
-        if not self.settings_["linear_share"]:
-            return
-        path = self.module_.linear
-        most = min(MAX_TRIALS_A_SOLUTION, max(64, MAX_VALUES_A_SOLUTION // len(path.weight)))
-        n_parts = math.ceil(len(train) / most)
-        # At random, as a stride could fall in step with the labels; sorted, for the folds.
-        order = np.random.default_rng(self.seed_).permutation(len(train))
-        for rows in map(np.sort, np.array_split(order, n_parts)):
-            batch, y = train.batch(rows)
-            streams, to_scaled = self._features().unweighted(batch)
-            weight, bias = solve_linear_path(
-                streams,
-                self._design(y).double().numpy(),
-                batch["weight"].cpu().double().numpy(),
-                is_classifier(self),
+    def _linear_streams(self, batch: dict[str, torch.Tensor]) -> list[Stream]:
+        streams = []
+        for name, (_, gains) in self.statistics_["scaling"].items():
+            n_kinds, amplitude = _LINEAR_STREAMS[name]
+            bands = over_windows(batch[name]).unflatten(
+                1, (n_kinds * len(self.settings_["bands"]), -1)
             )
-            path.absorb(torch.tensor(weight * to_scaled[:, None]), torch.tensor(bias), len(rows))
+            streams.append(Stream(bands.numpy(), amplitude, gains))
+        return streams
 
     def _features(self) -> FusionFeatures:
         return FusionFeatures(self.settings_, self.layout_.required_sfreq(self), self.statistics_)

@@ -8,18 +8,14 @@ import torch
 from numpy.typing import NDArray
 from scipy.signal import butter, iirnotch, tf2sos
 
-from riemattn.estimators.linear_path import Stream
 from riemattn.features import Covariances, FilterBank, FilterBankDE, PCARankReducer, TangentSpace
 from riemattn.features.iir import zero_phase
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise
 from riemattn.inputs.trials import Trials
-from riemattn.nn.fusion import over_windows
 
 FEATURE_SIZE = 0.1  # Of the weighted features. Small inputs keep the network near linear at first.
 MAX_AUTO_FEATURES = 2**15
 MAX_COVARIANCE_BYTES = 2**33
-# For the linear path: a stream's kinds of feature in each band, and its amplitude.
-_LINEAR_STREAMS = {"temporal": (2, 0.3), "spatial": (1, 1.0)}
 T = TypeVar("T")
 
 
@@ -68,20 +64,6 @@ class FusionFeatures:
             )
             features["spatial"] = _restore(TangentSpace, self.state["tangent"]).transform(reduced)
         return self._scale(features)
-
-    def unweighted(self, inputs: dict[str, torch.Tensor]) -> tuple[list[Stream], NDArray]:
-        """Take the network's inputs back to before their gains, which have seen every label.
-
-        Also give the factors (n_features,) that did so.
-        """
-        streams, factors = [], []
-        for name, (_, gain) in self.state["scaling"].items():
-            n_kinds, amplitude = _LINEAR_STREAMS[name]
-            factors.append(1 / np.where(gain > 1e-20, gain, np.inf))
-            values = over_windows(inputs[name]).cpu().numpy() * factors[-1]
-            n_blocks = n_kinds * len(self.settings["bands"])
-            streams.append(Stream(values.reshape(len(values), n_blocks, -1), amplitude))
-        return streams, np.concatenate(factors)
 
     def _clean(self, chunk: NDArray) -> NDArray:
         if not self.settings["preprocess"]:

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from sklearn.metrics import f1_score, make_scorer
 from skorch.callbacks import EpochScoring
 
-from riemattn.estimators.base import BaseNet
 from riemattn.estimators.batches import Inputs, consecutive
+from riemattn.estimators.feature_net import FeatureNet
+from riemattn.estimators.ridge import Stream
 from riemattn.estimators.settings import new_default, setting
 from riemattn.estimators.sleep_inputs import SleepInputs
 from riemattn.estimators.sleep_tokens import window_size
@@ -23,7 +24,7 @@ from riemattn.features.bands import BANDS, Bands, resolve_bands
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, real
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.trials import Trials
-from riemattn.nn.spdtransnet import SPDTransNet
+from riemattn.nn.spdtransnet import SPDTransNet, centre_and_surround
 from riemattn.nn.structured_attention import triangular
 
 SLEEP_BANDS: Bands = [[0.5, 4], [4, 8], [8, 13], [13, 22], [22, 30], [30, 45]]
@@ -31,7 +32,9 @@ MAX_TOKENS = 2048
 RECORDINGS_TO_SPARE_ONE = 8
 
 
-class _SPDTransNet(BaseNet):
+class _SPDTransNet(FeatureNet):
+    _full_linear_share = 0.5
+
     context: int | str = setting(
         "auto",
         integer(1, 255) | AUTO,
@@ -102,6 +105,7 @@ class _SPDTransNet(BaseNet):
             "hidden_width": 1035,
             "n_groups": 10,
             "dropout": 0.1,
+            "linear_share": 0.0,
             "epoch_layers": 5,
             "epoch_heads": 9,
             "context_layers": 4,
@@ -139,6 +143,7 @@ class _SPDTransNet(BaseNet):
                 f"An epoch has {n_tokens} tokens, above the limit of {MAX_TOKENS}. Raise `window`."
             )
         self.statistics_["token_shape"] = (n_tokens, triangular(size))
+        self._choose_linear_share(len(train.y))
         with torch.device("meta"):  # Refuse impossible sizes before the slow part.
             self._build_module()
         return Windows(*self._sleep_inputs().fit_transform(train.trials), self.device_)
@@ -159,7 +164,12 @@ class _SPDTransNet(BaseNet):
                 "context", "width", "hidden_width", "n_groups", "dropout", "preserve_structure"
             ),
             **self.settings_.pick("epoch_layers", "epoch_heads", "context_layers", "context_heads"),
+            linear_share=self.settings_["linear_share"],
         )
+
+    def _linear_streams(self, batch: dict[str, torch.Tensor]) -> list[Stream]:
+        pooled = self.module_._pool(batch["tokens"])
+        return [Stream(centre_and_surround(pooled, batch["windows"]).numpy())]
 
     def _wants_validation(self, data: Labelled) -> bool:
         return (
@@ -186,9 +196,11 @@ class _SPDTransNet(BaseNet):
             self._arguments(inputs.epochs.batch(needed[rows]))
             for rows in consecutive(len(needed), size)
         )
-        summaries = torch.cat([self.module_.encode(**batch) for batch in batches])
+        module = self.module_
+        parts = [(module.encode(**batch), module._pool(**batch)) for batch in batches]
+        summaries, pooled = (torch.cat(part) for part in zip(*parts, strict=True))
         for rows in windows.to(self.device_).split(size):
-            yield self.module_.decide(summaries, rows)
+            yield module._mix(module.decide(summaries, rows), pooled, rows)
 
 
 def _recordings(data: Labelled) -> NDArray:
@@ -199,8 +211,9 @@ def _recordings(data: Labelled) -> NDArray:
 class SPDTransNetClassifier(_SPDTransNet, BaseClassifier):
     """Stage sleep with structure-preserving transformers on sequences of covariance matrices.
 
-    The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), and train
-    otherwise. For that model call :meth:`from_paper` with "mass-ss3". It needs the sampling rate.
+    The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), train
+    otherwise, and with few epochs mix in a ridge regression. For that model call :meth:`from_paper`
+    with "mass-ss3". It needs the sampling rate.
 
     Given an :class:`EpochSequence` it uses each epoch's neighbours and recording, unlabelled. Given
     plain trials it uses neither, and a model fitted on those treats every input so. From eight
@@ -224,9 +237,10 @@ class SPDTransNetClassifier(_SPDTransNet, BaseClassifier):
 class SPDTransNetRegressor(_SPDTransNet, BaseRegressor):
     """Predict one or several targets an epoch, with transformers on sequences of covariances.
 
-    The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), and train
-    otherwise. For that network, with a squared error, call :meth:`from_paper` with "mass-ss3". It
-    needs the sampling rate, and treats sequences as :class:`SPDTransNetClassifier` does.
+    The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), train
+    otherwise, and with few epochs mix in a ridge regression. For that network, with a squared
+    error, call :meth:`from_paper` with "mass-ss3". It needs the sampling rate, and treats sequences
+    as :class:`SPDTransNetClassifier` does.
 
     {settings}
     """

@@ -53,7 +53,7 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
 def embed(estimator: Any, X: Any) -> NDArray:
     """Give the features in front of the network's last layer.
 
-    The fusion model's ridge regression (``linear_share``) bypasses them.
+    The ridge regression of ``linear_share`` bypasses them.
 
     Parameters
     ----------

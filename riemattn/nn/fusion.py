@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.nn.attention import AttentionMap
+from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
 
 EMBEDDING = 64
@@ -80,9 +81,8 @@ class SpatioTemporalFusion(nn.Module):
             nn.Flatten(), nn.Linear(len(self.streams) * EMBEDDING, 128), nn.ReLU()
         )
         self.output = nn.Linear(128, n_outputs)
-        self.linear_share = linear_share
-        if linear_share:
-            self.linear = LinearPath((n_temporal or 0) + (n_spatial or 0), n_outputs)
+        n_features = (n_temporal or 0) + (n_spatial or 0)
+        self.linear = LinearPath(n_features, n_outputs, linear_share) if linear_share else None
 
     def forward(self, temporal: Tensor | None = None, spatial: Tensor | None = None) -> Tensor:
         """Decode features.
@@ -105,35 +105,12 @@ class SpatioTemporalFusion(nn.Module):
         )
         outputs = self.output(self.hidden(self.fusion(embeddings)))
         outputs = outputs.sigmoid() if self.sigmoid else outputs
-        if self.training or not self.linear_share:
+        if not self.linear:
             return outputs
-        linear = self.linear([features[name] for name in self.streams])
-        linear = linear.clamp(0, 1) if self.sigmoid else linear
-        return outputs + self.linear_share * (linear - outputs)
-
-
-class LinearPath(nn.Module):
-    """A linear layer that is the running average of solutions found outside it."""
-
-    weight: Tensor
-    bias: Tensor
-    n_trials: Tensor
-
-    def __init__(self, n_features: int, n_outputs: int) -> None:
-        super().__init__()
-        self.register_buffer("weight", torch.zeros(n_features, n_outputs))
-        self.register_buffer("bias", torch.zeros(n_outputs))
-        self.register_buffer("n_trials", torch.zeros(()))
-
-    def absorb(self, weight: Tensor, bias: Tensor, n_trials: int) -> None:
-        """Average in weights (n_features, n_outputs) and a bias, by the trials behind them."""
-        self.n_trials += n_trials
-        self.weight.lerp_(weight.to(self.weight), n_trials / self.n_trials)
-        self.bias.lerp_(bias.to(self.bias), n_trials / self.n_trials)
-
-    def forward(self, streams: list[Tensor]) -> Tensor:
-        """Map the streams' features (n_trials[, n_windows], n) to (n_trials, n_outputs)."""
-        return torch.cat([over_windows(each) for each in streams], 1) @ self.weight + self.bias
+        outputs = self.linear(
+            outputs, torch.cat([over_windows(features[name]) for name in self.streams], 1)
+        )
+        return outputs.clamp(0, 1) if self.sigmoid else outputs
 
 
 def over_windows(features: Tensor) -> Tensor:

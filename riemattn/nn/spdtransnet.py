@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.structured_attention import EncoderLayer, check_triangular
 
@@ -32,6 +33,9 @@ class SPDTransNet(nn.Module):
         Throughout.
     preserve_structure : bool, default=True
         False uses ordinary multi-head attention.
+    linear_share : float, default=0
+        The share of the outputs, outside training, that comes from ``linear``: one layer on the
+        averaged tokens, whose weights are set by its ``absorb`` and get no gradient.
     """
 
     def __init__(
@@ -50,6 +54,7 @@ class SPDTransNet(nn.Module):
         hidden_width: int = 1035,
         dropout: float = 0.1,
         preserve_structure: bool = True,
+        linear_share: float = 0.0,
     ) -> None:
         super().__init__()
         check_triangular("width", width)
@@ -89,6 +94,8 @@ class SPDTransNet(nn.Module):
             *(nn.Linear(hidden_width, hidden_width), nn.ReLU(), Dropout(dropout)),
         )
         self.output = nn.Linear(hidden_width, n_outputs)
+        n_features = 2 * n_groups * token_width
+        self.linear = LinearPath(n_features, n_outputs, linear_share) if linear_share else None
 
     def forward(self, tokens: Tensor, windows: Tensor) -> Tensor:
         """Stage the central epoch of each window. An epoch is encoded once, however many hold it.
@@ -105,17 +112,17 @@ class SPDTransNet(nn.Module):
         Tensor, shape (n_windows, n_outputs)
             Logits or targets.
         """
-        return self.decide(self.encode(tokens), windows)
+        return self._mix(self.decide(self.encode(tokens), windows), self._pool(tokens), windows)
 
     def encode(self, tokens: Tensor) -> Tensor:
         """Summarise each epoch: (n_epochs, n_tokens, token_width) to (n_epochs, n_groups, width)."""
         tokens = self.embed(tokens) + self.epoch_positions
         for layer in self.within:
             tokens = layer(tokens)
-        return tokens.unflatten(1, (self.n_groups, -1)).mean(2)
+        return self._pool(tokens)
 
     def decide(self, summaries: Tensor, windows: Tensor) -> Tensor:
-        """Finish :meth:`forward` from the result of :meth:`encode`."""
+        """Give the transformers' outputs (n_windows, n_outputs), from the result of :meth:`encode`."""
         gathered = summaries.index_select(0, windows.clamp_min(0).flatten())
         tokens = gathered.view(len(windows), -1, summaries.shape[-1]) + self.context_positions
         absent = (windows < 0).unsqueeze(-1).expand(-1, -1, self.n_groups).flatten(1)
@@ -126,3 +133,20 @@ class SPDTransNet(nn.Module):
         return self.output(
             self.head(self.across[-1](tokens, absent, slice(start, start + self.n_groups)))
         )
+
+    def _pool(self, tokens: Tensor) -> Tensor:
+        return tokens.unflatten(1, (self.n_groups, -1)).mean(2)
+
+    def _mix(self, outputs: Tensor, pooled: Tensor, windows: Tensor) -> Tensor:
+        if not self.linear or self.training:
+            return outputs
+        return self.linear(outputs, centre_and_surround(pooled, windows).flatten(1))
+
+
+def centre_and_surround(pooled: Tensor, windows: Tensor) -> Tensor:
+    """From (n_epochs, n_groups, n), give each window's centre and mean (n_windows, 2 * n_groups, n)."""
+    present = (windows >= 0)[..., None, None]
+    epochs = pooled.index_select(0, windows.clamp_min(0).flatten()).unflatten(0, windows.shape)
+    return torch.cat(
+        [epochs[:, windows.shape[1] // 2], (epochs * present).sum(1) / present.sum(1)], 1
+    )

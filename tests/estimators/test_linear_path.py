@@ -4,16 +4,18 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 from sklearn.linear_model import Ridge
 
-from riemattn.estimators import fusion, linear_path
-from riemattn.estimators.linear_path import Stream, solve_linear_path
+from riemattn import EpochSequence
+from riemattn.estimators import feature_net, ridge
+from riemattn.estimators.ridge import Stream, solve_ridge
 from tests.estimators.zoo import data, make
 
+both_models = pytest.mark.parametrize("model", ["SpatioTemporalFusion", "SPDTransNet"])
 CLASSIFIER, REGRESSOR = "SpatioTemporalFusionClassifier", "SpatioTemporalFusionRegressor"
 
 
 def solve(features, design, weights=None, as_logits=False):
     weights = np.ones(len(design)) if weights is None else weights
-    weight, bias = solve_linear_path([Stream(features, 1)], design, weights, as_logits)
+    weight, bias = solve_ridge([Stream(features, 1)], design, weights, as_logits)
     return lambda new: new.reshape(len(new), -1) @ weight + bias
 
 
@@ -25,7 +27,7 @@ def two_classes(n_trials, distance, seed):
 
 
 def test_one_band_and_one_penalty_give_scikit_learns_ridge(monkeypatch):
-    monkeypatch.setattr(linear_path, "PENALTIES", np.array([2.0]))
+    monkeypatch.setattr(ridge, "PENALTIES", np.array([2.0]))
     rng = np.random.default_rng(0)
     X, y, weights = rng.normal(size=(30, 7)) + 3, rng.normal(size=(30, 2)), rng.uniform(1, 5, 30)
     mean_eigenvalue = weights @ np.square(X - np.average(X, 0, weights)).sum(1) / len(X)
@@ -35,7 +37,7 @@ def test_one_band_and_one_penalty_give_scikit_learns_ridge(monkeypatch):
 
 def test_the_band_that_predicts_outweighs_the_others():
     features, y = two_classes(200, 3, seed=0)
-    weight, _ = solve_linear_path([Stream(features, 1)], np.eye(2)[y], np.ones(200), True)
+    weight, _ = solve_ridge([Stream(features, 1)], np.eye(2)[y], np.ones(200), True)
     sizes = np.linalg.norm(weight.reshape(5, -1), axis=1)
     assert sizes[0] > 5 * sizes[1:].max()
 
@@ -55,20 +57,52 @@ def test_what_only_tells_sessions_apart_earns_no_confidence():
     assert softmax(model(rng.normal(size=(500, 5, 40))), 1).max(1).mean() < 0.65
 
 
-@pytest.mark.parametrize("streams", ["both", "temporal", "spatial"])
-def test_it_decodes_without_the_network(streams):
+def test_gains_that_the_features_carry_change_nothing():
+    features, y = two_classes(40, 3, seed=0)
+    gains = np.random.default_rng(1).uniform(0.01, 10, 200)
+    scaled = features.reshape(40, -1) * gains
+    weight, bias = solve_ridge(
+        [Stream(scaled.reshape(features.shape), 1, gains)], y[:, None], np.ones(40), False
+    )
+    assert_allclose(scaled @ weight + bias, solve(features, y[:, None])(features))
+
+
+@pytest.mark.parametrize(
+    ("model", "changes"),
+    [
+        *(("SpatioTemporalFusion", {"streams": each}) for each in ("both", "temporal", "spatial")),
+        ("SPDTransNet", {}),
+    ],
+)
+def test_it_decodes_without_the_network(model, changes):
     X, y = data(60)
-    settings = {"streams": streams, "linear_share": 1, "max_epochs": 0}
-    assert make(CLASSIFIER, **settings).fit(X[:40], y[:40]).score(X[40:], y[40:]) > 0.9
-    assert make(REGRESSOR, **settings).fit(X[:40], y[:40]).score(X[40:], y[40:]) > 0.7
+    for task, least in {"Classifier": 0.9, "Regressor": 0.7}.items():
+        estimator = make(model + task, linear_share=1, max_epochs=0, **changes)
+        assert estimator.fit(X[:40], y[:40]).score(X[40:], y[40:]) > least
 
 
-def test_the_output_is_the_stated_mixture():
+def test_it_reads_an_epochs_neighbours():
+    X, y = data(120)
+    sequence, around = EpochSequence(X), np.roll(y, 1) + np.roll(y, -1)
+    regressor = make("SPDTransNetRegressor", context=3, linear_share=1, max_epochs=0)
+    assert regressor.fit(sequence[1:80], around[1:80]).score(sequence[82:-1], around[82:-1]) > 0.6
+
+
+@both_models
+def test_many_trials_are_left_to_the_network(model, monkeypatch):
+    monkeypatch.setattr(feature_net, "FEW_TRIALS", 10)
+    monkeypatch.setattr(feature_net, "MANY_TRIALS", 20)
+    classifier = make(f"{model}Classifier").fit(*data())
+    assert (classifier.linear_share_, classifier.module_.linear) == (0, None)
+
+
+@pytest.mark.parametrize(("model", "share"), [("SpatioTemporalFusion", 0.8), ("SPDTransNet", 0.5)])
+def test_the_output_is_the_stated_mixture(model, share):
     X, y = data()
     network, linear, default = (
-        make(REGRESSOR, linear_share=share).fit(X, y).predict(X) for share in (0, 1, "auto")
+        make(f"{model}Regressor", linear_share=each).fit(X, y).predict(X) for each in (0, 1, "auto")
     )
-    assert_allclose(default, 0.2 * network + 0.8 * linear, atol=1e-5)
+    assert_allclose(default, (1 - share) * network + share * linear, atol=1e-5)
 
 
 def test_a_warm_fit_is_averaged_in():
@@ -80,7 +114,7 @@ def test_a_warm_fit_is_averaged_in():
 
 
 def test_many_trials_are_solved_in_parts(monkeypatch):
-    monkeypatch.setattr(fusion, "MAX_TRIALS_A_SOLUTION", 20)
+    monkeypatch.setattr(feature_net, "MAX_TRIALS_A_SOLUTION", 20)
     X, y = data(80)
     classifier = make(CLASSIFIER, linear_share=1).fit(X[:60], y[:60])
     assert classifier.module_.linear.n_trials == 60

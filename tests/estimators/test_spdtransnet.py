@@ -81,6 +81,9 @@ def test_prediction_equals_the_literal_windows():
         fitted().module_, inputs.epochs.tensors["tokens"], torch.tensor(inputs.windows)
     )
     assert_allclose(fitted().predict_proba(SEQUENCE), expected.detach().softmax(1), atol=1e-5)
+    assert_allclose(
+        fitted().module_(**inputs.batch(np.arange(120))).detach(), expected.detach(), atol=1e-4
+    )
 
 
 def test_epochs_are_tokenised_and_encoded_once(monkeypatch):

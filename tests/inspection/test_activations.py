@@ -44,7 +44,8 @@ def test_weights_belong_to_the_rows_of_a_sequence():
 @every_classifier
 def test_the_embedding_is_the_last_layers_input(name):
     X, y = data()
-    estimator = make(name, **{"linear_share": 0} if "Fusion" in name else {}).fit(X, y)
+    bypasses = dict.fromkeys(make(name).get_params().keys() & {"linear_share"}, 0)
+    estimator = make(name, **bypasses).fit(X, y)
     last = estimator.module_.output
     logits = embed(estimator, X) @ last.weight.detach().numpy().T + last.bias.detach().numpy()
     assert_allclose(logits, estimator.forward(X), atol=1e-4)

@@ -26,7 +26,7 @@ def encoder(layers, x, absent):
 
 def spdtransnet(net, tokens, windows):
     """Window by window, encoding each epoch every time that it appears. Without dropout."""
-    outputs, t = [], net.n_groups
+    outputs, averages, t = [], [], net.n_groups
     for window in windows:
         encoded = encoder(
             net.within, net.embed(tokens[window]) + net.epoch_positions, torch.tensor(False)
@@ -38,4 +38,11 @@ def spdtransnet(net, tokens, windows):
             (window < 0).repeat_interleave(t),
         )
         outputs.append(x.chunk(len(window))[len(window) // 2])
-    return net.output(net.head(torch.stack(outputs)))
+        if net.linear:
+            for epochs in (window[[len(window) // 2]], window[window >= 0]):
+                averages += [group.mean((0, 1)) for group in tokens[epochs].chunk(t, 1)]
+    result = net.output(net.head(torch.stack(outputs)))
+    if not net.linear:
+        return result
+    linear = torch.cat(averages).view(len(windows), -1) @ net.linear.weight + net.linear.bias
+    return (1 - net.linear.share) * result + net.linear.share * linear

@@ -16,13 +16,24 @@ CHOOSINESS = 20  # A penalty whose held-out loss is a twentieth above the best c
 
 
 class Stream(NamedTuple):
-    """Features (n_trials, n_bands, n_features), and their amplitude beside the other streams."""
+    """One kind of features.
+
+    Attributes
+    ----------
+    features : ndarray of shape (n_trials, n_bands, n_features)
+        As the layer will get them.
+    amplitude : float
+        Their weight beside the other streams.
+    gains : ndarray of shape (n_bands * n_features,), optional
+        Factors that they already carry. These are undone, as they may have seen every label.
+    """
 
     features: NDArray
-    amplitude: float
+    amplitude: float = 1.0
+    gains: NDArray | None = None
 
 
-def solve_linear_path(
+def solve_ridge(
     streams: Sequence[Stream], design: NDArray, weights: NDArray, as_logits: bool
 ) -> tuple[NDArray, NDArray]:
     """Fit the weights (n_features, n_outputs) and the bias (n_outputs,) of one linear layer.
@@ -38,7 +49,11 @@ def solve_linear_path(
     as_logits : bool
         Whether to scale the outputs into calibrated logits.
     """
-    features = np.hstack([stream.features.reshape(len(design), -1) for stream in streams])
+    carried = np.concatenate(
+        [np.ones(s.features[0].size) if s.gains is None else s.gains for s in streams]
+    )
+    undone = 1 / np.where(carried > 1e-20, carried, np.inf)
+    features = np.hstack([stream.features.reshape(len(design), -1) for stream in streams]) * undone
     weights = weights / weights.sum()
     folds = _consecutive_folds(design.argmax(1) if as_logits else np.zeros(len(design)))
 
@@ -67,7 +82,7 @@ def solve_linear_path(
     votes = softmax(-CHOOSINESS * losses / max(losses.min(), 1e-12))
     coefficients, mean = ridges(np.full(len(design), True))
     averaged = np.tensordot(votes * gains, coefficients, 1)
-    return averaged, prior - mean @ averaged
+    return undone[:, None] * averaged, prior - mean @ averaged
 
 
 def _consecutive_folds(strata: NDArray) -> NDArray:
@@ -89,7 +104,7 @@ def _band_gains(inputs: NDArray, targets: NDArray, streams: Sequence[Stream]) ->
     directions = targets / np.linalg.norm(targets, axis=0).clip(1e-12)
     relevance = len(inputs) * np.square(inputs.T @ directions).mean(1) / variances.clip(1e-12)
     gains, start = [], 0
-    for features, amplitude in streams:
+    for features, amplitude, _ in streams:
         span, start = slice(start, start + features[0].size), start + features[0].size
         excess = relevance[span].reshape(features.shape[1:]).mean(1) - 1
         power = np.repeat(excess.clip(IRRELEVANT), features.shape[2])
