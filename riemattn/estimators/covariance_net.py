@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import torch
-from sklearn.base import is_classifier
 
 from riemattn.estimators.batches import Examples, Inputs
 from riemattn.estimators.raw_net import RawNet
@@ -25,7 +24,6 @@ PUBLISHED: dict[str, Any] = {
     "center_features": False,
     "dropout": 0.0,
     "max_shift": 0.0,
-    "gain_jitter": 0.0,
     "residual": 0.0,
     "label_smoothing": 0.0,
     "optimizer": torch.optim.Adam,
@@ -116,13 +114,6 @@ class CovarianceNet(RawNet):
         'Roll each training trial by up to this share of its length. "auto" is 0.1, or 8 ms if '
         "``phase_locked``.",
     )
-    gain_jitter: float | str = setting(
-        "auto",
-        real(0, 2, "[]") | AUTO,
-        "Amplify each training trial by up to ``exp(gain_jitter)`` either way, and each channel by "
-        'up to the root of that, as a new session would. "auto" is 0.3 for a classifier, and 0 for '
-        "a regressor, whose target may follow the power.",
-    )
 
     def _fit_inputs(self, train: Labelled) -> Inputs:
         inputs = super()._fit_inputs(train)
@@ -148,7 +139,6 @@ class CovarianceNet(RawNet):
         settings.choose("kernel_size", int(min(sfreq * seconds, n_times // 2)) | 1)
         settings.choose("pool_size", min(n_times, max(1, round(0.024 * sfreq))) if locked else None)
         settings.choose("max_shift", min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
-        settings.choose("gain_jitter", 0.3 if is_classifier(self) else 0.0)
         return inputs
 
     def _auto_steps(self) -> int:
@@ -163,7 +153,7 @@ class CovarianceNet(RawNet):
             "n_outputs": self._n_outputs,
             "n_filters": settings["n_filters"] if settings["front_end"] else None,
             **settings.pick("n_spatial_filters", "kernel_size", "n_segments", "pool_size"),
-            **settings.pick("center_features", "dropout", "max_shift", "gain_jitter", "residual"),
+            **settings.pick("center_features", "dropout", "max_shift", "residual"),
         }
 
     def _start_from(self, train: Examples) -> None:

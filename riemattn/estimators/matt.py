@@ -27,11 +27,17 @@ class _MAtt(CovarianceNet):
     normalize_trace: bool = setting(
         False, BOOLEAN, "Whether to divide each matrix by its trace, which discards overall power."
     )
+    gain_jitter: float = setting(
+        0.0,
+        real(0, 2, "[]"),
+        "Amplify each training trial by up to ``exp(gain_jitter)`` either way, as a new session "
+        "would, so that the model leans less on overall power.",
+    )
 
     _presets = {
         dataset: PUBLISHED
         | PUBLISHED_RUNS[dataset]
-        | {"n_components": size, "ridge": 1e-5, "normalize_trace": True}
+        | {"n_components": size, "ridge": 1e-5, "normalize_trace": True, "gain_jitter": 0.0}
         for dataset, size in {"bcic-iv-2a": 18, "mamem-ii": 12, "bci-ern": 8}.items()
     }
 
@@ -44,7 +50,8 @@ class _MAtt(CovarianceNet):
 
     def _build_module(self) -> MAtt:
         return MAtt(
-            **self._layers(), **self.settings_.pick("n_components", "ridge", "normalize_trace")
+            **self._layers(),
+            **self.settings_.pick("n_components", "ridge", "normalize_trace", "gain_jitter"),
         )
 
 
@@ -66,6 +73,7 @@ class MAttClassifier(_MAtt, BaseClassifier):
     (120, 2)
     """
 
+    gain_jitter = new_default(0.3)
     label_smoothing = new_default(0.02)
 
 

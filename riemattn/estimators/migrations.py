@@ -6,7 +6,7 @@ from typing import Any
 _ADDED_SETTINGS: dict[int, dict[str, dict[str, Any]]] = {
     2: {
         "MAtt": {"residual": 0.0, "gain_jitter": 0.0},
-        "CorAtt": {"residual": 0.0, "gain_jitter": 0.0},
+        "CorAtt": {"residual": 0.0},
         "SPDTransNet": {"linear_share": 0.0},
         "SpatioTemporalFusion": {"linear_share": 0.0},
     },

@@ -36,7 +36,7 @@ class CorAtt(CovarianceNetwork):
         The weight that each segment's own value keeps beside the attention's mean.
     **layers
         ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
-        ``dropout``, ``max_shift`` and ``gain_jitter``, as in :class:`~riemattn.CorAttClassifier`.
+        ``dropout`` and ``max_shift``, as in :class:`~riemattn.CorAttClassifier`.
     """
 
     def __init__(

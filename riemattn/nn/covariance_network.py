@@ -8,7 +8,7 @@ from riemattn.geometry.flat import identity_like
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.nn.front_end import FrontEnd, average_pool
-from riemattn.nn.stochastic import Dropout, RandomGain, RandomShift
+from riemattn.nn.stochastic import Dropout, RandomShift
 
 # With both kinds of features, these set how fast the last layer learns from each.
 TANGENT_GAIN = 0.1
@@ -41,9 +41,6 @@ class CovarianceNetwork(nn.Module):
         In front of the last layer.
     max_shift : float, default=0
         In training, roll each trial by up to this share of its length.
-    gain_jitter : float, default=0
-        In training, amplify each trial by up to ``exp(gain_jitter)`` either way, and each channel
-        by up to the root of that.
     """
 
     def __init__(
@@ -61,7 +58,6 @@ class CovarianceNetwork(nn.Module):
         center_features: bool = False,
         dropout: float = 0.0,
         max_shift: float = 0.0,
-        gain_jitter: float = 0.0,
     ) -> None:
         super().__init__()
         if 2 * n_segments > n_times:
@@ -79,7 +75,7 @@ class CovarianceNetwork(nn.Module):
                     f"Lower `{name}`, or use longer trials."
                 )
         self.n_segments, self.pool_size = n_segments, pool_size
-        self.shift, self.gain = RandomShift(max_shift), RandomGain(gain_jitter)
+        self.shift = RandomShift(max_shift)
         self.front_end = (
             FrontEnd(n_channels, n_spatial_filters, n_filters, kernel_size, n_segments)
             if n_filters
@@ -108,7 +104,7 @@ class CovarianceNetwork(nn.Module):
         Tensor, shape (n_trials, n_outputs)
             Logits or targets.
         """
-        trials = self.gain(self.shift(trials))
+        trials = self.shift(trials)
         if self.front_end:
             covariances, waveform = self.front_end(trials, self.pool_size)
         else:

@@ -12,6 +12,7 @@ from riemattn.geometry.spectral import LOG, apply_spectral, floor_eigenvalues
 from riemattn.nn.attention import FlatAttention
 from riemattn.nn.covariance_network import CovarianceNetwork
 from riemattn.nn.orthogonal import Stiefel
+from riemattn.nn.stochastic import RandomGain
 
 EIGENVALUE_FLOOR = 1e-4
 
@@ -35,9 +36,11 @@ class MAtt(CovarianceNetwork):
         Whether to divide each matrix by its own trace, or all by the trace that they average.
     residual : float, default=0
         The weight that each segment's own value keeps beside the attention's mean.
+    gain_jitter : float, default=0
+        In training, amplify each trial by up to ``exp(gain_jitter)``, either way.
     **layers
         ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
-        ``dropout``, ``max_shift`` and ``gain_jitter``, as in :class:`~riemattn.MAttClassifier`.
+        ``dropout`` and ``max_shift``, as in :class:`~riemattn.MAttClassifier`.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class MAtt(CovarianceNetwork):
         ridge: float = 1e-5,
         normalize_trace: bool = True,
         residual: float = 0.0,
+        gain_jitter: float = 0.0,
         **layers: Any,
     ) -> None:
         size = n_filters or n_channels
@@ -62,6 +66,7 @@ class MAtt(CovarianceNetwork):
         n_features = n_components * (n_components + 1) // 2
         super().__init__(n_channels, n_times, n_outputs, n_features, n_filters=n_filters, **layers)
         self.ridge, self.normalize_trace = ridge, normalize_trace
+        self.gain = RandomGain(gain_jitter)
         self.maps = Stiefel(3, n_components, size)
         self.attention = FlatAttention(residual)
 
@@ -70,7 +75,7 @@ class MAtt(CovarianceNetwork):
         if self.normalize_trace:
             covariances = normalise_trace(covariances)
         else:
-            covariances = covariances / covariances.shape[-1]
+            covariances = self.gain(covariances) / covariances.shape[-1]
         points, maps = covariances + self.ridge * identity_like(covariances), self.maps()
         if maps.shape[-2] == maps.shape[-1]:  # A rotation commutes with the logarithm.
             logs, spectra = apply_spectral(points, LOG, self.ridge)

@@ -77,21 +77,21 @@ class RandomShift(Stochastic):
 
 
 class RandomGain(Stochastic):
-    """Amplify each trial, and each of its channels, by a random factor, in training.
+    """Scale each trial's covariances as if its signal were amplified at random, in training.
 
     Parameters
     ----------
     jitter : float
-        The largest natural logarithm of a trial's factor, either way. A channel's is half as large.
+        The largest natural logarithm of the amplification, either way.
     """
 
     def __init__(self, jitter: float) -> None:
         super().__init__()
         self.jitter = jitter
 
-    def forward(self, trials: Tensor) -> Tensor:
-        """Amplify trials (n_trials, n_channels, n_times)."""
+    def forward(self, covariances: Tensor) -> Tensor:
+        """Scale covariances (n_trials, n_segments, n, n)."""
         if not self.training or not self.jitter:
-            return trials
-        draws = 2 * self.uniform(trials, len(trials), 1 + trials.shape[1], 1) - 1
-        return trials * (self.jitter * (draws[:, :1] + draws[:, 1:] / 2)).exp().to(trials.dtype)
+            return covariances
+        log_gain = self.jitter * (2 * self.uniform(covariances, len(covariances), 1, 1, 1) - 1)
+        return covariances * (2 * log_gain).exp()

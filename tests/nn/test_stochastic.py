@@ -20,11 +20,9 @@ def test_shift_rolls_each_trial_within_its_reach():
     assert RandomShift(0.1).eval()(trials) is trials
 
 
-def test_gain_is_constant_in_time_and_within_its_reach():
-    trials = torch.ones(2000, 2, 3)
-    logs = RandomGain(0.2)(trials).log()
-    assert torch.equal(logs[..., 0], logs[..., 2])
-    assert 0.27 < logs.max() <= 0.3
-    assert 0.27 < -logs.min() <= 0.3
-    assert 0.18 < (logs[:, 0] - logs[:, 1]).max() <= 0.2
-    assert RandomGain(0.2).eval()(trials) is trials
+def test_gain_is_one_factor_a_trial_within_its_reach():
+    covariances = torch.ones(2000, 2, 3, 3)
+    log_gains = RandomGain(0.2)(covariances).sqrt().log().flatten(1)
+    assert log_gains.eq(log_gains[:, :1]).all()
+    assert [log_gains.min(), log_gains.max()] == pytest.approx([-0.2, 0.2], abs=0.005)
+    assert RandomGain(0.2).eval()(covariances) is covariances
