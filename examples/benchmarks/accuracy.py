@@ -2,8 +2,8 @@
 
 ``python examples/benchmarks/accuracy.py FOLDER``. The folder's ``tasks.py`` gives ``TASKS``, a
 dictionary of objects with ``sfreq`` and ``score``, and ``splits(name)``, which yields training and
-test parts with ``X``, ``y`` and ``subject``. Finished fits are kept in a file and not run again;
-delete it after changing the code.
+test parts: named tuples of ``X``, ``y``, ``session`` and ``subject``. Finished fits are kept in a
+file and not run again; delete it after changing the code.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import protocols
 from baselines import classical
 from measure import print_header, print_row, use_threads
 from results import read_results, run_missing
@@ -30,6 +31,11 @@ PRESETS = {
     "MAtt paper": {"bcic-iv-2b": "bcic-iv-2a", "p300-speller": "bci-ern"},
     "CorAtt paper": {"bcic-iv-2b": "bcic-iv-2a", "p300-speller": "bci-ern"},
     "BiMA paper": {"nakanishi": "nakanishi"},
+}
+PROTOCOLS = {
+    "shuffled": "train on shuffled labels",
+    "recenter": "apply Recenter to each session, which uses the unlabelled test trials",
+    "pretrain": "fit a network on the other subjects first, and go on with warm_start",
 }
 
 
@@ -49,7 +55,15 @@ def import_tasks(folder: Path) -> Any:
 
 
 def fit_and_score(
-    folder: Path, model: str, task: str, seed: int, split: int, settings: dict, shuffled: bool
+    folder: Path,
+    model: str,
+    task: str,
+    seed: int,
+    split: int,
+    settings: dict,
+    shuffled: bool,
+    recenter: bool = False,
+    pretrain: bool = False,
 ) -> dict:
     """Run one fit on one thread."""
     use_threads(1)
@@ -64,13 +78,20 @@ def fit_and_score(
         )
         make = functools.partial(cls.from_paper, PRESETS[model][task]) if model in PRESETS else cls
         estimator = make(sfreq=definition.sfreq, random_state=seed, **settings)
+    if shuffled:
+        train = protocols.shuffled(train, seed)
+    stages = [protocols.other_subjects(splits, train, test), train] if pretrain else [train]
+    if recenter:
+        stages, test = list(map(protocols.recentred, stages)), protocols.recentred(test)
     is_sequence = model == "SPDTransNet" and "sleep" in task
-    X, X_test = (
+    *inputs, X_test = (
         riemattn.EpochSequence(part.X, part.subject) if is_sequence else part.X
-        for part in (train, test)
+        for part in (*stages, test)
     )
     started = time.process_time()
-    estimator.fit(X, np.random.default_rng(seed).permutation(train.y) if shuffled else train.y)
+    estimator.fit(inputs[0], stages[0].y)
+    if pretrain:
+        estimator.set_params(warm_start=True).fit(inputs[1], stages[1].y)
     record = {"seconds": time.process_time() - started, "n_splits": len(splits)}
     if not hasattr(estimator, "predict_proba"):
         return record | {"score": definition.score(test.y, estimator.predict(X_test))}
@@ -93,7 +114,7 @@ def print_tables(records: list[dict], tasks: list[str]) -> None:
             [
                 job["model"],
                 *(f"{k}={v}" for k, v in job["settings"].items()),
-                *["shuffled"] * job["shuffled"],
+                *(name for name in PROTOCOLS if job.get(name)),
             ]
         )
         groups.setdefault(name, {}).setdefault(job["task"], {}).setdefault(job["seed"], []).append(
@@ -130,7 +151,8 @@ def main() -> None:
     parser.add_argument(
         "--set", type=ast.literal_eval, default={}, help="settings, as in \"{'mask': False}\""
     )
-    parser.add_argument("--shuffled", action="store_true", help="train on shuffled labels")
+    for name, description in PROTOCOLS.items():
+        parser.add_argument(f"--{name}", action="store_true", help=description)
     parser.add_argument("--results", type=Path, default=Path("accuracy.jsonl"))
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments = parser.parse_args()
@@ -143,10 +165,13 @@ def main() -> None:
             "split": split,
             "settings": arguments.set,
             "shuffled": arguments.shuffled,
+            # Only if set, so that the jobs in a file from before these flags still count as done.
+            **{name: True for name in ("recenter", "pretrain") if getattr(arguments, name)},
         }
         for task in (tasks if arguments.tasks is None else arguments.tasks)
         for model, seed in itertools.product(arguments.models, range(arguments.seeds))
-        if task in PRESETS.get(model, tasks) and not (model == "classical" and seed)
+        if task in PRESETS.get(model, tasks)
+        and not (model == "classical" and (seed or arguments.pretrain))
         for split in range(len(load(folder, task)[1]))
     ]
     run_missing(arguments.results, jobs, functools.partial(fit_and_score, folder), arguments.n_jobs)
