@@ -21,6 +21,7 @@ import protocols
 from baselines import classical
 from measure import print_header, print_row, use_threads
 from results import read_results, run_missing
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.metrics import r2_score, roc_auc_score
 
 import riemattn
@@ -36,6 +37,7 @@ PROTOCOLS = {
     "shuffled": "train on shuffled labels",
     "recenter": "apply Recenter to each session, which uses the unlabelled test trials",
     "pretrain": "fit a network on the other subjects first, and go on with warm_start",
+    "calibrate": "wrap a classifier in CalibratedClassifierCV, with three folds",
 }
 
 
@@ -46,6 +48,7 @@ def load(folder: Path, task: str) -> tuple[Any, list]:
     return tasks.TASKS[task], list(tasks.splits(task))
 
 
+@functools.cache
 def import_tasks(folder: Path) -> Any:
     """Import the folder's ``tasks.py``."""
     if not (folder / "tasks.py").exists():
@@ -64,6 +67,7 @@ def fit_and_score(
     shuffled: bool,
     recenter: bool = False,
     pretrain: bool = False,
+    calibrate: bool = False,
 ) -> dict:
     """Run one fit on one thread."""
     use_threads(1)
@@ -78,6 +82,8 @@ def fit_and_score(
         )
         make = functools.partial(cls.from_paper, PRESETS[model][task]) if model in PRESETS else cls
         estimator = make(sfreq=definition.sfreq, random_state=seed, **settings)
+    if calibrate:
+        estimator = CalibratedClassifierCV(estimator, cv=3)
     if shuffled:
         train = protocols.shuffled(train, seed)
     stages = [protocols.other_subjects(splits, train, test), train] if pretrain else [train]
@@ -139,6 +145,15 @@ def print_tables(records: list[dict], tasks: list[str]) -> None:
             print_row(name, *cells)
 
 
+def applies(model: str, task: str, seed: int, arguments: argparse.Namespace) -> bool:
+    """Tell whether a combination makes sense. A baseline has no seed and no warm start."""
+    if model == "classical" and (seed or arguments.pretrain):
+        return False
+    if arguments.calibrate and import_tasks(arguments.folder).TASKS[task].score is r2_score:
+        return False
+    return model not in PRESETS or task in PRESETS[model]
+
+
 def main() -> None:
     """Run what is missing, and print all that the file holds."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -156,6 +171,8 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=Path("accuracy.jsonl"))
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments = parser.parse_args()
+    if arguments.pretrain and arguments.calibrate:
+        parser.error("--calibrate fits fresh clones, so it cannot follow --pretrain.")
     tasks = list(import_tasks(folder := arguments.folder.resolve()).TASKS)
     jobs = [
         {
@@ -166,12 +183,11 @@ def main() -> None:
             "settings": arguments.set,
             "shuffled": arguments.shuffled,
             # Only if set, so that the jobs in a file from before these flags still count as done.
-            **{name: True for name in ("recenter", "pretrain") if getattr(arguments, name)},
+            **{name: True for name in PROTOCOLS if getattr(arguments, name)},
         }
         for task in (tasks if arguments.tasks is None else arguments.tasks)
         for model, seed in itertools.product(arguments.models, range(arguments.seeds))
-        if task in PRESETS.get(model, tasks)
-        and not (model == "classical" and (seed or arguments.pretrain))
+        if applies(model, task, seed, arguments)
         for split in range(len(load(folder, task)[1]))
     ]
     run_missing(arguments.results, jobs, functools.partial(fit_and_score, folder), arguments.n_jobs)

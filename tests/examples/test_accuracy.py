@@ -53,7 +53,12 @@ def run(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("flags", "low", "high"),
-    [([], 0.9, 1), (["--shuffled"], 0.2, 0.8), (["--recenter", "--pretrain"], 0.8, 1)],
+    [
+        ([], 0.9, 1),
+        (["--shuffled"], 0.2, 0.8),
+        (["--recenter", "--pretrain"], 0.8, 1),
+        (["--calibrate"], 0.8, 1),
+    ],
 )
 def test_scores_are_printed_and_not_computed_twice(run, flags, low, high, capsys):
     records = run(*flags)
