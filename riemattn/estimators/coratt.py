@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 from riemattn.estimators.covariance_net import PUBLISHED, PUBLISHED_RUNS, CovarianceNet
-from riemattn.estimators.settings import new_default, setting
+from riemattn.estimators.settings import setting
 from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
 from riemattn.inputs.rules import NONE, integer, one_of, real
 from riemattn.nn.coratt import CorAtt
@@ -77,8 +77,6 @@ class CorAttClassifier(_CorAtt, BaseClassifier):
 
     {settings}
     """
-
-    label_smoothing = new_default(0.02)
 
 
 class CorAttRegressor(_CorAtt, BaseRegressor):

@@ -105,8 +105,11 @@ class CovarianceNet(RawNet):
     center_features: bool = setting(
         True, BOOLEAN, "Whether to subtract the training mean from the tangent vectors."
     )
-    dropout: float = setting(
-        0.3, FRACTION, "The share of the last layer's inputs dropped in training."
+    dropout: float | str = setting(
+        "auto",
+        FRACTION | AUTO,
+        "The share of the last layer's inputs dropped in training. "
+        '"auto" is 0.3, or 0.6 if ``phase_locked``, as the waveform adds so many.',
     )
     max_shift: float | str = setting(
         "auto",
@@ -139,6 +142,7 @@ class CovarianceNet(RawNet):
         settings.choose("kernel_size", int(min(sfreq * seconds, n_times // 2)) | 1)
         settings.choose("pool_size", min(n_times, max(1, round(0.024 * sfreq))) if locked else None)
         settings.choose("max_shift", min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
+        settings.choose("dropout", 0.6 if locked else 0.3)
         return inputs
 
     def _auto_steps(self) -> int:

@@ -74,7 +74,6 @@ class MAttClassifier(_MAtt, BaseClassifier):
     """
 
     gain_jitter = new_default(0.3)
-    label_smoothing = new_default(0.02)
 
 
 class MAttRegressor(_MAtt, BaseRegressor):

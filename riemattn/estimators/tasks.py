@@ -12,7 +12,7 @@ from skorch.callbacks import EpochScoring
 from riemattn.estimators.base import BaseNet
 from riemattn.estimators.settings import setting
 from riemattn.estimators.validation import Labelled
-from riemattn.inputs.rules import CALLABLE, FRACTION, NONE, instance, one_of, real
+from riemattn.inputs.rules import AUTO, CALLABLE, FRACTION, NONE, instance, one_of, real
 from riemattn.inputs.targets import read_class_labels, read_targets
 
 
@@ -25,10 +25,11 @@ class BaseClassifier(BaseNet, NeuralNetClassifier):
         'The weight of each label in the loss. "balanced" gives every class the same total.',
         "training",
     )
-    label_smoothing: float = setting(
-        0.05,
-        FRACTION,
-        "The share of each label that the loss spreads over all classes.",
+    label_smoothing: float | str = setting(
+        "auto",
+        FRACTION | AUTO,
+        'The share of each label that the loss spreads over all classes. "auto" is 0.05, or 0 if '
+        "MAtt or CorAtt find the trials ``phase_locked``, where it left them underconfident.",
         "training",
     )
     criterion: Any = setting(
@@ -77,6 +78,12 @@ class BaseClassifier(BaseNet, NeuralNetClassifier):
     @property
     def _n_outputs(self) -> int:
         return len(self.coding_["classes"])
+
+    def _resolve_training(self, n_trials: int) -> None:
+        super()._resolve_training(n_trials)
+        self.settings_.choose(
+            "label_smoothing", 0.0 if self.settings_.get("phase_locked") else 0.05
+        )
 
     def _validation_scores(self) -> list[tuple[str, Any]]:
         return [("valid_acc", EpochScoring("accuracy", name="valid_acc", lower_is_better=False))]

@@ -32,8 +32,10 @@ def test_an_evoked_response_is_noticed_and_decoded():
     X[:, 1, 20:30] += np.outer(2 * y - 1, np.hanning(10))  # Only the sign differs: no power does.
     classifier = make("MAttClassifier", max_epochs=15).fit(X[:80], y[:80])
     assert classifier.phase_locked_
+    assert classifier.criterion_.label_smoothing == classifier.label_smoothing_ == 0
     assert classifier.score(X[80:], y[80:]) > 0.85
-    assert not make("MAttClassifier").fit(*data()).phase_locked_
+    induced = make("MAttClassifier").fit(*data())
+    assert (induced.phase_locked_, induced.criterion_.label_smoothing) == (False, 0.05)
 
 
 def test_supervised_filters_start_at_the_rhythms():
