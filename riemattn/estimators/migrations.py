@@ -2,29 +2,31 @@
 
 from typing import Any
 
-# By the format that added them and by model: settings, at the values that do what was done before.
-_ADDED_SETTINGS: dict[int, dict[str, dict[str, Any]]] = {
+# By the format that ended them, and by model. A setting that came with that format stands here at
+# the value that does what was done without it.
+_FORMER_DEFAULTS: dict[int, dict[str, dict[str, Any]]] = {
     2: {
-        "MAtt": {"residual": 0.0, "gain_jitter": 0.0},
-        "CorAtt": {"residual": 0.0},
+        "MAtt": {"residual": 0.0, "gain_jitter": 0.0, "dropout": 0.3},
+        "CorAtt": {"residual": 0.0, "dropout": 0.3},
         "SPDTransNet": {"linear_share": 0.0},
         "SpatioTemporalFusion": {"linear_share": 0.0},
     },
 }
 
 
-def missing_settings(estimator: str, version: int) -> dict[str, Any]:
-    """Give the settings that a format lacks, for the name of a public class."""
+def former_defaults(estimator: str, version: int) -> dict[str, Any]:
+    """Give the defaults of a format's model settings that have changed since, for a public class."""
     model = estimator.removesuffix("Classifier").removesuffix("Regressor")
     return {
         name: value
-        for added_in, by_model in _ADDED_SETTINGS.items()
-        if added_in > version
-        for name, value in by_model.get(model, {}).items()
+        for ended_by in sorted(_FORMER_DEFAULTS, reverse=True)
+        if ended_by > version
+        for name, value in _FORMER_DEFAULTS[ended_by].get(model, {}).items()
     }
 
 
 def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
     """Complete the record of a fitted model, which then predicts and trains as it did."""
-    missing = missing_settings(record["estimator"], version)
-    return record | {part: record[part] | missing for part in ("requested", "settings")}
+    former = former_defaults(record["estimator"], version)
+    completed = {part: former | record[part] for part in ("requested", "settings")}
+    return record | completed | {"saved_as": version}

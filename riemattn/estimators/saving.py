@@ -11,7 +11,7 @@ from skorch.history import History
 from riemattn.estimators.archive import from_bytes, to_bytes, writing
 from riemattn.estimators.components import Components
 from riemattn.estimators.devices import resolve_device
-from riemattn.estimators.migrations import missing_settings
+from riemattn.estimators.migrations import former_defaults
 from riemattn.estimators.settings import Resolved, plain
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format
@@ -126,7 +126,7 @@ class Saveable(Components):
             if record["optimizer"]:
                 self.optimizer_.load_state_dict(record["optimizer"])
             state = state | {"params": state["params"] | {"device": self.device}}
-        self.__dict__.update(missing_settings(self._saved_name(), state["format_version"]))
+        self.__dict__.update(former_defaults(self._saved_name(), state["format_version"]))
         self.__dict__.update(state["params"])
         if "_metadata_request" in state:
             self._metadata_request = state["_metadata_request"]
@@ -161,8 +161,7 @@ class Saveable(Components):
             self._resume(record)
             return
         for name, value in record["requested"].items():
-            declared = self._settings[name]
-            if declared.scope == "model" or plain(getattr(self, name)) == plain(declared.default):
+            if self._settings[name].scope == "model" or self._is_default(name):
                 setattr(self, name, value)
         self._rebuild(record)
 
@@ -180,6 +179,8 @@ class Saveable(Components):
 
     def _resume(self, record: dict[str, Any]) -> None:
         """Load a checkpoint into the network that is being trained."""
+        if record["saved_as"] < FORMAT_VERSION:
+            self._keep_former_defaults(record)
         own = self._record()
         differing = [
             name
@@ -197,6 +198,22 @@ class Saveable(Components):
             )
         self.module_.load_state_dict(record["weights"])
         self.best_ = record["best"]
+
+    def _keep_former_defaults(self, record: dict[str, Any]) -> None:
+        """Rebuild the network as the same program did when an older release began the run."""
+        former = former_defaults(record["estimator"], record["saved_as"])
+        for name, value in record["requested"].items():
+            is_model = self._settings[name].scope == "model"
+            if is_model and self._is_default(name) and value == former.get(name, "auto"):
+                setattr(self, name, value)
+                self.requested_[name], self.settings_[name] = value, record["settings"][name]
+        self.initialized_ = False
+        self._initialize_module()._initialize_optimizer()
+        self.initialized_ = True
+        self._expose_settings()
+
+    def _is_default(self, name: str) -> bool:
+        return plain(getattr(self, name)) == plain(self._settings[name].default)
 
 
 def _is_path(file: Any) -> bool:
