@@ -112,7 +112,7 @@ def fit_and_score(
 
 
 def print_tables(records: list[dict], tasks: list[str]) -> None:
-    """Print the mean of each measure over the seeds that are complete."""
+    """Print the mean of each measure; but for the time, only over the seeds that are complete."""
     groups: dict[str, dict[str, dict[int, list[dict]]]] = {}
     for record in records:
         job = record["job"]
@@ -138,7 +138,7 @@ def print_tables(records: list[dict], tasks: list[str]) -> None:
                 seeds = [
                     runs
                     for runs in by_task.get(task, {}).values()
-                    if len(runs) == runs[0]["n_splits"]
+                    if len(runs) == runs[0]["n_splits"] or measure == "seconds"
                 ]
                 values = [run[measure] for runs in seeds for run in runs if measure in run]
                 cells.append(style.format(np.mean(values), len(seeds)) if values else "")
@@ -163,6 +163,7 @@ def main() -> None:
     )
     parser.add_argument("--tasks", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--splits", type=int, help="run only so many, which is enough for timing")
     parser.add_argument(
         "--set", type=ast.literal_eval, default={}, help="settings, as in \"{'mask': False}\""
     )
@@ -188,7 +189,7 @@ def main() -> None:
         for task in (tasks if arguments.tasks is None else arguments.tasks)
         for model, seed in itertools.product(arguments.models, range(arguments.seeds))
         if applies(model, task, seed, arguments)
-        for split in range(len(load(folder, task)[1]))
+        for split in range(len(load(folder, task)[1][: arguments.splits]))
     ]
     run_missing(arguments.results, jobs, functools.partial(fit_and_score, folder), arguments.n_jobs)
     print_tables(read_results(arguments.results), tasks)
