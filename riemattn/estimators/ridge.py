@@ -65,12 +65,13 @@ def solve_ridge(
         inputs = root * (features[rows] - mean)
         return _ridges(inputs, targets, _band_gains(inputs, targets, streams)), mean
 
-    held_out = np.zeros((len(PENALTIES), *design.shape))
+    prior, held_out = weights @ design, np.zeros((len(PENALTIES), *design.shape))
     for fold in np.unique(folds[folds >= 0]):
         coefficients, mean = ridges(folds != fold)
         held_out[:, folds == fold] = (features[folds == fold] - mean) @ coefficients
+        if not as_logits:  # The folds are balanced in classes, but not in targets.
+            held_out[:, folds == fold] += np.average(design, 0, weights * (folds != fold)) - prior
 
-    prior = weights @ design
     if as_logits:
         prior = np.log(prior + 0.5 / len(design))
         gains, losses = np.transpose(

@@ -119,3 +119,10 @@ def test_many_trials_are_solved_in_parts(monkeypatch):
     classifier = make(CLASSIFIER, linear_share=1).fit(X[:60], y[:60])
     assert classifier.module_.linear.n_trials == 60
     assert classifier.score(X[60:], y[60:]) > 0.9
+
+
+def test_a_target_that_drifts_is_not_shrunk():
+    rng, y = np.random.default_rng(0), np.linspace(-1, 1, 80)
+    features = y[:, None, None] + 0.1 * rng.normal(size=(80, 1, 300))
+    slope = np.polyfit(y, solve(features, y[:, None])(y[:, None] * np.ones(300))[:, 0], 1)[0]
+    assert slope == pytest.approx(1, abs=0.02)
