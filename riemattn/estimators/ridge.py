@@ -12,6 +12,7 @@ N_FOLDS = 4
 PENALTIES = np.geomspace(0.03, 30, 7)  # As multiples of the Gram matrix's mean eigenvalue.
 IRRELEVANT = 0.02  # What is left of a band that predicts no better than chance.
 MAX_LOGIT_GAIN = 200.0
+UNTESTED_LOGIT_GAIN = 2.0
 CHOOSINESS = 20  # A penalty whose held-out loss is a twentieth above the best counts 1/e as much.
 
 
@@ -125,6 +126,8 @@ def _calibrate(
     outputs: NDArray, log_prior: NDArray, design: NDArray, weights: NDArray
 ) -> tuple[float, float]:
     """Find the gain that makes held-out outputs the best logits, and their cross-entropy then."""
+    if not outputs.any():  # Nothing could be held out.
+        return UNTESTED_LOGIT_GAIN, 1.0
     # As in Platt's method, a few trials that happen to separate must not lead to certainty.
     labels = (len(design) * design + 1) / (len(design) + design.shape[1])
     best = minimize_scalar(

@@ -126,3 +126,9 @@ def test_a_target_that_drifts_is_not_shrunk():
     features = y[:, None, None] + 0.1 * rng.normal(size=(80, 1, 300))
     slope = np.polyfit(y, solve(features, y[:, None])(y[:, None] * np.ones(300))[:, 0], 1)[0]
     assert slope == pytest.approx(1, abs=0.02)
+
+
+def test_one_trial_a_class_gives_a_guess_and_no_certainty():
+    features, y = two_classes(2, 3, seed=0)
+    probabilities = softmax(solve(features, np.eye(2)[y], as_logits=True)(features), 1)
+    assert 0.6 < probabilities[0, 0] < 0.9
