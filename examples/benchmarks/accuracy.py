@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import protocols
+import regimes
 from baselines import classical
 from measure import print_header, print_row, use_threads
 from results import read_results, run_missing
@@ -33,7 +33,7 @@ PRESETS = {
     "CorAtt paper": {"bcic-iv-2b": "bcic-iv-2a", "p300-speller": "bci-ern"},
     "BiMA paper": {"nakanishi": "nakanishi"},
 }
-PROTOCOLS = {
+REGIMES = {
     "shuffled": "train on shuffled labels",
     "recenter": "apply Recenter to each session, which uses the unlabelled test trials",
     "pretrain": "fit a network on the other subjects first, and go on with warm_start",
@@ -85,10 +85,10 @@ def fit_and_score(
     if calibrate:
         estimator = CalibratedClassifierCV(estimator, cv=3)
     if shuffled:
-        train = protocols.shuffled(train, seed)
-    stages = [protocols.other_subjects(splits, train, test), train] if pretrain else [train]
+        train = regimes.shuffled(train, seed)
+    stages = [regimes.other_subjects(splits, train, test), train] if pretrain else [train]
     if recenter:
-        stages, test = list(map(protocols.recentred, stages)), protocols.recentred(test)
+        stages, test = list(map(regimes.recentred, stages)), regimes.recentred(test)
     is_sequence = model == "SPDTransNet" and "sleep" in task
     *inputs, X_test = (
         riemattn.EpochSequence(part.X, part.subject) if is_sequence else part.X
@@ -120,7 +120,7 @@ def print_tables(records: list[dict], tasks: list[str]) -> None:
             [
                 job["model"],
                 *(f"{k}={v}" for k, v in job["settings"].items()),
-                *(name for name in PROTOCOLS if job.get(name)),
+                *(name for name in REGIMES if job.get(name)),
             ]
         )
         groups.setdefault(name, {}).setdefault(job["task"], {}).setdefault(job["seed"], []).append(
@@ -167,7 +167,7 @@ def main() -> None:
     parser.add_argument(
         "--set", type=ast.literal_eval, default={}, help="settings, as in \"{'mask': False}\""
     )
-    for name, description in PROTOCOLS.items():
+    for name, description in REGIMES.items():
         parser.add_argument(f"--{name}", action="store_true", help=description)
     parser.add_argument("--results", type=Path, default=Path("accuracy.jsonl"))
     parser.add_argument("--n-jobs", type=int, default=1)
@@ -184,7 +184,7 @@ def main() -> None:
             "settings": arguments.set,
             "shuffled": arguments.shuffled,
             # Only if set, so that the jobs in a file from before these flags still count as done.
-            **{name: True for name in PROTOCOLS if getattr(arguments, name)},
+            **{name: True for name in REGIMES if getattr(arguments, name)},
         }
         for task in (tasks if arguments.tasks is None else arguments.tasks)
         for model, seed in itertools.product(arguments.models, range(arguments.seeds))

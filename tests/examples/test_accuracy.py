@@ -70,9 +70,9 @@ def test_scores_are_printed_and_not_computed_twice(run, flags, low, high, capsys
 
 
 def test_pretraining_never_sees_the_tested_subject(run, tmp_path):
-    protocols = importlib.import_module("protocols")
+    regimes = importlib.import_module("regimes")
     splits = importlib.import_module("accuracy").load(tmp_path, "imagery")[1]
-    others = protocols.other_subjects(splits + splits, *splits[0])
+    others = regimes.other_subjects(splits + splits, *splits[0])
     assert others.subject.tolist() == [1] * 40
     with pytest.raises(ValueError, match="No subject is left"):
-        protocols.other_subjects(splits, splits[0][0], splits[1][1])
+        regimes.other_subjects(splits, splits[0][0], splits[1][1])
