@@ -144,8 +144,11 @@ class TemporalStream(nn.Module):
 
     def forward(self, windows: Tensor) -> Tensor:
         """Map (n_trials, n_windows, n_features) to (n_trials, 64)."""
-        for lstm, regularizer in zip(self.lstms, self.regularizers, strict=True):
-            windows = regularizer(lstm(windows)[0])
+        # Autocast makes torch's LSTM fail on the many CPUs without half-precision instructions.
+        with torch.autocast("cpu", enabled=False):
+            windows = windows.to(self.score.weight.dtype)
+            for lstm, regularizer in zip(self.lstms, self.regularizers, strict=True):
+                windows = regularizer(lstm(windows)[0])
         weights = self.weights(self.score(windows).squeeze(-1).tanh().softmax(1))
         return self.embed((weights.unsqueeze(-1) * windows).sum(1))
 
