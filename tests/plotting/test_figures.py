@@ -56,12 +56,13 @@ def test_a_scalp_map_says_how_to_set_positions(given):
         plotting.plot_scalp_maps(fitted(NAME), given)
 
 
-def test_attention_singles_out_the_planted_segment():
-    bars = plotting.plot_attention(fitted(NAME), EPOCHS[LABELS == 1]).axes[0].patches
-    heights = np.array([bar.get_height() for bar in bars])
-    assert bars[np.abs(heights - np.median(heights)).argmax()].get_center()[0] == pytest.approx(
-        1.5, abs=0.1
-    )
+@pytest.mark.parametrize("start", [-1, -0.25, 0.5, 1.25])
+def test_a_segment_unlike_the_rest_receives_the_least_attention(start):
+    is_loud = (start <= EPOCHS.times) & (EPOCHS.times < start + 0.75)
+    epochs = EPOCHS[LABELS == 0].apply_function(lambda signal: signal * (1 + 4 * is_loud))
+    bars = plotting.plot_attention(fitted(NAME), epochs).axes[0].patches
+    lowest = min(bars, key=lambda bar: bar.get_height())
+    assert lowest.get_center()[0] == pytest.approx(start + 0.375, abs=0.05)
 
 
 @every_classifier
