@@ -38,14 +38,14 @@ def assert_valid(estimator, X):
 def test_flawed_trials_are_still_decoded(name, flaw):
     X, y = data(72)
     X = FLAWS[flaw](X)
-    estimator = make(name, max_epochs=15, batch_size=16).fit(X[:48], y[:48])
+    estimator = make(name, max_epochs=8, batch_size=16).fit(X[:48], y[:48])
     assert_valid(estimator, X)
     assert np.mean((estimator.predict(X[48:]) > 0.5) == y[48:]) > 0.75
 
 
 @every_estimator
 @pytest.mark.parametrize(
-    "shape", [(12, 1, 96), (12, 256, 32), (6, 4, 96), (2, 4, 96), (33, 4, 96), (12, 3, 16)]
+    "shape", [(12, 1, 96), (6, 256, 32), (6, 4, 96), (2, 4, 96), (33, 4, 96), (12, 3, 16)]
 )
 def test_extreme_shapes(name, shape):
     X, y = data(*shape)

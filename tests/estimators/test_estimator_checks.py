@@ -81,5 +81,5 @@ def all_checks():
 @pytest.mark.parametrize(("estimator", "check", "check_name"), list(all_checks()))
 def test_check(estimator, check, check_name):
     if check_name in ("check_classifiers_classes", "check_class_weight_classifiers"):
-        estimator = clone(estimator).set_params(max_epochs=25)
+        estimator = clone(estimator).set_params(max_epochs=12)
     check(estimator)

@@ -27,7 +27,7 @@ from tests.moabb_data import dataset, evaluate
 )
 def test_evaluations(name, evaluation, options, tmp_path):
     results = evaluate(
-        evaluation, make_pipeline(make(name, max_epochs=10, batch_size=8)), tmp_path, **options
+        evaluation, make_pipeline(make(name, max_epochs=5, batch_size=8)), tmp_path, **options
     )
     assert len(results) == 4
     assert results["score"].mean() > 0.75
