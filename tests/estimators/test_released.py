@@ -6,11 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
 from skorch.callbacks import Checkpoint, LoadInitState
 
 import riemattn
 from tests.estimators.zoo import output
+from tests.saved.pin import as_input
 
 SAVED = Path(__file__).parents[1] / "saved"
 FORMAT_1 = SAVED / "format-1"
@@ -20,28 +23,44 @@ def expected(folder):
     return dict(np.load(folder / "expected.npz"))
 
 
-@pytest.mark.parametrize(
-    "path", sorted(SAVED.glob("format-*/*.pt")), ids=lambda path: f"{path.parent.name}-{path.stem}"
-)
+def every(pattern):
+    paths = sorted(SAVED.glob(pattern))
+    return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}-{path.stem}")
+
+
+@every("format-*/*.pt")
 def test_estimators(path):
-    X, outputs = (expected(path.parent)[key] for key in ("X", path.stem))
+    then, cls = expected(path.parent), getattr(riemattn, path.stem.split("-")[0])
+    X = as_input(path.stem, then["X"])
     unpickled = pickle.loads(path.with_suffix(".pickle").read_bytes())
-    loaded = getattr(riemattn, path.stem)(device="cpu").load_params(path)
+    loaded = cls(device="cpu").load_params(path)
     for estimator in (unpickled, loaded, pickle.loads(pickle.dumps(loaded))):
-        assert_allclose(output(estimator, X), outputs, atol=1e-4)
+        assert_allclose(output(estimator, X), then[path.stem], atol=1e-4)
         assert estimator.ch_names_ == ["E0", "E1"]
-    assert len(unpickled.set_params(max_epochs=1).partial_fit(X, unpickled.predict(X)).history) == 7
+    if (trained := then.get(f"{path.stem}-trained")) is not None:
+        assert_allclose(output(unpickled.partial_fit(X, then["y"]), X), trained, atol=2e-3)
+    elif "callbacks" not in path.stem:
+        unpickled.set_params(max_epochs=1).partial_fit(X, unpickled.predict(X))
+        assert len(unpickled.history) == 7
 
 
-def test_transformers():
-    chains = pickle.loads((FORMAT_1 / "transformers.pickle").read_bytes())
-    features = []
-    for chain in chains:
-        values = expected(FORMAT_1)["X"]
-        for step in chain:
-            values = step.transform(values)
-        features.append(values)
-    assert_allclose(np.hstack(features), expected(FORMAT_1)["transformers"], atol=1e-6)
+@every("format-*/transformers.pickle")
+def test_transformers(path):
+    then, chains = expected(path.parent), pickle.loads(path.read_bytes())
+    features = [make_pipeline(*chain).transform(then["X"]) for chain in chains]
+    assert_allclose(np.hstack(features), then["transformers"], atol=1e-6)
+
+
+@every("format-*/network.pickle")
+def test_a_bare_network_and_a_sequence(path):
+    then, network = expected(path.parent), pickle.loads(path.read_bytes())
+    outputs = network(torch.tensor(then["X"] * 1e5).float()).detach()
+    assert_allclose(outputs, then["network"], atol=1e-4)
+    name = "SPDTransNetClassifier-nights"
+    stager, nights = (
+        pickle.loads(path.with_stem(stem).read_bytes()) for stem in (name, "sequence")
+    )
+    assert_allclose(stager.predict_proba(nights), then[name], atol=1e-4)
 
 
 def test_from_paper_gives_the_settings_that_it_gave():
@@ -50,8 +69,9 @@ def test_from_paper_gives_the_settings_that_it_gave():
         assert getattr(riemattn, name).from_paper(dataset).get_params() == then.get_params()
 
 
-def test_a_run_that_an_older_release_began_ends_as_it_would_have(tmp_path):
-    run = expected(shutil.copytree(FORMAT_1 / "checkpoint", tmp_path, dirs_exist_ok=True))
+@every("format-*/checkpoint")
+def test_a_run_that_an_older_release_began_ends_as_it_would_have(path, tmp_path):
+    run = expected(shutil.copytree(path, tmp_path, dirs_exist_ok=True))
     callbacks = [
         checkpoint := Checkpoint(monitor=None, dirname=tmp_path),
         LoadInitState(checkpoint),

@@ -1,0 +1,86 @@
+"""Write what this release saves into a new folder: ``python -m tests.saved.pin tests/saved/NAME``."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from sklearn.pipeline import make_pipeline
+from skorch.callbacks import Checkpoint, Freezer, LRScheduler
+
+import riemattn
+from tests.estimators.zoo import SFREQ, as_epochs, data, output
+
+SMALL = {
+    "MAtt": {"n_filters": 4},
+    "CorAtt": {"n_filters": 4},
+    "BiMA": {"n_filters": 4, "head_width": 4},
+    "SpatioTemporalFusion": {"bands": [[4, 11], [11, 15]], "lstm_size": 2, "spatial_size": 2},
+    "SPDTransNet": {"width": 6, "hidden_width": 6, "bands": [[8, 14]]},
+}
+COMMON = {"sfreq": SFREQ, "max_epochs": 6, "random_state": 0, "device": "cpu"}
+
+
+def estimators():
+    for model, small in SMALL.items():
+        for task in ("Classifier", "Regressor"):
+            yield model + task, getattr(riemattn, model + task)(**COMMON | small)
+    callbacks = [LRScheduler("StepLR", step_size=2), Freezer("front_end*")]
+    yield "MAttClassifier-callbacks", riemattn.MAttClassifier(**COMMON, callbacks=callbacks)
+    yield "MAttClassifier-paper", riemattn.MAttClassifier.from_paper("bcic-iv-2a", **COMMON)
+    yield "CorAttClassifier-evoked", riemattn.CorAttClassifier(**COMMON, phase_locked=True)
+    yield "SPDTransNetClassifier-nights", riemattn.SPDTransNetClassifier(**COMMON, hidden_width=6)
+
+
+def as_input(name, X):
+    epochs = as_epochs(X)
+    return riemattn.EpochSequence([epochs[:12], epochs[12:]]) if "nights" in name else epochs
+
+
+def pipelines():
+    yield make_pipeline(
+        riemattn.FilterBank([[4, 11], [11, 15]], sfreq=SFREQ),
+        riemattn.Covariances(),
+        riemattn.PCARankReducer(),
+        riemattn.Recenter(),
+        riemattn.TangentSpace(),
+    )
+    yield make_pipeline(riemattn.CorrelationMatrices(0.1), riemattn.TangentSpace("olm"))
+    yield make_pipeline(riemattn.FilterBankDE(sfreq=SFREQ))
+
+
+class Stop(Checkpoint):
+    def on_epoch_end(self, net, **kwargs):
+        if len(net.history) <= 3:
+            super().on_epoch_end(net, **kwargs)
+
+
+def main(folder):
+    folder.mkdir()
+    X, y = data(n_channels=2)
+    expected = {"X": X, "y": y}
+    for name, estimator in estimators():
+        given = as_input(name, X)
+        expected[name] = output(estimator.fit(given, y), given)
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(estimator))
+        estimator.save_params(folder / f"{name}.pt")
+        if "callbacks" not in name:
+            expected[f"{name}-trained"] = output(estimator.partial_fit(given, y), given)
+    fitted = [pipeline.fit(X) for pipeline in pipelines()]
+    expected["transformers"] = np.hstack([pipeline.transform(X) for pipeline in fitted])
+    chains = [list(pipeline) for pipeline in fitted]  # Without scikit-learn's own version check.
+    (folder / "transformers.pickle").write_bytes(pickle.dumps(chains))
+    (folder / "sequence.pickle").write_bytes(pickle.dumps(as_input("nights", X)))
+
+    checkpoint = Stop(monitor=None, dirname=str(folder / "checkpoint"))
+    whole = riemattn.MAttClassifier(**COMMON, n_filters=4, lr=0.01, callbacks=[checkpoint])
+    probabilities = whole.fit(X, y).predict_proba(X)
+    np.savez(folder / "checkpoint" / "expected.npz", X=X, y=y, probabilities=probabilities)
+    (folder / "network.pickle").write_bytes(pickle.dumps(whole.module_))
+    expected["network"] = whole.module_(torch.tensor(X * 1e5).float()).detach()
+    np.savez(folder / "expected.npz", **expected)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
