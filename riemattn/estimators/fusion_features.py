@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.signal import butter, iirnotch, tf2sos
 
 from riemattn.features import Covariances, FilterBank, FilterBankDE, PCARankReducer, TangentSpace
-from riemattn.features.iir import zero_phase
+from riemattn.kernels.iir import zero_phase
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise
 from riemattn.inputs.trials import Trials
 

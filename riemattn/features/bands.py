@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import butter
 
-from riemattn.features.iir import zero_phase
+from riemattn.kernels.iir import zero_phase
 from riemattn.inputs.rules import Rule, one_of
 
 Bands = list[list[float]]

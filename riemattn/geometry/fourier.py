@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from riemattn.geometry.precision import full_precision
-from riemattn.geometry.simd import LANES, compiled, load, store, swap_pairs
-from riemattn.geometry.threads import in_threads
+from riemattn.kernels.simd import LANES
+from riemattn.kernels.spectra import multiply_spectra
+from riemattn.kernels.threads import in_threads
 
 # Measured: for fewer trials, transforming the kernels costs more than it saves.
 MIN_TRIALS = 8
@@ -76,37 +77,7 @@ def _mix(left: Tensor, right: Tensor, size: int, conjugate: bool) -> Tensor:
     """Sum the products of spectra (a, k, f) and (b, k, f) over k, and return to time (a, b, size)."""
     product = left.new_empty(len(left), len(right), left.shape[-1])
     a, b, parts = (torch.view_as_real(each).flatten(-2).numpy() for each in (left, right, product))
-    in_threads(lambda rows: _multiply(a[rows], b, conjugate, parts[rows]), len(a), 4)
+    in_threads(
+        lambda rows: multiply_spectra(a[rows], b, conjugate, parts[rows]), len(a), 2 * b.size
+    )
     return torch.fft.irfft(product, size)
-
-
-@compiled
-def _multiply(left: NDArray, right: NDArray, conjugate: bool, product: NDArray) -> None:
-    """With real and imaginary parts as alternating lanes; a matrix product would need three transposes."""
-    masks = np.zeros((3, LANES), product.dtype)
-    masks[0, ::2], masks[1, 1::2], masks[2] = 1, 1, 1 if conjugate else -1
-    real, imaginary, sign = load(masks, (0,)), load(masks, (1,)), load(masks, (2,))
-
-    def put(a: int, b: int, start: int, straight: Any, crossed: Any) -> None:
-        re, im = straight + sign * swap_pairs(straight), crossed - sign * swap_pairs(crossed)
-        store(product, (a, b, start), re * real + im * imaginary)
-
-    n_left, n_right, n_values = product.shape
-    # Two by two, to reuse what is loaded. At an edge a tile overlaps the one before it.
-    for block in range(0, n_values, LANES):
-        start = min(block, n_values - LANES)
-        for a in range(0, n_left, 2):
-            a2 = min(a + 1, n_left - 1)
-            for b in range(0, n_right, 2):
-                b2 = min(b + 1, n_right - 1)
-                s11 = s12 = s21 = s22 = c11 = c12 = c21 = c22 = real * 0
-                for k in range(left.shape[1]):
-                    u, v = load(left, (a, k, start)), load(left, (a2, k, start))
-                    x, y = load(right, (b, k, start)), load(right, (b2, k, start))
-                    s11, s12, s21, s22 = s11 + u * x, s12 + u * y, s21 + v * x, s22 + v * y
-                    x, y = swap_pairs(x), swap_pairs(y)
-                    c11, c12, c21, c22 = c11 + u * x, c12 + u * y, c21 + v * x, c22 + v * y
-                put(a, b, start, s11, c11)
-                put(a, b2, start, s12, c12)
-                put(a2, b, start, s21, c21)
-                put(a2, b2, start, s22, c22)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from riemattn.geometry import kernels
+from riemattn.kernels.matrices import cholesky_solve, jacobi_eigh
 from riemattn.geometry.precision import full_precision
-from riemattn.geometry.simd import LANES
-from riemattn.geometry.threads import in_threads
+from riemattn.kernels.simd import LANES
+from riemattn.kernels.threads import in_threads
 
 # Measured: outside these bounds LAPACK is as fast as the batch-vectorised kernels.
 MIN_BATCH = 6
@@ -39,7 +39,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if not on_cpu or not matrices.sum().isfinite():
         broken = ~matrices.isfinite().flatten(-2).all(-1, keepdim=True)
         cleaned = matrices.masked_fill(broken.unsqueeze(-1), 0)
-        values, vectors = _cpu_eigh(cleaned) if on_cpu else torch.linalg.eigh(cleaned)
+        values, vectors = _cpu_eigh(cleaned) if on_cpu else _device_eigh(cleaned)
         return values.masked_fill(broken, torch.nan), vectors
     return _cpu_eigh(matrices)
 
@@ -66,7 +66,7 @@ def solve_positive(matrices: Tensor, vectors: Tensor) -> Tensor:
         solutions = torch.linalg.solve_triangular(factor.mT, halfway, upper=True).squeeze(-1)
         return solutions.masked_fill(failed.unsqueeze(-1) > 0, torch.nan)
     solutions = vectors.new_empty(vectors.shape)
-    kernels.cholesky_solve(
+    cholesky_solve(
         matrices.contiguous().view(-1, n, n).numpy(),
         vectors.contiguous().view(-1, n).numpy(),
         solutions.view(-1, n).numpy(),
@@ -82,6 +82,17 @@ def _suits_kernels(matrices: Tensor) -> bool:
     )
 
 
+def _device_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        return torch.linalg.eigh(matrices)
+    except RuntimeError as error:
+        if not isinstance(error, torch.linalg.LinAlgError) and "cusolver" not in str(error).lower():
+            raise
+    # CUDA's solver can fail to converge on repeated eigenvalues, where the CPU's do not.
+    values, vectors = _cpu_eigh(matrices.cpu())
+    return values.to(matrices.device), vectors.to(matrices.device)
+
+
 def _cpu_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if not _suits_kernels(matrices):
         # Double precision costs LAPACK little, and makes it as accurate as the Jacobi kernel.
@@ -94,9 +105,5 @@ def _cpu_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
         values.view(-1, n).numpy(),
         vectors.view(-1, n, n).numpy(),
     )
-    in_threads(
-        lambda rows: kernels.jacobi_eigh(*(array[rows] for array in arrays)),
-        len(arrays[0]),
-        2 * LANES,
-    )
+    in_threads(lambda rows: jacobi_eigh(*(each[rows] for each in arrays)), len(arrays[0]), 20 * n**3)
     return values, vectors.mT

@@ -1,5 +1,6 @@
 """From MNE Epochs to an array of the right channels."""
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -71,12 +72,26 @@ def pick_channels(trials: Trials, ch_names: list[str]) -> Trials:
 
 def epoch_positions(epochs: mne.BaseEpochs) -> np.ndarray:
     """Count (n_epochs,) the epochs since the first, with those that were dropped or never cut."""
+    intervals = np.diff(epochs.events[:, 0])
+    steps = np.rint(intervals / _stride(epochs)).clip(min=1) * (intervals > 0)
+    return np.cumsum(np.concatenate([[0], steps]), dtype=int)[: len(epochs)]
+
+
+def _stride(epochs: mne.BaseEpochs) -> float:
+    """Find the samples from one epoch's onset to the next, whether they overlap or are cropped."""
+    intervals, events_passed = np.diff(epochs.events[:, 0]), np.diff(epochs.selection)
+    is_forward = (intervals > 0) & (events_passed > 0)
+    intervals, events_passed = intervals[is_forward], events_passed[is_forward]
     # Events keep the sampling rate of the Raw, whatever was resampled since.
     event_rate = np.max(getattr(epochs, "_raw_sfreq", epochs.info["sfreq"]))
-    steps = np.diff(epochs.events[:, 0]) / (len(epochs.times) * event_rate / epochs.info["sfreq"])
-    if len(steps) and 0 < steps.min() < 0.5:  # These are no onsets: EpochsArray numbers its events.
-        steps = np.diff(epochs.selection)
-    return np.cumsum(np.concatenate([[0], np.rint(steps)]), dtype=int)[: len(epochs)]
+    length = len(epochs.times) * event_rate / epochs.info["sfreq"]
+    if not len(intervals):
+        return length
+    adjacent = intervals[events_passed == 1]
+    usual = statistics.median_low(adjacent if len(adjacent) else intervals / events_passed)
+    overlap = len(adjacent) and usual < length
+    # Epochs that abut settle it, however many were never cut or whatever events lay between.
+    return length if not overlap and np.isclose(intervals, length, rtol=0.01).any() else usual
 
 
 def _picks(available: list[str], ch_names: list[str]) -> list[int] | None:

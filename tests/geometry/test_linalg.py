@@ -67,7 +67,7 @@ def test_compiles_where_no_cache_can_be_written():
     # This locator serves only notebooks, so numba finds no place for a cache.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
     code = (
-        "import numpy; from riemattn.geometry.simd import aligned_zeros as f;"
+        "import numpy; from riemattn.kernels.simd import aligned_zeros as f;"
         "assert f(2, 3, numpy.ones(1)).ctypes.data % 64 == 0; assert f.stats.cache_path is None"
     )
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)

@@ -46,6 +46,24 @@ def test_dropped_epochs_are_gaps(source):
     assert neighbours(sequence) == [[[-1, 0, -1], [-1, 1, 2], [1, 2, -1]], [[-1, 0, 1], [0, 1, -1]]]
 
 
+@pytest.mark.parametrize(
+    ("onsets", "tmax", "dropped", "positions"),
+    [
+        ([0, 100, 200, 300], 0.3, [2], [0, 1, 3]),  # Cropped.
+        ([0, 100, 200, 300], 0.3, [1, 3], [0, 2]),
+        ([0, 50, 100, 150, 200], 0.99, [1], [0, 2, 3, 4]),  # Overlapping.
+        ([0, 33, 67, 100, 133], 0.99, [], [0, 1, 2, 3, 4]),
+        ([0, 100, 300, 500], 0.99, [], [0, 1, 3, 5]),  # Some were never cut.
+        ([0, 40, 100, 140, 200], 0.99, [1, 3], [0, 1, 2]),  # Other events lie between.
+    ],
+)
+def test_the_stride_is_that_of_the_onsets(onsets, tmax, dropped, positions):
+    events = np.c_[onsets, np.zeros_like(onsets), np.ones_like(onsets)]
+    raw = mne.io.RawArray(np.hstack(X), INFO)
+    epochs = mne.Epochs(raw, events, tmin=0, tmax=tmax, baseline=None, preload=True)
+    assert EpochSequence(epochs.drop(dropped))._trials.position.tolist() == positions
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="`recording`"):
         EpochSequence(X, [0, 1])

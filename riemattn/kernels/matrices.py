@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.geometry.simd import (
+from riemattn.kernels.simd import (
     LANES,
     aligned_zeros,
     compiled,

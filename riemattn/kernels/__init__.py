@@ -1,0 +1,1 @@
+"""All compiled code: loops that numba vectorises across matrices or signals. Private."""

@@ -1,0 +1,1 @@
+"""Where and how torch runs: devices, threads and its global defaults. Private."""
