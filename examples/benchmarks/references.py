@@ -37,18 +37,19 @@ class Reference:
 
     def fit(self, X: Any, y: np.ndarray) -> "Reference":
         """Train a new network."""
-        settings = self.ours.settings_
-        fraction = settings["validation_fraction"]
+        fraction = self.ours.validation_fraction_
         self.net = NeuralNetClassifier(
             self._module(),
             criterion=torch.nn.CrossEntropyLoss,
             optimizer=torch.optim.Adam,
-            optimizer__weight_decay=settings["weight_decay"],
+            optimizer__weight_decay=self.ours.weight_decay,
             train_split=ValidSplit(fraction, random_state=0) if fraction else None,
             iterator_train__shuffle=True,
             device=str(self.ours.device_),
             verbose=0,
-            **settings.pick("lr", "max_epochs", "batch_size"),
+            lr=self.ours.lr,
+            max_epochs=self.ours.max_epochs_,
+            batch_size=self.ours.batch_size,
         ).fit(self._inputs(X, fitting=True), np.unique(y, return_inverse=True)[1])
         return self
 
@@ -74,7 +75,7 @@ class Reference:
 
     def _inputs(self, X: Any, fitting: bool) -> Any:
         if self.kind == "SPDTransNet":  # The tokens are ours: only the networks differ.
-            inputs = self.ours._prepare(X)
+            inputs = self.ours.get_dataset(X).X
             self.tokens = inputs.epochs.tensors["tokens"]
             return inputs.windows
         if self.kind == "SpatioTemporalFusion":

@@ -8,8 +8,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pyriemann.estimation
@@ -84,6 +87,38 @@ def threads() -> str:
 
     two, one = race(partial(fit, 2), partial(fit, 1), repeats=5)
     return f"{one / two:.2f}x as fast"
+
+
+def default_fits() -> list[Callable[[int], None]]:
+    """Make default fits of MAtt on few and on many channels, which take a number of threads."""
+
+    def fit(X: np.ndarray, y: np.ndarray, count: int) -> None:
+        use_threads(count)
+        MAttClassifier(sfreq=128, device="cpu", random_state=0).fit(X, y)
+
+    shapes = [(360, 3, 500), (120, 8, 256), (60, 64, 480)]
+    return [partial(fit, *make_trials(*shape, random_state=0)) for shape in shapes]
+
+
+def busy() -> str:
+    """Compare default fits that may use two threads with those on one, beside a busy process."""
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+        try:
+            times = [race(partial(fit, 2), partial(fit, 1)) for fit in default_fits()]
+        finally:
+            other.kill()
+    return ", ".join(f"{two / one:.2f}x" for two, one in times) + " the time"
+
+
+def idle() -> str:
+    """Compare default fits with the same fits made to use two threads, on an idle machine."""
+
+    def forced(fit: Callable[[int], None]) -> None:
+        with patch("riemattn.estimators.base.threads", lambda count: nullcontext()):
+            fit(2)
+
+    times = [race(partial(fit, 2), partial(forced, fit)) for fit in default_fits()]
+    return ", ".join(f"{chosen / two:.2f}x" for chosen, two in times) + " the time"
 
 
 def trials() -> str:
@@ -184,6 +219,8 @@ MEASURES = {
         steps,
         tangent_space,
         threads,
+        busy,
+        idle,
         trials,
         start,
         memory_map,

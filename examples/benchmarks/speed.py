@@ -69,7 +69,7 @@ def memory_of_fit(name: str, device: str, is_ours: bool) -> float:
     use_threads(1)
     estimator, X, y = prepare(name, device)
     estimator.set_params(max_epochs=0).fit(X[:16], y[:16]).set_params(max_epochs=1)
-    estimator.settings_["max_epochs"] = 1
+    estimator.max_epochs_ = 1
     before, peak = peak_megabytes(
         partial((estimator if is_ours else Reference(estimator)).fit, X, y)
     )

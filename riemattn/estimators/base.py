@@ -1,37 +1,76 @@
-"""What all estimators share: checked input, resolved settings, and skorch's loop."""
+"""What all estimators share: the path from the user's arguments to a trained network."""
 
 import copy
 import math
-from typing import Any, Self
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
+from skorch.exceptions import NotInitializedError
 
-from riemattn.estimators.batches import Examples, Inputs, TensorInputs
-from riemattn.estimators.prediction import Predictor
-from riemattn.estimators.saving import Saveable
-from riemattn.estimators.validation import (
-    Labelled,
-    apply_train_split,
-    stratified_holdout,
-    watches_validation,
-)
+from riemattn.estimators import parameters, persistence
+from riemattn.estimators.recipe import Recipe, published
 from riemattn.inputs.layout import Layout, require_samples
 from riemattn.inputs.reading import read_trials
+from riemattn.inputs.settings import checked_settings, given_or, settings_of
 from riemattn.inputs.targets import read_weights
+from riemattn.inputs.trials import Labelled
+from riemattn.nn.stochastic import use_generator
+from riemattn.preparation.base import Inputs, Preparation, TensorInputs
+from riemattn.runtime.defaults import threads, torch_defaults
+from riemattn.runtime.devices import resolve_device
+from riemattn.training.batches import Batch, Examples
+from riemattn.training.callbacks import diverged
+from riemattn.training.loop import Plan, TrainingLoop
+from riemattn.training.nested import check_nested
+from riemattn.training.user_callbacks import watches_validation
+from riemattn.training.validation import Split, apply_train_split, hold_out
 
 MIN_TIMES = 4
 MIN_AUTO_EPOCHS = 10
+GROUPS_TO_SPARE_ONE = 8
+# Measured: with fewer values in a batch and fewer weights, a second thread gains little.
+VALUES_FOR_THREADS = WEIGHTS_FOR_THREADS = 2**20
+# Modules draw their first weights from torch's global generator, which threads share.
+_GLOBAL_GENERATOR = threading.Lock()
 
 
-class BaseNet(Saveable, Predictor):
-    """The path from the user's arguments to a trained network.
+class Estimator(TrainingLoop):
+    """Holds a ``task_``, a ``preparation_`` and a ``module_``, which its ``recipe_`` has made."""
 
-    A task (see ``tasks.py``) adds what ``y`` means. A model adds its settings,
-    ``_fit_inputs``, ``_inputs`` and ``_build_module``.
-    """
+    _recipe: ClassVar[type[Recipe]]
+    _task: ClassVar[Any]
+    layout_: Layout
+    recipe_: Recipe
+    preparation_: Preparation
+    module_: Any
+    history_: Any
+    callbacks_: list[tuple[str, Any]]
+    device_: torch.device
+
+    @classmethod
+    def from_paper(cls, dataset: str, **overrides: Any) -> Self:
+        """Make the estimator with the architecture and training that its paper used.
+
+        Parameters
+        ----------
+        dataset : str
+            One of the paper's datasets, as listed in the class's description.
+        **overrides
+            Settings to change or add, such as ``random_state`` or ``device``.
+
+        Returns
+        -------
+        estimator
+            Not yet fitted.
+        """
+        return cls(**published(cls, dataset) | overrides)
 
     def fit(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, **split_params: Any
@@ -71,16 +110,10 @@ class BaseNet(Saveable, Predictor):
 
         Parameters
         ----------
-        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
-            The trials, in the unit of the first call.
-        y : array-like of shape (n_trials,), or (n_trials, n_targets) for a regressor
-            Labels or targets.
+        X, y, sample_weight, **split_params
+            As in :meth:`fit`, in the unit of the first call.
         classes : array-like of shape (n_classes,), optional
             All the labels there will be, if the first call lacks some.
-        sample_weight : array-like of shape (n_trials,), optional
-            As in :meth:`fit`.
-        **split_params
-            As in :meth:`fit`.
 
         Returns
         -------
@@ -89,143 +122,264 @@ class BaseNet(Saveable, Predictor):
         """
         return self._fit(X, y, sample_weight, classes, True, split_params)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
-        return tags
-
-    # What a model supplies or may override.
-
-    def _fit_inputs(self, train: Labelled) -> Inputs:
-        """Resolve ``settings_``, learn ``statistics_``, and return the training inputs."""
-        raise NotImplementedError
-
-    def _start_from(self, train: Examples) -> None:
-        """Set the new network's first weights from the training examples."""
-
-    def _solve(self, train: Examples) -> None:
-        """Learn what takes no gradient steps, in every fit, fresh or warm."""
-
-    def _auto_steps(self) -> int:
-        """Give the budget of ``max_epochs="auto"``."""
-        return 300
-
-    def _wants_validation(self, data: Labelled) -> bool:
-        return watches_validation(self.callbacks or [])
-
-    def _hold_out(self, data: Labelled, fraction: float) -> NDArray:
-        """Mark the validation trials (n_trials,)."""
-        return stratified_holdout(self._strata(data.y), fraction, np.random.default_rng(self.seed_))
-
-    # The steps of a fit.
-
     def _fit(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        classes: Any,
-        warm: bool,
-        split_params: dict[str, Any],
+        self, X: Any, y: Any, weights: Any, classes: Any, warm: bool, split_params: dict[str, Any]
     ) -> Self:
-        requested = self._checked_settings("model", "training")
-        self._check_nested_names()
-        warm = warm and self.initialized_
-        trials = read_trials(X, self.layout_ if warm else None)
-        data = Labelled(
-            trials, self._read_y(y, len(trials)), read_weights(sample_weight, len(trials))
-        )
-        with self._undone_on_error():
-            if warm:
-                self._keep_model(requested)
-            else:
-                require_samples(trials.shape[2], MIN_TIMES, "any model")
-                self._forget()
-                self.settings_, self.statistics_ = copy.copy(requested), {}
-                self.layout_ = Layout.of(trials, self.sfreq)
-                self.coding_ = self._learn_coding(data.y[data.weights > 0], classes)
-            self.requested_ = requested
-            self._set_up_session()
-            train, valid = self._split(data._replace(weights=self._weigh(data)), split_params)
-            inputs = self._inputs(train.trials) if warm else self._fit_inputs(train)
-            examples = (
-                self._examples(inputs, train),
-                valid and self._examples(self._inputs(valid.trials), valid),
-            )
-            self._resolve_training(len(inputs))
-            if warm:
-                self._renew_optimizer()
-            else:
-                self.initialize()
-                self._start_from(examples[0])
-            self._solve(examples[0])
-            self._expose_settings()
-            with self._on_resolved_device():
-                interrupt = self._train(examples, X, data.y)
+        self.check_training_readiness()
+        warm, settings = warm and self.initialized_, checked_settings(self)
+        data = self._read(X, y, weights, self.layout_ if warm else None)
+        with self._undone_on_error(), torch_defaults():
+            try:
+                interrupt = self._run(X, data, settings, classes, warm, split_params)
+            except persistence.OtherDefaults as earlier:  # A checkpoint keeps those it began with.
+                interrupt = self._run(X, data, settings | earlier.kept, classes, warm, split_params)
         if interrupt:
             raise interrupt
         return self
 
-    def _keep_model(self, requested: dict[str, Any]) -> None:
-        """Take over the settings of training, and insist that those of the model still hold."""
-        self.settings_, self.history_ = copy.copy(self.settings_), copy.copy(self.history_)
+    def _run(
+        self, X: Any, data: Labelled, settings: dict, classes: Any, warm: bool, split_params: dict
+    ) -> KeyboardInterrupt | None:
+        has_new_callbacks = self._begin(warm)
+        if warm:
+            self._require_same_model(settings)
+        else:
+            require_samples(data.trials.shape[2], MIN_TIMES, "any model")
+            self.layout_ = Layout.of(data.trials, self.sfreq)
+            self.task_ = self._learn_task(data.y[data.weights > 0], classes)
+            self._make_recipe(settings)
+        fraction = given_or(settings["validation_fraction"], 0.125 * self._wants_validation(data))
+        train, valid = self._split(data._replace(weights=self._weigh(data)), fraction, split_params)
+        with threads(1):
+            examples = self._examples(train) if warm else self._fit_preparation(train)
+            held_out = valid and self._examples(valid)
+            self.plan_ = self._plan(settings, fraction, len(examples))
+            if warm:
+                self._renew_optimizer()
+            else:
+                self.initialize()
+                self.recipe_.start(self.module_, examples)
+            self.recipe_.solve(self.module_, self.preparation_, examples)
+        self._expose_settings()
+        with threads(self._useful_threads(len(examples))):
+            return self._train((examples, held_out), X, data.y, has_new_callbacks)
+
+    # The steps of a fit. A classifier or regressor adds `_learn_task` and `_weigh`.
+
+    def _read(self, X: Any, y: Any, weights: Any, layout: Layout | None) -> Labelled:
+        trials = read_trials(X, layout)
+        return Labelled(trials, self._task.read(y, len(trials)), read_weights(weights, len(trials)))
+
+    def _begin(self, warm: bool) -> bool:
+        """Settle the device, the seed and the callbacks, and tell whether those are new."""
+        self.initialized_, self.is_training_, self.history_ = warm, False, copy.copy(self.history_)
+        self.requested_ = checked_settings(self)
+        self._follow_device()
+        if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
+            self.seed_ = int(self.random_state.random() * 2**32)
+        else:
+            self.seed_ = int(np.random.SeedSequence(self.random_state).generate_state(1)[0])
+        if warm:
+            self.recipe_ = copy.copy(self.recipe_)
+            self.recipe_.seed = self.seed_
+        check_nested(self.get_params(deep=False), list(self._uniquely_named_callbacks()))
+        if are_new := not (warm and "callbacks_" in vars(self)):
+            self._initialize_callbacks()
+        return are_new
+
+    def _require_same_model(self, settings: dict[str, Any]) -> None:
         if self.sfreq and self.layout_.sfreq not in (None, self.sfreq):
             raise ValueError(
                 f"`sfreq` is {self.sfreq:g} Hz, but the network was fitted at "
                 f"{self.layout_.sfreq:g} Hz. Resample the trials, or call `fit` with "
                 "warm_start=False."
             )
-        for name, value in requested.items():
-            if self._settings[name].scope == "training":
-                self.settings_[name] = value
-            elif value not in ("auto", self.settings_[name]):
+        for name, fitted in vars(self.recipe_.settings).items():
+            if settings[name] not in ("auto", fitted):
                 raise ValueError(
-                    f"`{name}` is {value!r}, but the fitted network has {self.settings_[name]!r}. "
+                    f"`{name}` is {settings[name]!r}, but the fitted network has {fitted!r}. "
                     "Set it back to continue training, or call `fit` with warm_start=False."
                 )
 
-    def _split(
-        self, data: Labelled, split_params: dict[str, Any]
-    ) -> tuple[Labelled, Labelled | None]:
-        fraction = self.settings_.choose(
-            "validation_fraction", 0.125 if self._wants_validation(data) else 0.0
-        )
+    def _make_recipe(self, settings: dict[str, Any]) -> None:
+        record, declared = self._recipe.Settings(), settings_of(type(self))
+        vars(record).update({n: settings[n] for n, s in declared.items() if s.scope == "model"})
+        name = persistence.saved_name(self)
+        self.recipe_ = self._recipe(name, record, self.layout_, self.task_, self.seed_)
+
+    def _wants_validation(self, data: Labelled) -> bool:
+        ours = dict(self._default_callbacks)
+        watched = any(watches_validation(each) for n, each in self.callbacks_ if n not in ours)
+        n_groups = len(np.unique(self.recipe_.validation_groups(data.trials)))
+        return watched or n_groups >= GROUPS_TO_SPARE_ONE
+
+    def _split(self, data: Labelled, fraction: float, split_params: dict[str, Any]) -> Split:
         if self.train_split:
-            train, valid = map(
-                self._as_labelled, apply_train_split(self.train_split, data, split_params)
+            return apply_train_split(
+                self.train_split,
+                data,
+                split_params,
+                lambda X, y: self._read(X, y, None, self.layout_),
             )
-            assert train is not None
-        elif split_params:
+        if split_params:
             raise TypeError(
                 f"fit got the unexpected arguments {sorted(split_params)}. Extra arguments go to "
                 "`train_split`, which is not set."
             )
-        else:
-            train, valid = data.select(data.weights > 0), None
-            if fraction:
-                held = self._hold_out(train, fraction)
-                if not held.any():
-                    raise ValueError(
-                        f"{len(held)} trials are too few to set any aside for validation. Set "
-                        "`validation_fraction=0`, and use no callback that monitors validation."
-                    )
-                train, valid = train.select(~held), train.select(held)
-        return train.select(train.weights > 0), valid
+        data = data.select(data.weights > 0)
+        strata, groups = self.task_.strata(data.y), self.recipe_.validation_groups(data.trials)
+        return hold_out(data, fraction, strata, groups, np.random.default_rng(self.seed_))
 
-    def _as_labelled(self, part: Any) -> Labelled | None:
-        if part is None or isinstance(part, Labelled):
-            return part
-        trials = read_trials(part[0], self.layout_)
-        return Labelled(trials, self._read_y(part[1], len(trials)), np.ones(len(trials)))
+    def _fit_preparation(self, train: Labelled) -> Examples:
+        self.recipe_.resolve(train)
+        self.preparation_ = self.recipe_.preparation()
+        design = self.task_.design(train.y)
+        inputs = self.preparation_.fit_transform(train.trials, design, self.device_)
+        self.recipe_.refine(self.preparation_, examples := self._examples(train, inputs))
+        return examples
 
-    def _examples(self, inputs: Inputs, data: Labelled) -> Examples:
-        weights = torch.tensor(data.weights / (data.weights.mean() or 1), dtype=torch.float32)
-        answers = TensorInputs({"target": self._encode(data.y), "weight": weights}, self.device_)
-        return Examples(inputs, data.y, answers)
+    def _examples(self, data: Labelled, inputs: Inputs | None = None) -> Examples:
+        inputs = inputs or self.preparation_.transform(data.trials, self.device_)
+        return Examples(inputs, data.y, self._answers(data.y, data.weights))
 
-    def _resolve_training(self, n_trials: int) -> None:
-        steps = math.ceil(n_trials / self._batch_size(training=True, n_rows=n_trials))
-        self.settings_.choose(
-            "max_epochs", max(MIN_AUTO_EPOCHS, math.ceil(self._auto_steps() / steps))
+    def _answers(self, y: NDArray, weights: NDArray) -> TensorInputs:
+        weight = torch.tensor(weights / (weights.mean() or 1), dtype=torch.float32)
+        target = torch.from_numpy(self.task_.encode(y))
+        return TensorInputs({"target": target, "weight": weight}, self.device_)
+
+    def _plan(self, settings: dict[str, Any], fraction: float, n_trials: int) -> Plan:
+        advice, steps = (
+            self.recipe_.advice(),
+            math.ceil(n_trials / self._batch_size(True, n_trials)),
         )
-        self._choose_schedule()
+        return Plan(
+            fraction,
+            given_or(settings["max_epochs"], max(MIN_AUTO_EPOCHS, math.ceil(advice.steps / steps))),
+            given_or(settings["lr_schedule"], "constant" if self._schedulers() else "one-cycle"),
+            given_or(settings.get("label_smoothing", 0.0), advice.label_smoothing),
+        )
+
+    def _expose_settings(self) -> None:
+        declared = settings_of(type(self))
+        for name, value in (vars(self.recipe_.settings) | vars(self.plan_)).items():
+            if name in declared and declared[name].rule.allows("auto"):
+                self.__dict__[f"{name}_"] = value
+        self.sfreq_, self.ch_names_ = self.layout_.sfreq, self.layout_.ch_names
+        self.n_channels_, self.n_times_ = self.layout_.n_channels, self.layout_.n_times
+
+    def _useful_threads(self, n_trials: int) -> int:
+        values = min(n_trials, self._batch_size(True, n_trials)) * self.n_channels_ * self.n_times_
+        weights = sum(weight.numel() for weight in self.module_.parameters())
+        is_heavy = values >= VALUES_FOR_THREADS or weights >= WEIGHTS_FOR_THREADS
+        return torch.get_num_threads() if is_heavy else 1
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        attributes = dict(vars(self))
+        weights = copy.deepcopy(self.module_.state_dict()) if self.initialized_ else None
+        trainable = [w.requires_grad for w in self.module_.parameters()] if weights else []
+        try:
+            yield
+        except BaseException:
+            self.__dict__.clear()
+            self.__dict__.update(attributes)
+            if weights:
+                self.module_.to(self.device_).eval().load_state_dict(weights)
+                for weight, flag in zip(self.module_.parameters(), trainable, strict=True):
+                    weight.requires_grad_(flag)
+            raise
+
+    # Prediction.
+
+    def forward_iter(
+        self, X: Any, training: bool = False, device: str = "cpu"
+    ) -> Iterator[torch.Tensor]:
+        """Yield the logits or coded targets (batch_size, n_outputs) of trials, on some device."""
+        with torch_defaults():
+            inputs = self._prepare(X)
+            if self.module_.training != training:
+                self.module_.train(training)
+            with torch.inference_mode(not training):
+                size = self._batch_size(training=False, n_rows=len(inputs))
+                outputs = list(self.recipe_.outputs(self, inputs, size))
+        return (output.to(device, copy=True) for output in outputs)
+
+    def get_dataset(self, X: Any, y: Any = None) -> Examples:
+        """Prepare trials as the network takes them, with ``y`` coded as the loss takes it."""
+        with torch_defaults():
+            inputs, y = self._prepare(X), X.y if isinstance(X, Examples) else y
+            if y is None or (isinstance(X, Examples) and torch.is_tensor(y)):
+                return X if isinstance(X, Examples) else Examples(inputs, None, None)
+            y = self._task.read(y, len(inputs))
+            coded = torch.from_numpy(self.task_.encode(y))
+            return Examples(inputs, coded, self._answers(y, np.ones(len(y))))
+
+    def _prepare(self, X: Any) -> Inputs:
+        self.check_is_fitted()
+        self._follow_device()
+        X = X.X if isinstance(X, Examples) else X.inputs if isinstance(X, Batch) else X
+        if isinstance(X, Inputs):
+            return X
+        return self.preparation_.transform(read_trials(X, self.layout_), self.device_)
+
+    def _outputs(self, X: Any) -> torch.Tensor:
+        # A scoring callback replaces forward_iter by a cache, which is on the device.
+        outputs = torch.cat(list(self.forward_iter(X, device="cpu"))).detach().double()
+        if not outputs.isfinite().all():
+            raise diverged("the network's outputs are not finite")
+        return outputs
+
+    def _follow_device(self) -> None:
+        device = resolve_device(self.device)
+        if self.initialized_ and device != self.device_:
+            self.module_.to(device)
+            use_generator(self.module_, None)
+        self.device_ = device
+
+    # What skorch and scikit-learn call.
+
+    def initialize(self) -> Self:
+        """Build a fresh network. Before the first fit this does nothing, as its sizes are unknown."""
+        if "preparation_" in vars(self):
+            self.initialized_, self.history_, self.best_ = False, None, None
+            with self._on_resolved_device(), torch_defaults():
+                self._initialize_module()._initialize_criterion()._initialize_optimizer()
+            self.initialize_history().initialized_ = True
+        return self
+
+    def initialize_module(self) -> Self:
+        """Build ``module_`` from the resolved settings."""
+        with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.seed_)
+            self.module_ = self.recipe_.network(self.preparation_)
+        return self
+
+    def check_is_fitted(self, *args: Any, **kwargs: Any) -> None:
+        """Raise an error unless the estimator was fitted or loaded."""
+        if not self.initialized_:
+            raise NotInitializedError(
+                f"This {type(self).__name__} is not fitted yet. Call `fit` or `load_params` first."
+            )
+
+    def trim_for_prediction(self) -> None:
+        """Drop all that only training needs, for good."""
+        self.check_is_fitted()
+        self.callbacks, self.callbacks_ = None, []  # skorch would empty the user's own list.
+        super().trim_for_prediction()
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self.initialized_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    __post_init__ = parameters.accept
+    get_params = parameters.get_params
+    set_params = parameters.set_params
+    save_params = persistence.save_params
+    load_params = persistence.load_params
+    __getstate__ = persistence.get_state
+    __setstate__ = persistence.set_state
+    __repr__ = BaseEstimator.__repr__

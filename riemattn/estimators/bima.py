@@ -1,17 +1,20 @@
 """BiMA as a classifier and a regressor."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from riemattn.estimators.batches import Inputs
-from riemattn.estimators.raw_net import RawNet
-from riemattn.estimators.settings import new_default, setting
-from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
-from riemattn.estimators.validation import Labelled
+from riemattn.estimators.recipe import Advice, Recipe
+from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.layout import require_samples
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
+from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
+from riemattn.inputs.trials import Labelled
 from riemattn.nn.bima import BiMA
+from riemattn.preparation.signals import Signals
 
 AUTO_TOKENS = 256
 MAX_SCORES = 2**22  # For each trial, over all heads and layers: 2,048 tokens for one of each.
@@ -42,7 +45,10 @@ _PUBLISHED = {
 }
 
 
-class _BiMA(RawNet):
+@has_settings
+class BiMASettings:
+    """The settings that the classifier and the regressor share."""
+
     streams: str = setting(
         "both",
         one_of("both", "native", "spectral"),
@@ -53,25 +59,25 @@ class _BiMA(RawNet):
         one_of("features", "decisions"),
         "One head on the joined streams, or one a stream with their logits averaged.",
     )
-    fmin: float | str = setting(
+    fmin: Auto[float] = setting(
         "auto",
         real(0) | AUTO,
         'The lowest frequency of the spectrum in Hz. "auto" is 8, or a sixth of ``fmax`` if that '
         "is less.",
     )
-    fmax: float | str = setting(
+    fmax: Auto[float] = setting(
         "auto",
         POSITIVE | AUTO,
         'The highest frequency in Hz. "auto" is 48, or the Nyquist frequency if that is less.',
     )
-    resolution: float | str = setting(
+    resolution: Auto[float] = setting(
         "auto",
         real(0.001) | AUTO,
         'The step of the spectrum in Hz, reached by zero padding. "auto" is 0.5, or for trials '
         "of 2 to 6 s one over their length. A coarser step than that skips the frequencies in "
         "between.",
     )
-    decimation: int | str = setting(
+    decimation: Auto[int] = setting(
         "auto",
         integer(1) | AUTO,
         'Samples averaged into one native token. Attention is quadratic in the tokens, so "auto" '
@@ -106,23 +112,25 @@ class _BiMA(RawNet):
 
     lr = new_default(5e-3)
 
-    _presets = {"nakanishi": _PUBLISHED, "mamem-ii": _PUBLISHED}
 
-    def _fit_inputs(self, train: Labelled) -> Inputs:
-        settings, n_times, sfreq = (
-            self.settings_,
-            self.layout_.n_times,
-            self.layout_.required_sfreq(self),
-        )
-        fmax = settings.choose("fmax", min(48.0, sfreq / 2))
-        settings.choose("fmin", min(8.0, fmax / 6))
-        settings.choose("resolution", min(0.5, sfreq / 16, max(sfreq / n_times, 1 / 6)))
+class BiMARecipe(Recipe[BiMASettings]):
+    """Makes BiMA."""
+
+    Settings = BiMASettings
+    presets = {"nakanishi": _PUBLISHED, "mamem-ii": _PUBLISHED}
+
+    def resolve(self, train: Labelled) -> None:
+        """Choose the spectrum and the tokens, and refuse what would not fit in memory."""
+        s, n_times, sfreq = self.settings, self.layout.n_times, self.sfreq
+        s.fmax = given_or(s.fmax, min(48.0, sfreq / 2))
+        s.fmin = given_or(s.fmin, min(8.0, s.fmax / 6))
+        s.resolution = given_or(s.resolution, min(0.5, sfreq / 16, max(sfreq / n_times, 1 / 6)))
         step = max(int(sfreq // TOKEN_RATE), math.ceil(n_times / AUTO_TOKENS))
-        decimation = settings.choose("decimation", min(step, n_times // 4))
-        require_samples(n_times, 2 * decimation, f"`decimation`={decimation}")
-        if fmax > sfreq / 2:
+        s.decimation = given_or(s.decimation, min(step, n_times // 4))
+        require_samples(n_times, 2 * s.decimation, f"`decimation`={s.decimation}")
+        if s.fmax > sfreq / 2:
             raise ValueError(
-                f"`fmax` is {fmax:g} Hz, beyond the Nyquist frequency, {sfreq / 2:g} Hz. Lower it."
+                f"`fmax` is {s.fmax:g} Hz, beyond the Nyquist frequency, {sfreq / 2:g} Hz. Lower it."
             )
         _, (first, stop) = self._spectrum()
         if stop <= first:
@@ -130,46 +138,45 @@ class _BiMA(RawNet):
                 "No frequency lies between `fmin` and `fmax` at this `resolution`. Widen the range."
             )
         for stream, length, remedy in [
-            ("native", n_times // decimation, "decimation"),
+            ("native", n_times // s.decimation, "decimation"),
             ("spectral", 2 * (stop - first), "resolution"),
         ]:
-            if (
-                settings["streams"] in ("both", stream)
-                and length**2 * settings["n_heads"] * settings["n_layers"] > MAX_SCORES
-            ):
+            if s.streams in ("both", stream) and length**2 * s.n_heads * s.n_layers > MAX_SCORES:
                 raise ValueError(
                     f"The {stream} stream has {length} tokens, which exceeds the limit of "
                     f"{MAX_SCORES:,} attention scores a trial. Raise `{remedy}`."
                 )
-        return super()._fit_inputs(train)
 
-    def _auto_steps(self) -> int:
-        return 500
+    def preparation(self) -> Signals:
+        """Scale the signals."""
+        return Signals()
+
+    def advice(self) -> Advice:
+        """Train longer than the others."""
+        return Advice(500)
+
+    def network(self, preparation: Signals) -> BiMA:
+        """Make the network."""
+        (n_fft, bins), sizes = self._spectrum(), (self.layout.n_channels, self.layout.n_times)
+        n_filters = self.settings.n_filters if self.settings.channel_filter else None
+        return self.build(BiMA, *sizes, n_fft=n_fft, bins=bins, n_filters=n_filters)
+
+    def locate_attention(self, network: BiMA, layer: str, received: NDArray, times: NDArray) -> Any:
+        """Place the spectral tokens by frequency, with real and imaginary parts together."""
+        if not layer.startswith("streams.spectral"):
+            return super().locate_attention(network, layer, received, times)
+        frequencies = np.arange(network.bins.start, network.bins.stop) * self.sfreq / network.n_fft
+        return frequencies, received.reshape(2, -1).sum(0), "Frequency (Hz)"
 
     def _spectrum(self) -> tuple[int, tuple[int, int]]:
         """Turn the settings in Hz into the length of the transform and its bins."""
-        settings, sfreq = self.settings_, self.layout_.required_sfreq(self)
-        n_fft = max(1, round(sfreq / settings["resolution"]))
-        first, last = (settings[edge] * n_fft / sfreq for edge in ("fmin", "fmax"))
+        n_fft = max(1, round(self.sfreq / self.settings.resolution))
+        first, last = (f * n_fft / self.sfreq for f in (self.settings.fmin, self.settings.fmax))
         return n_fft, (math.ceil(first - 1e-9), math.floor(last + 1e-9) + 1)
 
-    def _build_module(self) -> BiMA:
-        settings, (n_fft, bins) = self.settings_, self._spectrum()
-        return BiMA(
-            self.layout_.n_channels,
-            self.layout_.n_times,
-            self._n_outputs,
-            n_fft=n_fft,
-            bins=bins,
-            n_filters=settings["n_filters"] if settings["channel_filter"] else None,
-            **settings.pick(
-                "streams", "fusion", "decimation", "positional_encoding", "mask", "n_heads"
-            ),
-            **settings.pick("n_layers", "head_width", "dropout", "filter_dropout", "max_shift"),
-        )
 
-
-class BiMAClassifier(_BiMA, BaseClassifier):
+@has_settings
+class BiMAClassifier(BiMASettings, Classifier):
     """Classify phase-locked trials, such as SSVEP, by masked attention over samples and spectrum.
 
     The defaults depart from the published BiMA (Liu et al.) in decimation, dropout and training.
@@ -179,8 +186,11 @@ class BiMAClassifier(_BiMA, BaseClassifier):
     {settings}
     """
 
+    _recipe = BiMARecipe
 
-class BiMARegressor(_BiMA, BaseRegressor):
+
+@has_settings
+class BiMARegressor(BiMASettings, Regressor):
     """Predict one or several targets by masked attention over a trial's samples and spectrum.
 
     The defaults depart from the published BiMA (Liu et al.) in decimation, dropout and training.
@@ -189,3 +199,5 @@ class BiMARegressor(_BiMA, BaseRegressor):
 
     {settings}
     """
+
+    _recipe = BiMARecipe

@@ -2,16 +2,28 @@
 
 from typing import Any, Self
 
-from riemattn.estimators.covariance_net import PUBLISHED, PUBLISHED_RUNS, CovarianceNet
-from riemattn.estimators.settings import setting
-from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
+from torch import nn
+
+from riemattn.estimators.covariance import (
+    PUBLISHED,
+    PUBLISHED_RUNS,
+    CovarianceRecipe,
+    CovarianceSettings,
+)
+from riemattn.estimators.recipe import published
+from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import NONE, integer, one_of, real
+from riemattn.inputs.settings import given_or, has_settings, setting
 from riemattn.nn.coratt import CorAtt
+from riemattn.preparation.signals import Signals
 
 _VARIANTS = {"olm": ("olm", "olm"), "lsm": ("lsm", "lsm"), "mix": ("olm", "lsm")}
 
 
-class _CorAtt(CovarianceNet):
+@has_settings
+class CorAttSettings(CovarianceSettings):
+    """The settings that the classifier and the regressor share."""
+
     geometry: str = setting(
         "olm", one_of("olm", "lsm"), "The geometry of the attention: off-log or log-scaled."
     )
@@ -28,12 +40,6 @@ class _CorAtt(CovarianceNet):
         "Each correlation matrix becomes ``(1 - shrinkage) C + shrinkage I``. The geometries need "
         "full rank, which many filters of a few narrow-band channels do not have.",
     )
-
-    _mixes_filters = True
-    _presets = {
-        dataset: PUBLISHED | run | {"shrinkage": 1e-3} for dataset, run in PUBLISHED_RUNS.items()
-    }
-    _presets["bci-ern"] |= {"n_spatial_filters": 14, "n_filters": 14}
 
     @classmethod
     def from_paper(cls, dataset: str, variant: str = "olm", **overrides: Any) -> Self:
@@ -56,19 +62,26 @@ class _CorAtt(CovarianceNet):
         variant = variant.lower() if isinstance(variant, str) else variant
         one_of(*_VARIANTS).check("variant", variant)
         geometry, tangent_map = _VARIANTS[variant]
-        return super().from_paper(
-            dataset, **{"geometry": geometry, "tangent_map": tangent_map} | overrides
-        )
-
-    def _build_module(self) -> CorAtt:
-        self.settings_.choose("tangent_map", self.settings_["geometry"])
-        return CorAtt(
-            **self._layers(),
-            **self.settings_.pick("geometry", "tangent_map", "n_blocks", "shrinkage"),
-        )
+        pairing: dict[str, Any] = {"geometry": geometry, "tangent_map": tangent_map}
+        return cls(**published(cls, dataset) | pairing | overrides)
 
 
-class CorAttClassifier(_CorAtt, BaseClassifier):
+class CorAttRecipe(CovarianceRecipe[CorAttSettings]):
+    """Makes CorAtt."""
+
+    Settings = CorAttSettings
+    mixes_filters = True
+    presets = {name: PUBLISHED | run | {"shrinkage": 1e-3} for name, run in PUBLISHED_RUNS.items()}
+    presets["bci-ern"] |= {"n_spatial_filters": 14, "n_filters": 14}
+
+    def network(self, preparation: Signals) -> nn.Module:
+        """Make the network, with one geometry throughout by default."""
+        self.settings.tangent_map = given_or(self.settings.tangent_map, self.settings.geometry)
+        return self.build_around(CorAtt)
+
+
+@has_settings
+class CorAttClassifier(CorAttSettings, Classifier):
     """Classify EEG trials by attention between the correlation matrices of their segments.
 
     The defaults depart from the published CorAtt (Hu et al., 2025) in sizes, first weights,
@@ -78,8 +91,11 @@ class CorAttClassifier(_CorAtt, BaseClassifier):
     {settings}
     """
 
+    _recipe = CorAttRecipe
 
-class CorAttRegressor(_CorAtt, BaseRegressor):
+
+@has_settings
+class CorAttRegressor(CorAttSettings, Regressor):
     """Predict one or several targets by attention between the correlation matrices of segments.
 
     The defaults depart from the published CorAtt (Hu et al., 2025) in sizes, first weights,
@@ -89,3 +105,5 @@ class CorAttRegressor(_CorAtt, BaseRegressor):
 
     {settings}
     """
+
+    _recipe = CorAttRecipe

@@ -2,22 +2,22 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.estimators.batches import Inputs, TensorInputs
-from riemattn.estimators.feature_net import FeatureNet
-from riemattn.estimators.fusion_features import FusionFeatures
-from riemattn.estimators.ridge import Stream
-from riemattn.estimators.settings import new_default, setting
-from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
-from riemattn.estimators.validation import Labelled
+from riemattn.closed_form.linear_path import auto_share, solve_path
+from riemattn.closed_form.ridge import Stream
+from riemattn.estimators.recipe import Recipe
+from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, BANKS, resolve_bands
-from riemattn.inputs.amplitude import warn_of_other_unit
+from riemattn.features.entropy import window_starts
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
-from riemattn.inputs.trials import Trials
+from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
+from riemattn.inputs.tasks import Targets
+from riemattn.inputs.trials import Labelled
 from riemattn.nn.fusion import SpatioTemporalFusion, over_windows
+from riemattn.preparation.band_features import BandFeatures
+from riemattn.training.batches import Examples
 
 # For the linear path: each stream's kinds of feature in a band, and its amplitude.
 _LINEAR_STREAMS = {"temporal": (2, 0.3), "spatial": (1, 1.0)}
@@ -28,7 +28,6 @@ _PUBLISHED = {
     "shrinkage": 0.0,
     "weight_features": False,
     "input_dropout": 0.0,
-    "linear_share": 0.0,
     "lstm_layers": 3,
     "lstm_size": 256,
     "lstm_regularizer": "batch_norm",
@@ -45,8 +44,9 @@ _PUBLISHED = {
 }
 
 
-class _Fusion(FeatureNet):
-    _full_linear_share = 0.8
+@has_settings
+class FusionSettings:
+    """The settings that the classifier and the regressor share."""
 
     streams: str = setting(
         "both",
@@ -74,7 +74,7 @@ class _Fusion(FeatureNet):
     window: float = setting(
         1.0, POSITIVE, "The temporal stream's window in seconds. A shorter trial is one window."
     )
-    n_components: int | str = setting(
+    n_components: Auto[int] = setting(
         "auto",
         integer(1) | AUTO,
         'The rank that the covariances are reduced to. "auto" is their numerical rank, as far as '
@@ -108,64 +108,82 @@ class _Fusion(FeatureNet):
         0.5, FRACTION, "The share dropped after each layer of the spatial stream."
     )
     input_dropout: float = setting(0.8, FRACTION, "The share of the features dropped in training.")
-    lr = new_default(1e-3)
+    linear_share: Auto[float] = setting(
+        "auto",
+        real(0, 1, "[]") | AUTO,
+        "The share of the output that comes from a ridge regression on the same features, rather "
+        'than from the network. "auto" is 0.8, and falls to 0 between 1,000 and 4,000 trials.',
+        off=0.0,
+    )
 
-    _presets = {
+    lr = new_default(1e-3)
+    bounded = False  # The regressor makes this a setting.
+
+
+class FusionRecipe(Recipe[FusionSettings]):
+    """Makes the fusion model."""
+
+    Settings = FusionSettings
+    presets = {
         "seed": _PUBLISHED | {"bands": "rhythms", "n_components": 48},
         "seed-vig": _PUBLISHED | {"n_components": 11, "bounded": True},
         "bcic-iv-2a": _PUBLISHED | {"n_components": 18, "lstm_regularizer": "dropout"},
         "bcic-iv-2b": _PUBLISHED | {"n_components": 3},
     }
 
-    def _fit_inputs(self, train: Labelled) -> Inputs:
-        settings, sfreq = self.settings_, self.layout_.required_sfreq(self)
-        if settings["preprocess"] and sfreq <= 140:
+    def resolve(self, train: Labelled) -> None:
+        """Choose the bands."""
+        s = self.settings
+        if s.preprocess and self.sfreq <= 140:
             raise ValueError(
                 "The paper's preprocessing keeps 0.5-70 Hz and so needs a sampling rate above "
-                f"140 Hz; `sfreq` is {sfreq:g}. Pass data at a higher rate, or set "
+                f"140 Hz; `sfreq` is {self.sfreq:g}. Pass data at a higher rate, or set "
                 "`preprocess=False`."
             )
-        default = BANKS["narrow"] if self.layout_.n_channels <= 12 else _WIDE_BANDS
-        settings.choose("bands", resolve_bands(settings["bands"], sfreq, default))
-        features = self._features().fit_transform(
-            train.trials, self._design(train.y).double().numpy()
-        )
-        settings.choose("n_components", self.statistics_.get("reducer", {}).get("n_components_"))
-        self._choose_linear_share(len(train.y))
-        return TensorInputs(features, self.device_)
+        default = BANKS["narrow"] if self.layout.n_channels <= 12 else _WIDE_BANDS
+        s.bands = given_or(s.bands, resolve_bands(s.bands, self.sfreq, default))
+        s.linear_share = given_or(s.linear_share, auto_share(0.8, len(train.y)))
 
-    def _inputs(self, trials: Trials) -> Inputs:
-        warn_of_other_unit(trials, self.statistics_["gains"])
-        return TensorInputs(self._features().transform(trials), self.device_)
+    def preparation(self) -> BandFeatures:
+        """Measure entropies and tangent vectors."""
+        return self.with_settings(BandFeatures, self.sfreq)
 
-    def _linear_streams(self, batch: dict[str, torch.Tensor]) -> list[Stream]:
-        streams = []
-        for name, (_, gains) in self.statistics_["scaling"].items():
-            n_kinds, amplitude = _LINEAR_STREAMS[name]
-            bands = over_windows(batch[name]).unflatten(
-                1, (n_kinds * len(self.settings_["bands"]), -1)
-            )
-            streams.append(Stream(bands.numpy(), amplitude, gains))
-        return streams
+    def refine(self, preparation: BandFeatures, train: Examples) -> None:
+        """Note the rank that was found."""
+        rank: Any = preparation.state.reducer.get("n_components_")
+        self.settings.n_components = given_or(self.settings.n_components, rank)
 
-    def _features(self) -> FusionFeatures:
-        return FusionFeatures(self.settings_, self.layout_.required_sfreq(self), self.statistics_)
+    def network(self, preparation: BandFeatures) -> SpatioTemporalFusion:
+        """Make the network."""
+        sizes = {name: len(mean) for name, (mean, _) in preparation.state.scaling.items()}
+        streams = sizes.get("temporal"), sizes.get("spatial")
+        return self.build(SpatioTemporalFusion, *streams, sigmoid=self.settings.bounded)
 
-    def _build_module(self) -> SpatioTemporalFusion:
-        sizes = {name: len(mean) for name, (mean, _) in self.statistics_["scaling"].items()}
-        return SpatioTemporalFusion(
-            sizes.get("temporal"),
-            sizes.get("spatial"),
-            self._n_outputs,
-            sigmoid=self.settings_.get("bounded", False),
-            **self.settings_.pick(
-                "fusion", "lstm_layers", "lstm_size", "bidirectional", "linear_share"
-            ),
-            **self.settings_.pick("lstm_regularizer", "spatial_size", "dropout", "input_dropout"),
-        )
+    def solve(self, network: Any, preparation: BandFeatures, train: Examples) -> None:
+        """Fit the linear path on each stream's features, band by band."""
+        n_bands = len(resolve_bands(self.settings.bands, self.sfreq))
+
+        def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
+            found = []
+            for name, (_, gains) in preparation.state.scaling.items():
+                n_kinds, amplitude = _LINEAR_STREAMS[name]
+                bands = over_windows(batch[name]).unflatten(1, (n_kinds * n_bands, -1))
+                found.append(Stream(bands.numpy(), amplitude, gains))
+            return found
+
+        if network.linear:
+            solve_path(network.linear, streams, train, self.task, self.seed)
+
+    def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
+        """Name the streams, or place the windows by their centres."""
+        if layer == "fusion":
+            return list(network.streams), received, "Stream"
+        starts, size = window_starts(len(times), self.settings.window * self.sfreq)
+        return times[starts + size // 2], received, None
 
 
-class SpatioTemporalFusionClassifier(_Fusion, BaseClassifier):
+@has_settings
+class SpatioTemporalFusionClassifier(FusionSettings, Classifier):
     """Classify EEG trials by fusing an LSTM on band entropies with filter-bank tangent vectors.
 
     The defaults depart from the published model (Zhang and Etemad) in bands, sizes, regularisation
@@ -176,10 +194,13 @@ class SpatioTemporalFusionClassifier(_Fusion, BaseClassifier):
     {settings}
     """
 
+    _recipe = FusionRecipe
+
     label_smoothing = new_default(0.3)
 
 
-class SpatioTemporalFusionRegressor(_Fusion, BaseRegressor):
+@has_settings
+class SpatioTemporalFusionRegressor(FusionSettings, Regressor):
     """Predict one or several targets by fusing an LSTM on band entropies with tangent vectors.
 
     The defaults depart from the published model (Zhang and Etemad) in bands, sizes, regularisation
@@ -190,6 +211,8 @@ class SpatioTemporalFusionRegressor(_Fusion, BaseRegressor):
     {settings}
     """
 
+    _recipe = FusionRecipe
+
     shrinkage = new_default(0.3)
     input_dropout = new_default(0.0)
     bounded: bool = setting(
@@ -198,10 +221,5 @@ class SpatioTemporalFusionRegressor(_Fusion, BaseRegressor):
         "Whether to end in a sigmoid, which spans the range of each training target.",
     )
 
-    def _learn_coding(self, y: NDArray, classes: Any) -> dict[str, Any]:
-        coding, columns = super()._learn_coding(y, classes), y.reshape(len(y), -1)
-        return (
-            coding | {"offset": columns.min(0), "scale": np.ptp(columns, axis=0)}
-            if self.bounded
-            else coding
-        )
+    def _learn_task(self, y: NDArray, classes: Any) -> Targets:
+        return Targets.of(y, self.bounded)

@@ -1,21 +1,26 @@
 """MAtt as a classifier and a regressor."""
 
-from riemattn.estimators.batches import Inputs
-from riemattn.estimators.covariance_net import (
+from torch import nn
+
+from riemattn.estimators.covariance import (
     MAX_MATRIX_SIZE,
     PUBLISHED,
     PUBLISHED_RUNS,
-    CovarianceNet,
+    CovarianceRecipe,
+    CovarianceSettings,
 )
-from riemattn.estimators.settings import new_default, setting
-from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
-from riemattn.estimators.validation import Labelled
+from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import AUTO, BOOLEAN, integer, real
+from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
 from riemattn.nn.matt import MAtt
+from riemattn.preparation.signals import Signals
 
 
-class _MAtt(CovarianceNet):
-    n_components: int | str = setting(
+@has_settings
+class MAttSettings(CovarianceSettings):
+    """The settings that the classifier and the regressor share."""
+
+    n_components: Auto[int] = setting(
         "auto",
         integer(1, MAX_MATRIX_SIZE) | AUTO,
         'The size of queries, keys and values. "auto" is that of the matrices, with which one '
@@ -32,30 +37,29 @@ class _MAtt(CovarianceNet):
         real(0, 2, "[]"),
         "Amplify each training trial by up to ``exp(gain_jitter)`` either way, as a new session "
         "would, so that the model leans less on overall power.",
+        off=0.0,
     )
 
-    _presets = {
+
+class MAttRecipe(CovarianceRecipe[MAttSettings]):
+    """Makes MAtt."""
+
+    Settings = MAttSettings
+    presets = {
         dataset: PUBLISHED
         | PUBLISHED_RUNS[dataset]
-        | {"n_components": size, "ridge": 1e-5, "normalize_trace": True, "gain_jitter": 0.0}
+        | {"n_components": size, "ridge": 1e-5, "normalize_trace": True}
         for dataset, size in {"bcic-iv-2a": 18, "mamem-ii": 12, "bci-ern": 8}.items()
     }
 
-    def _fit_inputs(self, train: Labelled) -> Inputs:
-        inputs = super()._fit_inputs(train)
-        self.settings_.choose(
-            "n_components", self._layers()["n_filters"] or self.layout_.n_channels
-        )
-        return inputs
-
-    def _build_module(self) -> MAtt:
-        return MAtt(
-            **self._layers(),
-            **self.settings_.pick("n_components", "ridge", "normalize_trace", "gain_jitter"),
-        )
+    def network(self, preparation: Signals) -> nn.Module:
+        """Make the network, whose maps are square by default."""
+        self.settings.n_components = given_or(self.settings.n_components, self.matrix_size)
+        return self.build_around(MAtt)
 
 
-class MAttClassifier(_MAtt, BaseClassifier):
+@has_settings
+class MAttClassifier(MAttSettings, Classifier):
     """Classify EEG trials by attention between the covariance matrices of their segments.
 
     The defaults depart from the published MAtt (Pan, Chou and Wei, 2022) in sizes, first weights,
@@ -73,10 +77,13 @@ class MAttClassifier(_MAtt, BaseClassifier):
     (120, 2)
     """
 
+    _recipe = MAttRecipe
+
     gain_jitter = new_default(0.3)
 
 
-class MAttRegressor(_MAtt, BaseRegressor):
+@has_settings
+class MAttRegressor(MAttSettings, Regressor):
     """Predict one or several targets by attention between the covariance matrices of segments.
 
     The defaults depart from the published MAtt (Pan, Chou and Wei, 2022) in sizes, first weights,
@@ -85,3 +92,5 @@ class MAttRegressor(_MAtt, BaseRegressor):
 
     {settings}
     """
+
+    _recipe = MAttRecipe

@@ -11,31 +11,32 @@ from numpy.typing import NDArray
 from sklearn.metrics import f1_score, make_scorer
 from skorch.callbacks import EpochScoring
 
-from riemattn.estimators.batches import Inputs, consecutive
-from riemattn.estimators.feature_net import FeatureNet
-from riemattn.estimators.ridge import Stream
-from riemattn.estimators.settings import new_default, setting
-from riemattn.estimators.sleep_inputs import SleepInputs
-from riemattn.estimators.sleep_tokens import window_size
-from riemattn.estimators.sleep_windows import Windows
-from riemattn.estimators.tasks import BaseClassifier, BaseRegressor
-from riemattn.estimators.validation import Labelled
+from riemattn.closed_form.linear_path import auto_share, solve_path
+from riemattn.closed_form.ridge import Stream
+from riemattn.estimators.recipe import Recipe
+from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, Bands, resolve_bands
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, real
 from riemattn.inputs.sequence import Nights
-from riemattn.inputs.trials import Trials
+from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
+from riemattn.inputs.trials import Labelled, Trials
 from riemattn.nn.spdtransnet import SPDTransNet, centre_and_surround
 from riemattn.nn.structured_attention import triangular
+from riemattn.preparation.base import Inputs, consecutive
+from riemattn.preparation.sleep import SleepWindows
+from riemattn.preparation.sleep_tokens import Tokenizer, window_size
+from riemattn.preparation.sleep_windows import Windows
+from riemattn.training.batches import Examples
 
 SLEEP_BANDS: Bands = [[0.5, 4], [4, 8], [8, 13], [13, 22], [22, 30], [30, 45]]
 MAX_TOKENS = 2048
-RECORDINGS_TO_SPARE_ONE = 8
 
 
-class _SPDTransNet(FeatureNet):
-    _full_linear_share = 0.5
+@has_settings
+class SPDTransNetSettings:
+    """The settings that the classifier and the regressor share."""
 
-    context: int | str = setting(
+    context: Auto[int] = setting(
         "auto",
         integer(1, 255) | AUTO,
         'Epochs in a window: an odd number. "auto" is 5 for an :class:`EpochSequence`, and else 1.',
@@ -53,12 +54,12 @@ class _SPDTransNet(FeatureNet):
         'Filtered versions beside the unfiltered one. "auto" is those of 0.5-4, 4-8, 8-13, 13-22, '
         "22-30 and 30-45 Hz that lie below the Nyquist frequency.",
     )
-    window: float | str = setting(
+    window: Auto[float] = setting(
         "auto",
         POSITIVE | AUTO,
         'Seconds that each covariance spans. "auto" is a tenth of an epoch, and at least 1.',
     )
-    n_components: int | str = setting(
+    n_components: Auto[int] = setting(
         "auto",
         integer(1, 64) | AUTO,
         "Principal components to reduce more channels to, as tokens grow with their square. "
@@ -70,7 +71,7 @@ class _SPDTransNet(FeatureNet):
         "The weight of the spectral density that borders each matrix; 0 for no border.",
     )
     floor: float = setting(0.01, real(0, 1, "()"), "The lowest eigenvalue of a whitened matrix.")
-    width: int | str = setting(
+    width: Auto[int] = setting(
         "auto",
         integer(1, 4096) | AUTO,
         'Of the tokens in the network: a triangular number that the heads divide. "auto" is the '
@@ -79,7 +80,7 @@ class _SPDTransNet(FeatureNet):
     hidden_width: int = setting(
         105, integer(1, 2**14), "Of the feed-forward layers and the head: a triangular number."
     )
-    n_groups: int | str = setting(
+    n_groups: Auto[int] = setting(
         "auto",
         integer(1) | AUTO,
         'Averages that an epoch\'s tokens are reduced to. "auto" is one for each version of the signal.',
@@ -92,8 +93,20 @@ class _SPDTransNet(FeatureNet):
         True, BOOLEAN, "False uses ordinary multi-head attention instead."
     )
     dropout: float = setting(0.1, FRACTION, "The share dropped in the encoders and the head.")
+    linear_share: Auto[float] = setting(
+        "auto",
+        real(0, 1, "[]") | AUTO,
+        "The share of the output that comes from a ridge regression on the same features, rather "
+        'than from the network. "auto" is 0.5, and falls to 0 between 1,000 and 4,000 trials.',
+        off=0.0,
+    )
 
-    _presets = {
+
+class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
+    """Makes SPDTransNet."""
+
+    Settings = SPDTransNetSettings
+    presets = {
         "mass-ss3": {
             "context": 21,
             "bands": SLEEP_BANDS,
@@ -105,7 +118,6 @@ class _SPDTransNet(FeatureNet):
             "hidden_width": 1035,
             "n_groups": 10,
             "dropout": 0.1,
-            "linear_share": 0.0,
             "epoch_layers": 5,
             "epoch_heads": 9,
             "context_layers": 4,
@@ -123,92 +135,79 @@ class _SPDTransNet(FeatureNet):
         }
     }
 
-    def _fit_inputs(self, train: Labelled) -> Inputs:
-        settings, (n_channels, n_times, _, _) = self.settings_, self.layout_
-        sfreq = self.layout_.required_sfreq(self)
-        settings.choose("context", 5 if isinstance(train.trials, Nights) else 1)
-        bands = resolve_bands(settings["bands"], sfreq, SLEEP_BANDS)
-        settings.choose("bands", bands)
-        settings.choose("n_groups", len(bands) + 1)
-        window = settings.choose("window", max(1.0, n_times // 10 / sfreq))
-        size = min(n_channels, settings.choose("n_components", min(n_channels, 12))) + bool(
-            settings["augmentation"]
-        )
-        heads = math.lcm(settings["epoch_heads"], settings["context_heads"])
+    def validation_groups(self, trials: Trials) -> NDArray:
+        """Keep each recording's epochs together."""
+        if isinstance(trials, Nights):
+            return trials.recording[trials.rows]
+        return super().validation_groups(trials)
+
+    def resolve(self, train: Labelled) -> None:
+        """Choose the bands, the tokens and the width."""
+        s, n_channels, n_times = self.settings, self.layout.n_channels, self.layout.n_times
+        s.context = given_or(s.context, 5 if isinstance(train.trials, Nights) else 1)
+        s.bands = given_or(s.bands, bands := resolve_bands(s.bands, self.sfreq, SLEEP_BANDS))
+        s.n_groups = given_or(s.n_groups, len(bands) + 1)
+        s.window = given_or(s.window, max(1.0, n_times // 10 / self.sfreq))
+        s.n_components = given_or(s.n_components, min(n_channels, 12))
+        s.linear_share = given_or(s.linear_share, auto_share(0.5, len(train.y)))
+        size = min(n_channels, s.n_components) + bool(s.augmentation)
+        heads = math.lcm(s.epoch_heads, s.context_heads)
         widths = map(triangular, itertools.count(max(8, size + 1)))
-        settings.choose("width", next(width for width in widths if width % heads == 0))
-        n_tokens = (len(bands) + 1) * (n_times // window_size(window, sfreq, n_times))
+        s.width = given_or(s.width, next(width for width in widths if width % heads == 0))
+        n_tokens = (len(bands) + 1) * (n_times // window_size(s.window, self.sfreq, n_times))
         if n_tokens > MAX_TOKENS:
             raise ValueError(
                 f"An epoch has {n_tokens} tokens, above the limit of {MAX_TOKENS}. Raise `window`."
             )
-        self.statistics_["token_shape"] = (n_tokens, triangular(size))
-        self._choose_linear_share(len(train.y))
         with torch.device("meta"):  # Refuse impossible sizes before the slow part.
-            self._build_module()
-        return Windows(*self._sleep_inputs().fit_transform(train.trials), self.device_)
+            self.build(SPDTransNet, n_tokens, triangular(size))
 
-    def _inputs(self, trials: Trials) -> Inputs:
-        return Windows(*self._sleep_inputs().transform(trials), self.device_)
+    def preparation(self) -> SleepWindows:
+        """Make tokens of covariances."""
+        return self.with_settings(SleepWindows, self.with_settings(Tokenizer, self.sfreq))
 
-    def _sleep_inputs(self) -> SleepInputs:
-        return SleepInputs(self.settings_, self.layout_.required_sfreq(self), self.statistics_)
+    def network(self, preparation: SleepWindows) -> SPDTransNet:
+        """Make the network."""
+        return self.build(SPDTransNet, *preparation.state.token_shape)
 
-    def _build_module(self) -> SPDTransNet:
-        n_tokens, token_width = self.statistics_["token_shape"]
-        return SPDTransNet(
-            n_tokens,
-            token_width,
-            self._n_outputs,
-            **self.settings_.pick(
-                "context", "width", "hidden_width", "n_groups", "dropout", "preserve_structure"
-            ),
-            **self.settings_.pick("epoch_layers", "epoch_heads", "context_layers", "context_heads"),
-            linear_share=self.settings_["linear_share"],
-        )
+    def solve(self, network: SPDTransNet, preparation: SleepWindows, train: Examples) -> None:
+        """Fit the linear path on the averaged tokens of each epoch and of its window."""
 
-    def _linear_streams(self, batch: dict[str, torch.Tensor]) -> list[Stream]:
-        pooled = self.module_._pool(batch["tokens"])
-        return [Stream(centre_and_surround(pooled, batch["windows"]).numpy())]
+        def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
+            pooled = network.pool(batch["tokens"])
+            return [Stream(centre_and_surround(pooled, batch["windows"]).numpy())]
 
-    def _wants_validation(self, data: Labelled) -> bool:
-        return (
-            super()._wants_validation(data)
-            or len(np.unique(_recordings(data))) >= RECORDINGS_TO_SPARE_ONE
-        )
+        if network.linear:
+            solve_path(network.linear, streams, train, self.task, self.seed)
 
-    def _hold_out(self, data: Labelled, fraction: float) -> NDArray:
-        labels = np.unique(recordings := _recordings(data))
-        if len(labels) < 2:
-            return super()._hold_out(data, fraction)
-        count = min(max(1, round(fraction * len(labels))), len(labels) - 1)
-        return np.isin(
-            recordings, np.random.default_rng(self.seed_).choice(labels, count, replace=False)
-        )
-
-    def _infer_batches(self, inputs: Any) -> Iterator[torch.Tensor]:
+    def outputs(self, net: Any, inputs: Inputs, batch_size: int) -> Iterator[torch.Tensor]:
         """Encode every epoch first, so that not even those at a batch's edge are encoded twice."""
-        size, (needed, windows) = (
-            self._batch_size(False, len(inputs)),
-            inputs.compact(np.arange(len(inputs))),
-        )
+        if not isinstance(inputs, Windows):
+            return super().outputs(net, inputs, batch_size)
+        network, (needed, windows) = net.module_, inputs.compact(np.arange(len(inputs)))
         batches = (
-            self._arguments(inputs.epochs.batch(needed[rows]))
-            for rows in consecutive(len(needed), size)
+            inputs.epochs.batch(needed[rows]) for rows in consecutive(len(needed), batch_size)
         )
-        module = self.module_
-        parts = [(module.encode(**batch), module._pool(**batch)) for batch in batches]
-        summaries, pooled = (torch.cat(part) for part in zip(*parts, strict=True))
-        for rows in windows.to(self.device_).split(size):
-            yield module._mix(module.decide(summaries, rows), pooled, rows)
+        tokens = (batch["tokens"].to(net.device_) for batch in batches)
+        parts = [(network.encode(each), network.pool(each)) for each in tokens]
+        summaries, pooled = map(torch.cat, zip(*parts, strict=True))
+        return (
+            network.mix(network.decide(summaries, rows), pooled, rows)
+            for rows in windows.to(net.device_).split(batch_size)
+        )
+
+    def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
+        """Sum the tokens of each neighbouring epoch, or within an epoch those of each window."""
+        if layer.startswith("across"):
+            offsets = np.arange(self.settings.context) - self.settings.context // 2
+            return offsets, received.reshape(len(offsets), -1).sum(1), "Epochs from the central one"
+        n_versions = len(resolve_bands(self.settings.bands, self.sfreq)) + 1
+        by_window = received.reshape(n_versions, -1).sum(0)
+        return super().locate_attention(network, layer, by_window, times)
 
 
-def _recordings(data: Labelled) -> NDArray:
-    trials = data.trials
-    return trials.recording[trials.rows] if isinstance(trials, Nights) else np.zeros(len(trials))
-
-
-class SPDTransNetClassifier(_SPDTransNet, BaseClassifier):
+@has_settings
+class SPDTransNetClassifier(SPDTransNetSettings, Classifier):
     """Stage sleep with structure-preserving transformers on sequences of covariance matrices.
 
     The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), train
@@ -222,6 +221,8 @@ class SPDTransNetClassifier(_SPDTransNet, BaseClassifier):
     {settings}
     """
 
+    _recipe = SPDTransNetRecipe
+
     class_weight = new_default("balanced")
     label_smoothing = new_default(0.2)
     _monitor = "valid_f1"
@@ -234,7 +235,8 @@ class SPDTransNetClassifier(_SPDTransNet, BaseClassifier):
         ]
 
 
-class SPDTransNetRegressor(_SPDTransNet, BaseRegressor):
+@has_settings
+class SPDTransNetRegressor(SPDTransNetSettings, Regressor):
     """Predict one or several targets an epoch, with transformers on sequences of covariances.
 
     The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), train
@@ -244,3 +246,5 @@ class SPDTransNetRegressor(_SPDTransNet, BaseRegressor):
 
     {settings}
     """
+
+    _recipe = SPDTransNetRecipe

@@ -88,7 +88,7 @@ class FilterBankDE(Transformer):
             The transformer.
         """
         trials = self._read_to_fit(X)
-        sfreq = Layout.of(trials, self.sfreq).required_sfreq(self)
+        sfreq = Layout.of(trials, self.sfreq).required_sfreq(type(self).__name__)
         window_starts(trials.shape[2], self.window * sfreq)
         sample = trials.read(trials.sample(2**22))
         gains = channel_gains(Trials(sample.reshape(*sample.shape[:2], -1), np.arange(len(sample))))

@@ -56,10 +56,8 @@ class FilterBank(Transformer):
         """
         trials = self._read_to_fit(X)
         require_samples(trials.shape[2], 2, "a filter")
-        self._remember(
-            trials,
-            bands_=resolve_bands(self.bands, Layout.of(trials, self.sfreq).required_sfreq(self)),
-        )
+        sfreq = Layout.of(trials, self.sfreq).required_sfreq(type(self).__name__)
+        self._remember(trials, bands_=resolve_bands(self.bands, sfreq))
         return self
 
     def transform(self, X: Any) -> NDArray:

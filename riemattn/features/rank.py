@@ -93,7 +93,9 @@ class PCARankReducer(MatrixTransformer):
             Positive definite, in float64.
         """
         trials = self._read(X)
-        filters = torch.tensor(self.filters_).reshape(len(self.scale_), -1, self.n_components_)
+        filters = torch.from_numpy(self.filters_.copy()).view(
+            len(self.scale_), -1, self.n_components_
+        )
         reduced = [
             project(band, W, float(scale), self.floor)
             for band, W, scale in zip(by_band(trials), filters, self.scale_, strict=True)

@@ -114,11 +114,8 @@ class Recenter(Transformer):
         result = np.empty(trials.shape)
         for rows in _groups(groups, len(trials)):
             group = trials.select(rows)
-            W = (
-                self._whitening(group)
-                if len(rows) >= self.min_trials
-                else torch.tensor(self.whitening_)
-            )
+            has_own = len(rows) >= self.min_trials
+            W = self._whitening(group) if has_own else torch.from_numpy(self.whitening_.copy())
             if self.takes_matrices_:
                 result[rows] = by_trial(
                     W[:, None] @ by_band(group) @ W[:, None], len(trials.shape) == 4

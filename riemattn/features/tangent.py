@@ -112,10 +112,8 @@ class TangentSpace(MatrixTransformer):
             The matrices.
         """
         check_is_fitted(self)
-        vectors, means = (
-            torch.tensor(check_array(X, dtype=np.float64, order="C")),
-            self._references(),
-        )
+        vectors = torch.from_numpy(check_array(X, dtype=np.float64, order="C", copy=True))
+        means = self._references()
         diagonal = self.metric != "olm"
         if vectors.shape[1] != (width := upper_triangle(means, diagonal=diagonal).numel()):
             raise ValueError(f"X has {vectors.shape[1]} features, but transform gives {width}.")
@@ -127,7 +125,7 @@ class TangentSpace(MatrixTransformer):
         return by_trial(matrices.transpose(0, 1), len(self.shape_) == 3)
 
     def _references(self) -> Tensor:
-        return torch.tensor(self.reference_).reshape(-1, *self.shape_[-2:])
+        return torch.from_numpy(self.reference_.copy()).reshape(-1, *self.shape_[-2:])
 
     def _mean(self, matrices: Tensor, weights: Tensor) -> Tensor:
         if flat := _FLAT.get(self.metric):

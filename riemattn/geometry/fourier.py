@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import numpy as np
 import scipy.fft
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from riemattn.kernels.matrices import cholesky_solve, jacobi_eigh
 from riemattn.geometry.precision import full_precision
-from riemattn.kernels.simd import LANES
+from riemattn.kernels.matrices import cholesky_solve, jacobi_eigh
 from riemattn.kernels.threads import in_threads
 
 # Measured: outside these bounds LAPACK is as fast as the batch-vectorised kernels.
@@ -105,5 +104,7 @@ def _cpu_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
         values.view(-1, n).numpy(),
         vectors.view(-1, n, n).numpy(),
     )
-    in_threads(lambda rows: jacobi_eigh(*(each[rows] for each in arrays)), len(arrays[0]), 20 * n**3)
+    in_threads(
+        lambda rows: jacobi_eigh(*(each[rows] for each in arrays)), len(arrays[0]), 20 * n**3
+    )
     return values, vectors.mT

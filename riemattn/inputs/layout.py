@@ -25,12 +25,11 @@ class Layout(NamedTuple):
         rate = float(sfreq) if sfreq else trials.sfreq
         return cls(trials.shape[1], trials.shape[2], trials.ch_names, rate)
 
-    def required_sfreq(self, owner: object) -> float:
+    def required_sfreq(self, owner: str) -> float:
         """Return the sampling rate, to one who cannot do without."""
         if self.sfreq is None:
             raise ValueError(
-                f"{type(owner).__name__} works in Hz and needs the sampling rate: set `sfreq`, "
-                "or pass mne.Epochs."
+                f"{owner} works in Hz and needs the sampling rate: set `sfreq`, or pass mne.Epochs."
             )
         return self.sfreq
 

@@ -30,8 +30,8 @@ class Nights(Trials):
 
     def recordings(self) -> Iterator[Self]:
         """View, whole and in time order, each recording that a chosen row belongs to."""
-        for label in np.unique(self.recording[self.rows]):
-            yield replace(self, rows=np.flatnonzero(self.recording == label))
+        needed = (rows for rows in self.stored_groups() if np.isin(rows, self.rows).any())
+        return (replace(self, rows=rows) for rows in needed)
 
     def in_memory(self) -> Self:
         """Copy the recordings that this view needs, as float64."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,3 +68,15 @@ class Trials:
     def chunks(self) -> Iterator[NDArray]:
         """Read all of the trials, a few at a time."""
         return map(self.read, self.spans())
+
+
+class Labelled(NamedTuple):
+    """Trials with their labels or targets (n_trials, ...) and their weights (n_trials,)."""
+
+    trials: Trials
+    y: NDArray
+    weights: NDArray
+
+    def select(self, index: Any) -> "Labelled":
+        """View some of the trials."""
+        return Labelled(self.trials.select(index), self.y[index], self.weights[index])

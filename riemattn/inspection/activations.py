@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.estimators.base import BaseNet
-from riemattn.estimators.batches import Inputs
-from riemattn.estimators.sleep_windows import Windows
+from riemattn.estimators.base import Estimator
 from riemattn.inspection.unwrapping import unwrap
 from riemattn.nn.attention import AttentionMap
+from riemattn.preparation.base import Inputs
 
 
 def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
@@ -34,20 +33,15 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
         of the heads' learned weights.
     """
     net, X = unwrap(estimator, X)
-    inputs = net._prepare(X)
+    inputs = net.get_dataset(X).X
     layers = {
         name.removesuffix(".weights"): layer
         for name, layer in net.module_.named_modules()
         if isinstance(layer, AttentionMap)
     }
     weights = _inputs_of(layers, net, inputs)
-    if isinstance(inputs, Windows):  # The epochs that are only context were encoded too.
-        windows = inputs.compact(np.arange(len(inputs)))[1].numpy()
-        central = windows[:, windows.shape[1] // 2]
-        weights = {
-            name: w[central] if name.startswith("within") else w for name, w in weights.items()
-        }
-    return weights
+    own = inputs.own_epochs()
+    return {name: each[own] if layers[name].per_epoch else each for name, each in weights.items()}
 
 
 def embed(estimator: Any, X: Any) -> NDArray:
@@ -68,10 +62,10 @@ def embed(estimator: Any, X: Any) -> NDArray:
         The features.
     """
     net, X = unwrap(estimator, X)
-    return _inputs_of({"output": net.module_.output}, net, net._prepare(X))["output"]
+    return _inputs_of({"output": net.module_.output}, net, net.get_dataset(X).X)["output"]
 
 
-def _inputs_of(layers: dict[str, Any], net: BaseNet, inputs: Inputs) -> dict[str, NDArray]:
+def _inputs_of(layers: dict[str, Any], net: Estimator, inputs: Inputs) -> dict[str, NDArray]:
     seen: dict[torch.nn.Module, list[NDArray]] = defaultdict(list)
     with ExitStack() as hooks:
         for layer in layers.values():

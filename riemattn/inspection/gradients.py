@@ -7,20 +7,22 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.estimators.base import BaseNet
-from riemattn.estimators.batches import consecutive
+from riemattn.estimators.base import Estimator
 from riemattn.inputs.trials import Trials
+from riemattn.preparation.base import consecutive
+from riemattn.runtime.defaults import torch_defaults
 
 
+@torch_defaults()
 def mean_over_gradients(
-    net: BaseNet, trials: Trials, shares: NDArray, summarise: Callable[[NDArray], NDArray]
+    net: Estimator, trials: Trials, shares: NDArray, summarise: Callable[[NDArray], NDArray]
 ) -> NDArray:
     """Average a summary of each output's input gradients.
 
     Parameters
     ----------
-    net : BaseNet
-        A fitted ``RawNet``.
+    net : Estimator
+        Fitted, with a preparation that is differentiable.
     trials : Trials, shape (n_trials, n_channels, n_times)
         The trials.
     shares : ndarray of shape (n_trials, n_outputs)
@@ -33,16 +35,15 @@ def mean_over_gradients(
     ndarray of shape (n_outputs, ...)
         The averages.
     """
-    inputs, is_live = net._prepare(trials), net.statistics_["gains"][:, None] > 0
+    inputs, is_live = net.get_dataset(trials).X, net.preparation_.state.gains[:, None] > 0
     net.module_.eval()
     total: Any = 0
     for rows in consecutive(len(inputs), 32):
         with torch.enable_grad():
             batch = inputs.batch(rows)["trials"].requires_grad_()
             # The trials are centred already; doing it again tells the gradient that offsets are ignored.
-            outputs = comparable(
-                net, net.infer({"trials": batch - batch.mean(-1, keepdim=True)})
-            ).sum(0)
+            centred = batch - batch.mean(-1, keepdim=True)
+            outputs = net.task_.comparable(net.infer({"trials": centred})).sum(0)
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (
                 torch.autograd.grad(output, batch, retain_graph=True)[0] for output in outputs
@@ -54,10 +55,3 @@ def mean_over_gradients(
                 ]
             )
     return total
-
-
-def comparable(net: BaseNet, outputs: torch.Tensor) -> torch.Tensor:
-    """Drop what logits (n_trials, n_outputs) share, which means nothing; put targets in their unit."""
-    if "classes" in net.coding_:
-        return outputs - outputs.mean(1, keepdim=True)
-    return outputs * outputs.new_tensor(net.coding_["scale"])

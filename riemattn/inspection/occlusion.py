@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from riemattn.estimators.base import BaseNet
+from riemattn.estimators.base import Estimator
 from riemattn.inputs.trials import Trials
-from riemattn.inspection.gradients import comparable
 
 
 class Occluder:
@@ -19,7 +18,7 @@ class Occluder:
 
     Parameters
     ----------
-    net : BaseNet
+    net : Estimator
         A fitted estimator.
     trials : Trials, shape (n_trials, n_channels, n_times)
         The trials. A lone one is occluded with its mean.
@@ -36,7 +35,7 @@ class Occluder:
         The part that each sample is in.
     """
 
-    def __init__(self, net: BaseNet, trials: Trials, shares: NDArray, n_intervals: int) -> None:
+    def __init__(self, net: Estimator, trials: Trials, shares: NDArray, n_intervals: int) -> None:
         self.net, self.trials, self.shares = net, trials.in_memory(), shares
         centred = self.trials.data - self.trials.data.mean(-1, keepdims=True)
         self.difference = -centred
@@ -66,4 +65,5 @@ class Occluder:
         return np.moveaxis(np.array(effects), 2, 0)[..., self.interval]
 
     def _outputs(self, data: NDArray) -> NDArray:
-        return comparable(self.net, self.net._outputs(replace(self.trials, data=data))).numpy()
+        outputs = self.net.forward(replace(self.trials, data=data))
+        return self.net.task_.comparable(outputs.double()).numpy()

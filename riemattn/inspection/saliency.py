@@ -7,8 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.signal import get_window
 
-from riemattn.estimators.base import BaseNet
-from riemattn.estimators.raw_net import RawNet
+from riemattn.estimators.base import Estimator
 from riemattn.inputs.reading import read_trials
 from riemattn.inputs.rules import integer
 from riemattn.inputs.trials import Trials
@@ -52,7 +51,7 @@ def saliency(
         In the order of ``classes_`` and, for Epochs, of ``ch_names_``.
     """
     net, trials, shares = _read(estimator, X, y, n_intervals)
-    if isinstance(net, RawNet) and not occlude:
+    if net.preparation_.is_differentiable and not occlude:
         return mean_over_gradients(net, trials, shares, np.abs)
     occluder = Occluder(net, trials, shares, n_intervals)
     return occluder.effects(occluder.difference * only[:, None] for only in np.eye(trials.shape[1]))
@@ -79,8 +78,8 @@ def saliency_spectrogram(
         In Hz, up to 64.
     """
     net, trials, shares = _read(estimator, X, y, n_intervals)
-    sfreq, n_times = trials.sfreq or net.layout_.required_sfreq(net), trials.shape[2]
-    if isinstance(net, RawNet) and not occlude:
+    sfreq, n_times = trials.sfreq or net.recipe_.sfreq, trials.shape[2]
+    if net.preparation_.is_differentiable and not occlude:
         size, hop = max(2, min(n_times, round(sfreq / 2))), max(1, n_times // 64)
         frequencies, taper = np.fft.rfftfreq(2 * size, 1 / sfreq), get_window("hann", size)
         kept = frequencies <= HIGHEST_FREQUENCY
@@ -108,14 +107,14 @@ def saliency_spectrogram(
     return occluder.effects(changes), (bands + 0.5) * OCCLUDED_BANDWIDTH
 
 
-def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[BaseNet, Trials, NDArray]:
+def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, Trials, NDArray]:
     """Give the estimator, the trials, and their weights (n_trials, n_outputs) in the averages."""
     integer(1).check("n_intervals", n_intervals)
     net, X = unwrap(estimator, X)
     trials = read_trials(X, net.layout_)
-    shares = np.ones((len(trials), net._n_outputs))
-    if y is not None and "classes" in net.coding_:
-        shares = net._design(net._read_y(y, len(trials))).numpy()
+    shares = np.ones((len(trials), len(net.task_.names)))
+    if y is not None and net.task_.is_classification:
+        shares = net.task_.design(net.task_.read(y, len(trials)))
         if len(absent := net.classes_[~shares.any(0)]):
             raise ValueError(f"`y` has no trial of {absent.tolist()}. Add some, or leave `y` out.")
     return net, trials, shares / shares.sum(0)

@@ -5,12 +5,12 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from riemattn.estimators.base import BaseNet
+from riemattn.estimators.base import Estimator
 
 
-def unwrap(estimator: Any, X: Any = None) -> tuple[BaseNet, Any]:
+def unwrap(estimator: Any, X: Any = None) -> tuple[Estimator, Any]:
     """Return the fitted estimator of ours, and X as it reaches that."""
-    if isinstance(estimator, BaseNet):
+    if isinstance(estimator, Estimator):
         estimator.check_is_fitted()
         return estimator, X
     if isinstance(estimator, Pipeline):

@@ -8,6 +8,8 @@ from riemattn.geometry.flat import pairwise_distances
 class AttentionMap(nn.Identity):
     """Marks a layer's attention weights, which pass through it, so that inspection finds them."""
 
+    per_epoch = False  # Whether the rows are all the epochs encoded, those of the context included.
+
 
 class FlatAttention(nn.Module):
     """Average the values, weighted by ``softmax(1 / (1 + ln(1 + distance(query, key))))``.

@@ -49,3 +49,8 @@ class Cayley(nn.Module):
         skew, identity = self.free - self.free.mT, identity_like(self.free)
         # I + S is never singular, so there is no error to wait for.
         return 2 * torch.linalg.inv_ex(identity + skew).inverse - identity
+
+
+def exempt_from_decay(network: nn.Module) -> set[int]:
+    """Give the ids of the weights that are orthonormalised, whose steps decay would only inflate."""
+    return {id(layer.unnormalised) for layer in network.modules() if isinstance(layer, Stiefel)}

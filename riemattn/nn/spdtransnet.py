@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from riemattn.nn.attention import AttentionMap
 from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.structured_attention import EncoderLayer, check_triangular
@@ -86,6 +87,9 @@ class SPDTransNet(nn.Module):
         self.embed = nn.Linear(token_width, width)
         self.epoch_positions = nn.Parameter(0.02 * torch.randn(n_tokens, width))
         self.within = encoder(epoch_layers, epoch_heads)
+        for layer in self.within.modules():
+            if isinstance(layer, AttentionMap):
+                layer.per_epoch = True
         self.context_positions = nn.Parameter(0.02 * torch.randn(context * n_groups, width))
         self.across = encoder(context_layers, context_heads)
         self.head = nn.Sequential(
@@ -112,14 +116,14 @@ class SPDTransNet(nn.Module):
         Tensor, shape (n_windows, n_outputs)
             Logits or targets.
         """
-        return self._mix(self.decide(self.encode(tokens), windows), self._pool(tokens), windows)
+        return self.mix(self.decide(self.encode(tokens), windows), self.pool(tokens), windows)
 
     def encode(self, tokens: Tensor) -> Tensor:
         """Summarise each epoch: (n_epochs, n_tokens, token_width) to (n_epochs, n_groups, width)."""
         tokens = self.embed(tokens) + self.epoch_positions
         for layer in self.within:
             tokens = layer(tokens)
-        return self._pool(tokens)
+        return self.pool(tokens)
 
     def decide(self, summaries: Tensor, windows: Tensor) -> Tensor:
         """Give the transformers' outputs (n_windows, n_outputs), from the result of :meth:`encode`."""
@@ -134,10 +138,12 @@ class SPDTransNet(nn.Module):
             self.head(self.across[-1](tokens, absent, slice(start, start + self.n_groups)))
         )
 
-    def _pool(self, tokens: Tensor) -> Tensor:
+    def pool(self, tokens: Tensor) -> Tensor:
+        """Average each group of tokens: (n_epochs, n_tokens, n) to (n_epochs, n_groups, n)."""
         return tokens.unflatten(1, (self.n_groups, -1)).mean(2)
 
-    def _mix(self, outputs: Tensor, pooled: Tensor, windows: Tensor) -> Tensor:
+    def mix(self, outputs: Tensor, pooled: Tensor, windows: Tensor) -> Tensor:
+        """Mix the linear path into the result of :meth:`decide`, from that of :meth:`pool`."""
         if not self.linear or self.training:
             return outputs
         return self.linear(outputs, centre_and_surround(pooled, windows).flatten(1))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from riemattn.estimators.base import BaseNet
+from riemattn.estimators.base import Estimator
 from riemattn.inputs.epochs import as_epochs_list
 
 
@@ -28,14 +28,7 @@ def panels(
     return given[0].get_figure(root=True), given
 
 
-def output_names(net: BaseNet) -> list[str]:
-    """Name the classes or targets."""
-    if "classes" in net.coding_:
-        return [str(label) for label in net.classes_]
-    return [f"Target {index}" for index in range(net._n_outputs)]
-
-
-def sample_times(net: BaseNet, X: Any) -> tuple[NDArray, str]:
+def sample_times(net: Estimator, X: Any) -> tuple[NDArray, str]:
     """Give the time (n_times,) of each sample, in seconds if the rate is known, and its label."""
     if parts := as_epochs_list(X):
         return parts[0].times, "Time (s)"

@@ -5,12 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 from sklearn.decomposition import PCA
 
-from riemattn.estimators.base import BaseNet
-from riemattn.features.bands import resolve_bands
-from riemattn.features.entropy import window_starts
 from riemattn.inputs.rules import one_of
 from riemattn.inspection import attention_weights, embed
 from riemattn.inspection.unwrapping import unwrap
@@ -44,38 +40,14 @@ def plot_attention(estimator: Any, X: Any, *, layer: str | None = None, axes: An
     layer = next(iter(weights)) if layer is None else layer
     one_of(*weights).check("layer", layer)
     received = weights[layer].reshape(-1, weights[layer].shape[-1]).mean(0)
-    places, received, label = _locate(net, layer, received, *sample_times(net, X))
+    times, time_label = sample_times(net, X)
+    places, received, label = net.recipe_.locate_attention(net.module_, layer, received, times)
     figure, (panel,) = panels(axes, 1, (4.5, 3))
-    spacing = np.diff(places).min() if len(places) > 1 and layer != "fusion" else 1
+    spacing = np.diff(places).min() if len(places) > 1 and not isinstance(places[0], str) else 1
     panel.bar(places, received, spacing * (0.9 if len(places) < 30 else 1))
     panel.axhline(received.mean(), color="0.3", linestyle=":")
-    panel.set(title=layer, xlabel=label, ylabel="Attention received")
+    panel.set(title=layer, xlabel=label or time_label, ylabel="Attention received")
     return figure
-
-
-def _locate(
-    net: BaseNet, layer: str, received: NDArray, times: NDArray, time_label: str
-) -> tuple[Any, NDArray, str]:
-    """Say what a layer's tokens stand for: their places, the attention at each, and the unit."""
-    settings = net.settings_
-    if layer == "fusion":
-        return list(net.module_.streams), received, "Stream"
-    if layer.startswith("streams.spectral"):
-        bins = net.module_.bins
-        frequencies = np.arange(bins.start, bins.stop) * net.sfreq_ / net.module_.n_fft
-        return frequencies, received.reshape(2, -1).sum(0), "Frequency (Hz)"
-    if layer.startswith("across"):
-        offsets = np.arange(settings["context"]) - settings["context"] // 2
-        return offsets, received.reshape(len(offsets), -1).sum(1), "Epochs from the central one"
-    if layer == "streams.temporal":
-        starts, size = window_starts(len(times), settings["window"] * net.sfreq_)
-        return times[starts + size // 2], received, time_label
-    if layer.startswith("within"):
-        received = received.reshape(
-            len(resolve_bands(settings["bands"], net.sfreq_ or 0)) + 1, -1
-        ).sum(0)
-    centres = (np.arange(len(received)) + 0.5) / len(received)
-    return times[0] + centres * (times[-1] - times[0]), received, time_label
 
 
 def plot_embedding(estimator: Any, X: Any, y: Any = None, *, axes: Any = None) -> Figure:
@@ -102,9 +74,9 @@ def plot_embedding(estimator: Any, X: Any, y: Any = None, *, axes: Any = None) -
             f"A 2-D view needs two trials and two features; the embedding is {features.shape}."
         )
     first, second = PCA(2, random_state=0).fit_transform(features).T
-    y = net.predict(X) if y is None else net._read_y(y, len(features))
+    y = net.predict(X) if y is None else net.task_.read(y, len(features))
     figure, (panel,) = panels(axes, 1, (4.5, 4))
-    if "classes" in net.coding_:
+    if net.task_.is_classification:
         labels = np.unique(y)
         colours = colormaps["tab10" if len(labels) <= 10 else "tab20"]
         for index, label in enumerate(labels):

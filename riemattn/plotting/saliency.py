@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from riemattn.estimators.base import BaseNet
+from riemattn.estimators.base import Estimator
 from riemattn.inputs.epochs import as_epochs_list, good_data_channels
 from riemattn.inspection import saliency, saliency_spectrogram
 from riemattn.inspection.unwrapping import unwrap
-from riemattn.plotting.canvas import output_names, panels, sample_times
+from riemattn.plotting.canvas import panels, sample_times
 
 MAX_CHANNEL_LABELS = 32
 
@@ -47,7 +47,7 @@ def plot_scalp_maps(
     info = _located(net, info, as_epochs_list(X))
     values = saliency(net, trials, y, **options).mean(-1)
     figure, axes = panels(axes, len(values), (2.4, 2.6))
-    for panel, name, each in zip(axes, output_names(net), values, strict=True):
+    for panel, name, each in zip(axes, net.task_.names, values, strict=True):
         limits = values.min(), values.max()
         image, _ = mne.viz.plot_topomap(
             each,
@@ -120,13 +120,13 @@ def plot_spectrogram(
 
 
 def _heat_maps(
-    net: BaseNet, X: Any, values: NDArray, rows: NDArray, label: str, axes: Any
+    net: Estimator, X: Any, values: NDArray, rows: NDArray, label: str, axes: Any
 ) -> tuple[Figure, list]:
     times, time_label = sample_times(net, X)
     half_step = np.diff(rows).mean() / 2 if len(rows) > 1 else 0.5
     extent = (times[0], times[-1], rows[0] - half_step, rows[-1] + half_step)
     figure, axes = panels(axes, len(values), (3.4, 3.2))
-    for panel, name, each in zip(axes, output_names(net), values, strict=True):
+    for panel, name, each in zip(axes, net.task_.names, values, strict=True):
         image = panel.imshow(
             each,
             extent=extent,
@@ -141,7 +141,7 @@ def _heat_maps(
     return figure, axes
 
 
-def _located(net: BaseNet, info: mne.Info | None, parts: list[mne.BaseEpochs] | None) -> mne.Info:
+def _located(net: Estimator, info: mne.Info | None, parts: list[mne.BaseEpochs] | None) -> mne.Info:
     """Pick the model's channels, and insist that they have positions."""
     remedy = (
         'A scalp map needs electrode positions. Call `epochs.set_montage("standard_1020")`, or '

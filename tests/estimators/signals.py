@@ -7,13 +7,13 @@ from skorch.callbacks import Callback
 
 
 class Signal(Callback):
-    """Signals its own process in the third epoch; with a marker file, only once."""
+    """Signals its own process in some epoch; with a marker file, only once."""
 
-    def __init__(self, number, marker=None):
-        self.number, self.marker = number, marker
+    def __init__(self, number, marker=None, epoch=3):
+        self.number, self.marker, self.epoch = number, marker, epoch
 
     def on_batch_end(self, net, **kwargs):
-        if len(net.history) == 3:
+        if len(net.history) == self.epoch:
             try:
                 if self.marker:
                     Path(self.marker).touch(exist_ok=False)

@@ -1,77 +1,188 @@
-"""The meta device shows where tensors live; the tests marked cuda need a real GPU."""
+"""Whole fits on a second device: a simulated one, and CUDA where there is one."""
 
+import io
 import pickle
+import signal
 
+import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from sklearn.base import is_classifier
+from sklearn.model_selection import GridSearchCV
+from skorch.callbacks import (
+    BatchScoring,
+    Checkpoint,
+    EarlyStopping,
+    EpochScoring,
+    LoadInitState,
+    LRScheduler,
+)
 
-from tests.checks import DeviceDiscipline, gradient
-from tests.estimators.zoo import clean_output, data, every_classifier, every_estimator, make, output
+import riemattn
+from riemattn import inspection
+from riemattn.geometry import eigh
+from tests.checks import DeviceDiscipline, random_spd
+from tests.estimators.signals import Signal
+from tests.estimators.zoo import data, every_classifier, every_estimator, make, output
+from tests.second_device import second_device
 
-X, y = data()
+X, y = data(8, 2, 32)
+# Random layers draw other numbers on CUDA, so without them the two devices train alike.
+QUIET = ("dropout", "filter_dropout", "input_dropout", "max_shift", "gain_jitter")
+TINY = {"lstm_layers": 1, "lstm_regularizer": "batch_norm", "max_epochs": 1}
 
 
-def batch_of(estimator):
-    return estimator._prepare(X).batch(torch.arange(20).numpy())
+@pytest.fixture(params=["simulated", pytest.param("cuda", marks=pytest.mark.cuda)])
+def device(request):
+    if request.param == "cuda":
+        yield "cuda"
+    else:
+        with second_device():
+            yield "meta"
+
+
+def tiny(name, device, **settings):
+    known = make(name).get_params()
+    small = {n: v for n, v in (dict.fromkeys(QUIET, 0) | TINY).items() if n in known}
+    return make(name, device=device, **small | settings)
+
+
+def is_portable(content):
+    """Unpickle, refusing any tensor that was stored from a device."""
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            if name == "_load_from_bytes":
+                return lambda stored: torch.load(io.BytesIO(stored), check_host, weights_only=False)
+            return super().find_class(module, name)
+
+    return Watching(io.BytesIO(content)).load()
+
+
+def check_host(storage, location):
+    assert location == "cpu"
+    return storage
+
+
+@pytest.fixture
+def reference(name):
+    """What the CPU gives. A fixture of its own, so that it runs before the device is set up."""
+    return journey(name, "cpu", None)[1]
+
+
+def journey(name, device, folder):
+    scoring = "accuracy" if is_classifier(make(name)) else "neg_mean_squared_error"
+    callbacks = [
+        EpochScoring(scoring, name="by_epoch", on_train=True),
+        BatchScoring(scoring, name="by_batch", use_caching=False),
+        LRScheduler("ExponentialLR", gamma=0.5),
+        EarlyStopping(load_best=True),
+    ]
+    if folder:
+        callbacks.append(Checkpoint(monitor=None, dirname=folder, f_pickle="whole.pickle"))
+    estimator = tiny(name, device, callbacks=callbacks).fit(X, y).partial_fit(X, y)
+    scores = estimator.history[:, ["valid_loss", "by_epoch", "by_batch", "event_lr"]]
+    return estimator, np.append(output(estimator, X), scores)
 
 
 @every_estimator
-@pytest.mark.parametrize("training", [True, False])
-def test_a_step_stays_on_the_device(name, training):
+def test_training_with_callbacks_and_saving(name, reference, device, tmp_path):
+    estimator, results = journey(name, device, tmp_path)
+    assert all(weight.device.type == device for weight in estimator.module_.parameters())
+    assert_allclose(results, reference, atol=2e-2)
+    for file in ("params.pt", "optimizer.pt", "criterion.pt"):
+        torch.load(tmp_path / file, check_host)
+    loaded = getattr(riemattn, name)(device=device).load_params(tmp_path / "params.pt")
+    midway = is_portable((tmp_path / "whole.pickle").read_bytes()).set_params(device="cpu")
+    for copy in (loaded, midway, is_portable(pickle.dumps(estimator))):
+        assert_allclose(output(copy, X), output(estimator, X), atol=1e-3)
+
+
+@every_estimator
+def test_a_search_and_its_inspection(name, device):
+    search = GridSearchCV(tiny(name, device), {}, cv=[(np.arange(8),) * 2], error_score="raise")
+    estimator, results = search.fit(X, y).best_estimator_, []
+    for where in (device, "cpu"):
+        estimator.set_params(device=where)
+        views = [inspection.embed(search, X), *inspection.attention_weights(search, X).values()]
+        results.append([*views, inspection.saliency(search, X[:2], n_intervals=1)])
+    torch.testing.assert_close(*results, rtol=1e-2, atol=1e-3)
+
+
+@every_estimator
+def test_a_run_is_resumed(name, device, tmp_path):
+    def resumable(*others):
+        checkpoint = Checkpoint(monitor=None, dirname=tmp_path)
+        callbacks = [checkpoint, LoadInitState(checkpoint), *others]
+        return tiny(name, device, max_epochs=2, callbacks=callbacks)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        resumable(Signal(signal.SIGINT, epoch=2)).fit(X, y)
+    signal.signal(signal.SIGINT, handler)
+    resumed = resumable().fit(X, y)
+    assert {int(state["step"]) for state in resumed.optimizer_.state.values()} == {2}
+
+
+PRESETS = [
+    (name, dataset)
+    for name in riemattn.estimators.__all__
+    for dataset in getattr(riemattn, name)._recipe.presets
+]
+# The presets' own sizes are checked on the CPU, in each model's tests.
+NARROW = {"lstm_size": 2, "lstm_layers": 1, "spatial_size": 2, "bands": [[8, 13]], "n_groups": 2}
+NARROW |= {"width": 36, "hidden_width": 3, "epoch_layers": 1, "context_layers": 1}
+
+
+@pytest.mark.parametrize(("name", "dataset"), PRESETS)
+def test_presets(name, dataset, device):
+    estimator = getattr(riemattn, name).from_paper(dataset, sfreq=200, max_epochs=1, device=device)
+    narrow = NARROW | ({} if "MAtt" in name else {"n_components": 2})
+    estimator.set_params(**{n: v for n, v in narrow.items() if n in estimator.get_params()})
+    X, y = data(8, 2, 64)
+    there = output(estimator.fit(X, y), X)
+    assert ("valid_loss" in estimator.history[0]) == bool(estimator.validation_fraction)
+    assert_allclose(there, output(estimator.set_params(device="cpu"), X), atol=1e-2)
+
+
+def test_a_setting_that_lives_on_the_device_is_pickled_from_the_cpu(device):
+    weight = torch.tensor([1.0, 2.0]).to(device)
+    fitted = tiny("MAttClassifier", device, criterion__weight=weight).fit(X, y)
+    assert is_portable(pickle.dumps(fitted)).criterion__weight.tolist() == [1, 2]
+
+
+def test_the_cpu_steps_in_when_the_devices_solver_fails(device, monkeypatch):
+    def failing(matrices):
+        raise torch.linalg.LinAlgError("The algorithm failed to converge")
+
+    matrices = random_spd(20, 4)
+    monkeypatch.setattr(torch.linalg, "eigh", failing)
+    values, _ = eigh(matrices.to(device))
+    assert values.device.type == device
+    torch.testing.assert_close(values.cpu(), torch.linalg.eigvalsh(matrices))
+
+
+@every_classifier
+def test_a_step_never_waits_for_the_device(name):
     estimator = make(name).fit(X, y)
-    batch = batch_of(estimator) | {"target": estimator._encode(y[:20]), "weight": torch.ones(20)}
+    batch, _ = estimator.get_dataset(X, y).batch(np.arange(8))
     batch = {key: tensor.to("meta") for key, tensor in batch.items()}
     estimator = pickle.loads(pickle.dumps(estimator))
     estimator.device_ = torch.device("meta")
-    estimator.module_.to("meta").train(training)
+    estimator.module_.to("meta").train()
     with DeviceDiscipline():
         estimator.get_loss(estimator.infer(batch), None, batch).backward()
     assert estimator.module_.output.weight.grad.is_meta
 
 
-def test_the_check_notices_a_stray_tensor_and_a_wait():
+def test_the_checks_notice_what_cuda_would():
     on_device = torch.ones(2, 2, device="meta")
-    with DeviceDiscipline(), pytest.raises(AssertionError, match="mixes"):
-        on_device @ torch.ones(2, 2)
     with DeviceDiscipline(), pytest.raises(AssertionError, match="scalar"):
         on_device.sum().item()
-
-
-@every_classifier
-def test_autocast(name):
-    estimator, expected = make(name).fit(X, y), clean_output(name)
-    with torch.autocast("cpu", torch.bfloat16):
-        assert_allclose(output(estimator, X), expected, atol=0.05)
-        assert estimator.fit(X, y).predict(X).shape == y.shape
-
-
-@pytest.mark.cuda
-@every_estimator
-def test_cpu_and_gpu_agree(name):
-    estimator, results = make(name).fit(X, y), []
-    for device in ("cpu", "cuda"):
-        predictions = output(estimator.set_params(device=device), X)
-        estimator.module_.zero_grad()
-        with torch.backends.cudnn.flags(
-            enabled=False
-        ):  # cuDNN's LSTM has no gradient in eval mode.
-            estimator.infer(batch_of(estimator)).square().sum().backward()
-        results.append(
-            [
-                torch.tensor(predictions),
-                *(gradient(w).cpu().clone() for w in estimator.module_.parameters()),
-            ]
-        )
-    torch.testing.assert_close(*results, rtol=1e-2, atol=1e-2)
-
-
-@pytest.mark.cuda
-@every_estimator
-def test_training_on_a_gpu(name):
-    X, y = data(72)
-    estimator = make(name, device="auto", max_epochs=15, batch_size=16).fit(X[:48], y[:48])
-    assert all(weight.is_cuda for weight in estimator.module_.parameters())
-    assert ((estimator.predict(X[48:]) > 0.5) == y[48:]).mean() > 0.75
-    on_cpu = pickle.loads(pickle.dumps(estimator)).set_params(device="cpu")
-    assert_allclose(output(on_cpu, X), output(estimator, X), atol=1e-2)
+    with second_device():
+        on_device = torch.ones(2, 2).to("meta")
+        with pytest.raises(RuntimeError, match="same device"):
+            on_device @ torch.ones(2, 2)
+        with pytest.raises(RuntimeError, match="pickled"):
+            pickle.dumps(on_device)

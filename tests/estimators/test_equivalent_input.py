@@ -7,7 +7,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from riemattn.estimators import devices
+from riemattn.runtime import devices
 from tests.estimators.zoo import (
     as_epochs,
     clean_output,

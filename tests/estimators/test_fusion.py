@@ -3,7 +3,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from riemattn import FilterBank, SpatioTemporalFusionClassifier, SpatioTemporalFusionRegressor
-from riemattn.estimators.fusion_features import FusionFeatures
 from tests.estimators.zoo import SFREQ, data, make
 from tests.plain import fusion as plain
 
@@ -15,7 +14,7 @@ def test_features_equal_the_plain_equations():
     bands, estimator = [(4, 8), (8, 14)], make(NAME)
     estimator.set_params(bands=bands, n_components=3, shrinkage=0, weight_features=False).fit(X, y)
     ours = estimator._prepare(X).tensors
-    scaled = (X - X.mean(-1, keepdims=True)) * estimator.statistics_["gains"][:, None]
+    scaled = (X - X.mean(-1, keepdims=True)) * estimator.preparation_.state.gains[:, None]
     temporal, spatial = plain.Features(SFREQ, bands, 3)(scaled)
     assert_allclose(
         ours["temporal"], (temporal - temporal.mean((0, 1))) / temporal.std((0, 1)), atol=1e-5
@@ -85,7 +84,8 @@ def test_published_models(dataset, n_channels, n_bands, rank):
 
 
 def test_the_papers_preprocessing_removes_the_mains():
-    features = FusionFeatures({"preprocess": True}, 250, {"gains": np.ones(3), "peak": 1})
+    features = make(NAME, sfreq=250, preprocess=True).fit(*data(4, 3)).preparation_
+    features.state.peak = 1
     tones = np.sin(2 * np.pi * np.array([20, 50, 110])[:, None] * np.arange(2500) / 250)
     assert_allclose(features._clean(tones[None])[0, :, 1000:1500].std(-1), [0.707, 0, 0], atol=0.01)
 

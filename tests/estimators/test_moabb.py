@@ -1,8 +1,8 @@
-import os
-import subprocess
-import sys
-
+import numpy as np
 import pytest
+import torch
+from joblib import Parallel, delayed
+from moabb.analysis.results import get_digest
 from moabb.evaluations import (
     CrossSessionEvaluation,
     CrossSubjectEvaluation,
@@ -10,9 +10,12 @@ from moabb.evaluations import (
 )
 from moabb.paradigms import LeftRightImagery
 from sklearn.pipeline import make_pipeline
+from skorch.callbacks import EarlyStopping, Freezer, LRScheduler
+from skorch.dataset import Dataset, ValidSplit
+from skorch.helper import predefined_split
 
 import riemattn
-from tests.estimators.zoo import CLASSIFIERS, every_classifier, make
+from tests.estimators.zoo import every_classifier, make
 from tests.moabb_data import dataset, evaluate
 
 
@@ -49,18 +52,33 @@ def test_saved_models_predict(name, tmp_path):
     assert loaded.predict_proba(X).shape == (len(X), 2)
 
 
-def test_the_cache_key_is_the_same_in_another_process():
-    code = (
-        "import riemattn; from moabb.analysis.results import get_digest;"
-        "from sklearn.pipeline import make_pipeline;"
-        f"digests = [get_digest(make_pipeline(getattr(riemattn, name)(lr=lr, optimizer__eps=1e-6,"
-        f"optimizer__amsgrad=True))) for name in {CLASSIFIERS} for lr in (0.1, 0.2)]"
-    )
-    exec(code, here := {})
-    there = subprocess.check_output(
-        [sys.executable, "-c", code + "; print(digests)"],
-        env=os.environ | {"PYTHONHASHSEED": "7"},
-        text=True,
-    )
-    assert there.splitlines()[-1] == str(here["digests"])
-    assert len(set(here["digests"])) == 2 * len(CLASSIFIERS)
+def variants():
+    yield from ({"lr": lr, "optimizer__eps": 1e-6} for lr in (0.1, 0.2))
+    for n in (2, 3):
+        yield {"callbacks": [EarlyStopping(patience=n)]}
+        yield {"callbacks": [("rate", LRScheduler("StepLR", step_size=n))]}
+        yield {"callbacks": [Freezer("*", at=n)]}
+        yield {"train_split": ValidSplit(n)}
+        yield {"train_split": predefined_split(Dataset(np.full((999, 2, 9), n)))}
+        yield {"criterion": torch.nn.CrossEntropyLoss(torch.tensor([1.0, n]))}
+    yield {"callbacks": [Freezer(lambda name: "front" in name)]}
+    yield {"callbacks": [Freezer(lambda name: "output" in name)]}
+
+
+def cache_keys():
+    models = [make("MAttClassifier", **settings) for settings in variants()]
+    return [get_digest(each) for model in models for each in (model, make_pipeline(model))]
+
+
+@pytest.mark.filterwarnings("ignore:You are probably using a classifier with a lambda")
+def test_the_cache_key_tells_settings_apart_and_is_the_same_in_another_process():
+    keys = cache_keys()
+    assert len(set(keys)) == len(keys)
+    assert Parallel(2)([delayed(cache_keys)()]) == [keys]  # A worker has its own seed of hashes.
+
+
+def test_the_description_of_objects_can_be_passed_back():
+    model = make("MAttClassifier", callbacks=[EarlyStopping(patience=7)])
+    assert "patience=7" in model.get_params()["described_objects"]
+    twin = type(model)(**model.get_params()).set_params(**model.get_params())
+    assert twin.get_params(deep=False) == model.get_params(deep=False)

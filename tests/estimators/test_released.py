@@ -25,7 +25,9 @@ def expected(folder):
 
 def every(pattern):
     paths = sorted(SAVED.glob(pattern))
-    return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}-{path.stem}")
+    return pytest.mark.parametrize(
+        "path", paths, ids=lambda path: f"{path.parent.name}-{path.stem}"
+    )
 
 
 @every("format-*/*.pt")

@@ -147,6 +147,6 @@ def test_presets(name):
     cls = getattr(riemattn, name)
     with pytest.raises(ValueError, match="Choose from"):
         cls.from_paper("unknown")
-    for dataset in cls._presets:
+    for dataset in cls._recipe.presets:
         assert cls.from_paper(dataset, lr=0.5).lr == 0.5
-        assert clone(cls.from_paper(dataset))._checked_settings("training")["max_epochs"] != "auto"
+        assert clone(cls.from_paper(dataset)).max_epochs != "auto"

@@ -1,5 +1,8 @@
 """What skorch's manual promises. The code is shared, so one model stands for all."""
 
+import io
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -16,8 +19,10 @@ from skorch.callbacks import (
     LRScheduler,
 )
 from skorch.dataset import Dataset, ValidSplit
-from skorch.helper import predefined_split
+from skorch.exceptions import SkorchTrainingImpossibleError
+from skorch.helper import SliceDataset, predefined_split
 
+from riemattn import MAttClassifier
 from tests.estimators.zoo import clean_output, data, every_estimator, make, output
 
 X, y = data()
@@ -154,3 +159,95 @@ def test_verbosity(capsys):
     assert "2/2" in capsys.readouterr().err
     classifier(verbose=2).fit(X, y)
     assert "train_loss" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("settings", "rates"),
+    [
+        ({"optimizer__param_groups": [("*", {"lr": 0.5})]}, {"maps": 0.5, "output": 0.5}),
+        ({"optimizer__param_groups__0__lr": 0.5}, {"maps": 0.5, "output": 0.5}),
+        (
+            {"optimizer__param_groups": [("output*", {})], "optimizer__param_groups__0__lr": 0.5},
+            {"maps": 3e-3, "output": 0.5},
+        ),
+    ],
+)
+def test_groups_of_weights(settings, rates):
+    estimator = (
+        classifier(lr_schedule="constant").fit(X, y).set_params(**settings).partial_fit(X, y)
+    )
+    used = {w: group["lr"] for group in estimator.optimizer_.param_groups for w in group["params"]}
+    first = {layer: next(getattr(estimator.module_, layer).parameters()) for layer in rates}
+    assert {layer: used[weight] for layer, weight in first.items()} == rates
+    with pytest.raises(ValueError, match="names group 7"):
+        estimator.set_params(optimizer__param_groups__7__lr=1).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "change", "moment"),
+    [
+        (torch.optim.AdamW, {"optimizer__amsgrad": True}, "max_exp_avg_sq"),
+        (torch.optim.RMSprop, {"optimizer__centered": True}, "grad_avg"),
+        (torch.optim.RMSprop, {"optimizer__momentum": 0.5}, "momentum_buffer"),
+    ],
+)
+def test_an_optimizer_that_needs_other_moments_starts_them(optimizer, change, moment):
+    estimator = classifier(optimizer=optimizer).fit(X, y).set_params(**change).partial_fit(X, y)
+    assert estimator.optimizer_.state[estimator.module_.output.weight][moment].any()
+
+
+@pytest.mark.parametrize("reduction", ["mean", "sum"])
+def test_the_criterions_own_weights_count_as_in_torch(reduction):
+    options = {"weight": torch.tensor([1.0, 9.0]), "reduction": reduction, "label_smoothing": 0.1}
+    nested = {f"criterion__{name}": value for name, value in options.items()}
+    split = predefined_split(Dataset(X, y))
+    estimator = classifier(train_split=split, restore_best=False, **nested).fit(X, y)
+    expected = torch.nn.CrossEntropyLoss(**options)(estimator.forward(X), torch.tensor(y))
+    assert estimator.history[-1, "valid_loss"] == pytest.approx(expected.item())
+
+
+def test_a_loaded_model_can_be_trimmed():
+    classifier().fit(X, y).save_params(file := io.BytesIO())
+    loaded = MAttClassifier(callbacks=(own := [Rates()])).load_params(io.BytesIO(file.getvalue()))
+    loaded.trim_for_prediction()
+    loaded = pickle.loads(pickle.dumps(loaded))
+    assert_array_equal(loaded.predict_proba(X), clean_output("MAttClassifier"))
+    assert len(own) == 1
+    with pytest.raises(SkorchTrainingImpossibleError):
+        loaded.fit(X, y)
+
+
+class Accumulating(MAttClassifier):
+    def __init__(self, *, every=2, **settings):
+        super().__init__(**settings)
+        self.every = every
+
+    def train_step(self, batch, **fit_params):
+        step = self.train_step_single(batch)
+        if len(self.history[-1, "batches"]) % self.every == 0:
+            self.optimizer_.step()
+            self.optimizer_.zero_grad()
+        return step
+
+
+def test_a_subclass_can_accumulate_gradients():
+    estimator = pickle.loads(pickle.dumps(Accumulating(every=3, batch_size=4, max_epochs=2)))
+    steps = [state["step"] for state in estimator.fit(X, y).optimizer_.state.values()]
+    assert set(map(int, steps)) == {4}
+
+
+def test_a_sliced_dataset_and_a_closure_optimizer():
+    sliced = SliceDataset(Dataset(X, y))
+    assert_array_equal(output(classifier().fit(sliced, y), sliced), clean_output("MAttClassifier"))
+    estimator = classifier(optimizer=torch.optim.LBFGS, optimizer__max_iter=3, lr=0.1).fit(X, y)
+    assert estimator.partial_fit(X, y).score(X, y) > 0.9
+
+
+@pytest.mark.parametrize(
+    "name", ["module", "dataset__length", "iterator_train", "compile", "predict_nonlinearity"]
+)
+def test_skorchs_other_arguments_are_refused_with_the_reason(name):
+    with pytest.raises(TypeError, match=f"`{name}` is not supported: "):
+        classifier(**{name: None})
+    with pytest.raises(ValueError, match="num_workers.*without a DataLoader"):
+        classifier(iterator_train__num_workers=2).fit(X, y)

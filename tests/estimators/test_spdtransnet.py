@@ -13,8 +13,8 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from riemattn import EpochSequence, SPDTransNetClassifier
 from riemattn.datasets import make_nights
-from riemattn.estimators import sleep_tokens
 from riemattn.nn import SPDTransNet
+from riemattn.preparation import sleep_tokens
 from tests.estimators.zoo import SFREQ, as_epochs, make
 from tests.plain import spdtransnet as plain
 
@@ -97,7 +97,7 @@ def test_epochs_are_tokenised_and_encoded_once(monkeypatch):
     monkeypatch.setattr(
         sleep_tokens.Tokenizer,
         "covariances",
-        lambda self, X, gains: tokenised.append(len(X)) or covariances(self, X, gains),
+        lambda self, X, *rest: tokenised.append(len(X)) or covariances(self, X, *rest),
     )
     estimator = classifier(context=21, max_epochs=1, validation_fraction=0.3).fit(SEQUENCE, y)
     assert tokenised == [40] * 3
@@ -109,10 +109,7 @@ def test_epochs_are_tokenised_and_encoded_once(monkeypatch):
 
 def test_validation_goes_by_recording_and_selects_on_macro_f1():
     estimator = classifier(max_epochs=6).fit(EpochSequence(X, np.arange(120) // 15), y)
-    held = estimator._hold_out(
-        estimator._as_labelled((EpochSequence(X, np.arange(120) // 15), y)), 0.125
-    )
-    assert len(set(np.flatnonzero(held) // 15)) == 1
+    held = np.arange(120) // 15 == np.random.default_rng(estimator.seed_).choice(8, 1, False)
     assert estimator.history[0, "batches", :, "valid_batch_size"] == [15]
     score = f1_score(y[held], estimator.predict(EpochSequence(X[held])), average="macro")
     assert score == pytest.approx(max(estimator.history[:, "valid_f1"]))

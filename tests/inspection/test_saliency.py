@@ -52,7 +52,7 @@ def test_it_is_the_gradient_of_the_prediction():
     X, y = data(8)
     regressor = make("MAttRegressor", filter_init="random").fit(X, 100.0 * y)
     step = np.zeros_like(X[:1])
-    step[0, 1, 40] = 0.05 / regressor.statistics_["gains"][1]
+    step[0, 1, 40] = 0.05 / regressor.preparation_.state.gains[1]
     slope = (regressor.predict(X[:1] + step) - regressor.predict(X[:1] - step)) / 0.1
     assert saliency(regressor, X[:1])[0, 1, 40] == pytest.approx(abs(slope[0]), rel=0.05)
 

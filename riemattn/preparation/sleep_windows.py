@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.estimators.batches import Inputs, TensorInputs
+from riemattn.preparation.base import Inputs, TensorInputs
 
 
 class Windows(Inputs):
@@ -39,6 +39,10 @@ class Windows(Inputs):
         return needed, torch.from_numpy(
             np.where(windows >= 0, np.searchsorted(needed, windows), -1)
         )
+
+    def own_epochs(self) -> NDArray:
+        """Find each row (n_rows,) among the epochs that all the windows need."""
+        return self.compact(np.arange(len(self)))[1][:, self.windows.shape[1] // 2].numpy()
 
     def shuffled(self, rng: np.random.Generator, batch_size: int) -> NDArray:
         """Shuffle runs of consecutive epochs, long enough that their windows share most epochs."""

@@ -1,5 +1,9 @@
 """Where a model and its data live."""
 
+import copy
+import operator
+from typing import Any
+
 import torch
 
 MAX_HOST_BYTES = 2**27
@@ -32,3 +36,19 @@ def has_room(device: torch.device, n_bytes: int) -> bool:
     if device.type == "cuda":
         return n_bytes <= torch.cuda.mem_get_info(device)[0] // 2
     return n_bytes <= MAX_HOST_BYTES
+
+
+def on_host(value: Any) -> Any:
+    """Move the tensors in a value, or in its lists and dictionaries, to the CPU without changing it."""
+    if isinstance(value, torch.Tensor):
+        return value if value.is_cpu and value.is_leaf else value.detach().cpu()
+    if isinstance(value, torch.nn.Module):
+        is_on_host = all(tensor.is_cpu for tensor in value.state_dict().values())
+        return value if is_on_host else copy.deepcopy(value).cpu()
+    if isinstance(value, dict):
+        moved = {name: on_host(item) for name, item in value.items()}
+        return value if all(map(operator.is_, moved.values(), value.values())) else moved
+    if type(value) in (list, tuple):
+        items = type(value)(map(on_host, value))
+        return value if all(map(operator.is_, items, value)) else items
+    return value

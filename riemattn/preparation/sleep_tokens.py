@@ -1,5 +1,6 @@
 """SPDTransNet's tokens: the logarithms of augmented, whitened window covariances."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,33 +28,29 @@ class Reference(NamedTuple):
     variance: Tensor
 
 
+@dataclass
 class Tokenizer:
-    """Turns epochs into tokens, by an estimator's resolved settings.
+    """Turns epochs into tokens. The fields are SPDTransNet's settings."""
 
-    Parameters
-    ----------
-    settings : dict
-        With ``bands``, ``window``, ``augmentation`` and ``floor``.
-    sfreq : float
-        The sampling rate in Hz.
-    projection : ndarray of shape (n_channels, n_components), optional
-        Reduces the channels first.
-    """
+    sfreq: float
+    bands: Any
+    window: float
+    augmentation: float
+    floor: float
 
-    def __init__(self, settings: dict[str, Any], sfreq: float, projection: NDArray | None) -> None:
-        self.settings, self.sfreq, self.projection = settings, sfreq, projection
-
-    def covariances(self, epochs: Trials, gains: NDArray) -> tuple[Tensor, NDArray]:
+    def covariances(
+        self, epochs: Trials, gains: NDArray, projection: NDArray | None
+    ) -> tuple[Tensor, NDArray]:
         """Give covariances (n_bands, n_epochs, n_windows, n, n), and mark the intact epochs."""
-        size = window_size(self.settings["window"], self.sfreq, epochs.shape[2])
-        bank, parts, intact = FilterBank(self.settings["bands"], sfreq=self.sfreq, order=4), [], []
+        size = window_size(self.window, self.sfreq, epochs.shape[2])
+        bank, parts, intact = FilterBank(self.bands, sfreq=self.sfreq, order=4), [], []
         for chunk in epochs.chunks():
             chunk = standardise(chunk, gains)
             amplitude = chunk.std(-1)[:, gains > 0]
             intact.append(
                 ((amplitude > USUAL_AMPLITUDE[0]) & (amplitude < USUAL_AMPLITUDE[1])).all(1)
             )
-            chunk = chunk if self.projection is None else self.projection.T @ chunk
+            chunk = chunk if projection is None else projection.T @ chunk
             signals = np.concatenate([chunk[None], np.moveaxis(bank.fit_transform(chunk), 3, 0)])
             windows = (
                 signals[..., : chunk.shape[-1] // size * size]
@@ -81,7 +78,7 @@ class Tokenizer:
             augmented = self._augment(
                 _regularised(windows, reference.variance), diagonal_of(windows)
             )
-            vectors = upper_triangle(whitened_log(augmented, whitening, self.settings["floor"]))
+            vectors = upper_triangle(whitened_log(augmented, whitening, self.floor))
             parts.append(
                 vectors.unflatten(1, chunk.shape[1:3]).transpose(0, 1).flatten(1, 2).float()
             )
@@ -89,7 +86,7 @@ class Tokenizer:
 
     def _augment(self, covariances: Tensor, variances: Tensor) -> Tensor:
         """Form ``[[P + v v^T, v], [v^T, 1]]``, with ``v`` a multiple of the mean spectral density."""
-        if not (alpha := self.settings["augmentation"]):
+        if not (alpha := self.augmentation):
             return covariances
         # By Parseval's theorem the mean density is the variance over the bandwidth.
         v = torch.nn.functional.pad(alpha * variances / (self.sfreq / 2), (0, 1), value=1)

@@ -1,16 +1,18 @@
-"""From prepared inputs to batches, by indexing whole tensors instead of collating trials."""
+"""What a preparation is, and what it gives."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from skorch.dataset import Dataset
 from torch import Tensor
 
-from riemattn.estimators.devices import has_room
+from riemattn.inputs.trials import Trials
+from riemattn.runtime.devices import has_room
+
+State = TypeVar("State")
 
 
 class Inputs(ABC):
@@ -26,6 +28,40 @@ class Inputs(ABC):
     def shuffled(self, rng: np.random.Generator, batch_size: int) -> NDArray:
         """Order the rows (n_trials,) for one pass of training."""
         return rng.permutation(len(self))
+
+    def own_epochs(self) -> NDArray:
+        """Find each row (n_trials,) among the epochs that are encoded, which may include context."""
+        return np.arange(len(self))
+
+
+class Preparation(ABC, Generic[State]):
+    """One way from trials to a network's inputs.
+
+    Attributes
+    ----------
+    state : dataclass
+        All that it learns, as plain values and arrays. That is what is saved.
+    State : type
+        The class of ``state``.
+    is_differentiable : bool
+        Whether the inputs are ``trials``: the signals themselves, so that gradients can be read.
+    """
+
+    state: State
+    State: ClassVar[type]
+    is_differentiable: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit_transform(self, trials: Trials, design: NDArray, device: torch.device) -> Inputs:
+        """Learn from training trials and their design (n_trials, n_outputs), and transform them."""
+
+    @abstractmethod
+    def transform(self, trials: Trials, device: torch.device) -> Inputs:
+        """Turn trials into inputs, which are kept on a device if they fit."""
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Take the fields of a saved ``state``."""
+        self.state = self.State(**saved)
 
 
 class TensorInputs(Inputs):
@@ -46,41 +82,6 @@ class TensorInputs(Inputs):
 def take(tensor: Tensor, rows: NDArray) -> Tensor:
     """Index the first axis, without waiting for the tensor's device."""
     return tensor.index_select(0, torch.from_numpy(rows).to(tensor.device, non_blocking=True))
-
-
-class Examples(Dataset):
-    """Inputs with their answers.
-
-    ``y`` holds the user's own labels or targets, for skorch's scoring callbacks to compare with
-    ``predict``. The loss reads the coded ``target`` and its ``weight``, which travel with the inputs.
-    """
-
-    def __init__(self, inputs: Inputs, y: NDArray, answers: TensorInputs) -> None:
-        super().__init__(inputs, y, length=len(inputs))
-        self.answers = answers
-
-    def batch(self, rows: NDArray) -> tuple[dict[str, Tensor], NDArray]:
-        """Gather some rows (n_rows,), as the pair that skorch expects."""
-        return self.X.batch(rows) | self.answers.batch(rows), self.y[rows]
-
-
-class Batches:
-    """The batches of an epoch, all of about one size, so that none is a lone trial."""
-
-    def __init__(
-        self, examples: Examples, batch_size: int, shuffle: bool, rng: np.random.Generator
-    ) -> None:
-        self.examples, self.batch_size, self.shuffle, self.rng = examples, batch_size, shuffle, rng
-
-    def __len__(self) -> int:
-        return math.ceil(len(self.examples) / self.batch_size)
-
-    def __iter__(self) -> Iterator[tuple[dict[str, Tensor], NDArray]]:
-        inputs = self.examples.X
-        order = (
-            inputs.shuffled(self.rng, self.batch_size) if self.shuffle else np.arange(len(inputs))
-        )
-        return map(self.examples.batch, np.array_split(order, len(self)))
 
 
 def consecutive(n_rows: int, size: int) -> Iterator[NDArray]:

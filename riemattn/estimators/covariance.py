@@ -1,18 +1,23 @@
 """The settings and the start of training that MAtt and CorAtt share."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 import torch
 
-from riemattn.estimators.batches import Examples, Inputs
-from riemattn.estimators.raw_net import RawNet
-from riemattn.estimators.settings import setting
-from riemattn.estimators.validation import Labelled
+from riemattn.closed_form.filters import channel_whitening, design_filters, phase_locking
+from riemattn.estimators.recipe import Advice, Recipe
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, integer, one_of, real
-from riemattn.nn.filter_design import channel_whitening, design_filters, phase_locking
+from riemattn.inputs.settings import Auto, given_or, has_settings, is_auto, setting
+from riemattn.nn.covariance_network import CovarianceNetwork
+from riemattn.preparation.signals import Signals
+from riemattn.training.batches import Examples
 
 ASSUMED_SFREQ = 128.0
 MAX_MATRIX_SIZE = 256
+# What data-dependent first weights are computed from, at most.
+SAMPLED_VALUES = 2**22 + 2**20
+SAMPLED_TRIALS = 2048
 LOCKING_THRESHOLD = 4.0  # In standard deviations under the hypothesis of no locking.
 
 # Both papers' front end and training, free of our additions. Adam's weight decay is L2.
@@ -24,7 +29,6 @@ PUBLISHED: dict[str, Any] = {
     "center_features": False,
     "dropout": 0.0,
     "max_shift": 0.0,
-    "residual": 0.0,
     "label_smoothing": 0.0,
     "optimizer": torch.optim.Adam,
     "weight_decay": 0.1,
@@ -40,12 +44,11 @@ PUBLISHED_RUNS: dict[str, dict[str, Any]] = {
 }
 
 
-class CovarianceNet(RawNet):
-    """An estimator whose network is a ``CovarianceNetwork``."""
+@has_settings
+class CovarianceSettings:
+    """The settings of a ``CovarianceNetwork``."""
 
-    _mixes_filters: ClassVar[bool] = False
-
-    n_segments: int | str = setting(
+    n_segments: Auto[int] = setting(
         "auto",
         integer(1, 1000) | AUTO,
         'Consecutive pieces of a trial that attend to each other. "auto" is 3 if the trial allows, '
@@ -56,23 +59,24 @@ class CovarianceNet(RawNet):
         real(0, 1, "[]"),
         "The weight that each segment's own value keeps beside the attention's mean. That mean is "
         "nearly uniform, so without this the last layer cannot tell when something happened.",
+        off=0.0,
     )
     front_end: bool = setting(
         True,
         BOOLEAN,
         "Whether to learn filters. Without, the matrices are those of the channels themselves.",
     )
-    n_spatial_filters: int | str = setting(
+    n_spatial_filters: Auto[int] = setting(
         "auto",
         integer(1, 1024) | AUTO,
         'Outputs of the spatial convolution. "auto" is one a channel, up to ``n_filters``.',
     )
-    n_filters: int | str = setting(
+    n_filters: Auto[int] = setting(
         "auto",
         integer(2, MAX_MATRIX_SIZE) | AUTO,
         'Outputs of the temporal convolution, and so the size of the matrices. "auto" is 16.',
     )
-    kernel_size: int | str = setting(
+    kernel_size: Auto[int] = setting(
         "auto",
         integer(1) | AUTO,
         'Samples in the temporal kernel. "auto" is 0.5 s, or 0.125 s if ``phase_locked`` or with '
@@ -89,13 +93,13 @@ class CovarianceNet(RawNet):
         '"supervised" starts from the band-pass and spatial filters (CSP, SPoC or xDAWN) that best '
         "predict the training targets, and from a last layer of zeros.",
     )
-    phase_locked: bool | str = setting(
+    phase_locked: Auto[bool] = setting(
         "auto",
         BOOLEAN | AUTO,
         "Whether the response has the same waveform in every trial, as an ERP has. It guides the "
         'other "auto" settings. "auto" tests the training trials for it.',
     )
-    pool_size: int | str | None = setting(
+    pool_size: Auto[int | None] = setting(
         "auto",
         integer(1) | AUTO | NONE,
         "Give the last layer the filtered waveform too, which covariances discard, whitened by "
@@ -105,71 +109,90 @@ class CovarianceNet(RawNet):
     center_features: bool = setting(
         True, BOOLEAN, "Whether to subtract the training mean from the tangent vectors."
     )
-    dropout: float | str = setting(
+    dropout: Auto[float] = setting(
         "auto",
         FRACTION | AUTO,
         "The share of the last layer's inputs dropped in training. "
         '"auto" is 0.3, or 0.6 if ``phase_locked``, as the waveform adds so many.',
     )
-    max_shift: float | str = setting(
+    max_shift: Auto[float] = setting(
         "auto",
         real(0, 0.5, "[]") | AUTO,
         'Roll each training trial by up to this share of its length. "auto" is 0.1, or 8 ms if '
         "``phase_locked``.",
     )
 
-    def _fit_inputs(self, train: Labelled) -> Inputs:
-        inputs = super()._fit_inputs(train)
-        settings, (n_channels, n_times, _, sfreq) = self.settings_, self.layout_
-        sfreq = sfreq or ASSUMED_SFREQ
-        if not settings["front_end"] and n_channels > MAX_MATRIX_SIZE:
+
+Settings = TypeVar("Settings", bound=CovarianceSettings)
+
+
+class CovarianceRecipe(Recipe[Settings]):
+    """Sizes and starts the layers on either side of the attention."""
+
+    mixes_filters: ClassVar[bool] = False
+
+    @property
+    def matrix_size(self) -> int:
+        """The rows of the matrices that attend to each other."""
+        return self.settings.n_filters if self.settings.front_end else self.layout.n_channels
+
+    def preparation(self) -> Signals:
+        """Scale the signals."""
+        return Signals()
+
+    def refine(self, preparation: Signals, train: Examples) -> None:
+        """Test for phase locking, and size the front end to suit."""
+        s, n_channels, n_times = self.settings, self.layout.n_channels, self.layout.n_times
+        sfreq = self.layout.sfreq or ASSUMED_SFREQ
+        if not s.front_end and n_channels > MAX_MATRIX_SIZE:
             raise ValueError(
                 f"With `front_end=False` the limit is {MAX_MATRIX_SIZE} channels; X has "
                 f"{n_channels}. Keep the front end, or pick channels."
             )
-        if settings.is_auto("phase_locked"):
-            settings["phase_locked"] = (
-                phase_locking(*self._sample(inputs, train.y)) > LOCKING_THRESHOLD
-            )
-        locked = settings["phase_locked"]
-        n_filters = settings.choose("n_filters", 16)
-        settings.choose("n_spatial_filters", min(n_channels, n_filters))
+        if is_auto(s.phase_locked):
+            s.phase_locked = phase_locking(*self._sample(train)) > LOCKING_THRESHOLD
+        locked = s.phase_locked
+        s.n_filters = given_or(s.n_filters, 16)
+        s.n_spatial_filters = given_or(s.n_spatial_filters, min(n_channels, s.n_filters))
         # Narrow bands and short segments each need enough data to find their own weights.
-        is_coarse = locked or len(inputs) * n_times / sfreq / n_channels < 5
+        is_coarse = locked or len(train) * n_times / sfreq / n_channels < 5
         n_segments = 3 if is_coarse else min(6, max(3, int(n_times / sfreq / 0.65)))
-        settings.choose("n_segments", max(1, min(n_segments, n_times // 8)))
+        s.n_segments = given_or(s.n_segments, max(1, min(n_segments, n_times // 8)))
         seconds = 0.125 if is_coarse else 0.5
-        settings.choose("kernel_size", int(min(sfreq * seconds, n_times // 2)) | 1)
-        settings.choose("pool_size", min(n_times, max(1, round(0.024 * sfreq))) if locked else None)
-        settings.choose("max_shift", min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
-        settings.choose("dropout", 0.6 if locked else 0.3)
-        return inputs
+        s.kernel_size = given_or(s.kernel_size, int(min(sfreq * seconds, n_times // 2)) | 1)
+        pool_size = min(n_times, max(1, round(0.024 * sfreq)))
+        s.pool_size = given_or(s.pool_size, pool_size if locked else None)
+        s.max_shift = given_or(s.max_shift, min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
+        s.dropout = given_or(s.dropout, 0.6 if locked else 0.3)
 
-    def _auto_steps(self) -> int:
-        return 500 if self.settings_["phase_locked"] else 200
+    def advice(self) -> Advice:
+        """Train longer on waveforms, and without smoothing."""
+        return Advice(500, 0.0) if self.settings.phase_locked else Advice(200)
 
-    def _layers(self) -> dict[str, Any]:
-        """Gather the arguments that every ``CovarianceNetwork`` takes."""
-        settings = self.settings_
-        return {
-            "n_channels": self.layout_.n_channels,
-            "n_times": self.layout_.n_times,
-            "n_outputs": self._n_outputs,
-            "n_filters": settings["n_filters"] if settings["front_end"] else None,
-            **settings.pick("n_spatial_filters", "kernel_size", "n_segments", "pool_size"),
-            **settings.pick("center_features", "dropout", "max_shift", "residual"),
-        }
+    def build_around(self, cls: type[CovarianceNetwork]) -> CovarianceNetwork:
+        """Make a network, with or without its front end."""
+        n_filters = self.settings.n_filters if self.settings.front_end else None
+        return self.build(cls, self.layout.n_channels, self.layout.n_times, n_filters=n_filters)
 
-    def _start_from(self, train: Examples) -> None:
-        front_end, settings = self.module_.front_end, self.settings_
-        is_supervised = settings["filter_init"] == "supervised"
-        if is_supervised:
-            for weight in self.module_.output.parameters():
+    def start(self, network: CovarianceNetwork, train: Examples) -> None:
+        """Whiten the channels, and design the filters."""
+        front_end, s = network.front_end, self.settings
+        if is_supervised := s.filter_init == "supervised":
+            for weight in network.output.parameters():
                 torch.nn.init.zeros_(weight)
-        if not front_end or not (is_supervised or settings["whiten"]):
+        if not front_end or not (is_supervised or s.whiten):
             return
-        trials, design = self._sample(train.X, train.y)
-        if settings["whiten"]:
+        trials, design = self._sample(train)
+        if s.whiten:
             front_end.whitening.copy_(channel_whitening(trials))
         if is_supervised:
-            design_filters(front_end, trials, design, settings["phase_locked"], self._mixes_filters)
+            design_filters(front_end, trials, design, s.phase_locked, self.mixes_filters)
+
+    def _sample(self, train: Examples) -> tuple[torch.Tensor, torch.Tensor]:
+        """Draw training trials, on the CPU, with their one-hot labels or standardised targets."""
+        fitting = max(32, SAMPLED_VALUES // (self.layout.n_channels * self.layout.n_times))
+        order = np.random.default_rng(self.seed).permutation(len(train))
+        rows = np.sort(order[: min(fitting, SAMPLED_TRIALS)])
+        pieces = np.array_split(rows, len(rows) // 32 + 1)
+        trials = torch.cat([train.X.batch(piece)["trials"].cpu() for piece in pieces])
+        return trials, torch.from_numpy(self.task.design(train.y[rows]))

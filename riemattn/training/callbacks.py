@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
-from skorch.callbacks import Callback
+from skorch.callbacks import Callback, EarlyStopping
 
 WARM_UP = 0.3
 
@@ -14,9 +14,9 @@ class Schedule(Callback):
     """Set the learning rate from the position in the run, which a resumed run shares."""
 
     def on_train_begin(self, net: Any, **kwargs: Any) -> None:
-        """Note where the run starts, and the peak rates."""
+        """Note where the run starts, and the peak rates, which ``set_params`` may change."""
         self.first_epoch_ = len(net.history)
-        self.peaks_ = [group["lr"] for group in net.optimizer_.param_groups]
+        net.peak_rates_ = [group["lr"] for group in net.optimizer_.param_groups]
 
     def on_epoch_begin(self, net: Any, dataset_train: Any = None, **kwargs: Any) -> None:
         """Count the steps of the epoch."""
@@ -24,16 +24,16 @@ class Schedule(Callback):
 
     def on_batch_begin(self, net: Any, training: bool = False, **kwargs: Any) -> None:
         """Set the rate of this step."""
-        schedule = net.settings_["lr_schedule"]
+        schedule = net.plan_.lr_schedule
         if not training or schedule == "constant":
             return
         epoch = len(net.history) - 1 - self.first_epoch_
         if schedule == "one-cycle":
             within = (len(net.history[-1]["batches"]) - 0.5) / self.n_batches_
-            factor = _one_cycle((epoch + within) / net.settings_["max_epochs"])
+            factor = _one_cycle((epoch + within) / net.plan_.max_epochs)
         else:
             factor = schedule**epoch
-        for group, peak in zip(net.optimizer_.param_groups, self.peaks_, strict=True):
+        for group, peak in zip(net.optimizer_.param_groups, net.peak_rates_, strict=True):
             group["lr"] = peak * factor
 
 
@@ -80,7 +80,8 @@ class KeepBest(Callback):
 
     def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
         """Copy the weights if they are the best of this run."""
-        if not net.settings_["restore_best"] or self.monitor not in net.history[-1]:
+        is_overruled = any(isinstance(callback, EarlyStopping) for _, callback in net.callbacks_)
+        if not net.restore_best or is_overruled or self.monitor not in net.history[-1]:
             return
         score = float(net.history[-1][self.monitor]) * (-1 if "loss" in self.monitor else 1)
         if net.best_ is None or score > net.best_["score"]:
@@ -102,7 +103,7 @@ class EpochBar(Callback):
         from tqdm.auto import tqdm
 
         self.first_epoch_ = len(net.history)
-        self.bar_ = tqdm(total=net.settings_["max_epochs"], desc=type(net).__name__, unit="epoch")
+        self.bar_ = tqdm(total=net.plan_.max_epochs, desc=type(net).__name__, unit="epoch")
 
     def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
         """Advance the bar."""

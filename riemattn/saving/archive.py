@@ -6,68 +6,61 @@ all. So ``torch.load(weights_only=True)`` and safetensors can both carry it, and
 
 import io
 import json
-import os
-import uuid
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from riemattn.estimators.migrations import upgraded
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format, damaged
+from riemattn.runtime.devices import on_host
+from riemattn.saving.migrations import upgraded
+from riemattn.saving.record import Record
 
 
-def to_bytes(record: dict[str, Any], use_safetensors: bool = False) -> bytes:
+def to_bytes(record: Record, use_safetensors: bool = False) -> bytes:
     """Serialise a record; its tensors may be on any device."""
     tensors: dict[str, Tensor] = {}
-    tensors["header"] = _byte_tensor(json.dumps(_encode(record, tensors)).encode())
+    tensors["header"] = _byte_tensor(json.dumps(_encode(vars(record), tensors)).encode())
     tensors["checksum"] = torch.tensor(_checksum(tensors))
     tensors["format_version"] = torch.tensor(FORMAT_VERSION)
-    if use_safetensors:
-        from safetensors.torch import save
-
-        return save(tensors)
-    torch.save(tensors, buffer := io.BytesIO())
-    return buffer.getvalue()
+    return dump_state(tensors, use_safetensors)
 
 
-def from_bytes(content: bytes, use_safetensors: bool = False) -> dict[str, Any]:
-    """Read a model's record back, in the current format and with its tensors on the CPU."""
-    if use_safetensors:
-        from safetensors.torch import load
+def from_bytes(content: bytes, use_safetensors: bool = False) -> Record:
+    """Read a record back, in the current format and with its tensors on the CPU."""
     try:
-        tensors = (
-            load(content) if use_safetensors else torch.load(io.BytesIO(content), weights_only=True)
-        )
+        tensors = load_state(content, use_safetensors)
         version = int(tensors.pop("format_version"))
+    except ImportError:
+        raise
     except Exception as error:  # Each kind of damage surfaces as another kind of exception.
         raise damaged(f"it cannot be read ({type(error).__name__})") from error
     check_format(version)
     if int(tensors.pop("checksum", -1)) != _checksum(tensors):
         raise damaged("its checksum is wrong")
-    return upgraded(_decode(json.loads(tensors["header"].numpy().tobytes()), tensors), version)
+    fields = _decode(json.loads(tensors["header"].numpy().tobytes()), tensors)
+    return Record(**upgraded(fields, version))
 
 
-@contextmanager
-def writing(target: Any) -> Iterator[Any]:
-    """Give a place to write to that replaces a path only when complete, so a kill loses nothing."""
-    if not isinstance(target, str | os.PathLike) or (
-        os.path.exists(target) and not os.path.isfile(target)
-    ):
-        yield target
-        return
-    path = Path(target).resolve()
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    try:
-        yield str(draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+def dump_state(state: dict[str, Any], use_safetensors: bool) -> bytes:
+    """Serialise a state dictionary as skorch does, but always from the CPU."""
+    if use_safetensors:
+        from safetensors.torch import save
+
+        return save(on_host(state))
+    torch.save(on_host(state), buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def load_state(content: bytes, use_safetensors: bool) -> dict[str, Any]:
+    """Undo :func:`dump_state`."""
+    if use_safetensors:
+        from safetensors.torch import load
+
+        return load(content)
+    return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
 
 
 def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:

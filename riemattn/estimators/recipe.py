@@ -1,0 +1,122 @@
+"""What a model tells the estimator: how its settings become a preparation and a network."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from riemattn.inputs.layout import Layout
+from riemattn.inputs.settings import settings_of, switched_off
+from riemattn.inputs.tasks import Task
+from riemattn.inputs.trials import Labelled, Trials
+from riemattn.preparation.base import Inputs, Preparation, consecutive
+from riemattn.training.batches import Examples
+
+Settings = TypeVar("Settings")
+Part = TypeVar("Part")
+
+
+@dataclass
+class Recipe(ABC, Generic[Settings]):
+    """One model. A fit calls its methods in the order in which they stand here.
+
+    Only ``preparation`` and ``network`` are required. Loading a model calls those two alone, with
+    the settings already resolved.
+
+    Attributes
+    ----------
+    name : str
+        Of the estimator, for messages and saved files.
+    settings : Settings
+        Those of the model. The recipe replaces each ``"auto"`` in place.
+    layout, task, seed
+        What the trials are like, what ``y`` means, and the seed of any random choice.
+    """
+
+    name: str
+    settings: Settings
+    layout: Layout
+    task: Task
+    seed: int
+
+    Settings: ClassVar[type]
+    presets: ClassVar[dict[str, dict[str, Any]]] = {}
+
+    @property
+    def sfreq(self) -> float:
+        """The sampling rate, for a model that cannot do without."""
+        return self.layout.required_sfreq(self.name)
+
+    def validation_groups(self, trials: Trials) -> NDArray:
+        """Label the trials (n_trials,) that a validation split must keep together."""
+        return np.zeros(len(trials))
+
+    def resolve(self, train: Labelled) -> None:
+        """Choose the settings that the preparation needs."""
+
+    @abstractmethod
+    def preparation(self) -> Preparation:
+        """Make the preparation, not yet fitted."""
+
+    def refine(self, preparation: Any, train: Examples) -> None:
+        """Choose the remaining settings, from the prepared training trials."""
+
+    def advice(self) -> "Advice":
+        """Suggest values for the settings of training."""
+        return Advice()
+
+    @abstractmethod
+    def network(self, preparation: Any) -> nn.Module:
+        """Make the network. Its last layer is named ``output``."""
+
+    def start(self, network: Any, train: Examples) -> None:
+        """Set a new network's first weights from the training examples."""
+
+    def solve(self, network: Any, preparation: Any, train: Examples) -> None:
+        """Learn what takes no gradient steps, in every fit, fresh or warm."""
+
+    def outputs(self, net: Any, inputs: Inputs, batch_size: int) -> Iterator[Tensor]:
+        """Run a fitted estimator's network on inputs, batch by batch."""
+        return (net.infer(inputs.batch(rows)) for rows in consecutive(len(inputs), batch_size))
+
+    def locate_attention(
+        self, network: Any, layer: str, received: NDArray, times: NDArray
+    ) -> tuple[Any, NDArray, str | None]:
+        """Give the places of a layer's tokens, the attention at each, and their unit if not time."""
+        centres = (np.arange(len(received)) + 0.5) / len(received)
+        return times[0] + centres * (times[-1] - times[0]), received, None
+
+    def with_settings(self, cls: type[Part], *arguments: Any, **others: Any) -> Part:
+        """Make a part, passing it every setting that it or a base class has an argument for."""
+        constructors = [vars(base)["__init__"] for base in cls.__mro__ if "__init__" in vars(base)]
+        accepted = {name for each in constructors for name in inspect.signature(each).parameters}
+        by_name = {name: value for name, value in vars(self.settings).items() if name in accepted}
+        return cls(*arguments, **by_name | others)
+
+    def build(self, cls: type[Part], *sizes: Any, **others: Any) -> Part:
+        """Make a network from the sizes of its input, the number of outputs and the settings."""
+        return self.with_settings(cls, *sizes, len(self.task.names), **others)
+
+
+@dataclass(frozen=True)
+class Advice:
+    """The steps that ``max_epochs="auto"`` spends, and what ``label_smoothing="auto"`` is."""
+
+    steps: int = 300
+    label_smoothing: float = 0.05
+
+
+def published(estimator: Any, dataset: str) -> dict[str, Any]:
+    """Give an estimator class's preset, in which every addition of ours is switched off."""
+    if dataset not in (presets := estimator._recipe.presets):
+        raise ValueError(
+            f"{estimator.__name__} has no published settings for {dataset!r}. Choose from: "
+            f"{', '.join(presets)}."
+        )
+    own = {name: v for name, v in presets[dataset].items() if name in settings_of(estimator)}
+    return switched_off(estimator) | own

@@ -1,0 +1,152 @@
+"""Declare a setting once; its argument, check, documentation and saved form follow from that."""
+
+import functools
+import inspect
+import textwrap
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, dataclass_transform
+
+import numpy as np
+
+from riemattn.inputs.rules import Rule, suggestion
+
+T = TypeVar("T")
+# Settings of the "model" are fixed by the first fit, those of "training" are read by each fit, and
+# those of the "session" may hold live objects and are no part of a saved model.
+Scope = Literal["model", "training", "session"]
+ALWAYS_THERE = object()
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A keyword argument of an estimator. See :func:`setting`."""
+
+    default: Any
+    rule: Rule
+    doc: str
+    scope: Scope
+    off: Any
+
+
+@dataclass(frozen=True)
+class _NewDefault:
+    value: Any
+
+
+class Auto(Generic[T]):
+    """The type of a setting that takes ``"auto"``, and reads as a ``T`` once that is resolved."""
+
+    if TYPE_CHECKING:
+
+        def __get__(self, instance: object, owner: type) -> T: ...
+        def __set__(self, instance: object, value: T | Literal["auto"]) -> None: ...
+
+
+def setting(
+    default: Any, rule: Rule, doc: str, scope: Scope = "model", *, off: Any = ALWAYS_THERE
+) -> Any:
+    """Declare a setting, as an annotated attribute of a class under ``@has_settings``.
+
+    ``off`` is the value that does what was done before the setting existed. Presets that do not
+    name the setting take it, and so do models that were saved without it.
+    """
+    return Setting(default, rule, doc, scope, off)
+
+
+def new_default(value: Any) -> Any:
+    """Give an inherited setting another default."""
+    return _NewDefault(value)
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+def has_settings(cls: type[T]) -> type[T]:
+    """Give a class the constructor of its settings, as ``dataclass`` would, and document them.
+
+    A real dataclass would not take skorch's ``prefix__name``, and Dask would take it apart.
+    """
+
+    def __init__(self: Any, **params: Any) -> None:
+        declared = settings_of(type(self))
+        vars(self).update({name: each.default for name, each in declared.items()} | params)
+        if hasattr(self, "__post_init__"):
+            self.__post_init__(**params)
+        else:
+            refuse_unknown(params, declared, self, TypeError)
+
+    arguments = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=each.default)
+        for name, each in settings_of(cls).items()
+    ]
+    first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    __init__.__signature__ = inspect.Signature([first, *arguments])  # type: ignore[attr-defined]
+    cls.__init__ = __init__  # type: ignore[method-assign]
+    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("{settings}", _document(cls))
+    return cls
+
+
+def _collect(cls: type) -> dict[str, Setting]:
+    """Collect the settings that a class declares or inherits, the most specific first."""
+    settings: dict[str, Setting] = {}
+    for base in reversed(cls.__mro__):
+        declared = {name: v for name, v in vars(base).items() if isinstance(v, Setting)}
+        settings = declared | settings | declared
+        for name, value in vars(base).items():
+            if isinstance(value, _NewDefault) and name in settings:
+                settings[name] = replace(settings[name], default=value.value)
+    return settings
+
+
+settings_of: Callable[[type], dict[str, Setting]] = functools.cache(_collect)
+
+
+def switched_off(cls: type) -> dict[str, Any]:
+    """Give each setting that has an ``off`` value that value."""
+    return {name: s.off for name, s in settings_of(cls).items() if s.off is not ALWAYS_THERE}
+
+
+def checked_settings(owner: object) -> dict[str, Any]:
+    """Check every setting of an object, and return those that are saved with a model."""
+    declared = settings_of(type(owner))
+    for name, each in declared.items():
+        each.rule.check(name, getattr(owner, name))
+    return {
+        name: plain(getattr(owner, name)) for name, s in declared.items() if s.scope != "session"
+    }
+
+
+def refuse_unknown(names: Iterable[str], known: Any, owner: object, error: type[Exception]) -> None:
+    """Raise an error for the first name that is not known, with the closest that is."""
+    for name in names:
+        if name not in known:
+            closest = suggestion(name.removeprefix("module__"), known)
+            raise error(f"Invalid parameter {name!r} for {type(owner).__name__}. {closest}")
+
+
+def is_auto(value: Any) -> bool:
+    """Tell whether a setting is still open."""
+    return isinstance(value, str) and value == "auto"
+
+
+def given_or(value: T, choice: T) -> T:
+    """Resolve a setting: keep the user's value, or take a choice for ``"auto"``."""
+    return plain(choice) if is_auto(value) else value
+
+
+def plain(value: Any) -> Any:
+    """Turn NumPy values and tuples into Python numbers and lists, which compare and save simply."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _document(cls: type) -> str:
+    lines = ["Parameters", "----------"]
+    for name, each in settings_of(cls).items():
+        default = getattr(each.default, "__name__", repr(each.default))
+        lines.append(f"{name} : {each.rule.description}, default={default}")
+        lines.append(textwrap.indent(textwrap.fill(each.doc, 84), "    "))
+    lines.append(
+        "**kwargs\n    skorch's nested settings, such as ``optimizer__eps``; see :doc:`/skorch`."
+    )
+    return "\n".join(lines)

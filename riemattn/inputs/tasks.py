@@ -1,0 +1,136 @@
+"""What ``y`` means to a classifier and to a regressor."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.inputs.rules import real
+from riemattn.inputs.targets import read_class_labels, read_targets
+
+
+@dataclass(frozen=True, eq=False)
+class Classes:
+    """Codes labels as their positions among ``classes`` (n_classes,)."""
+
+    classes: NDArray
+
+    is_classification: ClassVar = True
+    read: ClassVar = staticmethod(read_class_labels)
+
+    @classmethod
+    def of(cls, labels: Any) -> Self:
+        """Find the classes among some labels."""
+        classes = np.unique(labels)
+        if len(classes) < 2:
+            raise ValueError(
+                f"`y` has only one class, {classes.tolist()[0]!r}; a classifier needs at least "
+                "two. Check how the trials were selected, or use a stratified split."
+            )
+        return cls(classes)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the network's outputs."""
+        return [str(label) for label in self.classes]
+
+    def encode(self, y: NDArray) -> NDArray:
+        """Give what the loss compares the outputs with: indices (n_trials,)."""
+        index = {label: position for position, label in enumerate(self.classes.tolist())}
+        if unknown := set(y.tolist()) - set(index):
+            raise ValueError(
+                f"`y` has the labels {sorted(unknown)}, but the model's classes are {list(index)}. "
+                "Fit afresh, or name all of them as `classes` in the first `partial_fit`."
+            )
+        return np.array([index[label] for label in y.tolist()], np.int64)
+
+    def design(self, y: NDArray) -> NDArray:
+        """Give what a closed-form fit regresses on: one-hot labels (n_trials, n_classes)."""
+        return np.eye(len(self.classes), dtype=np.float32)[self.encode(y)]
+
+    def strata(self, y: NDArray) -> NDArray:
+        """Group the trials (n_trials,) that a split should share out evenly."""
+        return y
+
+    def comparable(self, outputs: Any) -> Any:
+        """Drop what logits (n_trials, n_classes) share, which means nothing."""
+        return outputs - outputs.mean(1, keepdim=True)
+
+    def weigh(self, y: NDArray, weights: NDArray, class_weight: Any) -> NDArray:
+        """Combine the weights (n_trials,) of trials with those of their classes."""
+        labels, index = np.unique(y, return_inverse=True)
+        if class_weight == "balanced":
+            return weights / np.bincount(index, weights).clip(1e-300)[index]
+        chosen = class_weight or {}
+        for label, weight in chosen.items():
+            real(0).check(f"class_weight[{label!r}]", weight)
+        # A fold may lack a class, but with a class left out too the key is more likely misspelt.
+        unknown = set(chosen) - set(self.classes.tolist())
+        if unknown and set(labels.tolist()) - set(chosen):
+            raise ValueError(
+                f"`class_weight` names {unknown}, but the labels are {labels.tolist()}."
+            )
+        weights = weights * np.array([chosen.get(label, 1) for label in labels.tolist()])[index]
+        if not weights.any():
+            raise ValueError("`class_weight` gives every trial a weight of zero.")
+        return weights
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Codes targets by an ``offset`` and a ``scale`` (n_targets,); ``is_flat`` if ``y`` had one axis."""
+
+    offset: NDArray
+    scale: NDArray
+    is_flat: bool
+
+    is_classification: ClassVar = False
+    read: ClassVar = staticmethod(read_targets)
+
+    @classmethod
+    def of(cls, y: NDArray, bounded: bool = False) -> Self:
+        """Find what standardises some targets, or if ``bounded`` maps their range to [0, 1]."""
+        columns = y.reshape(len(y), -1)
+        if bounded:
+            return cls(columns.min(0), np.ptp(columns, axis=0), y.ndim == 1)
+        # A constant target gets a scale of zero, and so is predicted exactly.
+        return cls(columns.mean(0), (columns - columns[0]).std(0), y.ndim == 1)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the network's outputs."""
+        return [f"Target {index}" for index in range(len(self.offset))]
+
+    def encode(self, y: NDArray) -> NDArray:
+        """Give what the loss compares the outputs with: coded targets (n_trials, n_targets)."""
+        columns = y.reshape(len(y), -1)
+        if columns.shape[1] != len(self.offset):
+            raise ValueError(
+                f"`y` has {columns.shape[1]} targets, but the model has {len(self.offset)}. Fit "
+                "afresh."
+            )
+        if np.ptp(columns, axis=0)[self.scale == 0].any():
+            raise ValueError(
+                "A target was constant in the first fit, so its scale is unknown. Fit afresh on "
+                "trials in which it varies."
+            )
+        return ((columns - self.offset) / np.where(self.scale, self.scale, 1)).astype(np.float32)
+
+    design = encode
+
+    def decode(self, outputs: NDArray) -> NDArray:
+        """Undo :meth:`encode`."""
+        targets = outputs * self.scale + self.offset
+        return targets[:, 0] if self.is_flat else targets
+
+    def strata(self, y: NDArray) -> NDArray:
+        """Put all trials (n_trials,) in one group."""
+        return np.zeros(len(y))
+
+    def comparable(self, outputs: Any) -> Any:
+        """Put outputs (n_trials, n_targets) in the targets' unit."""
+        return outputs * outputs.new_tensor(self.scale.tolist())
+
+
+Task = Classes | Targets

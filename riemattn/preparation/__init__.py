@@ -1,0 +1,1 @@
+"""The ways from trials to a network's tensors, behind one interface. Private."""

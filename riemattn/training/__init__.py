@@ -1,0 +1,1 @@
+"""skorch's loop, with our batches, optimizer and callbacks. It knows no model. Private."""

@@ -1,0 +1,62 @@
+"""From prepared inputs to batches, by indexing whole tensors instead of collating trials."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from skorch.dataset import Dataset
+from torch import Tensor
+
+from riemattn.preparation.base import Inputs, TensorInputs
+
+
+class Batch(dict[str, Tensor]):
+    """The tensors of a step. A callback may pass it to ``predict``, which then reads ``inputs``."""
+
+    inputs: Inputs
+
+
+class Examples(Dataset):
+    """Inputs with their answers.
+
+    ``y`` is what skorch's scoring sees. The loss reads the coded ``target`` and its ``weight``,
+    which travel with the inputs.
+    """
+
+    def __init__(self, inputs: Inputs, y: Any, answers: TensorInputs | None) -> None:
+        super().__init__(inputs, y, length=len(inputs))
+        self.answers = answers
+
+    def batch(self, rows: NDArray) -> tuple[Batch, Any]:
+        """Gather some rows (n_rows,), as the pair that skorch expects."""
+        batch = Batch(self.X.batch(rows) | (self.answers.batch(rows) if self.answers else {}))
+        batch.inputs = _Some(self.X, rows)
+        return batch, None if self.y is None else self.y[rows]
+
+
+class Batches:
+    """The batches of an epoch, all of about one size, so that none is a lone trial."""
+
+    def __init__(self, examples: Examples, size: int, rng: np.random.Generator | None) -> None:
+        self.examples, self.size, self.rng = examples, size, rng
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.examples) / self.size)
+
+    def __iter__(self) -> Iterator[tuple[Batch, Any]]:
+        inputs = self.examples.X
+        order = inputs.shuffled(self.rng, self.size) if self.rng else np.arange(len(inputs))
+        return map(self.examples.batch, np.array_split(order, len(self)))
+
+
+class _Some(Inputs):
+    def __init__(self, inputs: Inputs, rows: NDArray) -> None:
+        self.inputs, self.rows = inputs, rows
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def batch(self, rows: NDArray) -> dict[str, Tensor]:
+        return self.inputs.batch(self.rows[rows])

@@ -1,0 +1,61 @@
+"""What skorch's callbacks need from us in order to work as its manual says."""
+
+import copy
+import opcode
+import traceback
+from typing import Any
+
+from skorch.callbacks import Callback, EarlyStopping, LRScheduler, ParamMapper, WandbLogger
+from skorch.utils import freeze_parameter, unfreeze_parameter
+
+from riemattn.runtime.devices import on_host
+
+
+def watches_validation(callback: Callback) -> bool:
+    """Tell whether a callback, such as ``EarlyStopping()``, needs validation trials."""
+    return (
+        str(getattr(callback, "monitor", "")).startswith("valid")
+        or getattr(callback, "on_train", True) is False
+        or (isinstance(callback, WandbLogger) and callback.save_model)
+    )
+
+
+def catch_up_on_freezing(net: Any) -> None:
+    """Apply each ``Freezer`` and ``Unfreezer`` whose epoch passed before it was there to see it."""
+    overdue = [
+        (epoch, callback)
+        for _, callback in net.callbacks_
+        if isinstance(callback, ParamMapper)
+        and callback.fn in (freeze_parameter, unfreeze_parameter)
+        if 0 < (epoch := getattr(callback.at, "keywords", {}).get("epoch", 0)) <= len(net.history)
+    ]
+    for _, callback in sorted(overdue, key=lambda pair: pair[0]):
+        for _, weight in callback.filter_parameters(
+            callback.patterns, callback.named_parameters(net)
+        ):
+            callback.fn(weight)
+
+
+def is_early_stop(interrupt: KeyboardInterrupt) -> bool:
+    """Tell Ctrl-C from an ``EarlyStopping``, which signals by raising the same exception."""
+    frames = [frame for frame, _ in traceback.walk_tb(interrupt.__traceback__)]
+    last: Any = interrupt.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    was_raised = opcode.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    return was_raised and any(isinstance(f.f_locals.get("self"), EarlyStopping) for f in frames)
+
+
+def portable(value: Any) -> Any:
+    """Give a setting in a form that holds no device's tensors, for pickling."""
+    if type(value) in (list, tuple) and any(isinstance(v, Callback | list | tuple) for v in value):
+        return type(value)(map(portable, value))
+    if not isinstance(value, Callback):
+        return on_host(value)
+    state = vars(value)
+    if isinstance(value, LRScheduler) and state.get("lr_scheduler_"):
+        state = state | {"lr_scheduler_": None}  # It holds the optimizer, and each fit makes one.
+    if (state := on_host(state)) is not vars(value):
+        value = copy.copy(value)
+        vars(value).update(state)
+    return value
