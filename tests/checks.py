@@ -41,6 +41,8 @@ def assert_same_network(network, plain, *inputs, tol=1e-7):
         for weight in network.parameters():
             weight += 0.1 * torch.randn_like(weight)
     twin = copy.deepcopy(network)
+    for layer in twin.modules():  # The equations may read weights, but not borrow a layer's code.
+        layer.forward = None
     for training in (True, False):
         network.train(training).zero_grad()
         twin.train(training).zero_grad()

@@ -1,4 +1,3 @@
-import gc
 import socket
 
 import matplotlib
@@ -36,7 +35,3 @@ def offline(monkeypatch):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
-
-
-def pytest_collection_finish():
-    gc.freeze()  # Or every full collection walks all that torch, MNE and MOABB have imported.

@@ -223,6 +223,10 @@ class TrainingLoop(NeuralNet):
             *([progress] if self.verbose else []),
         ]
 
+    def _set_training(self, training: bool = True) -> None:
+        if self.module_.training != training:  # skorch would walk every layer in every step.
+            super()._set_training(training)
+
     def _validation_scores(self) -> list[tuple[str, Any]]:
         return []
 

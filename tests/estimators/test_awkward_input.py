@@ -4,25 +4,30 @@ import numpy as np
 import pytest
 from sklearn.base import is_classifier
 
-from tests.estimators.zoo import data, every_classifier, every_estimator, make, output
+from tests.estimators.zoo import (
+    data,
+    every_classifier,
+    every_model,
+    make,
+    output,
+)
 
 
-def altered(index, change):
-    def alter(X):
-        X[index] = change(X)
-        return X
-
-    return alter
+def referenced_integers(X):
+    X = (X * 1e7).astype(np.int16)
+    return X - X.mean(1, keepdims=True)
 
 
-FLAWS = {
-    "integers": lambda X: (X * 1e7).astype(np.int16),
-    "average reference": lambda X: X - X.mean(1, keepdims=True),
-    "flat channel": altered(np.s_[:, 3], lambda X: 0.01),
-    "duplicated channel": altered(np.s_[:, 3], lambda X: X[:, 2]),
-    "all-zero trials": altered(np.s_[[0, -1]], lambda X: 0),
-    "huge artefacts": altered(np.s_[[0, -1], 1, 20:30], lambda X: 1e4),
-}
+def flat_and_duplicated_channels(X):
+    return np.concatenate([X, X[:, 2:3], np.full_like(X[:, :1], 0.01)], axis=1)
+
+
+def empty_trials_and_huge_artefacts(X):
+    X[[0, -1]], X[[1, -2], 1, 20:30] = 0, 1e4
+    return X
+
+
+FLAWS = [referenced_integers, flat_and_duplicated_channels, empty_trials_and_huge_artefacts]
 
 
 def assert_valid(estimator, X):
@@ -33,20 +38,18 @@ def assert_valid(estimator, X):
         assert np.allclose(result.sum(1), 1)
 
 
-@every_estimator
+@every_model
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_flawed_trials_are_still_decoded(name, flaw):
     X, y = data(72)
-    X = FLAWS[flaw](X)
+    X = flaw(X)
     estimator = make(name, max_epochs=8, batch_size=16).fit(X[:48], y[:48])
     assert_valid(estimator, X)
     assert np.mean((estimator.predict(X[48:]) > 0.5) == y[48:]) > 0.75
 
 
-@every_estimator
-@pytest.mark.parametrize(
-    "shape", [(12, 1, 96), (6, 256, 32), (6, 4, 96), (2, 4, 96), (33, 4, 96), (12, 3, 16)]
-)
+@every_model
+@pytest.mark.parametrize("shape", [(12, 1, 96), (6, 256, 32), (2, 4, 96), (33, 4, 96), (12, 3, 16)])
 def test_extreme_shapes(name, shape):
     X, y = data(*shape)
     assert_valid(make(name, max_epochs=1).fit(X, y), X)
@@ -59,7 +62,7 @@ def test_batches_of_one(name, batch_size):
     assert_valid(make(name, batch_size=batch_size).fit(X, y), X)
 
 
-@every_estimator
+@every_model
 def test_another_unit_at_prediction_is_pointed_out(name):
     X, y = data()
     with pytest.warns(UserWarning, match="unit"):

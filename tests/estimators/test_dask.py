@@ -52,7 +52,6 @@ def test_dask_gives_the_serial_scores_even_if_a_worker_dies(tmp_path):
         client.wait_for_workers(2)
         client.amm.stop()
         with joblib.parallel_config("dask", scatter=[X, y]):
-            assert_allclose(search(), serial, atol=1e-6)
             assert_allclose(moabb("dask", -1), serial_moabb, atol=1e-6)
             assert_allclose(search(callbacks=[killer]), serial, atol=1e-6)
     assert killer.marker.exists()

@@ -24,7 +24,15 @@ from riemattn import inspection
 from riemattn.geometry import eigh
 from tests.checks import DeviceDiscipline, random_spd
 from tests.estimators.signals import Signal
-from tests.estimators.zoo import data, every_classifier, every_estimator, make, output
+from tests.estimators.zoo import (
+    class_of,
+    data,
+    every_classifier,
+    every_estimator,
+    every_model,
+    make,
+    output,
+)
 from tests.second_device import second_device
 
 X, y = data(8, 2, 32)
@@ -93,13 +101,13 @@ def test_training_with_callbacks_and_saving(name, reference, device, tmp_path):
     assert_allclose(results, reference, atol=2e-2)
     for file in ("params.pt", "optimizer.pt", "criterion.pt"):
         torch.load(tmp_path / file, check_host)
-    loaded = getattr(riemattn, name)(device=device).load_params(tmp_path / "params.pt")
+    loaded = class_of(name)(device=device).load_params(tmp_path / "params.pt")
     midway = is_portable((tmp_path / "whole.pickle").read_bytes()).set_params(device="cpu")
     for copy in (loaded, midway, is_portable(pickle.dumps(estimator))):
         assert_allclose(output(copy, X), output(estimator, X), atol=1e-3)
 
 
-@every_estimator
+@every_model
 def test_a_search_and_its_inspection(name, device):
     search = GridSearchCV(tiny(name, device), {}, cv=[(np.arange(8),) * 2], error_score="raise")
     estimator, results = search.fit(X, y).best_estimator_, []
@@ -110,7 +118,7 @@ def test_a_search_and_its_inspection(name, device):
     torch.testing.assert_close(*results, rtol=1e-2, atol=1e-3)
 
 
-@every_estimator
+@every_model
 def test_a_run_is_resumed(name, device, tmp_path):
     def resumable(*others):
         checkpoint = Checkpoint(monitor=None, dirname=tmp_path)
@@ -128,7 +136,7 @@ def test_a_run_is_resumed(name, device, tmp_path):
 PRESETS = [
     (name, dataset)
     for name in riemattn.estimators.__all__
-    for dataset in getattr(riemattn, name)._recipe.presets
+    for dataset in class_of(name)._recipe.presets
 ]
 # The presets' own sizes are checked on the CPU, in each model's tests.
 NARROW = {"lstm_size": 2, "lstm_layers": 1, "spatial_size": 2, "bands": [[8, 13]], "n_groups": 2}
@@ -137,7 +145,7 @@ NARROW |= {"width": 36, "hidden_width": 3, "epoch_layers": 1, "context_layers": 
 
 @pytest.mark.parametrize(("name", "dataset"), PRESETS)
 def test_presets(name, dataset, device):
-    estimator = getattr(riemattn, name).from_paper(dataset, sfreq=200, max_epochs=1, device=device)
+    estimator = class_of(name).from_paper(dataset, sfreq=200, max_epochs=1, device=device)
     narrow = NARROW | ({} if "MAtt" in name else {"n_components": 2})
     estimator.set_params(**{n: v for n, v in narrow.items() if n in estimator.get_params()})
     X, y = data(8, 2, 64)

@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from riemattn.runtime import devices
 from tests.estimators.zoo import (
+    REGRESSORS,
     as_epochs,
     clean_output,
     data,
-    every_classifier,
     every_estimator,
+    every_model,
     make,
     output,
 )
@@ -59,8 +60,12 @@ FORMS = {
 }
 
 
-@every_estimator
-@pytest.mark.parametrize("form", FORMS)
+# Reading is shared, but each preparation scales the values and may write to them.
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [("MAttClassifier", form) for form in FORMS]
+    + [(name, form) for name in REGRESSORS for form in list(FORMS)[1:6] if form != "big-endian"],
+)
 def test_trials(name, form, tmp_path):
     X, y = data()
     given = FORMS[form](X, tmp_path)
@@ -68,7 +73,7 @@ def test_trials(name, form, tmp_path):
     assert_array_equal(X, data()[0])
 
 
-@every_classifier
+@pytest.mark.parametrize("name", ["MAttClassifier"])
 @pytest.mark.parametrize(
     "relabel",
     [
@@ -87,7 +92,7 @@ def test_labels(name, relabel):
     assert_array_equal(classifier.predict(X), np.asarray(relabel(clean_output(name).argmax(1))))
 
 
-@every_estimator
+@every_model
 def test_channels_are_matched_by_name(name):
     X, y = data()
     estimator = make(name, sfreq=None).fit(as_epochs(X), y)
@@ -108,7 +113,7 @@ def test_a_prediction_does_not_depend_on_the_other_trials(name):
     assert_allclose(output(estimator, X)[:3], alone, atol=1e-4)
 
 
-@every_estimator
+@every_model
 def test_data_too_large_to_hold_is_read_batch_by_batch(name, monkeypatch):
     expected, (X, y) = clean_output(name), data()
     monkeypatch.setattr(devices, "MAX_HOST_BYTES", 0)

@@ -4,12 +4,16 @@ import functools
 
 import numpy as np
 import pytest
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import estimator_checks
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-import riemattn
-from tests.estimators.zoo import CLASSIFIERS, REGRESSORS, make
+from tests.estimators.zoo import (
+    CLASSIFIERS,
+    REGRESSORS,
+    class_of,
+    make,
+)
 
 CANNOT_HOLD = {
     "check_no_attributes_set_in_init": "skorch's __init__ sets history_ and initialized_",
@@ -17,69 +21,92 @@ CANNOT_HOLD = {
     "check_methods_subset_invariance": "float32 rounds differently in another batch, beyond 1e-7",
     "check_methods_sample_order_invariance": "the same; test_equivalent_input checks it to 1e-4",
 }
+# The other checks concern code that all models share, and run on one of them.
+OF_EACH_MODEL = ("check_fit_idempotent", "check_fit2d_1sample", "check_fit2d_1feature")
+MUST_LEARN = ("check_classifiers_train", "check_regressors_train", "check_classifiers_classes")
+MUST_LEARN += ("check_class_weight_classifiers",)
 
 
 def as_trials(estimator, X, reset):
     """Each feature sets the amplitude of a sinusoid, beside one channel of fixed amplitude."""
-    X = validate_data(estimator, X, reset=reset, dtype=np.float64)
+    X = validate_data(estimator.table_, X, reset=reset, dtype=np.float64)
     if reset:
-        estimator.spread_ = X.mean(0), X.std(0) + 1e-9
-    amplitudes = np.exp(np.tanh((X - estimator.spread_[0]) / estimator.spread_[1] / 2))
-    amplitudes = np.column_stack([amplitudes, np.ones(len(X))])
+        estimator.table_.spread_ = X.mean(0), X.std(0) + 1e-9
+    mean, spread = estimator.table_.spread_
+    amplitudes = np.column_stack([np.exp(np.tanh((X - mean) / spread / 2)), np.ones(len(X))])
     frequencies = 3 + np.arange(amplitudes.shape[1]) % 12
     return amplitudes[..., None] * np.sin(np.outer(frequencies, np.arange(32)) * np.pi / 16)
 
 
+class Table(BaseEstimator):
+    """What the adapter remembers."""
+
+
 class Tabular:
     def fit(self, X, y, sample_weight=None):
-        return super().fit(as_trials(self, X, reset=True), y, sample_weight)
+        self.table_ = Table()
+        super().fit(as_trials(self, X, reset=True), y, sample_weight)
+        self.n_features_in_ = self.table_.n_features_in_
+        # Most checks compare a model with itself, which one that ignores its input would pass.
+        if len(np.unique(np.asarray(y), axis=None)) > 1 and np.ptp(np.asarray(X, float), 0).any():
+            assert np.ptp(self.forward(X).numpy(), axis=0).any(), "the outputs are constant"
+        return self
 
     def partial_fit(self, X, y, classes=None, sample_weight=None):
-        return super().partial_fit(
-            as_trials(self, X, not self.initialized_), y, classes, sample_weight
-        )
+        self.table_ = self.table_ if self.initialized_ else Table()
+        super().partial_fit(as_trials(self, X, not self.initialized_), y, classes, sample_weight)
+        self.n_features_in_ = self.table_.n_features_in_
+        return self
 
     def _prepare(self, X):
         check_is_fitted(self)
         return super()._prepare(as_trials(self, X, reset=False))
 
     def __getstate__(self):
-        adapter = {
-            name: v for name, v in vars(self).items() if name in ("spread_", "n_features_in_")
-        }
-        return super().__getstate__() | {"adapter": adapter}
+        return super().__getstate__() | {"table": vars(self).get("table_")}
 
     def __setstate__(self, state):
         super().__setstate__(state)
-        vars(self).update(state["adapter"])
+        if state["table"]:
+            self.table_ = state["table"]
 
     def __sklearn_tags__(self):
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = True, False
-        # A few steps cannot reach the checks' scores; test_awkward_input shows that each model learns.
-        (tags.classifier_tags or tags.regressor_tags).poor_score = True
         return tags
 
 
 for _name in CLASSIFIERS + REGRESSORS:  # At module level, so that they can be pickled.
     globals()[f"Tabular{_name}"] = type(
-        f"Tabular{_name}", (Tabular, getattr(riemattn, _name)), {"__module__": __name__}
+        f"Tabular{_name}", (Tabular, class_of(_name)), {"__module__": __name__}
     )
 
 
 def all_checks():
     for name in CLASSIFIERS + REGRESSORS:
-        estimator = globals()[f"Tabular{name}"](
-            **make(name, max_epochs=1, batch_size=-1).get_params()
+        settings = make(name, max_epochs=1, batch_size=-1).get_params()
+        checks = estimator_checks.estimator_checks_generator(
+            globals()[f"Tabular{name}"](**settings)
         )
-        for instance, check in estimator_checks.estimator_checks_generator(estimator):
-            check_name = (check.func if isinstance(check, functools.partial) else check).__name__
-            if check_name not in CANNOT_HOLD:
-                yield pytest.param(instance, check, check_name, id=f"{name}-{check_name}")
+        named = {name_of(check): (instance, check) for instance, check in checks}
+        for check_name, pair in named.items():
+            is_wanted = name.startswith("MAtt") or check_name in OF_EACH_MODEL
+            if is_wanted and check_name not in CANNOT_HOLD:
+                yield pytest.param(*pair, id=f"{name}-{check_name}")
 
 
-@pytest.mark.parametrize(("estimator", "check", "check_name"), list(all_checks()))
-def test_check(estimator, check, check_name):
-    if check_name in ("check_classifiers_classes", "check_class_weight_classifiers"):
-        estimator = clone(estimator).set_params(max_epochs=12)
+def name_of(check):
+    return (check.func if isinstance(check, functools.partial) else check).__name__
+
+
+@pytest.mark.parametrize(("estimator", "check"), list(all_checks()))
+def test_check(estimator, check):
+    if name_of(check) in MUST_LEARN:
+        estimator = clone(estimator).set_params(max_epochs=25, lr=0.03, front_end=False)
     check(estimator)
+
+
+def test_a_model_that_predicts_a_constant_fails():
+    untrained = globals()["TabularMAttClassifier"](max_epochs=0)  # Its last layer is all zeros.
+    with pytest.raises(AssertionError, match="constant"):
+        estimator_checks.check_fit_idempotent("untrained", untrained)

@@ -3,7 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from riemattn import FilterBank, SpatioTemporalFusionClassifier, SpatioTemporalFusionRegressor
-from tests.estimators.zoo import SFREQ, data, make
+from tests.estimators.zoo import (
+    SFREQ,
+    data,
+    make,
+)
 from tests.plain import fusion as plain
 
 NAME = "SpatioTemporalFusionClassifier"

@@ -13,7 +13,12 @@ from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import Callback, Checkpoint, EarlyStopping, LoadInitState
 
 from tests.estimators.signals import Signal
-from tests.estimators.zoo import data, every_classifier, make, output
+from tests.estimators.zoo import (
+    data,
+    every_classifier,
+    make,
+    output,
+)
 
 X, y = data()
 

@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 
 from riemattn import MAttClassifier
-from tests.estimators.zoo import SFREQ, data, make
+from tests.estimators.zoo import (
+    SFREQ,
+    data,
+    make,
+)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -9,26 +11,33 @@ from moabb.evaluations import (
     WithinSessionEvaluation,
 )
 from moabb.paradigms import LeftRightImagery
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from skorch.callbacks import EarlyStopping, Freezer, LRScheduler
 from skorch.dataset import Dataset, ValidSplit
 from skorch.helper import predefined_split
 
-import riemattn
-from tests.estimators.zoo import every_classifier, make
+from tests.estimators.zoo import (
+    CLASSIFIERS,
+    as_epochs,
+    class_of,
+    data,
+    make,
+)
 from tests.moabb_data import dataset, evaluate
 
+with_workers = pytest.mark.xdist_group("workers")  # Together, so that joblib starts them once.
+EVALUATIONS = [
+    (WithinSessionEvaluation, {"n_splits": 2}),
+    (CrossSessionEvaluation, {"return_epochs": True, "mne_labels": True}),
+    (CrossSubjectEvaluation, {"cs_mode": "train_trialwise"}),
+]
 
-@every_classifier
-@pytest.mark.parametrize(
-    ("evaluation", "options"),
-    [
-        (WithinSessionEvaluation, {"n_splits": 2}),
-        (CrossSessionEvaluation, {"return_epochs": True, "mne_labels": True}),
-        (CrossSubjectEvaluation, {"cs_mode": "train_trialwise"}),
-    ],
-)
-def test_evaluations(name, evaluation, options, tmp_path):
+
+@pytest.mark.parametrize(("name", "kind"), list(zip(CLASSIFIERS, itertools.cycle(EVALUATIONS))))
+def test_evaluations(name, kind, tmp_path):
+    evaluation, options = kind
     results = evaluate(
         evaluation, make_pipeline(make(name, max_epochs=5, batch_size=8)), tmp_path, **options
     )
@@ -36,6 +45,7 @@ def test_evaluations(name, evaluation, options, tmp_path):
     assert results["score"].mean() > 0.75
 
 
+@with_workers
 def test_parallel_evaluation_with_a_grid(tmp_path):
     grid = {"model": {"mattclassifier__n_segments": [1, 2]}}
     results = evaluate(
@@ -44,12 +54,25 @@ def test_parallel_evaluation_with_a_grid(tmp_path):
     assert results["score"].mean() > 0.75
 
 
-@every_classifier
-def test_saved_models_predict(name, tmp_path):
+def test_saved_models_predict(tmp_path):
+    name = "SpatioTemporalFusionClassifier"
     evaluate(CrossSessionEvaluation, make_pipeline(make(name)), tmp_path, save_model=True)
-    loaded = getattr(riemattn, name)().load_params(min(tmp_path.rglob("*_model.pkl")))
-    X, _, _ = LeftRightImagery(fmax=25).get_data(dataset(), [1])
-    assert loaded.predict_proba(X).shape == (len(X), 2)
+    loaded = class_of(name)().load_params(min(tmp_path.rglob("*_model.pkl")))
+    X, labels, _ = LeftRightImagery(fmax=25).get_data(dataset(), [1])
+    assert loaded.score(X, labels == "right_hand") > 0.8
+
+
+@with_workers
+def test_parallel_search_on_arrays_and_epochs():
+    name, (X, y) = "CorAttClassifier", data()
+    search = GridSearchCV(
+        make(name), {"lr": [1e-3, 1e-2]}, cv=2, scoring="neg_log_loss", error_score="raise"
+    )
+    serial = search.fit(X, y).cv_results_["mean_test_score"]
+    assert serial[0] != serial[1]
+    for trials in (X, as_epochs(X)):
+        parallel = search.set_params(n_jobs=2).fit(trials, y).cv_results_["mean_test_score"]
+        assert_allclose(parallel, serial, atol=1e-5)
 
 
 def variants():
@@ -71,6 +94,7 @@ def cache_keys():
 
 
 @pytest.mark.filterwarnings("ignore:You are probably using a classifier with a lambda")
+@with_workers
 def test_the_cache_key_tells_settings_apart_and_is_the_same_in_another_process():
     keys = cache_keys()
     assert len(set(keys)) == len(keys)

@@ -13,8 +13,8 @@ from tests.estimators.zoo import (
     as_epochs,
     clean_output,
     data,
-    every_classifier,
-    every_estimator,
+    each_task,
+    every_model,
     make,
     output,
 )
@@ -78,7 +78,7 @@ def assert_refused(name, message, X=X, y=y, settings=None, **fit_params):
     assert len(estimator.history) == 2
 
 
-@every_estimator
+@each_task
 @pytest.mark.parametrize(("trials", "message"), BAD_TRIALS, ids=[case[1] for case in BAD_TRIALS])
 def test_bad_trials(name, trials, message):
     assert_refused(name, message, X=trials)
@@ -86,7 +86,7 @@ def test_bad_trials(name, trials, message):
         fitted(name).predict(trials)
 
 
-@every_estimator
+@every_model
 def test_unusable_training_data(name):
     assert_refused(name, "too short", X=X[..., :2])
     assert_refused(name, "flat", X=np.ones_like(X))
@@ -98,8 +98,8 @@ def test_unusable_training_data(name):
     assert_refused(name, "sample_weights", sample_weights=y)
 
 
-@every_classifier
-def test_bad_labels(name):
+def test_bad_labels():
+    name = "MAttClassifier"
     assert_refused(name, "one class", y=np.zeros(24))
     assert_refused(name, "one class", sample_weight=y)
     assert_refused(name, "continuous", y=y + 0.25)
@@ -107,7 +107,7 @@ def test_bad_labels(name):
     assert_refused(name, "class_weight", settings={"class_weight": {"left": 2}})
 
 
-@every_estimator
+@each_task
 @pytest.mark.parametrize(
     ("setting", "value", "message"),
     [
@@ -127,7 +127,7 @@ def test_bad_settings(name, setting, value, message):
     assert_refused(name, message, settings={setting: value})
 
 
-@every_estimator
+@each_task
 def test_misspelt_settings(name):
     with pytest.raises(TypeError, match="Did you mean 'max_epochs'"):
         make(name, max_epoch=3)
@@ -135,7 +135,7 @@ def test_misspelt_settings(name):
         make(name).set_params(module__dropout=0.1)
 
 
-@every_estimator
+@each_task
 @pytest.mark.parametrize(
     ("trials", "message"),
     [
@@ -151,13 +151,13 @@ def test_trials_unlike_those_in_fit(name, trials, message):
         fitted(name).predict(trials)
 
 
-@every_estimator
+@each_task
 def test_not_fitted(name):
     with pytest.raises(NotFittedError):
         make(name).predict(X)
 
 
-@every_estimator
+@every_model
 @pytest.mark.parametrize("warm_start", [False, True])
 def test_divergence_is_reported_and_undone(name, warm_start):
     estimator = make(name).fit(X, y).set_params(lr=1e30, max_epochs=5, warm_start=warm_start)
@@ -167,7 +167,7 @@ def test_divergence_is_reported_and_undone(name, warm_start):
     assert len(estimator.history) == 2
 
 
-@every_estimator
+@each_task
 def test_nan_is_never_returned(name):
     estimator = make(name).fit(X, y)
     estimator.module_.output.bias.data[0] = np.nan

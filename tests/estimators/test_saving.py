@@ -1,5 +1,6 @@
 import copy
 import io
+import itertools
 import pickle
 
 import joblib
@@ -10,7 +11,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skorch.exceptions import DeviceWarning
 
 import riemattn
-from tests.estimators.zoo import as_epochs, clean_output, data, every_estimator, make, output
+from tests.estimators.zoo import (
+    CLASSIFIERS,
+    REGRESSORS,
+    as_epochs,
+    class_of,
+    clean_output,
+    data,
+    every_model,
+    make,
+    output,
+)
 
 X, y = data()
 
@@ -20,9 +31,11 @@ def through_joblib(estimator):
     return joblib.load(io.BytesIO(buffer.getvalue()))
 
 
-@every_estimator
+WAYS = [lambda e: pickle.loads(pickle.dumps(e)), through_joblib, copy.deepcopy]
+
+
 @pytest.mark.parametrize(
-    "duplicate", [lambda e: pickle.loads(pickle.dumps(e)), through_joblib, copy.deepcopy]
+    ("name", "duplicate"), list(zip(CLASSIFIERS + REGRESSORS, itertools.cycle(WAYS)))
 )
 def test_a_copy_predicts_and_trains_alike(name, duplicate):
     original = duplicate(make(name, optimizer__eps=1e-6, device="auto")).fit(as_epochs(X), y)
@@ -35,12 +48,12 @@ def test_a_copy_predicts_and_trains_alike(name, duplicate):
     )
 
 
-@every_estimator
+@every_model
 @pytest.mark.parametrize("use_safetensors", [False, True])
 def test_one_file_carries_the_model(name, use_safetensors, tmp_path):
     original = make(name).fit(X, y)
     original.save_params(tmp_path / "model", use_safetensors=use_safetensors)
-    loaded = getattr(riemattn, name)(lr=0.5, device="cpu").load_params(
+    loaded = class_of(name)(lr=0.5, device="cpu").load_params(
         tmp_path / "model", use_safetensors=use_safetensors
     )
     assert_array_equal(output(loaded, X), clean_output(name))
@@ -57,7 +70,7 @@ def test_labels_keep_their_type(classes):
     assert_array_equal(loaded.classes_, classes, strict=True)
 
 
-@every_estimator
+@every_model
 def test_a_pickle_holds_no_live_module(name):
     modules = set()
 
@@ -67,8 +80,8 @@ def test_a_pickle_holds_no_live_module(name):
             return super().find_class(module, name)
 
     Watching(io.BytesIO(pickle.dumps(make(name).fit(X, y)))).load()
-    own = {module for module in modules if module.startswith(("riemattn", "skorch"))}
-    assert own == {getattr(riemattn, name).__module__}
+    own = {module for module in modules if module.startswith(("riemattn", "skorch", "tests"))}
+    assert own == {class_of(name).__module__}
     assert b"torch._utils" not in pickle.dumps(
         make(name).fit(X, y).__getstate__() | {"fitted": None}
     )

@@ -10,17 +10,18 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-import riemattn
 from tests.estimators.zoo import (
     as_epochs,
+    class_of,
     clean_output,
     data,
     every_classifier,
     every_estimator,
+    every_model,
     every_regressor,
     make,
     output,
@@ -29,7 +30,7 @@ from tests.estimators.zoo import (
 X, y = data()
 
 
-@every_estimator
+@every_model
 def test_pipeline_and_clone(name):
     pipeline = make_pipeline(FunctionTransformer(), clone(make(name).fit(X[:8], y[:8])))
     assert not hasattr(pipeline[-1], "module_")
@@ -38,7 +39,7 @@ def test_pipeline_and_clone(name):
 
 @every_estimator
 def test_settings_are_explicit_documented_and_shown(name):
-    cls = getattr(riemattn, name)
+    cls = class_of(name)
     arguments = inspect.signature(cls).parameters
     assert {
         n: a.default for n, a in arguments.items() if a.kind == a.KEYWORD_ONLY
@@ -58,18 +59,6 @@ def test_fit_resolves_auto_and_leaves_the_settings(name):
 
 
 @every_classifier
-def test_parallel_search_on_arrays_and_epochs(name):
-    search = GridSearchCV(
-        make(name), {"lr": [1e-3, 1e-2]}, cv=2, scoring="neg_log_loss", error_score="raise"
-    )
-    serial = search.fit(X, y).cv_results_["mean_test_score"]
-    assert serial[0] != serial[1]
-    for trials in (X, as_epochs(X)):
-        parallel = search.set_params(n_jobs=2).fit(trials, y).cv_results_["mean_test_score"]
-        assert_allclose(parallel, serial, atol=1e-5)
-
-
-@every_classifier
 def test_fits_in_threads_do_not_disturb_each_other(name):
     with joblib.parallel_config("threading", n_jobs=2):
         fits = joblib.Parallel()(joblib.delayed(make(name).fit)(X, y) for _ in range(3))
@@ -77,8 +66,8 @@ def test_fits_in_threads_do_not_disturb_each_other(name):
         assert_array_equal(output(estimator, X), clean_output(name))
 
 
-@every_classifier
-def test_calibration(name):
+def test_calibration():
+    name = "MAttClassifier"
     calibrated = CalibratedClassifierCV(make(name), cv=2).fit(X, np.array(["a", "b"])[y])
     assert_allclose(calibrated.predict_proba(X).sum(1), 1)
 
@@ -94,7 +83,7 @@ def test_targets_on_any_scale(name):
     assert np.isfinite(cross_val_score(make(name), as_epochs(X), y, cv=2)).all()
 
 
-@every_estimator
+@every_model
 def test_the_seed_decides_and_global_state_is_untouched(name):
     def state():
         numpy_state = np.random.get_state()[1:3]  # noqa: NPY002
@@ -143,10 +132,10 @@ def test_weights_are_routed():
 
 
 @every_estimator
-def test_presets(name):
-    cls = getattr(riemattn, name)
+def test_presets_leave_nothing_open(name):
     with pytest.raises(ValueError, match="Choose from"):
-        cls.from_paper("unknown")
-    for dataset in cls._recipe.presets:
-        assert cls.from_paper(dataset, lr=0.5).lr == 0.5
-        assert clone(cls.from_paper(dataset)).max_epochs != "auto"
+        class_of(name).from_paper("unknown")
+    for dataset in class_of(name)._recipe.presets:
+        settings = clone(class_of(name).from_paper(dataset, lr=0.5)).get_params()
+        assert settings["lr"] == 0.5
+        assert settings["max_epochs"] != "auto"

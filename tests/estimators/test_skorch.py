@@ -23,7 +23,13 @@ from skorch.exceptions import SkorchTrainingImpossibleError
 from skorch.helper import SliceDataset, predefined_split
 
 from riemattn import MAttClassifier
-from tests.estimators.zoo import clean_output, data, every_estimator, make, output
+from tests.estimators.zoo import (
+    clean_output,
+    data,
+    every_model,
+    make,
+    output,
+)
 
 X, y = data()
 labels = np.array(["left", "right"])[y]
@@ -41,7 +47,7 @@ class Rates(Callback):
         self.seen_.append(net.optimizer_.param_groups[0]["lr"])
 
 
-@every_estimator
+@every_model
 def test_training_can_go_on(name):
     estimator = make(name, warm_start=True).fit(X, y)
     module = estimator.module_
@@ -117,7 +123,7 @@ def test_the_best_epoch_is_restored():
     )
 
 
-@every_estimator
+@every_model
 def test_validation_trials_shape_nothing(name):
     split = predefined_split(Dataset(*data(random_state=1)))
     estimator = make(name, train_split=split, restore_best=False).fit(X, y)

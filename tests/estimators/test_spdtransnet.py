@@ -15,7 +15,11 @@ from riemattn import EpochSequence, SPDTransNetClassifier
 from riemattn.datasets import make_nights
 from riemattn.nn import SPDTransNet
 from riemattn.preparation import sleep_tokens
-from tests.estimators.zoo import SFREQ, as_epochs, make
+from tests.estimators.zoo import (
+    SFREQ,
+    as_epochs,
+    make,
+)
 from tests.plain import spdtransnet as plain
 
 X, y, recording = make_nights(3, 40, 2, sfreq=SFREQ, duration=4, random_state=0)
@@ -121,7 +125,6 @@ def test_search_by_recording():
         {"context": [1, 3]},
         cv=GroupKFold(3),
         scoring="f1_macro",
-        n_jobs=2,
         error_score="raise",
     )
     assert search.fit(SEQUENCE, y, groups=SEQUENCE.recording).predict(SEQUENCE).shape == y.shape

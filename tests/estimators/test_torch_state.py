@@ -12,7 +12,14 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from riemattn import Covariances, PCARankReducer, Recenter, TangentSpace
 from riemattn.estimators import base
 from riemattn.inspection import saliency
-from tests.estimators.zoo import clean_output, data, every_classifier, every_estimator, make, output
+from tests.estimators.zoo import (
+    clean_output,
+    data,
+    every_classifier,
+    every_model,
+    make,
+    output,
+)
 
 X, y = data()
 
@@ -40,7 +47,7 @@ def other_defaults():
     torch.set_default_device(None)
 
 
-@every_estimator
+@every_model
 def test_the_default_type_and_device_change_nothing(name, other_defaults):
     expected = clean_output(name)
     other_defaults()

@@ -9,6 +9,7 @@ from sklearn.base import is_classifier
 
 import riemattn
 from riemattn.datasets import make_trials
+from tests import sixth
 
 SFREQ = 64.0
 # Small settings that keep the tests quick; everything else is at its default.
@@ -18,6 +19,7 @@ MODELS = {
     "BiMA": {"n_filters": 8},
     "SpatioTemporalFusion": {"bands": [[2, 8], [8, 11.5], [11.5, 15]], "lstm_size": 8, "lr": 3e-3},
     "SPDTransNet": {"hidden_width": 21},
+    "Sixth": {},
 }
 CLASSIFIERS = [f"{model}Classifier" for model in MODELS]
 REGRESSORS = [f"{model}Regressor" for model in MODELS]
@@ -25,12 +27,20 @@ REGRESSORS = [f"{model}Regressor" for model in MODELS]
 every_classifier = pytest.mark.parametrize("name", CLASSIFIERS)
 every_regressor = pytest.mark.parametrize("name", REGRESSORS)
 every_estimator = pytest.mark.parametrize("name", CLASSIFIERS + REGRESSORS)
+# For what depends on the model or on the task, but not on the two together.
+every_model = pytest.mark.parametrize("name", CLASSIFIERS[::2] + REGRESSORS[1::2])
+each_task = pytest.mark.parametrize("name", ["MAttClassifier", "MAttRegressor"])
+published_classifiers = pytest.mark.parametrize("name", CLASSIFIERS[:-1])
+
+
+def class_of(name):
+    return getattr(riemattn, name, None) or getattr(sixth, name)
 
 
 def make(name, **settings):
     small = MODELS[name.removesuffix("Classifier").removesuffix("Regressor")]
     common = {"sfreq": SFREQ, "max_epochs": 2, "random_state": 0, "device": "cpu"}
-    return getattr(riemattn, name)(**common | small | settings)
+    return class_of(name)(**common | small | settings)
 
 
 def data(n_trials=24, n_channels=4, n_times=96, **options):

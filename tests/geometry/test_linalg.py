@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from riemattn.geometry import eigh, logm
 from riemattn.geometry.linalg import solve_positive
+from riemattn.kernels import simd
 from tests.checks import random_spd, with_spectrum
 from tests.plain.matrices import log
 
@@ -67,7 +68,7 @@ def test_compiles_where_no_cache_can_be_written():
     # This locator serves only notebooks, so numba finds no place for a cache.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
     code = (
-        "import numpy; from riemattn.kernels.simd import aligned_zeros as f;"
+        f"import numpy, runpy; f = runpy.run_path({simd.__file__!r})['aligned_zeros'];"
         "assert f(2, 3, numpy.ones(1)).ctypes.data % 64 == 0; assert f.stats.cache_path is None"
     )
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)

@@ -4,8 +4,14 @@ from numpy.testing import assert_allclose
 
 from riemattn import EpochSequence
 from riemattn.inspection import attention_weights, embed
-from tests.estimators.zoo import data, every_classifier, make
+from tests.estimators.zoo import (
+    data,
+    every_classifier,
+    make,
+)
 from tests.planted import EPOCHS, fitted
+
+pytestmark = pytest.mark.xdist_group("planted")  # So that those models are fitted once.
 
 SHAPES = {
     "MAttClassifier": {"attention": (4, 4)},

@@ -6,8 +6,15 @@ from sklearn.pipeline import make_pipeline
 
 from riemattn import EpochSequence
 from riemattn.inspection import saliency, saliency_spectrogram
-from tests.estimators.zoo import data, every_classifier, every_regressor, make
+from tests.estimators.zoo import (
+    data,
+    every_regressor,
+    make,
+    published_classifiers,
+)
 from tests.planted import CHANNEL, EPOCHS, FREQUENCY, INTERVAL, LABELS, N_TIMES, fitted
+
+pytestmark = pytest.mark.xdist_group("planted")  # So that those models are fitted once.
 
 
 def prominence(values, row):
@@ -18,7 +25,7 @@ def prominence(values, row):
     return cells[~elsewhere].max() / cells[elsewhere].max()
 
 
-@every_classifier
+@published_classifiers
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_occlusion_finds_the_planted_rhythm_only_with_its_labels(name, shuffled):
     estimator = fitted(name, shuffled)

@@ -1,3 +1,5 @@
+import functools
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -21,7 +23,8 @@ def test_equals_the_plain_equations(changes):
     for layer in network.modules():
         if isinstance(layer, Dropout):
             layer.rate = 0
-    assert_same_network(network, plain.fusion, torch.randn(4, 7, 6), torch.randn(4, 10))
+    equations = functools.partial(plain.fusion, kind=changes.get("fusion", "attention"))
+    assert_same_network(network, equations, torch.randn(4, 7, 6), torch.randn(4, 10))
 
 
 @pytest.mark.parametrize(("fusion", "total"), [("attention", 3), ("alpha", 1), ("concatenate", 2)])

@@ -1,5 +1,6 @@
 import torch
 
+from tests.plain.layers import linear
 from tests.plain.matrices import diagonal, exp, eye, log, triangle
 from tests.plain.matt import attention_weights, covariances, front_end, weighted_sum
 
@@ -67,4 +68,6 @@ def steps(net, trials):
 
 def coratt(net, trials):
     R = steps(net, trials)[-1]
-    return net.output(triangle(LOG[net.tangent_map](R) if net.tangent_map else R, 1).flatten(1))
+    return linear(
+        net.output, triangle(LOG[net.tangent_map](R) if net.tangent_map else R, 1).flatten(1)
+    )

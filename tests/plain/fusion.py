@@ -5,8 +5,7 @@ from pyriemann.geometry.covariance import covariances
 from pyriemann.tangentspace import TangentSpace
 from scipy.signal import butter, get_window, periodogram, sosfiltfilt
 
-from tests.plain.bima import drop
-from tests.plain.matt import batch_norm
+from tests.plain.layers import batch_norm, drop, linear, lstm
 
 
 class Features:
@@ -40,28 +39,32 @@ class Features:
 
 
 def temporal_stream(stream, h):
-    for lstm, after in zip(stream.lstms, stream.regularizers, strict=True):
-        h = lstm(h)[0]
+    for layer, after in zip(stream.lstms, stream.regularizers, strict=True):
+        h = lstm(layer, h)
         h = (
             drop(h, after)
             if hasattr(after, "rate")
             else F.leaky_relu(batch_norm(h.mT, after[0]).mT, 0.3)
         )
-    return stream.embed((torch.tanh(stream.score(h)).softmax(1) * h).sum(1))
+    return linear(stream.embed[0], (linear(stream.score, h).tanh().softmax(1) * h).sum(1)).relu()
 
 
 def spatial_stream(stream, x):
     first, _, first_dropout, second, _, second_dropout = stream
-    return drop(second(drop(first(x).relu(), first_dropout)).relu(), second_dropout)
+    return drop(linear(second, drop(linear(first, x).relu(), first_dropout)).relu(), second_dropout)
 
 
-def fusion(net, temporal, spatial):
+def fusion(net, temporal, spatial, kind="attention"):
     embeddings = [
         temporal_stream(net.streams.temporal, temporal),
         spatial_stream(net.streams.spatial, spatial),
     ]
-    if hasattr(net.fusion, "scorers"):
-        scores = [scorer(e) for scorer, e in zip(net.fusion.scorers, embeddings, strict=True)]
+    if kind != "concatenate":
+        scores = [
+            linear(second, linear(first, e).relu())
+            for (first, _, second), e in zip(net.fusion.scorers, embeddings, strict=True)
+        ]
         alpha = torch.stack(scores).softmax(0)
-        embeddings = [(net.fusion.offset + a) * e for a, e in zip(alpha, embeddings, strict=True)]
-    return net.output(net.hidden(torch.cat(embeddings, 1)))
+        factors = 1 + alpha if kind == "attention" else alpha
+        embeddings = [a * e for a, e in zip(factors, embeddings, strict=True)]
+    return linear(net.output, linear(net.hidden[1], torch.cat(embeddings, 1)).relu())

@@ -1,13 +1,8 @@
 import torch
 import torch.nn.functional as F
 
+from tests.plain.layers import batch_norm, linear, orthonormal_rows
 from tests.plain.matrices import diagonal, exp, eye, log, matrix_function, triangle
-
-
-def batch_norm(x, norm):
-    return F.batch_norm(
-        x, norm.running_mean, norm.running_var, norm.weight, norm.bias, norm.training
-    )
 
 
 def front_end(layer, trials):
@@ -37,11 +32,11 @@ def weighted_sum(weights, matrices):
 def steps(net, trials):
     S = covariances(front_end(net.front_end, trials) if net.front_end else trials, net.n_segments)
     X = S / diagonal(S).sum(-1)[..., None, None] + net.ridge * eye(S)
-    Q, K, V = (W @ X @ W.T for W in net.maps())
+    Q, K, V = (W @ X @ W.T for W in orthonormal_rows(net.maps))
     weights = attention_weights(log(Q), log(K), net.attention.residual)
     return Q, K, V, weights, exp(weighted_sum(weights, log(V)))
 
 
 def matt(net, trials):
     floored_log = matrix_function(steps(net, trials)[-1], lambda w: w.clamp_min(1e-4).log())
-    return net.output(triangle(floored_log).flatten(1))
+    return linear(net.output, triangle(floored_log).flatten(1))

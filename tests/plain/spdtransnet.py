@@ -2,10 +2,14 @@ import math
 
 import torch
 
+from tests.plain.layers import drop, layer_norm, linear
+
 
 def attention(layer, x, absent):
     heads = zip(
-        layer.query(x).chunk(layer.n_heads, -1), layer.key(x).chunk(layer.n_heads, -1), strict=True
+        linear(layer.query, x).chunk(layer.n_heads, -1),
+        linear(layer.key, x).chunk(layer.n_heads, -1),
+        strict=True,
     )
     maps = [
         (Q @ K.mT / math.sqrt(Q.shape[-1])).masked_fill(absent, -torch.inf).softmax(-1)
@@ -13,14 +17,19 @@ def attention(layer, x, absent):
     ]
     if layer.preserve_structure:
         return sum(weight * each for weight, each in zip(layer.head_weights, maps, strict=True)) @ x
-    values = layer.value(x).chunk(layer.n_heads, -1)
-    return layer.project(torch.cat([each @ V for each, V in zip(maps, values, strict=True)], -1))
+    values = linear(layer.value, x).chunk(layer.n_heads, -1)
+    return linear(
+        layer.project, torch.cat([each @ V for each, V in zip(maps, values, strict=True)], -1)
+    )
 
 
 def encoder(layers, x, absent):
     for layer in layers:
-        x = layer.attention_norm(x + attention(layer.attention, x, absent))
-        x = layer.feed_forward_norm(x + layer.feed_forward(x))
+        x = layer_norm(layer.attention_norm, x + attention(layer.attention, x, absent))
+        first, _, dropout, second = layer.feed_forward
+        x = layer_norm(
+            layer.feed_forward_norm, x + linear(second, drop(linear(first, x).relu(), dropout))
+        )
     return x
 
 
@@ -29,7 +38,7 @@ def spdtransnet(net, tokens, windows):
     outputs, averages, t = [], [], net.n_groups
     for window in windows:
         encoded = encoder(
-            net.within, net.embed(tokens[window]) + net.epoch_positions, torch.tensor(False)
+            net.within, linear(net.embed, tokens[window]) + net.epoch_positions, torch.tensor(False)
         )
         groups = torch.stack([group.mean(1) for group in encoded.chunk(t, 1)], 1)
         x = encoder(
@@ -41,8 +50,11 @@ def spdtransnet(net, tokens, windows):
         if net.linear:
             for epochs in (window[[len(window) // 2]], window[window >= 0]):
                 averages += [group.mean((0, 1)) for group in tokens[epochs].chunk(t, 1)]
-    result = net.output(net.head(torch.stack(outputs)))
+    hidden = torch.stack(outputs).flatten(1)
+    for layer in (net.head[1], net.head[4]):
+        hidden = linear(layer, hidden).relu()
+    result = linear(net.output, hidden)
     if not net.linear:
         return result
-    linear = torch.cat(averages).view(len(windows), -1) @ net.linear.weight + net.linear.bias
-    return (1 - net.linear.share) * result + net.linear.share * linear
+    ridge = torch.cat(averages).view(len(windows), -1) @ net.linear.weight + net.linear.bias
+    return (1 - net.linear.share) * result + net.linear.share * ridge

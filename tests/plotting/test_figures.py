@@ -5,8 +5,14 @@ from sklearn.metrics import silhouette_score
 
 from riemattn import plotting
 from riemattn.inspection import attention_weights
-from tests.estimators.zoo import data, every_classifier, make
+from tests.estimators.zoo import (
+    data,
+    make,
+    published_classifiers,
+)
 from tests.planted import CHANNEL, EPOCHS, FREQUENCY, LABELS, fitted
+
+pytestmark = pytest.mark.xdist_group("planted")  # So that those models are fitted once.
 
 NAME = "MAttClassifier"
 
@@ -65,7 +71,7 @@ def test_a_segment_unlike_the_rest_receives_the_least_attention(start):
     assert lowest.get_center()[0] == pytest.approx(start + 0.375, abs=0.05)
 
 
-@every_classifier
+@published_classifiers
 def test_every_attention_layer_can_be_drawn(name):
     for layer, weights in attention_weights(fitted(name), EPOCHS).items():
         bars = plotting.plot_attention(fitted(name), EPOCHS, layer=layer).axes[0].patches

@@ -1,0 +1,76 @@
+"""The parts of an estimator work alone, and tools can see its settings."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+
+from riemattn.estimators.matt import MAttRecipe, MAttSettings
+from riemattn.inputs.layout import Layout
+from riemattn.inputs.reading import read_trials
+from riemattn.inputs.tasks import Classes, Targets
+from riemattn.saving.archive import from_bytes, to_bytes
+from riemattn.training.batches import Examples
+from tests.estimators.zoo import (
+    class_of,
+    data,
+    every_estimator,
+    every_model,
+    make,
+)
+
+X, y = data()
+CPU = torch.device("cpu")
+
+
+@every_estimator
+def test_few_classes_of_ours_stand_behind_an_estimator(name):
+    assert sum(cls.__module__.startswith("riemattn") for cls in class_of(name).__mro__) <= 6
+
+
+def test_tasks():
+    classes = Classes.of(["b", "a", "b"])
+    assert classes.encode(np.array(["b", "a"])).tolist() == [1, 0]
+    assert classes.weigh(np.array(list("abb")), np.ones(3), "balanced").tolist() == [1, 0.5, 0.5]
+    values = np.array([10.0, 20, 60])
+    assert_allclose(Targets.of(values, bounded=True).encode(values)[:, 0], [0, 0.2, 1])
+    assert_allclose(Targets.of(values).decode(Targets.of(values).encode(values)), values, 1e-6)
+
+
+def test_a_recipe_makes_a_network_without_an_estimator():
+    trials, task = read_trials(X), Classes.of(y)
+    recipe = MAttRecipe("MAtt", MAttSettings(n_filters=5), Layout.of(trials, 64), task, seed=0)
+    preparation = recipe.preparation()
+    inputs = preparation.fit_transform(trials, task.design(y), CPU)
+    recipe.refine(preparation, Examples(inputs, y, None))
+    assert recipe.network(preparation).output.in_features == recipe.settings.n_segments * 15
+
+
+@every_model
+def test_a_preparation_is_whole_in_its_saved_state(name):
+    estimator, trials = make(name, max_epochs=0).fit(X, y), read_trials(data(random_state=1)[0])
+    twin = estimator.recipe_.preparation()
+    twin.restore(from_bytes(estimator.__getstate__()["fitted"]).statistics)
+    batches = (
+        each.transform(trials, CPU).batch(np.arange(9)) for each in (twin, estimator.preparation_)
+    )
+    torch.testing.assert_close(*batches, rtol=0, atol=0)
+
+
+def test_a_setting_with_an_off_value_needs_no_preset_entry_and_no_migration():
+    assert class_of("SixthClassifier").from_paper("some-dataset").dropout == 0
+    estimator = make("SixthClassifier").fit(X, y)
+    state = estimator.__getstate__()
+    record = from_bytes(state["fitted"])
+    del record.requested["dropout"], record.settings["dropout"], state["params"]["dropout"]
+    older = make("SixthClassifier")
+    older.__setstate__(state | {"fitted": to_bytes(record)})
+    assert (record.estimator, older.dropout, older.module_.hidden[2].rate) == (
+        "SixthClassifier",
+        0,
+        0,
+    )
+    assert_array_equal(older.predict_proba(X), estimator.predict_proba(X))
+    record.settings["seventh"] = 1
+    with pytest.raises(ValueError, match="'seventh'.*Upgrade"):
+        older.__setstate__(state | {"fitted": to_bytes(record)})
