@@ -11,16 +11,19 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from skorch.exceptions import NotInitializedError
 
 from riemattn.estimators import parameters, persistence
 from riemattn.estimators.recipe import Recipe, published
+from riemattn.inputs.axes import trials_last_hint, warn_of_swapped_axes
+from riemattn.inputs.labels import unpack_dataset, with_labels
 from riemattn.inputs.layout import Layout, require_samples
 from riemattn.inputs.reading import read_trials
 from riemattn.inputs.settings import checked_settings, given_or, settings_of
 from riemattn.inputs.targets import read_weights
-from riemattn.inputs.trials import Labelled
+from riemattn.inputs.trials import Labelled, Trials
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs
 from riemattn.runtime.defaults import threads, torch_defaults
@@ -73,7 +76,11 @@ class Estimator(TrainingLoop):
         return cls(**published(cls, dataset) | overrides)
 
     def fit(
-        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, **split_params: Any
+        self,
+        X: Any,
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        **split_params: Any,
     ) -> Self:
         """Train the network, afresh unless ``warm_start`` is set.
 
@@ -83,9 +90,10 @@ class Estimator(TrainingLoop):
         Parameters
         ----------
         X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
-            The trials, in any unit.
+            The trials, in any unit, or a torch dataset of them. Some models also take bands or
+            matrices from a transformer in front; see :doc:`/pipelines`.
         y : array-like of shape (n_trials,), or (n_trials, n_targets) for a regressor
-            Labels or targets.
+            Labels or targets. By default those of the dataset, or the names of the Epochs' events.
         sample_weight : array-like of shape (n_trials,), optional
             The weight of each trial in the loss. Trials of weight zero are left out.
         **split_params
@@ -101,7 +109,7 @@ class Estimator(TrainingLoop):
     def partial_fit(
         self,
         X: Any,
-        y: ArrayLike,
+        y: ArrayLike | None = None,
         classes: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         **split_params: Any,
@@ -144,8 +152,7 @@ class Estimator(TrainingLoop):
         if warm:
             self._require_same_model(settings)
         else:
-            require_samples(data.trials.shape[2], MIN_TIMES, "any model")
-            self.layout_ = Layout.of(data.trials, self.sfreq)
+            self.layout_ = self._learn_layout(data.trials, settings)
             self.task_ = self._learn_task(data.y[data.weights > 0], classes)
             self._make_recipe(settings)
         fraction = given_or(settings["validation_fraction"], 0.125 * self._wants_validation(data))
@@ -162,13 +169,24 @@ class Estimator(TrainingLoop):
             self.recipe_.solve(self.module_, self.preparation_, examples)
         self._expose_settings()
         with threads(self._useful_threads(len(examples))):
-            return self._train((examples, held_out), X, data.y, has_new_callbacks)
+            return self._train(
+                (examples, held_out), unpack_dataset(X)[0], data.y, has_new_callbacks
+            )
 
     # The steps of a fit. A classifier or regressor adds `_learn_task` and `_weigh`.
 
     def _read(self, X: Any, y: Any, weights: Any, layout: Layout | None) -> Labelled:
-        trials = read_trials(X, layout)
+        X, y = with_labels(X, y, self._task.is_classification)
+        trials = read_trials(X, layout, self._recipe.shapes)
+        if hint := trials_last_hint(trials.shape, y):
+            raise ValueError(hint)
         return Labelled(trials, self._task.read(y, len(trials)), read_weights(weights, len(trials)))
+
+    def _learn_layout(self, trials: Trials, settings: dict[str, Any]) -> Layout:
+        if not (as_matrices := self._recipe.takes_as_matrices(trials, settings)):
+            require_samples(trials.shape[2], MIN_TIMES, "any model")
+            warn_of_swapped_axes(trials)
+        return Layout.of(trials, self.sfreq, as_matrices)
 
     def _begin(self, warm: bool) -> bool:
         """Settle the device, the seed and the callbacks, and tell whether those are new."""
@@ -264,6 +282,7 @@ class Estimator(TrainingLoop):
         for name, value in (vars(self.recipe_.settings) | vars(self.plan_)).items():
             if name in declared and declared[name].rule.allows("auto"):
                 self.__dict__[f"{name}_"] = value
+        self.n_features_in_ = self.layout_.shape[0]
         self.sfreq_, self.ch_names_ = self.layout_.sfreq, self.layout_.ch_names
         self.n_channels_, self.n_times_ = self.layout_.n_channels, self.layout_.n_times
 
@@ -303,6 +322,12 @@ class Estimator(TrainingLoop):
                 size = self._batch_size(training=False, n_rows=len(inputs))
                 outputs = list(self.recipe_.outputs(self, inputs, size))
         return (output.to(device, copy=True) for output in outputs)
+
+    def score(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
+        """Give a classifier's accuracy or a regressor's R2. ``y`` may come from X, as in :meth:`fit`."""
+        X, y = with_labels(X, y, self._task.is_classification)
+        metric = accuracy_score if self._task.is_classification else r2_score
+        return metric(y, self.predict(X), sample_weight=sample_weight)
 
     def get_dataset(self, X: Any, y: Any = None) -> Examples:
         """Prepare trials as the network takes them, with ``y`` coded as the loss takes it."""

@@ -15,7 +15,6 @@ from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import NONE, integer, one_of, real
 from riemattn.inputs.settings import given_or, has_settings, setting
 from riemattn.nn.coratt import CorAtt
-from riemattn.preparation.signals import Signals
 
 _VARIANTS = {"olm": ("olm", "olm"), "lsm": ("lsm", "lsm"), "mix": ("olm", "lsm")}
 
@@ -74,10 +73,10 @@ class CorAttRecipe(CovarianceRecipe[CorAttSettings]):
     presets = {name: PUBLISHED | run | {"shrinkage": 1e-3} for name, run in PUBLISHED_RUNS.items()}
     presets["bci-ern"] |= {"n_spatial_filters": 14, "n_filters": 14}
 
-    def network(self, preparation: Signals) -> nn.Module:
+    def network(self, preparation: Any) -> nn.Module:
         """Make the network, with one geometry throughout by default."""
         self.settings.tangent_map = given_or(self.settings.tangent_map, self.settings.geometry)
-        return self.build_around(CorAtt)
+        return self.build_around(CorAtt, preparation)
 
 
 @has_settings

@@ -1,15 +1,23 @@
 """The settings and the start of training that MAtt and CorAtt share."""
 
+import warnings
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from riemattn.closed_form.filters import channel_whitening, design_filters, phase_locking
+from riemattn.closed_form.linear_path import auto_share, solve_path
+from riemattn.closed_form.ridge import Stream
 from riemattn.estimators.recipe import Advice, Recipe
+from riemattn.inputs.axes import are_matrices
+from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, is_auto, setting
-from riemattn.nn.covariance_network import CovarianceNetwork
+from riemattn.inputs.trials import Labelled, Trials
+from riemattn.nn.covariance_network import CovarianceNetwork, plain_tangent_vectors
+from riemattn.preparation.matrices import Matrices
 from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
 
@@ -48,6 +56,20 @@ PUBLISHED_RUNS: dict[str, dict[str, Any]] = {
 class CovarianceSettings:
     """The settings of a ``CovarianceNetwork``."""
 
+    input_type: str = setting(
+        "auto",
+        one_of("auto", "signals", "matrices"),
+        'What X holds. "auto" is matrices if they are square and symmetric. On matrices or bands '
+        "there is no front end, and its settings are ignored.",
+        off="auto",
+    )
+    linear_share: Auto[float] = setting(
+        "auto",
+        real(0, 1, "[]") | AUTO,
+        "The share of the output that comes from a ridge regression on the tangent vectors of "
+        'matrices or bands. "auto" is 0.8, and falls to 0 between 1,000 and 4,000 trials.',
+        off=0.0,
+    )
     n_segments: Auto[int] = setting(
         "auto",
         integer(1, 1000) | AUTO,
@@ -129,22 +151,56 @@ Settings = TypeVar("Settings", bound=CovarianceSettings)
 class CovarianceRecipe(Recipe[Settings]):
     """Sizes and starts the layers on either side of the attention."""
 
+    shapes = BANDED_TRIALS
     mixes_filters: ClassVar[bool] = False
+
+    @classmethod
+    def takes_as_matrices(cls, trials: Trials, settings: dict[str, Any]) -> bool:
+        """Recognise matrices, unless told what X holds."""
+        found = settings["input_type"] != "signals" and are_matrices(trials)
+        if settings["input_type"] == "matrices" and not found:
+            raise ValueError(
+                f'`input_type` is "matrices", but X of shape {trials.shape} does not hold symmetric '
+                "ones. Put `Covariances()` first."
+            )
+        return found
 
     @property
     def matrix_size(self) -> int:
         """The rows of the matrices that attend to each other."""
-        return self.settings.n_filters if self.settings.front_end else self.layout.n_channels
+        has_front_end = self.settings.front_end and self.layout.are_signals
+        return self.settings.n_filters if has_front_end else self.layout.n_channels
 
-    def preparation(self) -> Signals:
-        """Scale the signals."""
-        return Signals()
+    def resolve(self, train: Labelled) -> None:
+        """On bands or matrices, switch off what needs the signals."""
+        s, layout = self.settings, self.layout
+        s.linear_share = given_or(
+            s.linear_share, 0 if layout.are_signals else auto_share(0.8, len(train.y))
+        )
+        if layout.are_signals:
+            return
+        n_segments = (layout.n_bands or 1) if layout.are_matrices else 1
+        s.n_segments = given_or(s.n_segments, n_segments)
+        if layout.are_matrices and s.n_segments != n_segments:
+            warnings.warn(
+                f"`n_segments`={s.n_segments} is ignored, as X holds matrices already, {n_segments} a "
+                "trial. Set `n_segments` on the Covariances step.",
+                stacklevel=2,
+            )
+        s.phase_locked = given_or(s.phase_locked, False)
 
-    def refine(self, preparation: Signals, train: Examples) -> None:
+    def preparation(self) -> Signals | Matrices:
+        """Scale the signals, or centre the matrices."""
+        self.settings.input_type = "matrices" if self.layout.are_matrices else "signals"
+        if self.layout.are_signals:
+            return Signals()
+        return Matrices(self.layout.are_matrices, self.settings.n_segments)
+
+    def refine(self, preparation: Any, train: Examples) -> None:
         """Test for phase locking, and size the front end to suit."""
         s, n_channels, n_times = self.settings, self.layout.n_channels, self.layout.n_times
         sfreq = self.layout.sfreq or ASSUMED_SFREQ
-        if not s.front_end and n_channels > MAX_MATRIX_SIZE:
+        if self.layout.are_signals and not s.front_end and n_channels > MAX_MATRIX_SIZE:
             raise ValueError(
                 f"With `front_end=False` the limit is {MAX_MATRIX_SIZE} channels; X has "
                 f"{n_channels}. Keep the front end, or pick channels."
@@ -169,8 +225,13 @@ class CovarianceRecipe(Recipe[Settings]):
         """Train longer on waveforms, and without smoothing."""
         return Advice(500, 0.0) if self.settings.phase_locked else Advice(200)
 
-    def build_around(self, cls: type[CovarianceNetwork]) -> CovarianceNetwork:
+    def build_around(self, cls: type[CovarianceNetwork], preparation: Any) -> CovarianceNetwork:
         """Make a network, with or without its front end."""
+        if isinstance(preparation, Matrices):
+            n_matrices, size, _ = preparation.state.whitening.shape
+            return self.build(
+                cls, size, None, n_filters=None, n_segments=n_matrices, pool_size=None
+            )
         n_filters = self.settings.n_filters if self.settings.front_end else None
         return self.build(cls, self.layout.n_channels, self.layout.n_times, n_filters=n_filters)
 
@@ -187,6 +248,21 @@ class CovarianceRecipe(Recipe[Settings]):
             front_end.whitening.copy_(channel_whitening(trials))
         if is_supervised:
             design_filters(front_end, trials, design, s.phase_locked, self.mixes_filters)
+
+    def solve(self, network: CovarianceNetwork, preparation: Any, train: Examples) -> None:
+        """Fit the linear path on the tangent vectors, matrix by matrix."""
+
+        def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
+            return [Stream(plain_tangent_vectors(batch["trials"]).numpy())]
+
+        if network.linear:
+            solve_path(network.linear, streams, train, self.task, self.seed)
+
+    def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
+        """Place matrices that were given by their index, as their times are unknown."""
+        if self.layout.are_signals:
+            return super().locate_attention(network, layer, received, times)
+        return np.arange(len(received)), received, "Band or segment"
 
     def _sample(self, train: Examples) -> tuple[torch.Tensor, torch.Tensor]:
         """Draw training trials, on the CPU, with their one-hot labels or standardised targets."""

@@ -11,6 +11,7 @@ from riemattn.estimators.recipe import Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, BANKS, resolve_bands
 from riemattn.features.entropy import window_starts
+from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
 from riemattn.inputs.tasks import Targets
@@ -69,7 +70,7 @@ class FusionSettings:
         "auto",
         BANDS,
         'As in :class:`FilterBank`, but "auto" is bands of 2 Hz for up to 12 channels and of 4 '
-        "Hz for more, up to 50 Hz or the Nyquist frequency.",
+        "Hz for more, up to 50 Hz or the Nyquist frequency. A band axis in X is used instead.",
     )
     window: float = setting(
         1.0, POSITIVE, "The temporal stream's window in seconds. A shorter trial is one window."
@@ -124,6 +125,7 @@ class FusionRecipe(Recipe[FusionSettings]):
     """Makes the fusion model."""
 
     Settings = FusionSettings
+    shapes = BANDED_TRIALS
     presets = {
         "seed": _PUBLISHED | {"bands": "rhythms", "n_components": 48},
         "seed-vig": _PUBLISHED | {"n_components": 11, "bounded": True},
@@ -141,7 +143,8 @@ class FusionRecipe(Recipe[FusionSettings]):
                 "`preprocess=False`."
             )
         default = BANKS["narrow"] if self.layout.n_channels <= 12 else _WIDE_BANDS
-        s.bands = given_or(s.bands, resolve_bands(s.bands, self.sfreq, default))
+        bands = None if self.layout.n_bands else resolve_bands(s.bands, self.sfreq, default)
+        s.bands = given_or(s.bands, bands)
         s.linear_share = given_or(s.linear_share, auto_share(0.8, len(train.y)))
 
     def preparation(self) -> BandFeatures:
@@ -161,7 +164,7 @@ class FusionRecipe(Recipe[FusionSettings]):
 
     def solve(self, network: Any, preparation: BandFeatures, train: Examples) -> None:
         """Fit the linear path on each stream's features, band by band."""
-        n_bands = len(resolve_bands(self.settings.bands, self.sfreq))
+        n_bands = self.layout.n_bands or len(resolve_bands(self.settings.bands, self.sfreq))
 
         def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
             found = []

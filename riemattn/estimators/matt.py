@@ -1,5 +1,8 @@
 """MAtt as a classifier and a regressor."""
 
+import warnings
+from typing import Any
+
 from torch import nn
 
 from riemattn.estimators.covariance import (
@@ -13,7 +16,6 @@ from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import AUTO, BOOLEAN, integer, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
 from riemattn.nn.matt import MAtt
-from riemattn.preparation.signals import Signals
 
 
 @has_settings
@@ -52,10 +54,17 @@ class MAttRecipe(CovarianceRecipe[MAttSettings]):
         for dataset, size in {"bcic-iv-2a": 18, "mamem-ii": 12, "bci-ern": 8}.items()
     }
 
-    def network(self, preparation: Signals) -> nn.Module:
+    def network(self, preparation: Any) -> nn.Module:
         """Make the network, whose maps are square by default."""
-        self.settings.n_components = given_or(self.settings.n_components, self.matrix_size)
-        return self.build_around(MAtt)
+        s, size = self.settings, self.matrix_size
+        s.n_components = given_or(s.n_components, size)
+        if self.layout.are_matrices and s.n_components > size:
+            message = (
+                f"`n_components`={s.n_components} exceeds the size of the matrices; using {size}."
+            )
+            warnings.warn(message, stacklevel=2)
+            s.n_components = size
+        return self.build_around(MAtt, preparation)
 
 
 @has_settings

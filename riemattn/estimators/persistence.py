@@ -222,7 +222,7 @@ def _rebuild(net: "Estimator", record: Record) -> None:
 def _resume(net: "Estimator", record: Record) -> None:
     """Load a checkpoint into the network that is being trained."""
     own = _record(net)
-    changed = {name: v for name, v in record.settings.items() if v != own.settings[name]}
+    changed = [n for n, v in record.settings.items() if v not in (own.settings[n], "auto")]
     kept = {name: record.settings[name] for name in record.defaults if _is_default(net, name)}
     if kept.keys() & changed:
         net.__dict__.update(

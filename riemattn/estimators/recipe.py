@@ -1,6 +1,7 @@
 """What a model tells the estimator: how its settings become a preparation and a network."""
 
 import inspect
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.layout import Layout
+from riemattn.inputs.reading import TRIALS
 from riemattn.inputs.settings import settings_of, switched_off
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.trials import Labelled, Trials
@@ -46,6 +49,18 @@ class Recipe(ABC, Generic[Settings]):
 
     Settings: ClassVar[type]
     presets: ClassVar[dict[str, dict[str, Any]]] = {}
+    shapes: ClassVar[dict[int, str]] = TRIALS  # The axes that X may have.
+
+    @classmethod
+    def takes_as_matrices(cls, trials: Trials, settings: dict[str, Any]) -> bool:
+        """Tell whether to read trials as matrices, which a model that needs signals never does."""
+        if are_matrices(trials):
+            warnings.warn(
+                "X holds symmetric matrices, but this model needs signals and reads each row as "
+                "one. Leave the covariance step out, or use MAtt or CorAtt, which take matrices.",
+                stacklevel=2,
+            )
+        return False
 
     @property
     def sfreq(self) -> float:

@@ -16,6 +16,7 @@ from riemattn.closed_form.ridge import Stream
 from riemattn.estimators.recipe import Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, Bands, resolve_bands
+from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, real
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
@@ -52,7 +53,7 @@ class SPDTransNetSettings:
         "auto",
         BANDS,
         'Filtered versions beside the unfiltered one. "auto" is those of 0.5-4, 4-8, 8-13, 13-22, '
-        "22-30 and 30-45 Hz that lie below the Nyquist frequency.",
+        "22-30 and 30-45 Hz that lie below the Nyquist frequency. A band axis in X is used instead.",
     )
     window: Auto[float] = setting(
         "auto",
@@ -106,6 +107,7 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
     """Makes SPDTransNet."""
 
     Settings = SPDTransNetSettings
+    shapes = BANDED_TRIALS
     presets = {
         "mass-ss3": {
             "context": 21,
@@ -145,8 +147,9 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         """Choose the bands, the tokens and the width."""
         s, n_channels, n_times = self.settings, self.layout.n_channels, self.layout.n_times
         s.context = given_or(s.context, 5 if isinstance(train.trials, Nights) else 1)
-        s.bands = given_or(s.bands, bands := resolve_bands(s.bands, self.sfreq, SLEEP_BANDS))
-        s.n_groups = given_or(s.n_groups, len(bands) + 1)
+        bands = None if self.layout.n_bands else resolve_bands(s.bands, self.sfreq, SLEEP_BANDS)
+        s.bands = given_or(s.bands, bands)
+        s.n_groups = given_or(s.n_groups, self._n_versions)
         s.window = given_or(s.window, max(1.0, n_times // 10 / self.sfreq))
         s.n_components = given_or(s.n_components, min(n_channels, 12))
         s.linear_share = given_or(s.linear_share, auto_share(0.5, len(train.y)))
@@ -154,7 +157,7 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         heads = math.lcm(s.epoch_heads, s.context_heads)
         widths = map(triangular, itertools.count(max(8, size + 1)))
         s.width = given_or(s.width, next(width for width in widths if width % heads == 0))
-        n_tokens = (len(bands) + 1) * (n_times // window_size(s.window, self.sfreq, n_times))
+        n_tokens = self._n_versions * (n_times // window_size(s.window, self.sfreq, n_times))
         if n_tokens > MAX_TOKENS:
             raise ValueError(
                 f"An epoch has {n_tokens} tokens, above the limit of {MAX_TOKENS}. Raise `window`."
@@ -201,9 +204,12 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         if layer.startswith("across"):
             offsets = np.arange(self.settings.context) - self.settings.context // 2
             return offsets, received.reshape(len(offsets), -1).sum(1), "Epochs from the central one"
-        n_versions = len(resolve_bands(self.settings.bands, self.sfreq)) + 1
-        by_window = received.reshape(n_versions, -1).sum(0)
+        by_window = received.reshape(self._n_versions, -1).sum(0)
         return super().locate_attention(network, layer, by_window, times)
+
+    @property
+    def _n_versions(self) -> int:
+        return self.layout.n_bands or len(resolve_bands(self.settings.bands, self.sfreq)) + 1
 
 
 @has_settings

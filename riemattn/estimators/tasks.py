@@ -74,6 +74,22 @@ class Classifier(Estimator, NeuralNetClassifier):
         """
         return self.classes_[self.predict_proba(X).argmax(1)]
 
+    def decision_function(self, X: Any) -> NDArray:
+        """Give the logits, whose softmax is :meth:`predict_proba`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_trials, n_classes), or (n_trials,) for two classes
+            For two, the log odds of the second.
+        """
+        logits = self._outputs(X).numpy()
+        return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
+
     def _learn_task(self, y: NDArray, classes: Any) -> Classes:
         return Classes.of(y if classes is None else classes)
 

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.features.base import Transformer
+from riemattn.features.base import Transformer, balanced
 from riemattn.geometry.correlation import to_correlation
+from riemattn.inputs.amplitude import kind_gains
 from riemattn.inputs.layout import require_samples
-from riemattn.inputs.rules import CALLABLE, one_of, real
+from riemattn.inputs.rules import CALLABLE, integer, one_of, real
 from riemattn.inputs.trials import Trials
 
 # These scale with the square of the signal, but some have absolute tolerances that volts fall under.
@@ -24,21 +25,24 @@ def sample_covariances(signals: NDArray) -> NDArray:
     return signals @ signals.mT / signals.shape[-1]
 
 
-def per_band(estimate: Callable[[NDArray], NDArray], trials: Trials) -> NDArray:
-    """Estimate a matrix for each trial and band: (n_trials, n, n) or (n_trials, n_bands, n, n)."""
-    require_samples(trials.shape[2], 2, "a covariance")
+def per_band(
+    estimate: Callable[[NDArray], NDArray], trials: Trials, n_segments: int = 1
+) -> NDArray:
+    """Estimate a matrix for each trial, band and segment: (n_trials[, n_bands * n_segments], n, n)."""
+    require_samples(trials.shape[2], 2 * n_segments, "a covariance of each segment")
     n_trials, n, _, *bands = trials.shape
-    matrices = np.empty((n_trials, *bands, n, n))
+    matrices = np.empty((n_trials, *bands, n_segments, n, n))
     for span in trials.spans():
-        chunk = trials.read(span)
-        matrices[span] = estimate(
-            np.ascontiguousarray(np.moveaxis(chunk, 3, 1)) if bands else chunk
-        )
-    return matrices
+        chunk = np.moveaxis(trials.read(span), 3, 1) if bands else trials.read(span)
+        for index, segment in enumerate(np.array_split(chunk, n_segments, -1)):
+            matrices[span, ..., index, :, :] = estimate(np.ascontiguousarray(segment))
+    return matrices.reshape(n_trials, -1, n, n) if bands or n_segments > 1 else matrices[:, 0]
 
 
 class _MatrixEstimator(Transformer):
     """Learns nothing but the channels, and like pyriemann's also works without ``fit``."""
+
+    n_segments = 1
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Note the channels and bands.
@@ -55,8 +59,9 @@ class _MatrixEstimator(Transformer):
         self
             The transformer.
         """
-        trials = self._read_to_fit(X)
-        per_band(self._estimate, trials.select(slice(1)))  # Shows a bad argument now, not later.
+        trials = self._read_to_fit(X, y)
+        first = balanced(trials.select(slice(1)), kind_gains(trials))
+        per_band(self._estimate, first, self.n_segments)  # Shows a bad argument now, not later.
         self._remember(trials)
         return self
 
@@ -71,11 +76,18 @@ class _MatrixEstimator(Transformer):
         Returns
         -------
         ndarray of shape (n_trials[, n_bands], n_channels, n_channels)
-            The matrices, in float64.
+            The matrices, in float64. Segments go on the axis of bands, band by band.
         """
-        return per_band(
-            self._estimate, self._read(X) if "shape_" in vars(self) else self._read_to_fit(X)
-        )
+        if "shape_" in vars(self):
+            return per_band(self._estimate, self._read(X), self.n_segments)
+        trials = self._read_to_fit(X)
+        return per_band(self._estimate, balanced(trials, kind_gains(trials)), self.n_segments)
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray:
+        """Name the channels of each matrix, for the next step of a pipeline."""
+        prefixes = [f"segment{k}:" for k in range(self.n_segments)] if self.n_segments > 1 else [""]
+        bands = self._signal_names(input_features)
+        return np.array([p + name for names in bands for p in prefixes for name in names], object)
 
     def __sklearn_is_fitted__(self) -> bool:
         return True
@@ -92,23 +104,30 @@ class Covariances(_MatrixEstimator):
     estimator : str or callable, default="scm"
         As in :func:`pyriemann.geometry.covariance.covariances`: "scm", "cov", "corr", "lwf",
         "oas", "sch", "mcd", "hub", "stu", "tyl", or a function of one trial.
+    n_segments : int, default=1
+        Consecutive pieces of a trial to estimate a matrix for.
     **kwds
         Passed to the estimator. They are kept by ``clone`` and can be tuned.
     """
 
     _rules = {"estimator": one_of("scm", "cov", "corr", "tyl", *_SCALE_FREE) | CALLABLE}
+    _rules |= {"n_segments": integer(1)}
 
-    def __init__(self, estimator: str | Callable = "scm", **kwds: Any) -> None:
+    def __init__(
+        self, estimator: str | Callable = "scm", *, n_segments: int = 1, **kwds: Any
+    ) -> None:
         self.estimator = estimator
+        self.n_segments = n_segments
         self.kwds = kwds
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Get ``estimator`` and its keyword arguments."""
-        return {"estimator": self.estimator} | self.kwds
+        return {"estimator": self.estimator, "n_segments": self.n_segments} | self.kwds
 
     def set_params(self, **params: Any) -> Self:
         """Set ``estimator`` or its keyword arguments."""
         self.estimator = params.pop("estimator", self.estimator)
+        self.n_segments = params.pop("n_segments", self.n_segments)
         self.kwds = self.kwds | params
         return self
 
@@ -146,12 +165,16 @@ class CorrelationMatrices(_MatrixEstimator):
     ----------
     shrinkage : float in [0, 1], default=0
         The result is ``(1 - shrinkage) C + shrinkage I``, which has full rank even if the data do not.
+    n_segments : int, default=1
+        Consecutive pieces of a trial to estimate a matrix for.
     """
 
-    _rules = {"shrinkage": real(0, 1, "[]")}
+    _rules = {"shrinkage": real(0, 1, "[]"), "n_segments": integer(1)}
+    _minds_the_unit = False
 
-    def __init__(self, shrinkage: float = 0.0) -> None:
+    def __init__(self, shrinkage: float = 0.0, *, n_segments: int = 1) -> None:
         self.shrinkage = shrinkage
+        self.n_segments = n_segments
 
     def _estimate(self, signals: NDArray) -> NDArray:
         return to_correlation(torch.from_numpy(sample_covariances(signals)), self.shrinkage).numpy()

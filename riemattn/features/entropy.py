@@ -1,5 +1,6 @@
 """The strength of each band in each window of a trial."""
 
+import itertools
 import math
 from typing import Any, Self
 
@@ -8,9 +9,9 @@ from numpy.typing import NDArray
 from scipy.signal import get_window, periodogram
 
 from riemattn.features.bands import BANDS, Bands, resolve_bands
-from riemattn.features.base import Transformer
-from riemattn.features.filter_bank import FilterBank
-from riemattn.inputs.amplitude import channel_gains
+from riemattn.features.base import Transformer, balanced
+from riemattn.features.filter_bank import filter_into, in_bands
+from riemattn.inputs.amplitude import channel_gains, kind_gains
 from riemattn.inputs.layout import Layout, require_samples
 from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE, integer
 from riemattn.inputs.trials import Trials
@@ -18,7 +19,7 @@ from riemattn.inputs.trials import Trials
 POWER_FLOOR = 1e-10  # Relative to a channel's typical variance.
 
 
-class FilterBankDE(Transformer):
+class FilterBankDE(Transformer, flat=True):
     """Measure the differential entropy of each band and channel in half-overlapping Hann windows.
 
     The entropy is that of a Gaussian, ``ln(2 pi e variance) / 2``. Another unit adds a constant.
@@ -87,10 +88,10 @@ class FilterBankDE(Transformer):
         self
             The transformer.
         """
-        trials = self._read_to_fit(X)
+        trials = self._read_to_fit(X, y)
         sfreq = Layout.of(trials, self.sfreq).required_sfreq(type(self).__name__)
         window_starts(trials.shape[2], self.window * sfreq)
-        sample = trials.read(trials.sample(2**22))
+        sample = balanced(trials, kind_gains(trials)).read(trials.sample(2**22))
         gains = channel_gains(Trials(sample.reshape(*sample.shape[:2], -1), np.arange(len(sample))))
         self._remember(
             trials,
@@ -116,18 +117,26 @@ class FilterBankDE(Transformer):
         parts = []
         for chunk in self._read(X).chunks():
             if self.bands_ is None:
-                parts.append(self._features(None, chunk))
+                parts.append(self.features_of(None, chunk))
             else:
-                bank = FilterBank(self.bands_, sfreq=self.sfreq_, order=self.order)
-                parts.append(self._features(chunk, bank.fit_transform(chunk)))
+                banded = filter_into(chunk, self.bands_, self.sfreq_, self.order)
+                parts.append(self.features_of(chunk, banded))
         features = np.concatenate(parts)
         return features.reshape(len(features), -1) if self.flatten else features
 
-    def _check_shape(self, trials: Trials) -> None:
-        super()._check_shape(trials)
-        Layout(self.shape_[0], self.shape_[1], None, None).check(trials)
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray:
+        """Name the flat features by window, kind, band and channel: "window0 entropy 8-13Hz:C3"."""
+        names = super().get_feature_names_out(input_features).tolist()
+        names = in_bands(names, self.bands_) if self.bands_ else names
+        starts, _ = window_starts(self.shape_[1], self.window * (self.sfreq_ or 0))
+        kinds = ["entropy", "log-power"][: 1 + self.log_power]
+        parts = itertools.product(range(len(starts)), kinds, names)
+        return np.array([f"window{index} {kind} {name}" for index, kind, name in parts], object)
 
-    def _features(self, trials: NDArray | None, banded: NDArray) -> NDArray:
+    def _check_shape(self, trials: Trials, any_length: bool = False) -> None:
+        super()._check_shape(trials, any_length)
+
+    def features_of(self, trials: NDArray | None, banded: NDArray) -> NDArray:
         """Compute (n_trials, n_windows, n_features) from trials and their filtered versions."""
         assert self.sfreq_
         starts, size = window_starts(banded.shape[2], self.window * self.sfreq_)

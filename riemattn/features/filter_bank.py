@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.features.bands import BANDS, band_pass, resolve_bands
+from riemattn.features.bands import BANDS, Bands, band_pass, resolve_bands
 from riemattn.features.base import Transformer
 from riemattn.inputs.layout import Layout, require_samples
 from riemattn.inputs.reading import TRIALS
@@ -54,7 +54,7 @@ class FilterBank(Transformer):
         self
             The transformer.
         """
-        trials = self._read_to_fit(X)
+        trials = self._read_to_fit(X, y)
         require_samples(trials.shape[2], 2, "a filter")
         sfreq = Layout.of(trials, self.sfreq).required_sfreq(type(self).__name__)
         self._remember(trials, bands_=resolve_bands(self.bands, sfreq))
@@ -74,12 +74,24 @@ class FilterBank(Transformer):
             The filtered trials, in float64.
         """
         trials = self._read(X)
-        assert self.sfreq_
-        filtered = np.empty((len(trials), len(self.bands_), *trials.shape[1:]))
+        filtered = np.moveaxis(np.empty((len(trials), len(self.bands_), *trials.shape[1:])), 1, 3)
         for span in trials.spans():
-            chunk = trials.read(span)
-            for index, band in enumerate(self.bands_):
-                # A band-pass removes the offset anyway; done first, a flat channel gives exact zeros.
-                signals = chunk - chunk[..., :1] if band[0] else chunk
-                filtered[span, index] = band_pass(signals, band, self.sfreq_, self.order)
-        return np.moveaxis(filtered, 1, 3)
+            filtered[span] = filter_into(trials.read(span), self.bands_, self.sfreq_, self.order)
+        return filtered
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray:
+        """Name the channels, band by band, for the next step of a pipeline."""
+        return np.array(in_bands(self._signal_names(input_features)[0], self.bands_), object)
+
+
+def filter_into(signals: NDArray, bands: Bands, sfreq: Any, order: int = 5) -> NDArray:
+    """Filter float64 (n_trials, n_channels, n_times), giving a last axis of bands."""
+    # A band-pass removes the offset anyway; done first, a flat channel gives exact zeros.
+    level = signals - signals[..., :1]
+    filtered = [band_pass(level if band[0] else signals, band, sfreq, order) for band in bands]
+    return np.moveaxis(np.stack(filtered, 1), 1, 3)
+
+
+def in_bands(channels: list[str], bands: Bands) -> list[str]:
+    """Name each channel in each band, as in "8-13Hz:C3"."""
+    return [f"{low:g}-{high:g}Hz:{name}" for low, high in bands for name in channels]

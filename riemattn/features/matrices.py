@@ -5,38 +5,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.features.base import Transformer
+from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.reading import MATRICES
 from riemattn.inputs.trials import Trials
-
-
-class MatrixTransformer(Transformer):
-    """A transformer of (trials, n, n) or (trials, bands, n, n)."""
-
-    _shapes = MATRICES
-
-    def _check_shape(self, trials: Trials) -> None:
-        check_same_size(trials, self.shape_)
-
-
-def check_same_size(matrices: Trials, shape: tuple[int, ...]) -> None:
-    """Refuse matrices whose shape is not the one in fit."""
-    if matrices.shape[1:] != shape:
-        raise ValueError(
-            f"A trial of X has the shape {matrices.shape[1:]}, but in fit it had {shape}. Pass "
-            "matrices of the same channels and bands."
-        )
-
-
-def are_matrices(trials: Trials) -> bool:
-    """Tell symmetric matrices from signals."""
-    if trials.ch_names or trials.shape[-1] != trials.shape[-2]:
-        return False
-    for chunk in trials.chunks():
-        asymmetry = np.abs(chunk - chunk.mT).max((-2, -1))
-        if (asymmetry > 1e-4 * np.abs(chunk).max((-2, -1))).any():
-            return False
-    return True
 
 
 def by_band(trials: Trials) -> Tensor:

@@ -4,20 +4,23 @@ import math
 from numbers import Integral
 from typing import Any, Self
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.features.matrices import MatrixTransformer, by_band, by_trial, precision_of
+from riemattn.features.base import Transformer
+from riemattn.features.matrices import by_band, by_trial, precision_of
 from riemattn.geometry.flat import diagonal_of, identity_like
 from riemattn.geometry.spectral import compose
+from riemattn.inputs.reading import MATRICES
 from riemattn.inputs.rules import AUTO, integer, real
 
 # Relative to the largest eigenvalue. Trials stored in float32 leave about 1e-14 where rank was lost.
 RANK_TOLERANCE = 1e-10
 
 
-class PCARankReducer(MatrixTransformer):
+class PCARankReducer(Transformer):
     """Project covariance matrices onto the leading eigenvectors of their training mean.
 
     ``W^T C W`` is positive definite even where ``C`` lost rank to an average reference, ICA,
@@ -44,6 +47,7 @@ class PCARankReducer(MatrixTransformer):
     """
 
     _rules = {"n_components": integer(1) | real(0, 1, "()") | AUTO, "floor": real(1e-11, 1)}
+    _shapes = MATRICES
 
     def __init__(self, n_components: float | str = "auto", floor: float = RANK_TOLERANCE) -> None:
         self.n_components = n_components
@@ -64,7 +68,7 @@ class PCARankReducer(MatrixTransformer):
         self
             The transformer.
         """
-        trials = self._read_to_fit(X)
+        trials = self._read_to_fit(X, y)
         bands = [Subspace(band, precision_of(trials)) for band in by_band(trials)]
         if not any(band.rank for band in bands):
             raise ValueError("Every matrix of X is zero: the trials are flat.")
@@ -101,6 +105,13 @@ class PCARankReducer(MatrixTransformer):
             for band, W, scale in zip(by_band(trials), filters, self.scale_, strict=True)
         ]
         return by_trial(reduced, len(trials.shape) == 4)
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray:
+        """Name the components, band by band, for the next step of a pipeline."""
+        prefixes = [
+            "".join(names[0].rpartition(":")[:2]) for names in self._signal_names(input_features)
+        ]
+        return np.array([f"{p}pc{k}" for p in prefixes for k in range(self.n_components_)], object)
 
     def _choose_rank(self, bands: list["Subspace"], size: int) -> int:
         if isinstance(self.n_components, Integral):

@@ -8,18 +8,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.features.base import Transformer
+from riemattn.features.base import Transformer, balanced
 from riemattn.features.covariances import per_band, sample_covariances
 from riemattn.features.matrices import (
-    are_matrices,
     by_band,
     by_trial,
-    check_same_size,
     precision_of,
 )
 from riemattn.features.rank import RANK_TOLERANCE, Subspace, project
 from riemattn.geometry.affine import riemannian_mean
 from riemattn.geometry.spectral import invsqrtm
+from riemattn.inputs.amplitude import kind_gains
+from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.reading import check_finite, open_trials
 from riemattn.inputs.rules import integer, one_of
 from riemattn.inputs.targets import read_labels
@@ -52,6 +52,7 @@ class Recenter(Transformer):
     """
 
     _rules = {"metric": one_of("auto", "riemann", "euclid"), "min_trials": integer(1)}
+    _minds_the_unit = False
     __metadata_request__fit = {"subjects": True, "X_target_unlabeled": True}
 
     def __init__(self, metric: str = "auto", min_trials: int = 10) -> None:
@@ -72,8 +73,8 @@ class Recenter(Transformer):
         ----------
         X : array-like or mne.Epochs
             Trials (n_trials, n_channels, n_times[, n_bands]) or matrices (n_trials[, n_bands], n, n).
-        y : None
-            Ignored.
+        y : array-like of shape (n_trials,), optional
+            Only read to warn if recentring would remove the classes.
         groups, subjects : array-like of shape (n_trials,), optional
             The session or subject of each trial, for ``fit_transform``. ``subjects`` is MOABB's
             name, and is used if there are no ``groups``.
@@ -86,13 +87,12 @@ class Recenter(Transformer):
         self
             The transformer.
         """
-        trials = self._read_to_fit(X)
-        _groups(subjects if groups is None else groups, len(trials))
+        trials = self._read_to_fit(X, y)
+        _warn_of_pure_groups(_groups(subjects if groups is None else groups, len(trials)), y)
         takes_matrices = are_matrices(trials)
         source = self._target(X_target_unlabeled, trials, takes_matrices) or trials
-        self._remember(
-            trials, whitening_=self._whitening(source).numpy(), takes_matrices_=takes_matrices
-        )
+        whitening = self._whitening(balanced(source, kind_gains(trials))).numpy()
+        self._remember(trials, whitening_=whitening, takes_matrices_=takes_matrices)
         return self
 
     def transform(self, X: Any, groups: Any = None) -> NDArray:
@@ -116,6 +116,8 @@ class Recenter(Transformer):
             group = trials.select(rows)
             has_own = len(rows) >= self.min_trials
             W = self._whitening(group) if has_own else torch.from_numpy(self.whitening_.copy())
+            if not has_own:
+                self._warn_of_other_unit(group)
             if self.takes_matrices_:
                 result[rows] = by_trial(
                     W[:, None] @ by_band(group) @ W[:, None], len(trials.shape) == 4
@@ -125,7 +127,7 @@ class Recenter(Transformer):
                     chunk = group.read(span)
                     bands = np.moveaxis(chunk.reshape(*chunk.shape[:3], -1), 3, 1)
                     result[rows[span]] = np.moveaxis(W.numpy() @ bands, 1, 3).reshape(chunk.shape)
-        return result
+        return result.reshape(X.shape) if isinstance(X, np.ndarray) else result
 
     def fit_transform(
         self,
@@ -145,16 +147,16 @@ class Recenter(Transformer):
         groups = subjects if groups is None else groups
         return self.fit(X, y, groups, X_target_unlabeled=X_target_unlabeled).transform(X, groups)
 
-    def _check_shape(self, trials: Trials) -> None:
-        if self.takes_matrices_:
-            check_same_size(trials, self.shape_)
-        else:
-            super()._check_shape(trials)
+    @property
+    def _takes_matrices(self) -> bool:
+        return self.takes_matrices_
 
     def _target(self, X: Any, trials: Trials, takes_matrices: bool) -> Trials | None:
         if X is None:
             return None
-        check_finite(target := open_trials(X, trials.ch_names, self._shapes))
+        check_finite(
+            target := open_trials(X, trials.ch_names, self._shapes, len(trials.shape) == 4)
+        )
         if takes_matrices and not are_matrices(target):
             target = _covariances(target)
         if target.shape[1:] == trials.shape[1:]:
@@ -194,3 +196,16 @@ def _covariances(trials: Trials) -> Trials:
 def _groups(groups: Any, n_trials: int) -> list[NDArray]:
     labels = np.zeros(n_trials) if groups is None else read_labels(groups, n_trials, "groups")
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def _warn_of_pure_groups(groups: list[NDArray], y: Any) -> None:
+    if y is None or len(groups) < 2 or len(y := np.asarray(y)) != sum(map(len, groups)):
+        return
+    n_pure = sum(bool((y[rows] == y[rows[0]]).all()) for rows in groups)
+    if n_pure > len(groups) / 2 and (y != y[0]).any():
+        warnings.warn(
+            f"{n_pure} of the {len(groups)} groups hold only one class or target, so recentring them "
+            "removes what tells the classes apart. Use groups that each hold all the classes, such "
+            "as subjects, or leave Recenter out.",
+            stacklevel=3,
+        )

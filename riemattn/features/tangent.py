@@ -9,11 +9,13 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from riemattn.features.matrices import MatrixTransformer, by_band, by_trial, precision_of
+from riemattn.features.base import Transformer
+from riemattn.features.matrices import by_band, by_trial, precision_of
 from riemattn.geometry.affine import riemannian_mean, whitened_log
 from riemattn.geometry.correlation import CORRELATION_GEOMETRIES, FlatGeometry, to_correlation
 from riemattn.geometry.flat import diagonal_of, from_upper_triangle, identity_like, upper_triangle
 from riemattn.geometry.spectral import expm, invsqrtm, logm, sqrtm
+from riemattn.inputs.reading import MATRICES
 from riemattn.inputs.rules import BOOLEAN, one_of
 from riemattn.inputs.targets import read_weights
 from riemattn.inputs.trials import Trials
@@ -21,7 +23,7 @@ from riemattn.inputs.trials import Trials
 _FLAT = {"logeuclid": FlatGeometry(logm, expm, lambda matrices: matrices)} | CORRELATION_GEOMETRIES
 
 
-class TangentSpace(MatrixTransformer):
+class TangentSpace(Transformer, flat=True):
     """Map matrices to the tangent space at their training mean.
 
     A vector is the upper triangle of ``log(M^-1/2 C M^-1/2)`` for "riemann", as in pyriemann, and
@@ -46,6 +48,7 @@ class TangentSpace(MatrixTransformer):
     """
 
     _rules = {"metric": one_of("riemann", *_FLAT), "tsupdate": BOOLEAN}
+    _shapes = MATRICES
 
     def __init__(self, metric: str = "riemann", tsupdate: bool = False) -> None:
         self.metric = metric
@@ -68,7 +71,7 @@ class TangentSpace(MatrixTransformer):
         self
             The transformer.
         """
-        trials = self._read_to_fit(X)
+        trials = self._read_to_fit(X, y)
         weights = torch.from_numpy(read_weights(sample_weight, len(trials)))
         means = torch.stack([self._mean(band, weights) for band in self._points(trials)])
         self._remember(trials, reference_=means.view(trials.shape[1:]).numpy())
@@ -124,6 +127,19 @@ class TangentSpace(MatrixTransformer):
             matrices = sqrtm(means) @ expm(logs) @ sqrtm(means)
         return by_trial(matrices.transpose(0, 1), len(self.shape_) == 3)
 
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray:
+        """Name each feature by its band and pair of channels, as in "8-13Hz:C3*C4".
+
+        Matrices carry no names, so the channels are numbered unless a pipeline passes theirs on.
+        """
+        rows, columns = np.triu_indices(self.shape_[-1], int(self.metric == "olm"))
+        bands, pairs = self._signal_names(input_features), list(zip(rows, columns, strict=True))
+        return np.array([f"{n[a]}*{n[b].split(':')[-1]}" for n in bands for a, b in pairs], object)
+
+    @property
+    def _minds_the_unit(self) -> bool:
+        return not self.tsupdate and self.metric not in CORRELATION_GEOMETRIES
+
     def _references(self) -> Tensor:
         return torch.from_numpy(self.reference_.copy()).reshape(-1, *self.shape_[-2:])
 
@@ -144,6 +160,13 @@ class TangentSpace(MatrixTransformer):
         singular = torch.linalg.cholesky_ex(
             bands - margin[..., None, None] * identity_like(bands)
         ).info
+        variances = diagonal_of(bands).flatten(0, 1).median(0).values
+        if singular.any() and 1e-22 < variances.min() / variances.max() < 1e-10:
+            raise ValueError(
+                "Matrices must be positive definite, and here some channels vanish beside the "
+                "others: they differ in unit, as EEG and MEG do. Pass Epochs to the first "
+                "transformer, scale the channels, or put `PCARankReducer()` before TangentSpace."
+            )
         if singular.any():
             raise ValueError(
                 "Matrices must be positive definite, and that of trial "

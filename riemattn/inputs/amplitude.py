@@ -34,17 +34,36 @@ def channel_gains(trials: Trials) -> NDArray:
     return np.divide(1, amplitude, out=np.zeros_like(amplitude), where=is_live)
 
 
+def kind_gains(trials: Trials) -> NDArray | None:
+    """Find the gains (n_channels,) that bring each kind of sensor to the size of the first, if several."""
+    if len(set(trials.kinds or [])) < 2:
+        return None
+    kinds, amplitude = np.array(trials.kinds), _typical_amplitude(trials)
+    sizes = np.array([_median_above_zero(amplitude[kinds == kind]) for kind in kinds])
+    return np.divide(sizes[np.argmax(sizes > 0)], sizes, out=np.ones_like(sizes), where=sizes > 0)
+
+
 def standardise(chunk: NDArray, gains: NDArray) -> NDArray:
-    """Centre, scale and clip float64 trials (n_trials, n_channels, n_times), in place."""
-    chunk -= chunk.mean(-1, keepdims=True)
-    chunk *= gains[:, None]
+    """Centre, scale and clip float64 trials (n_trials, n_channels, n_times[, n_bands]), in place."""
+    chunk -= chunk.mean(2, keepdims=True)
+    chunk *= gains.reshape(-1, *[1] * (chunk.ndim - 2))
     return chunk.clip(-CLIP, CLIP, out=chunk)
+
+
+def rough_amplitude(trials: Trials) -> NDArray:
+    """Estimate the amplitude (n_sampled, n_channels) of a few trials, quickly."""
+    sample = trials.read(slice(None, None, len(trials) // 8 + 1))
+    # A signal's range is about five standard deviations.
+    return np.ptp(sample, axis=2).reshape(*sample.shape[:2], -1).max(-1) / 5
 
 
 def warn_of_other_unit(trials: Trials, gains: NDArray) -> None:
     """Warn if trials are so much larger or smaller than those in fit that their unit must differ."""
-    # A signal's range is about five standard deviations.
-    ratios = np.ptp(trials.read(slice(None, None, len(trials) // 8 + 1)), axis=-1) * gains / 5
+    warn_of_ratio(rough_amplitude(trials) * gains)
+
+
+def warn_of_ratio(ratios: NDArray) -> None:
+    """Do the same, given some amplitudes as multiples of those in fit."""
     ratio = statistics.median(ratios[ratios > 0].tolist() or [1])
     if not 1 / _SUSPECT_RATIO < ratio < _SUSPECT_RATIO:
         warnings.warn(
@@ -58,7 +77,11 @@ def warn_of_other_unit(trials: Trials, gains: NDArray) -> None:
 def _typical_amplitude(trials: Trials) -> NDArray:
     spreads = []
     for chunk in trials.select(trials.sample(_SAMPLED_VALUES)).chunks():
-        chunk -= chunk[..., :1].copy()  # A constant then has a spread of exactly zero.
-        spreads.append(chunk.std(-1))
+        chunk -= chunk[:, :, :1].copy()  # A constant then has a spread of exactly zero.
+        spreads.append(chunk.std(2) if chunk.ndim == 3 else np.sqrt(chunk.var(2).sum(-1)))
     by_channel = np.concatenate(spreads).T
-    return np.array([np.median(each[each > 0]) if each.any() else 0.0 for each in by_channel])
+    return np.array([_median_above_zero(each) for each in by_channel])
+
+
+def _median_above_zero(values: NDArray) -> float:
+    return np.median(values[values > 0]) if values.any() else 0.0

@@ -1,6 +1,6 @@
 """From MNE Epochs to an array of the right channels."""
 
-import statistics
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from riemattn.inputs.trials import Trials
 
+SLEEP_KINDS = ("eog", "emg")
 _DATA_TYPES = dict.fromkeys(["meg", "eeg", "csd", "seeg", "ecog", "dbs", "fnirs"], True)
 
 
@@ -46,14 +47,27 @@ def read_epochs(parts: Sequence[mne.BaseEpochs], ch_names: list[str] | None = No
     ch_names = ch_names or good_data_channels(parts)
     arrays = [_read(part, ch_names) for part in parts]
     data = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
-    return Trials(data, np.arange(len(data)), ch_names, timings.pop()[1])
+    sfreq, starts = timings.pop()[1], [float(part.tmin) for part in parts]
+    if max(starts) - min(starts) > 1 / sfreq:
+        warnings.warn(
+            f"The Epochs start at other times, with `tmin` from {min(starts):g} to {max(starts):g} s. "
+            "Cut the same window around each event.",
+            stacklevel=2,
+        )
+    kinds = parts[0].get_channel_types(_picks(parts[0].ch_names, ch_names) or "all")
+    return Trials(data, np.arange(len(data)), ch_names, sfreq, starts[0], kinds)
 
 
-def good_data_channels(parts: Sequence[mne.BaseEpochs]) -> list[str]:
-    """Name the data channels that no Epochs marks as bad."""
-    info, bads = parts[0].info, {name for part in parts for name in part.info["bads"]}
-    picks = mne.pick_types(info, ref_meg=False, exclude=(), **_DATA_TYPES)
-    names = [str(info.ch_names[pick]) for pick in picks if info.ch_names[pick] not in bads]
+def good_data_channels(parts: Sequence[mne.BaseEpochs], picks: Any = None) -> list[str]:
+    """Name the data channels, or those of MNE's ``picks``, that no Epochs marks as bad."""
+    info, bads = parts[0].info, {_bare(name) for part in parts for name in part.info["bads"]}
+    if picks is None:
+        indices = mne.pick_types(info, ref_meg=False, exclude=(), **_DATA_TYPES)
+        chosen = [info.ch_names[index] for index in indices]
+    else:
+        blank = mne.EvokedArray(np.zeros((info["nchan"], 1)), info, verbose="error")
+        chosen = blank.pick(picks, verbose="error").ch_names
+    names = [str(name) for name in chosen if _bare(name) not in bads]
     if not names:
         raise ValueError(
             "The Epochs have no good data channel (EEG, MEG and the like). Check `info['bads']`, "
@@ -65,48 +79,55 @@ def good_data_channels(parts: Sequence[mne.BaseEpochs]) -> list[str]:
 def pick_channels(trials: Trials, ch_names: list[str]) -> Trials:
     """Put the channels of trials that came from Epochs in a given order."""
     picks = _picks(trials.ch_names or [], ch_names)
-    return (
-        trials if picks is None else replace(trials, data=trials.data[:, picks], ch_names=ch_names)
+    if picks is None:
+        return trials
+    kinds = trials.kinds and [trials.kinds[pick] for pick in picks]
+    return replace(trials, data=trials.data[:, picks], ch_names=ch_names, kinds=kinds)
+
+
+def channels_of_sleep(parts: Sequence[mne.BaseEpochs]) -> list[str]:
+    """Name the good data channels, and the good EOG and EMG channels that all the Epochs have."""
+    shared = set.intersection(
+        *({_bare(n) for n in part.ch_names if n not in part.info["bads"]} for part in parts)
     )
-
-
-def epoch_positions(epochs: mne.BaseEpochs) -> np.ndarray:
-    """Count (n_epochs,) the epochs since the first, with those that were dropped or never cut."""
-    intervals = np.diff(epochs.events[:, 0])
-    steps = np.rint(intervals / _stride(epochs)).clip(min=1) * (intervals > 0)
-    return np.cumsum(np.concatenate([[0], steps]), dtype=int)[: len(epochs)]
-
-
-def _stride(epochs: mne.BaseEpochs) -> float:
-    """Find the samples from one epoch's onset to the next, whether they overlap or are cropped."""
-    intervals, events_passed = np.diff(epochs.events[:, 0]), np.diff(epochs.selection)
-    is_forward = (intervals > 0) & (events_passed > 0)
-    intervals, events_passed = intervals[is_forward], events_passed[is_forward]
-    # Events keep the sampling rate of the Raw, whatever was resampled since.
-    event_rate = np.max(getattr(epochs, "_raw_sfreq", epochs.info["sfreq"]))
-    length = len(epochs.times) * event_rate / epochs.info["sfreq"]
-    if not len(intervals):
-        return length
-    adjacent = intervals[events_passed == 1]
-    usual = statistics.median_low(adjacent if len(adjacent) else intervals / events_passed)
-    overlap = len(adjacent) and usual < length
-    # Epochs that abut settle it, however many were never cut or whatever events lay between.
-    return length if not overlap and np.isclose(intervals, length, rtol=0.01).any() else usual
+    kinds = zip(parts[0].ch_names, parts[0].get_channel_types(), strict=True)
+    others = [str(name) for name, kind in kinds if kind in SLEEP_KINDS and _bare(name) in shared]
+    return good_data_channels(parts) + others
 
 
 def _picks(available: list[str], ch_names: list[str]) -> list[int] | None:
-    position = {name: index for index, name in enumerate(available)}
-    if missing := [name for name in ch_names if name not in position]:
+    """Find channels by name, or else by a name that differs only in case and padding."""
+    if ch_names == available:
+        return None
+    picks = []
+    for name in ch_names:
+        found = [index for index, other in enumerate(available) if other == name] or [
+            index
+            for index, other in enumerate(available)
+            if _bare(other) == _bare(name) and other not in ch_names
+        ]
+        if len(found) > 1 or (found and found[0] in picks):
+            raise ValueError(
+                f"The channel {name!r} is ambiguous: without case and dots it matches "
+                f"{[available[index] for index in found]}, or another does too. Rename them as in fit."
+            )
+        picks += found or [-1]
+    if missing := [name for name, index in zip(ch_names, picks, strict=True) if index < 0]:
         raise ValueError(
             f"The Epochs lack the channels {missing}, which the model uses. Rename or add them, or "
             "fit again on the channels that all recordings share."
         )
-    return None if ch_names == available else [position[name] for name in ch_names]
+    return picks
+
+
+def _bare(name: str) -> str:
+    return name.strip(". ").casefold()
 
 
 def _read(epochs: mne.BaseEpochs, ch_names: list[str]) -> np.ndarray:
     picks = _picks(epochs.ch_names, ch_names)
-    if bad := [name for name in ch_names if name in epochs.info["bads"]]:
+    own = ch_names if picks is None else [epochs.ch_names[pick] for pick in picks]
+    if bad := [name for name in own if name in epochs.info["bads"]]:
         raise ValueError(
             f"The channels {bad}, which the model uses, are marked bad in these Epochs. Call "
             "`epochs.interpolate_bads()`, or fit again without them."

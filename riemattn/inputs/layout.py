@@ -1,21 +1,40 @@
 """What a fit remembers of its trials, and the check that later trials agree with it."""
 
 import math
+import warnings
 from typing import NamedTuple
 
+from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.trials import Trials
 
 
 class Layout(NamedTuple):
-    """The channels, length and sampling rate of trials; None where unknown."""
+    """The channels, length, sampling rate and start of trials; None where unknown.
+
+    ``n_bands`` is None without a band axis. Matrices have their size as channels and as times.
+    """
 
     n_channels: int
     n_times: int
     ch_names: list[str] | None
     sfreq: float | None
+    tmin: float | None = None
+    n_bands: int | None = None
+    are_matrices: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one trial."""
+        bands, rest = (self.n_bands,) if self.n_bands else (), (self.n_channels, self.n_times)
+        return (*bands, *rest) if self.are_matrices else (*rest, *bands)
+
+    @property
+    def are_signals(self) -> bool:
+        """Whether the trials are plain (channels, times)."""
+        return not (self.are_matrices or self.n_bands)
 
     @classmethod
-    def of(cls, trials: Trials, sfreq: float | None = None) -> "Layout":
+    def of(cls, trials: Trials, sfreq: float | None = None, as_matrices: bool = False) -> "Layout":
         """Describe trials, given the sampling rate that the user stated, if any."""
         if sfreq and trials.sfreq and not _same_rate(sfreq, trials.sfreq):
             raise ValueError(
@@ -23,7 +42,9 @@ class Layout(NamedTuple):
                 f"{trials.sfreq:g} Hz. Leave `sfreq` out, or resample the Epochs."
             )
         rate = float(sfreq) if sfreq else trials.sfreq
-        return cls(trials.shape[1], trials.shape[2], trials.ch_names, rate)
+        n_bands = trials.shape[1 if as_matrices else 3] if len(trials.shape) == 4 else None
+        n_channels, n_times = trials.shape[-2:] if as_matrices else trials.shape[1:3]
+        return cls(n_channels, n_times, trials.ch_names, rate, trials.tmin, n_bands, as_matrices)
 
     def required_sfreq(self, owner: str) -> float:
         """Return the sampling rate, to one who cannot do without."""
@@ -35,6 +56,13 @@ class Layout(NamedTuple):
 
     def check(self, trials: Trials, any_length: bool = False) -> None:
         """Refuse trials that differ from those seen in ``fit``."""
+        if self.are_matrices:
+            if trials.shape[1:] != self.shape or not are_matrices(trials):
+                raise ValueError(
+                    f"The model was fitted on symmetric matrices of the shape {self.shape}; a trial "
+                    f"of X has the shape {trials.shape[1:]}. Apply the same transformers as in fit."
+                )
+            return
         n_channels, n_times = trials.shape[1:3]
         if self.sfreq and trials.sfreq and not _same_rate(self.sfreq, trials.sfreq):
             raise ValueError(
@@ -54,6 +82,18 @@ class Layout(NamedTuple):
             raise ValueError(
                 f"X has {n_times} samples a trial, but fit saw {self.n_times}. Cut the same time "
                 "window at the same sampling rate, or fit again."
+            )
+        if trials.shape[3:] != self.shape[2:]:
+            raise ValueError(
+                f"X has other bands than in fit: a trial has the shape {trials.shape[1:]}, not "
+                f"{self.shape}. Apply the same filter bank."
+            )
+        is_timed = self.tmin is not None and trials.tmin is not None and n_times == self.n_times
+        if is_timed and abs(trials.tmin - self.tmin) > 1 / self.sfreq:  # type: ignore[operator]
+            warnings.warn(
+                f"The Epochs have `tmin`={trials.tmin:g} s, but those in fit had {self.tmin:g} s. "
+                "Cut the same window around the event, or the model looks at the wrong moment.",
+                stacklevel=2,
             )
 
 

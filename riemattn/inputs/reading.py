@@ -8,7 +8,9 @@ import scipy.sparse
 import torch
 from numpy.typing import NDArray
 
-from riemattn.inputs.epochs import as_epochs_list, pick_channels, read_epochs
+from riemattn.inputs.axes import without_lone_axis
+from riemattn.inputs.epochs import SLEEP_KINDS, as_epochs_list, pick_channels, read_epochs
+from riemattn.inputs.labels import unpack_dataset
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.trials import Trials
 
@@ -23,41 +25,50 @@ BANDED_TRIALS = TRIALS | {4: "(trials, channels, times, bands)"}
 MATRICES = {3: "(trials, n, n)", 4: "(trials, bands, n, n)"}
 
 
-def read_trials(X: Any, layout: Layout | None = None) -> Trials:
+def read_trials(X: Any, layout: Layout | None = None, shapes: dict[int, str] = TRIALS) -> Trials:
     """Read and check an input, without copying an array.
 
     Parameters
     ----------
-    X : array-like, mne.Epochs or list of mne.Epochs
+    X : array-like, mne.Epochs, list of mne.Epochs or torch dataset
         What the user passed.
     layout : Layout, optional
         What ``fit`` saw, which X must match.
+    shapes : dict, optional
+        The numbers of axes allowed, with their meaning.
 
     Returns
     -------
     Trials
         Real, finite, not empty and within the limits on size.
     """
-    trials = open_trials(X, layout.ch_names if layout else None)
-    if layout:
+    if layout is None:
+        trials = open_trials(X, None, shapes)
+    else:
+        shapes = MATRICES if layout.are_matrices else BANDED_TRIALS if layout.n_bands else TRIALS
+        trials = open_trials(X, layout.ch_names, shapes, keep_axes=bool(layout.n_bands))
+        if not layout.ch_names and trials.kinds and trials.shape[1] != layout.n_channels:
+            # A model that was fitted on an array of the EEG does without a sequence's other channels.
+            named = zip(trials.ch_names or [], trials.kinds, strict=True)
+            trials = pick_channels(trials, [n for n, kind in named if kind not in SLEEP_KINDS])
         layout.check(trials)
     check_finite(trials)
     return trials
 
 
-def open_trials(X: Any, ch_names: list[str] | None, shapes: dict[int, str] = TRIALS) -> Trials:
-    """Do the part of :func:`read_trials` that needs no pass over the values.
-
-    ``shapes`` gives the numbers of axes allowed, with their meaning.
-    """
+def open_trials(
+    X: Any, ch_names: list[str] | None, shapes: dict[int, str] = TRIALS, keep_axes: bool = False
+) -> Trials:
+    """Do the part of :func:`read_trials` that needs no pass over the values."""
     if isinstance(X := getattr(X, "_trials", X), Trials):  # An EpochSequence has read its input.
         trials = pick_channels(X, ch_names) if ch_names and X.ch_names else X
     elif parts := as_epochs_list(X):
         trials = read_epochs(parts, ch_names)
     else:
-        data = _as_real_array(X, " or ".join(shapes.values()))
-        _check_axes(data.shape, shapes)
-        trials = Trials(data, np.arange(min(len(data), MAX_TRIALS + 1)))
+        data = _as_real_array(unpack_dataset(X)[0], " or ".join(shapes.values()))
+        data = data if keep_axes else without_lone_axis(data, 4 in shapes)
+        trials = Trials(data, np.arange(min(len(data), MAX_TRIALS + 1) if data.ndim else 0))
+    _check_axes(trials.data.shape, shapes)
     _check_size(trials.shape)
     return trials
 
@@ -84,6 +95,19 @@ def _as_real_array(X: Any, expected: str) -> NDArray:
         raise TypeError(f"X must be {expected}; sparse input is not supported.")
     if hasattr(X, "annotations") and hasattr(X, "n_times"):
         raise TypeError(f"X must be {expected}; got a Raw. Cut it into trials with mne.Epochs.")
+    first = X[0] if isinstance(X, list | tuple) and X else X
+    if hasattr(first, "freqs") and hasattr(first, "info"):
+        raise TypeError(
+            f"X must be {expected}; got a time-frequency object, {type(first).__name__}. Pass the "
+            "Epochs that it was computed from: the models find the bands themselves."
+        )
+    is_listed = isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and X.dtype.kind == "O")
+    found = {tuple(each.shape) for each in X if hasattr(each, "shape")} if is_listed else set()
+    if len(found) > 1:
+        raise ValueError(
+            "The trials of X must have one shape, but differ in length or channels: "
+            f"{sorted(found)[:4]}. Crop them to the shortest."
+        )
     if isinstance(X, torch.Tensor):
         X = (X.float() if X.dtype == torch.bfloat16 else X).numpy(force=True)
     if np.ma.is_masked(X):

@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from riemattn.inputs.epochs import as_epochs_list, epoch_positions
-from riemattn.inputs.reading import check_finite, open_trials
+from riemattn.inputs.epochs import as_epochs_list, channels_of_sleep, good_data_channels
+from riemattn.inputs.positions import epoch_positions
+from riemattn.inputs.reading import BANDED_TRIALS, check_finite, open_trials
 from riemattn.inputs.targets import read_labels
 from riemattn.inputs.trials import Trials
 
@@ -71,6 +72,9 @@ class EpochSequence:
     recording : array-like, optional
         The recording of each epoch, or for a list of each Epochs. By default an array is one
         recording, and those of a list are numbered from 0.
+    picks : str, list or slice, optional
+        The channels to take from Epochs, by type, name or index as in MNE. By default the data
+        channels, EOG and EMG. Channels that are marked bad are left out.
 
     Examples
     --------
@@ -81,24 +85,25 @@ class EpochSequence:
     ['a', 'b']
     """
 
-    def __init__(self, X: Any, recording: ArrayLike | None = None) -> None:
+    def __init__(self, X: Any, recording: ArrayLike | None = None, *, picks: Any = None) -> None:
         X = np.asarray(X) if isinstance(X, EpochSequence) else X
-        parts = as_epochs_list(X)
-        check_finite(trials := open_trials(X, None))
+        parts, names = as_epochs_list(X), None
+        if parts:
+            names = channels_of_sleep(parts) if picks is None else good_data_channels(parts, picks)
+        elif picks is not None:
+            raise ValueError("`picks` needs mne.Epochs. Pick an array's channels by `X[:, picks]`.")
+        check_finite(trials := open_trials(X, names, BANDED_TRIALS))
         counts = [len(part) for part in parts] if parts else [len(trials)]
-        if recording is None or (parts and np.shape(recording) == (len(parts),)):
-            names = (
-                np.arange(len(counts))
-                if recording is None
-                else read_labels(recording, len(counts), "recording")
-            )
-            recording = np.repeat(names, counts)
-        labels = read_labels(recording, len(trials), "recording")
-        position = (
-            np.concatenate([epoch_positions(part) for part in parts])
-            if parts
-            else np.zeros(len(trials), int)
+        recording = np.arange(len(counts)) if recording is None else recording
+        if np.shape(recording) == (len(counts),):
+            recording = np.repeat(read_labels(recording, len(counts), "recording"), counts)
+        labels, position = (
+            read_labels(recording, len(trials), "recording"),
+            np.zeros(len(trials), int),
         )
+        if parts:
+            own_labels = np.split(labels, np.cumsum(counts)[:-1])
+            position = np.concatenate(list(map(epoch_positions, parts, own_labels)))
         for label in np.unique(labels):
             rows = np.flatnonzero(labels == label)
             if not parts:
@@ -108,14 +113,7 @@ class EpochSequence:
                     f"The epochs of recording {label} are not in time order. Pass one Epochs a "
                     "recording, each with a label of its own and with its events in order."
                 )
-        self._trials = Nights(
-            trials.data,
-            trials.rows,
-            trials.ch_names,
-            trials.sfreq,
-            recording=labels,
-            position=position,
-        )
+        self._trials = Nights(**vars(trials), recording=labels, position=position)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -25,6 +25,12 @@ def read_labels(y: Any, n_trials: int, name: str = "y") -> NDArray:
 
 def read_class_labels(y: Any, n_trials: int) -> NDArray:
     """Read labels (n_trials,) that name classes."""
+    y = _one_per_trial(y, n_trials, "y")
+    if y.ndim == 2 and y.shape[1] > 1 and np.isin(y, (0, 1)).all():
+        raise ValueError(
+            f"`y` should be a 1d array, but is one-hot, of shape {y.shape}. Pass one label a "
+            "trial: `np.argmax(y, axis=1)`."
+        )
     labels = read_labels(y, n_trials)
     if labels.dtype.kind in "fc" and type_of_target(labels) == "continuous":
         raise ValueError(

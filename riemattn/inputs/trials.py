@@ -22,14 +22,23 @@ class Trials:
         The rows that belong to this view.
     ch_names : list of str or None
         Known if the data came from Epochs.
-    sfreq : float or None
+    sfreq, tmin : float or None
         Known if the data came from Epochs.
+    kinds : list of str or None
+        The type of each channel, such as "eeg" or "mag", if the data came from Epochs.
     """
 
     data: NDArray
     rows: NDArray
     ch_names: list[str] | None = None
     sfreq: float | None = None
+    tmin: float | None = None
+    kinds: list[str] | None = None
+
+    @classmethod
+    def of(cls, data: NDArray) -> Self:
+        """View all of an array."""
+        return cls(data, np.arange(len(data)))
 
     def __len__(self) -> int:
         return len(self.rows)

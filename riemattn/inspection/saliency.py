@@ -111,6 +111,11 @@ def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, 
     """Give the estimator, the trials, and their weights (n_trials, n_outputs) in the averages."""
     integer(1).check("n_intervals", n_intervals)
     net, X = unwrap(estimator, X)
+    if not net.layout_.are_signals:
+        raise ValueError(
+            "Saliency is measured on signals, and this model was fitted on bands or matrices. Fit it "
+            "on the trials themselves, or use `attention_weights` and `embed`."
+        )
     trials = read_trials(X, net.layout_)
     shares = np.ones((len(trials), len(net.task_.names)))
     if y is not None and net.task_.is_classification:

@@ -42,7 +42,7 @@ class CorAtt(CovarianceNetwork):
     def __init__(
         self,
         n_channels: int,
-        n_times: int,
+        n_times: int | None,
         n_outputs: int,
         *,
         n_filters: int | None = 20,

@@ -4,15 +4,17 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.covariance import segment_moments
-from riemattn.geometry.flat import identity_like
+from riemattn.geometry.flat import identity_like, upper_triangle
 from riemattn.geometry.precision import full_precision
-from riemattn.geometry.spectral import invsqrtm
+from riemattn.geometry.spectral import LOG, apply_spectral, invsqrtm
 from riemattn.nn.front_end import FrontEnd, average_pool
+from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout, RandomShift
 
 # With both kinds of features, these set how fast the last layer learns from each.
 TANGENT_GAIN = 0.1
 WAVEFORM_GAIN = 0.3
+PLAIN_RIDGE = 0.01
 WAVEFORM_RIDGE = 0.2  # The filtered signals have about unit variance.
 
 
@@ -22,7 +24,7 @@ class CovarianceNetwork(nn.Module):
     Parameters
     ----------
     n_channels, n_times, n_outputs : int
-        The sizes of the data.
+        The sizes of the data. With ``n_times=None`` the input is ``n_segments`` matrices a trial.
     n_features : int
         The length of a segment's tangent vector.
     n_filters : int or None
@@ -41,12 +43,16 @@ class CovarianceNetwork(nn.Module):
         In front of the last layer.
     max_shift : float, default=0
         In training, roll each trial by up to this share of its length.
+    linear_share : float, default=0
+        On matrices, the share of the outputs, outside training, that comes from ``linear``.
     """
+
+    takes_matrices = False
 
     def __init__(
         self,
         n_channels: int,
-        n_times: int,
+        n_times: int | None,
         n_outputs: int,
         n_features: int,
         *,
@@ -58,9 +64,10 @@ class CovarianceNetwork(nn.Module):
         center_features: bool = False,
         dropout: float = 0.0,
         max_shift: float = 0.0,
+        linear_share: float = 0.0,
     ) -> None:
         super().__init__()
-        if 2 * n_segments > n_times:
+        if n_times and 2 * n_segments > n_times:
             raise ValueError(
                 f"The trials are too short for `n_segments`={n_segments}: they have {n_times} "
                 "samples, and a segment needs two. Lower `n_segments`, or use longer trials."
@@ -69,7 +76,7 @@ class CovarianceNetwork(nn.Module):
             ("kernel_size", kernel_size if n_filters else 0),
             ("pool_size", pool_size or 0),
         ]:
-            if size > n_times:
+            if n_times and size > n_times:
                 raise ValueError(
                     f"The trials are too short for `{name}`={size}: they have {n_times} samples. "
                     f"Lower `{name}`, or use longer trials."
@@ -83,8 +90,16 @@ class CovarianceNetwork(nn.Module):
         )
         self.center = Center(n_segments * n_features) if center_features else nn.Identity()
         self.dropout = Dropout(dropout)
-        n_waveform = (n_filters or n_channels) * (n_times // pool_size) if pool_size else 0
+        n_waveform = (
+            (n_filters or n_channels) * (n_times // pool_size) if n_times and pool_size else 0
+        )
         self.output = nn.Linear(n_segments * n_features + n_waveform, n_outputs)
+        self.takes_matrices, n_plain = (
+            n_times is None,
+            n_segments * n_channels * (n_channels + 1) // 2,
+        )
+        has_path = linear_share and self.takes_matrices
+        self.linear = LinearPath(n_plain, n_outputs, linear_share) if has_path else None
 
     def tangent_vectors(self, covariances: Tensor) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
@@ -97,13 +112,15 @@ class CovarianceNetwork(nn.Module):
         Parameters
         ----------
         trials : Tensor, shape (n_trials, n_channels, n_times)
-            Of an amplitude near one.
+            Of an amplitude near one. Or matrices (n_trials, n_segments, n, n) near the identity.
 
         Returns
         -------
         Tensor, shape (n_trials, n_outputs)
             Logits or targets.
         """
+        if self.takes_matrices:
+            return self._decode_matrices(trials)
         trials = self.shift(trials)
         if self.front_end:
             covariances, waveform = self.front_end(trials, self.pool_size)
@@ -115,6 +132,18 @@ class CovarianceNetwork(nn.Module):
             waveform = _whitened(waveform, covariances.mean(1))
             features = torch.cat([TANGENT_GAIN * features, WAVEFORM_GAIN * waveform], 1)
         return self.output(self.dropout(features))
+
+    def _decode_matrices(self, matrices: Tensor) -> Tensor:
+        outputs = self.output(self.dropout(self.center(self.tangent_vectors(matrices).flatten(1))))
+        if not self.linear or self.training:
+            return outputs
+        return self.linear(outputs, plain_tangent_vectors(matrices).flatten(1))
+
+
+def plain_tangent_vectors(matrices: Tensor) -> Tensor:
+    """Map matrices (..., n, n) near the identity to its tangent space (..., n (n + 1) / 2)."""
+    logs, _ = apply_spectral(matrices + PLAIN_RIDGE * identity_like(matrices), LOG, PLAIN_RIDGE)
+    return upper_triangle(logs, isometric=True)
 
 
 def _whitened(waveform: Tensor, covariance: Tensor) -> Tensor:

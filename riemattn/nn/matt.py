@@ -46,7 +46,7 @@ class MAtt(CovarianceNetwork):
     def __init__(
         self,
         n_channels: int,
-        n_times: int,
+        n_times: int | None,
         n_outputs: int,
         *,
         n_filters: int | None = 20,
@@ -74,8 +74,10 @@ class MAtt(CovarianceNetwork):
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
         if self.normalize_trace:
             covariances = normalise_trace(covariances)
-        else:
-            covariances = self.gain(covariances) / covariances.shape[-1]
+        else:  # Whitened matrices may be large, and are not to vanish beside the ridge.
+            covariances = self.gain(covariances) / (
+                1 if self.takes_matrices else covariances.shape[-1]
+            )
         points, maps = covariances + self.ridge * identity_like(covariances), self.maps()
         if maps.shape[-2] == maps.shape[-1]:  # A rotation commutes with the logarithm.
             logs, spectra = apply_spectral(points, LOG, self.ridge)

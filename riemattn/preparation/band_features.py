@@ -9,8 +9,10 @@ import torch
 from numpy.typing import NDArray
 from scipy.signal import butter, iirnotch, tf2sos
 
-from riemattn.features import Covariances, FilterBank, FilterBankDE, PCARankReducer, TangentSpace
+from riemattn.features import FilterBankDE, PCARankReducer, TangentSpace
 from riemattn.features.bands import resolve_bands
+from riemattn.features.covariances import sample_covariances
+from riemattn.features.filter_bank import filter_into
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
 from riemattn.kernels.iir import zero_phase
@@ -55,8 +57,10 @@ class BandFeatures(Preparation[BandState]):
         """Learn from training trials and their design (n_trials, n_outputs), and transform them."""
         self.state = BandState(channel_gains(trials))
         if self.preprocess:
-            self.state.peak = max(np.ptp(chunk, axis=-1).max() for chunk in trials.chunks())
-        entropy = FilterBankDE(self.bands, sfreq=self.sfreq, window=self.window, log_power=True)
+            self.state.peak = max(np.ptp(chunk, axis=2).max() for chunk in trials.chunks())
+        entropy = FilterBankDE(
+            self.bands or "auto", sfreq=self.sfreq, window=self.window, log_power=True
+        )
         self.state.entropy = entropy.fit(
             self._clean(trials.read(trials.sample(2**20)))
         ).__getstate__()
@@ -83,27 +87,29 @@ class BandFeatures(Preparation[BandState]):
         if not self.preprocess:
             return standardise(chunk, self.state.gains)
         chunk = standardise(chunk, (self.state.gains > 0) / self.state.peak)
+        if chunk.ndim == 4:  # The bands are filtered already.
+            return chunk
         band = butter(5, [0.5, 70], "bandpass", fs=self.sfreq, output="sos")
         return zero_phase(np.concatenate([band, tf2sos(*iirnotch(50, 30, self.sfreq))]), chunk)
 
     def _measure(self, trials: Trials) -> dict[str, NDArray]:
         """Filter a few trials at a time, once for both streams; "spatial" is covariances so far."""
-        streams, (n_trials, n_channels, _) = self.streams, trials.shape
-        n_bytes = 8 * n_trials * len(resolve_bands(self.bands, self.sfreq)) * n_channels**2
+        streams, (n_trials, n_channels, _, *given) = self.streams, trials.shape
+        bands = [] if given else resolve_bands(self.bands, self.sfreq)
+        n_bytes = 8 * n_trials * (given[0] if given else len(bands)) * n_channels**2
         if streams != "temporal" and n_bytes > MAX_COVARIANCE_BYTES:
             raise ValueError(
                 "X is too large: its covariance matrices exceed the limit of "
                 f"{MAX_COVARIANCE_BYTES >> 30} GB. Use fewer `bands`, channels or trials."
             )
-        bank = FilterBank(self.bands, sfreq=self.sfreq)
         entropy = _restore(FilterBankDE, self.state.entropy)
         parts: dict[str, list[NDArray]] = {"temporal": [], "spatial": []}
         for chunk in map(self._clean, trials.chunks()):
-            banded = bank.fit_transform(chunk)
+            banded = chunk if given else filter_into(chunk, bands, self.sfreq)
             if streams != "spatial":
-                parts["temporal"].append(entropy._features(chunk, banded))
+                parts["temporal"].append(entropy.features_of(None if given else chunk, banded))
             if streams != "temporal":
-                parts["spatial"].append(Covariances().transform(banded))
+                parts["spatial"].append(sample_covariances(np.moveaxis(banded, 3, 1)))
         return {name: np.concatenate(chunks) for name, chunks in parts.items() if chunks}
 
     def _fit_tangent_space(self, covariances: NDArray) -> NDArray:

@@ -1,5 +1,6 @@
 """From plain trials or whole recordings to SPDTransNet's windows of tokens."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ from riemattn.preparation.base import Preparation
 from riemattn.preparation.sleep_tokens import Reference, Tokenizer, principal_components
 from riemattn.preparation.sleep_windows import Windows
 
+MIN_EPOCHS = 30  # Fewer are mostly of one stage, which their own whitening would remove.
+
 
 @dataclass
 class SleepState:
@@ -25,6 +28,7 @@ class SleepState:
     projection: NDArray | None  # (n_channels, n_components)
     reference: tuple[NDArray, ...]  # The training set's, as arrays.
     token_shape: tuple[int, ...]
+    min_epochs: int = 10  # A shorter recording is not whitened by itself.
 
 
 @dataclass
@@ -45,40 +49,59 @@ class SleepWindows(Preparation[SleepState]):
         parts = [(part, channel_gains(part)) for part in pieces]
         is_reduced = self.n_components < trials.shape[1]
         projection = principal_components(parts, self.n_components) if is_reduced else None
-        tokenizer, references, results = self.tokenizer, [], []
-        for part, gains in parts:
+        lengths = [len(part) for part in pieces]
+        min_epochs = min(MIN_EPOCHS, int(np.median(lengths)) // 2) if nights else MIN_EPOCHS
+        tokenizer, references, results, waiting = self.tokenizer, [], {}, {}
+        for index, (part, gains) in enumerate(parts):
             covariances, intact = tokenizer.covariances(part, gains, projection)
-            references.append(own := tokenizer.reference(covariances, intact))
-            # Whitening by the training set has to wait until every recording has been seen.
-            results.append(tokenizer.tokens(covariances, own) if self.whiten else covariances)
+            if is_long := not nights or len(part) >= min_epochs:
+                references.append(tokenizer.reference(covariances, intact))
+            if is_long and self.whiten:
+                results[index] = tokenizer.tokens(covariances, references[-1])
+            else:  # Whitening by the training set has to wait until every recording has been seen.
+                waiting[index] = covariances
         means, variances = map(torch.stack, zip(*references, strict=True))
         mean = torch.stack([riemannian_mean(band) for band in means.unbind(1)])
         shared = Reference(mean, variances.mean(0))
-        if not self.whiten:
-            results = [tokenizer.tokens(covariances, shared) for covariances in results]
+        results |= {index: tokenizer.tokens(each, shared) for index, each in waiting.items()}
         usual = np.ma.median(np.ma.masked_equal([gains for _, gains in parts], 0), 0).filled(0)
-        reference = tuple(part.numpy() for part in shared)
-        self.state = SleepState(
-            bool(nights), usual, projection, reference, tuple(results[0].shape[1:])
-        )
-        return self._windows(results, trials, nights, device)
+        reference, shape = tuple(part.numpy() for part in shared), tuple(results[0].shape[1:])
+        self.state = SleepState(bool(nights), usual, projection, reference, shape, min_epochs)
+        return self._windows([results[index] for index in sorted(results)], trials, nights, device)
 
     def transform(self, trials: Trials, device: torch.device) -> Windows:
         """Transform recordings by their own statistics, and plain trials by those of training."""
-        tokenizer, state = self.tokenizer, self.state
-        shared = Reference(*map(torch.tensor, state.reference))
-        if not (isinstance(trials, Nights) and state.is_ordered):
-            warn_of_other_unit(trials, state.gains)
-            covariances, _ = tokenizer.covariances(trials, state.gains, state.projection)
-            return self._windows([tokenizer.tokens(covariances, shared)], trials, None, device)
-        nights, tokens = list(trials.recordings()), []
-        for night in nights:
-            covariances, intact = tokenizer.covariances(
-                night, channel_gains(night), state.projection
+        if isinstance(trials, Nights) and self.state.is_ordered:
+            nights = list(trials.recordings())
+            return self._windows(list(map(self._night, nights)), trials, nights, device)
+        if self.state.is_ordered:
+            warnings.warn(
+                "The model was trained on whole nights, but X is plain epochs, which get neither "
+                "context nor their night's whitening. Pass `EpochSequence(X, recording)`.",
+                stacklevel=2,
             )
-            reference = tokenizer.reference(covariances, intact) if self.whiten else shared
-            tokens.append(tokenizer.tokens(covariances, reference))
-        return self._windows(tokens, trials, nights, device)
+        return self._windows([self._as_in_training(trials)], trials, None, device)
+
+    def _night(self, night: Nights) -> Tensor:
+        if len(night) < self.state.min_epochs:
+            warnings.warn(
+                f"A recording of {len(night)} epochs is too short for its own scaling and whitening, "
+                "and gets those of the training set. Pass the whole night, and index the sequence.",
+                stacklevel=2,
+            )
+            return self._as_in_training(night)
+        tokenizer, projection = self.tokenizer, self.state.projection
+        covariances, intact = tokenizer.covariances(night, channel_gains(night), projection)
+        reference = tokenizer.reference(covariances, intact) if self.whiten else self._shared()
+        return tokenizer.tokens(covariances, reference)
+
+    def _as_in_training(self, epochs: Trials) -> Tensor:
+        warn_of_other_unit(epochs, self.state.gains)
+        covariances, _ = self.tokenizer.covariances(epochs, self.state.gains, self.state.projection)
+        return self.tokenizer.tokens(covariances, self._shared())
+
+    def _shared(self) -> Reference:
+        return Reference(*map(torch.tensor, self.state.reference))
 
     def _windows(
         self,

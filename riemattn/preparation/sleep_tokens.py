@@ -8,7 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.features import Covariances, FilterBank, PCARankReducer
+from riemattn.features import PCARankReducer
+from riemattn.features.bands import resolve_bands
+from riemattn.features.covariances import sample_covariances
+from riemattn.features.filter_bank import filter_into
 from riemattn.geometry.affine import riemannian_mean, whitened_log
 from riemattn.geometry.flat import diagonal_of, identity_like, upper_triangle
 from riemattn.geometry.spectral import invsqrtm
@@ -43,22 +46,16 @@ class Tokenizer:
     ) -> tuple[Tensor, NDArray]:
         """Give covariances (n_bands, n_epochs, n_windows, n, n), and mark the intact epochs."""
         size = window_size(self.window, self.sfreq, epochs.shape[2])
-        bank, parts, intact = FilterBank(self.bands, sfreq=self.sfreq, order=4), [], []
+        parts, intact = [], []
         for chunk in epochs.chunks():
             chunk = standardise(chunk, gains)
-            amplitude = chunk.std(-1)[:, gains > 0]
-            intact.append(
-                ((amplitude > USUAL_AMPLITUDE[0]) & (amplitude < USUAL_AMPLITUDE[1])).all(1)
-            )
-            chunk = chunk if projection is None else projection.T @ chunk
-            signals = np.concatenate([chunk[None], np.moveaxis(bank.fit_transform(chunk), 3, 0)])
-            windows = (
-                signals[..., : chunk.shape[-1] // size * size]
-                .reshape(*signals.shape[:3], -1, size)
-                .swapaxes(2, 3)
-            )
-            matrices = Covariances().transform(windows.reshape(-1, *windows.shape[3:]))
-            parts.append(torch.from_numpy(matrices).unflatten(0, windows.shape[:3]))
+            amplitude = _broadband(chunk).std(-1)[:, gains > 0]
+            is_usual = (amplitude > USUAL_AMPLITUDE[0]) & (amplitude < USUAL_AMPLITUDE[1])
+            intact.append(is_usual.all(1))
+            signals = self._versions(chunk, projection)
+            whole = signals[..., : signals.shape[-1] // size * size]
+            windows = whole.reshape(*signals.shape[:3], -1, size).swapaxes(2, 3)
+            parts.append(torch.from_numpy(sample_covariances(np.ascontiguousarray(windows))))
         return torch.cat(parts, 1), np.concatenate(intact)
 
     def reference(self, covariances: Tensor, intact: NDArray) -> Reference:
@@ -84,6 +81,15 @@ class Tokenizer:
             )
         return torch.cat(parts)
 
+    def _versions(self, chunk: NDArray, projection: NDArray | None) -> NDArray:
+        """Give (n_versions, n_epochs, n, n_times): the bands given, or the signal and its bands."""
+        signals = np.moveaxis(chunk, 3, 0) if chunk.ndim == 4 else chunk
+        signals = signals if projection is None else projection.T @ signals
+        if chunk.ndim == 4:
+            return signals
+        banded = filter_into(signals, resolve_bands(self.bands, self.sfreq), self.sfreq, order=4)
+        return np.concatenate([signals[None], np.moveaxis(banded, 3, 0)])
+
     def _augment(self, covariances: Tensor, variances: Tensor) -> Tensor:
         """Form ``[[P + v v^T, v], [v^T, 1]]``, with ``v`` a multiple of the mean spectral density."""
         if not (alpha := self.augmentation):
@@ -106,9 +112,12 @@ def principal_components(parts: list[tuple[Trials, NDArray]], n_components: int)
     """Find the projection (n_channels, n_components), from some epochs and their channel gains."""
     budget = 2**22 // len(parts)
     samples = [standardise(epochs.read(epochs.sample(budget)), gains) for epochs, gains in parts]
-    return (
-        PCARankReducer(n_components).fit(Covariances().transform(np.concatenate(samples))).filters_
-    )
+    covariances = sample_covariances(_broadband(np.concatenate(samples)))
+    return PCARankReducer(n_components).fit(covariances).filters_
+
+
+def _broadband(chunk: NDArray) -> NDArray:
+    return chunk.sum(3) if chunk.ndim == 4 else chunk
 
 
 def _regularised(windows: Tensor, variance: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from skorch.dataset import Dataset
+from torch.utils.data import Dataset as TorchDataset
 from torch.utils.data import Subset
 
 from riemattn.inputs.trials import Labelled
@@ -49,8 +50,8 @@ def apply_train_split(
             return data
         if isinstance(part, Subset) and part.dataset is whole:
             return data.select(np.asarray(part.indices))
-        if isinstance(part, Dataset):
-            return read(part.X, part.y)
+        if isinstance(part, TorchDataset):
+            return read(part.X, part.y) if isinstance(part, Dataset) else read(part, None)
         raise ValueError(
             f"`train_split` returned a {type(part).__name__}. Use skorch's `ValidSplit`, or "
             "`predefined_split(skorch.dataset.Dataset(X, y))`."

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from riemattn import FilterBank, SpatioTemporalFusionClassifier, SpatioTemporalFusionRegressor
+from riemattn import SpatioTemporalFusionClassifier, SpatioTemporalFusionRegressor
+from riemattn.preparation import band_features
 from tests.estimators.zoo import (
     SFREQ,
     data,
@@ -29,9 +30,11 @@ def test_features_equal_the_plain_equations():
 
 
 def test_each_trial_is_filtered_once_a_fit(monkeypatch):
-    counts, transform = [], FilterBank.transform
+    counts, filter_into = [], band_features.filter_into
     monkeypatch.setattr(
-        FilterBank, "transform", lambda self, X: counts.append(len(X)) or transform(self, X)
+        band_features,
+        "filter_into",
+        lambda X, *rest: counts.append(len(X)) or filter_into(X, *rest),
     )
     make(NAME, max_epochs=3, validation_fraction=0.25).fit(X, y)
     assert sum(counts) == len(X)

@@ -11,6 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import Callback, Checkpoint, EarlyStopping, LoadInitState
+from skorch.dataset import Dataset
+from skorch.helper import predefined_split
 
 from tests.estimators.signals import Signal
 from tests.estimators.zoo import (
@@ -87,3 +89,12 @@ def test_a_checkpoint_of_another_run_is_refused(tmp_path):
         resumable(tmp_path).set_params(n_segments=2).fit(X, y)
     with pytest.raises(ValueError, match="another run.*trials"):
         resumable(tmp_path).fit(*data(random_state=1))
+
+
+def test_a_resumed_run_remembers_its_best_epoch(tmp_path):
+    held_X, held_y = data(random_state=1)
+    harmful = {"train_split": predefined_split(Dataset(held_X, 1 - held_y)), "lr_schedule": 1}
+    begun, resumed = (
+        resumable(tmp_path).set_params(max_epochs=n, **harmful).fit(X, y) for n in (2, 4)
+    )
+    assert_array_equal(output(resumed, X), output(begun, X))

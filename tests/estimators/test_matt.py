@@ -18,7 +18,9 @@ def test_published_models(dataset, shape, n_features):
     assert classifier.module_.output.in_features == n_features
     assert "valid_loss" in classifier.history[0]
     assert "auto" not in [
-        value for name, value in classifier.get_params().items() if name != "device"
+        value
+        for name, value in classifier.get_params().items()
+        if name not in ("device", "input_type")
     ]
 
 
@@ -73,3 +75,11 @@ def test_classes_that_differ_only_in_when_a_rhythm_comes(name):
         for changes in ({}, {"residual": 0})
     )
     assert default > 0.75 > 0.6 > without
+
+
+def test_the_front_end_starts_by_decorrelating_the_channels():
+    X, y = data()
+    X[:, 1] += X[:, 0]
+    fitted = make("MAttClassifier", max_epochs=0).fit(X, y)
+    signals = fitted.module_.front_end.whitening @ fitted.get_dataset(X).X.held
+    assert np.abs(np.corrcoef(np.hstack(signals.numpy())) - np.eye(4)).max() < 0.2

@@ -49,7 +49,7 @@ BAD_TRIALS = [
     (as_epochs(with_value(-np.inf)), r"infinity in trial 5, channel 2 \(E2\)"),
     (np.ma.masked_invalid(with_value(np.nan)), "trial 5, channel 2"),
     (X[:, 0], "dimensions.*2-D"),
-    (X[..., None], "dimensions.*4-D"),
+    (X[..., None, None], "dimensions.*5-D"),
     (X[:0], "empty"),
     (X.astype(complex), "real numbers"),
     (X.astype(str), "real numbers"),

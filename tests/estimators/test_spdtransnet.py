@@ -1,6 +1,7 @@
 import functools
 import pickle
 
+import mne
 import numpy as np
 import pytest
 import torch
@@ -148,6 +149,7 @@ def test_a_lost_electrode_does_not_distort_the_rest_of_the_night(fault):
     assert np.abs(faulty[intact] - tokens(fitted(), EpochSequence(night[intact]))).mean() < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:A recording of")
 def test_short_nights_one_channel_and_epochs():
     nights = [as_epochs(X[:30, :1]).drop([4]), as_epochs(X[40:42, :1]), as_epochs(X[80:81, :1])]
     estimator = make("SPDTransNetRegressor", sfreq=None, context=9).fit(
@@ -160,7 +162,8 @@ def test_short_nights_one_channel_and_epochs():
 def test_a_saved_model_stages_sequences_and_plain_trials():
     loaded = pickle.loads(pickle.dumps(fitted()))
     assert_array_equal(loaded.predict_proba(SEQUENCE), fitted().predict_proba(SEQUENCE))
-    assert_allclose(loaded.predict_proba(X[:2]), fitted().predict_proba(X)[:2], atol=1e-5)
+    with pytest.warns(UserWarning, match="Pass `EpochSequence"):
+        assert_allclose(loaded.predict_proba(X[:2]), fitted().predict_proba(X)[:2], atol=1e-5)
 
 
 def test_published_model():
@@ -172,3 +175,40 @@ def test_published_model():
     )
     assert (network.embed.in_features, network.epoch_positions.shape) == (45, (210, 351))
     assert len(network.context_positions) == 210
+
+
+def test_a_short_sequence_gets_the_whitening_of_training():
+    with pytest.warns(UserWarning, match="3 epochs is too short"):
+        short = tokens(fitted(), EpochSequence(X[:3]))
+    with pytest.warns(UserWarning, match="plain epochs"):
+        assert_allclose(short, tokens(fitted(), X[:3]))
+
+
+def test_without_whitening_a_night_keeps_its_own_correlations():
+    leaky = EpochSequence(np.array([[1, 0.9], [0.9, 1]]) @ X[:40])
+    for whiten in (True, False):
+        mean = tokens(classifier(whiten=whiten, max_epochs=0).fit(SEQUENCE, y), leaky).mean((0, 1))
+        assert (np.abs(mean).max() < 0.1) == whiten
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_nights_that_mne_joined_are_pointed_out():
+    raws = [mne.io.RawArray(np.hstack(X[recording == k]), as_epochs(X).info) for k in (0, 1)]
+    joined = mne.concatenate_epochs([mne.make_fixed_length_epochs(raw, 4) for raw in raws])
+    EpochSequence(joined, recording[:80])
+    with pytest.warns(UserWarning, match=r"epochs \[40\].*one Epochs a night"):
+        EpochSequence(joined)
+
+
+def test_the_eyes_and_the_chin_are_kept_unless_others_are_picked():
+    info = mne.create_info(["C3", "eye", "chin", "mark"], SFREQ, ["eeg", "eog", "emg", "stim"])
+    night = mne.EpochsArray(np.concatenate([X, X[::-1]], 1)[:40], info)
+    for picks, names in {
+        None: ["C3", "eye", "chin"],
+        "eeg": ["C3"],
+        ("C3", "chin"): ["C3", "chin"],
+    }.items():
+        sequence = EpochSequence(night, picks=picks)
+        assert classifier(max_epochs=0).fit(sequence, y[:40]).ch_names_ == names
+    on_array = classifier().fit(eeg := EpochSequence(X[:40, :1]), y[:40])
+    assert_allclose(on_array.predict_proba(EpochSequence(night)), on_array.predict_proba(eeg))

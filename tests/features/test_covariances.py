@@ -44,3 +44,10 @@ def test_refusals():
         Covariances("corr").transform(np.zeros((2, 2, 9)))
     with pytest.raises(ValueError, match="too short"):
         Covariances().fit(X[..., :1])
+
+
+@pytest.mark.parametrize("cls", [Covariances, CorrelationMatrices])
+def test_segments_follow_each_other_within_a_band(cls):
+    matrices = cls(n_segments=3).transform(np.stack([X, X[::-1]], -1))
+    assert_allclose(matrices[:, 1], cls().transform(X[..., 32:64]))
+    assert_allclose(matrices[::-1, 5], cls().transform(X[..., 64:]))

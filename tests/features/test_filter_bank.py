@@ -44,9 +44,8 @@ def test_bands_and_the_sampling_rate(cls):
 def test_entropy_of_gaussian_noise():
     noise = 3 * rng.normal(size=(50, 1, 1000))
     expected = np.log(2 * np.pi * np.e * 9) / 2
-    assert FilterBankDE(sfreq=250).fit_transform(noise[..., None]).mean() == pytest.approx(
-        expected, abs=0.02
-    )
+    given = FilterBankDE(sfreq=250).fit_transform(np.stack([noise, noise], -1))
+    assert given.mean() == pytest.approx(expected, abs=0.02)
     quarter = FilterBankDE([(30, 61.25)], sfreq=250).fit_transform(noise).mean()
     assert quarter == pytest.approx(expected + np.log(0.25) / 2, abs=0.1)
 

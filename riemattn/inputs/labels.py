@@ -1,0 +1,62 @@
+"""Labels that come inside X: in a torch dataset, or as the events of Epochs."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from riemattn.inputs.epochs import as_epochs_list
+
+
+def unpack_dataset(X: Any) -> tuple[Any, Any]:
+    """Split a dataset of (trial, label) pairs, or a list of them as a splitter makes, into X and y."""
+    is_dataset = isinstance(X, torch.utils.data.Dataset) and hasattr(X, "__len__")
+    if not (is_dataset or isinstance(X, list)) or not len(X):
+        return X, None
+    if not isinstance(X[0], tuple | list) or len(getattr(X[0][0], "shape", ())) < 2:
+        return X, None
+    items = [X[index] for index in range(len(X))]  # braindecode's have a third part.
+    labels = np.array([_as_array(item[1]) for item in items]) if len(items[0]) > 1 else None
+    return [_as_array(item[0]) for item in items], labels
+
+
+def with_labels(X: Any, y: Any, from_events: bool) -> tuple[Any, Any]:
+    """Give X and y, taking a missing y from a dataset or, if allowed, from the names of events."""
+    X, own = unpack_dataset(X)
+    if from_events and (parts := as_epochs_list(X)) and (y is None or len(parts) > 1):
+        codes, names = _events(parts)
+        if y is None:
+            return X, names
+        _warn_of_mixed_codes(codes, names, np.asarray(y))
+    return X, own if y is None else y
+
+
+def _as_array(value: Any) -> NDArray:
+    return value.numpy(force=True) if torch.is_tensor(value) else np.asarray(value)
+
+
+def _events(parts: list[Any]) -> tuple[NDArray, NDArray]:
+    codes, names = [], []
+    for part in parts:
+        name_of = {code: name for name, code in part.drop_bad(verbose="error").event_id.items()}
+        codes += (own := part.events[:, 2].tolist())
+        names += [name_of.get(code, str(code)) for code in own]
+    return np.array(codes), np.array(names)
+
+
+def _warn_of_mixed_codes(codes: NDArray, names: NDArray, y: NDArray) -> None:
+    def decides(cause: NDArray, effect: NDArray) -> bool:
+        return len(set(zip(cause.tolist(), effect.tolist(), strict=True))) == len(
+            set(cause.tolist())
+        )
+
+    # Names that merely differ between files, each with one label, do no harm.
+    follows_codes = y.shape == codes.shape and decides(codes, y) and not decides(names, y)
+    if follows_codes and not decides(codes, names):
+        warnings.warn(
+            "`y` follows the event codes, but the Epochs' `event_id` give one code several "
+            "meanings. Pass y=None to label the trials by the events' names.",
+            stacklevel=2,
+        )
