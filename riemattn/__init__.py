@@ -11,6 +11,8 @@ from riemattn.estimators import (
     SpatioTemporalFusionRegressor,
     SPDTransNetClassifier,
     SPDTransNetRegressor,
+    WindowedClassifier,
+    WindowedRegressor,
 )
 from riemattn.features import (
     CorrelationMatrices,
@@ -43,4 +45,6 @@ __all__ = [
     "SpatioTemporalFusionClassifier",
     "SpatioTemporalFusionRegressor",
     "TangentSpace",
+    "WindowedClassifier",
+    "WindowedRegressor",
 ]

@@ -5,6 +5,7 @@ from riemattn.estimators.coratt import CorAttClassifier, CorAttRegressor
 from riemattn.estimators.fusion import SpatioTemporalFusionClassifier, SpatioTemporalFusionRegressor
 from riemattn.estimators.matt import MAttClassifier, MAttRegressor
 from riemattn.estimators.spdtransnet import SPDTransNetClassifier, SPDTransNetRegressor
+from riemattn.estimators.windowed import WindowedClassifier, WindowedRegressor
 
 __all__ = [
     "BiMAClassifier",
@@ -17,4 +18,6 @@ __all__ = [
     "SPDTransNetRegressor",
     "SpatioTemporalFusionClassifier",
     "SpatioTemporalFusionRegressor",
+    "WindowedClassifier",
+    "WindowedRegressor",
 ]

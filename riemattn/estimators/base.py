@@ -15,6 +15,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from skorch.exceptions import NotInitializedError
 
+from riemattn.cleaning.cleaner import Cleaner, warn_of_lost_channels
 from riemattn.estimators import parameters, persistence
 from riemattn.estimators.recipe import Recipe, published
 from riemattn.inputs.axes import trials_last_hint, warn_of_swapped_axes
@@ -31,6 +32,7 @@ from riemattn.runtime.devices import resolve_device
 from riemattn.training.batches import Batch, Examples
 from riemattn.training.callbacks import diverged
 from riemattn.training.loop import Plan, TrainingLoop
+from riemattn.training.loss import can_weigh
 from riemattn.training.nested import check_nested
 from riemattn.training.user_callbacks import watches_validation
 from riemattn.training.validation import Split, apply_train_split, hold_out
@@ -45,12 +47,13 @@ _GLOBAL_GENERATOR = threading.Lock()
 
 
 class Estimator(TrainingLoop):
-    """Holds a ``task_``, a ``preparation_`` and a ``module_``, which its ``recipe_`` has made."""
+    """Holds a ``task_`` and a ``cleaner_``, and the ``preparation_`` and ``module_`` of its ``recipe_``."""
 
     _recipe: ClassVar[type[Recipe]]
     _task: ClassVar[Any]
     layout_: Layout
     recipe_: Recipe
+    cleaner_: Cleaner
     preparation_: Preparation
     module_: Any
     history_: Any
@@ -153,13 +156,16 @@ class Estimator(TrainingLoop):
             self._require_same_model(settings)
         else:
             self.layout_ = self._learn_layout(data.trials, settings)
-            self.task_ = self._learn_task(data.y[data.weights > 0], classes)
+            self.task_ = self._learn_task(data.select(data.weights > 0), classes)
             self._make_recipe(settings)
         fraction = given_or(settings["validation_fraction"], 0.125 * self._wants_validation(data))
         train, valid = self._split(data._replace(weights=self._weigh(data)), fraction, split_params)
         with threads(1):
+            if not warm:
+                self.cleaner_ = self._learn_cleaner(train)
+            train = self._cleaned(train)
             examples = self._examples(train) if warm else self._fit_preparation(train)
-            held_out = valid and self._examples(valid)
+            held_out = valid and self._examples(valid._replace(trials=self._cleaned(valid).trials))
             self.plan_ = self._plan(settings, fraction, len(examples))
             if warm:
                 self._renew_optimizer()
@@ -177,7 +183,7 @@ class Estimator(TrainingLoop):
 
     def _read(self, X: Any, y: Any, weights: Any, layout: Layout | None) -> Labelled:
         X, y = with_labels(X, y, self._task.is_classification)
-        trials = read_trials(X, layout, self._recipe.shapes)
+        trials = self.read_trials(X) if layout else read_trials(X, None, self._recipe.shapes)
         if hint := trials_last_hint(trials.shape, y):
             raise ValueError(hint)
         return Labelled(trials, self._task.read(y, len(trials)), read_weights(weights, len(trials)))
@@ -247,6 +253,19 @@ class Estimator(TrainingLoop):
         data = data.select(data.weights > 0)
         strata, groups = self.task_.strata(data.y), self.recipe_.validation_groups(data.trials)
         return hold_out(data, fraction, strata, groups, np.random.default_rng(self.seed_))
+
+    def _learn_cleaner(self, train: Labelled) -> Cleaner:
+        if not self.layout_.are_signals:
+            return Cleaner()
+        design, recipe = self.task_.design(train.y), self.recipe_
+        sfreq, by_recording = self.layout_.sfreq, recipe.reads_recordings
+        return Cleaner.learn(train.trials, design, sfreq, recipe.settings, by_recording)
+
+    def _cleaned(self, data: Labelled) -> Labelled:
+        """Treat trials, and let the spoilt ones count for less, if the criterion can weigh them."""
+        trials, quality = self.cleaner_.clean(data.trials)
+        credit = (quality.trust.mean(1) ** 2 * np.where(quality.doubtful, 0.5, 1)).clip(0.01)
+        return Labelled(trials, data.y, data.weights * (credit if can_weigh(self.criterion) else 1))
 
     def _fit_preparation(self, train: Labelled) -> Examples:
         self.recipe_.resolve(train)
@@ -345,7 +364,14 @@ class Estimator(TrainingLoop):
         X = X.X if isinstance(X, Examples) else X.inputs if isinstance(X, Batch) else X
         if isinstance(X, Inputs):
             return X
-        return self.preparation_.transform(read_trials(X, self.layout_), self.device_)
+        trials, quality = self.cleaner_.clean(self.read_trials(X))
+        warn_of_lost_channels(quality, self.layout_.ch_names)
+        return self.preparation_.transform(trials, self.device_)
+
+    def read_trials(self, X: Any) -> Trials:
+        """Check that X is like the trials in ``fit``, and view it as this model reads it."""
+        repairs = self.recipe_.settings.repair_channels and self.layout_.are_signals
+        return read_trials(X, self.layout_, zero_bads=repairs)
 
     def _outputs(self, X: Any) -> torch.Tensor:
         # A scoring callback replaces forward_iter by a cache, which is on the device.

@@ -193,7 +193,7 @@ class CovarianceRecipe(Recipe[Settings]):
         """Scale the signals, or centre the matrices."""
         self.settings.input_type = "matrices" if self.layout.are_matrices else "signals"
         if self.layout.are_signals:
-            return Signals()
+            return Signals(with_trust=True)
         return Matrices(self.layout.are_matrices, self.settings.n_segments)
 
     def refine(self, preparation: Any, train: Examples) -> None:

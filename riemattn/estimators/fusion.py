@@ -16,7 +16,7 @@ from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, on
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
 from riemattn.inputs.tasks import Targets
 from riemattn.inputs.trials import Labelled
-from riemattn.nn.fusion import SpatioTemporalFusion, over_windows
+from riemattn.nn.fusion import SpatioTemporalFusion, over_windows, window_weights
 from riemattn.preparation.band_features import BandFeatures
 from riemattn.training.batches import Examples
 
@@ -167,10 +167,10 @@ class FusionRecipe(Recipe[FusionSettings]):
         n_bands = self.layout.n_bands or len(resolve_bands(self.settings.bands, self.sfreq))
 
         def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
-            found = []
+            found, weights = [], window_weights(batch.get("temporal"), batch.get("trust"))
             for name, (_, gains) in preparation.state.scaling.items():
                 n_kinds, amplitude = _LINEAR_STREAMS[name]
-                bands = over_windows(batch[name]).unflatten(1, (n_kinds * n_bands, -1))
+                bands = over_windows(batch[name], weights).unflatten(1, (n_kinds * n_bands, -1))
                 found.append(Stream(bands.numpy(), amplitude, gains))
             return found
 
@@ -224,5 +224,5 @@ class SpatioTemporalFusionRegressor(FusionSettings, Regressor):
         "Whether to end in a sigmoid, which spans the range of each training target.",
     )
 
-    def _learn_task(self, y: NDArray, classes: Any) -> Targets:
-        return Targets.of(y, self.bounded)
+    def _learn_task(self, data: Labelled, classes: Any) -> Targets:
+        return Targets.of(data.y, self.bounded, data.weights)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from skorch.exceptions import DeviceWarning
 from skorch.history import History
 
+from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.settings import is_auto, plain, settings_of, switched_off
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format
@@ -176,6 +177,7 @@ def _record(net: "Estimator") -> Record:
         seed=net.seed_,
         weights=net.module_.state_dict(),
         best=net.best_,
+        cleaning=net.cleaner_.saved(),
     )
 
 
@@ -210,7 +212,7 @@ def _rebuild(net: "Estimator", record: Record) -> None:
     net.requested_, net.seed_ = record.requested, record.seed
     net.layout_, net.task_ = Layout(**record.layout), net._task(**record.coding)
     net._make_recipe(record.settings)
-    net.preparation_ = net.recipe_.preparation()
+    net.cleaner_, net.preparation_ = Cleaner.restored(record.cleaning), net.recipe_.preparation()
     net.preparation_.restore(record.statistics)
     planned = [field.name for field in dataclasses.fields(Plan)]
     net.plan_ = Plan(**{name: v for name, v in record.settings.items() if name in planned})

@@ -50,6 +50,7 @@ class Recipe(ABC, Generic[Settings]):
     Settings: ClassVar[type]
     presets: ClassVar[dict[str, dict[str, Any]]] = {}
     shapes: ClassVar[dict[int, str]] = TRIALS  # The axes that X may have.
+    reads_recordings: ClassVar[bool] = False  # Whether each night of a sequence has its own unit.
 
     @classmethod
     def takes_as_matrices(cls, trials: Trials, settings: dict[str, Any]) -> bool:

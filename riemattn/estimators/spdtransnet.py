@@ -108,6 +108,7 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
 
     Settings = SPDTransNetSettings
     shapes = BANDED_TRIALS
+    reads_recordings = True
     presets = {
         "mass-ss3": {
             "context": 21,
@@ -177,7 +178,7 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         """Fit the linear path on the averaged tokens of each epoch and of its window."""
 
         def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
-            pooled = network.pool(batch["tokens"])
+            pooled = network.pool(batch["tokens"], batch.get("trust"))
             return [Stream(centre_and_surround(pooled, batch["windows"]).numpy())]
 
         if network.linear:
@@ -191,8 +192,8 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         batches = (
             inputs.epochs.batch(needed[rows]) for rows in consecutive(len(needed), batch_size)
         )
-        tokens = (batch["tokens"].to(net.device_) for batch in batches)
-        parts = [(network.encode(each), network.pool(each)) for each in tokens]
+        moved = ({name: t.to(net.device_) for name, t in batch.items()} for batch in batches)
+        parts = [(network.encode(**each), network.pool(**each)) for each in moved]
         summaries, pooled = map(torch.cat, zip(*parts, strict=True))
         return (
             network.mix(network.decide(summaries, rows), pooled, rows)

@@ -90,8 +90,8 @@ class Classifier(Estimator, NeuralNetClassifier):
         logits = self._outputs(X).numpy()
         return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
 
-    def _learn_task(self, y: NDArray, classes: Any) -> Classes:
-        return Classes.of(y if classes is None else classes)
+    def _learn_task(self, data: Labelled, classes: Any) -> Classes:
+        return Classes.of(data.y if classes is None else classes)
 
     def _weigh(self, data: Labelled) -> NDArray:
         return self.task_.weigh(data.y, data.weights, self.class_weight)
@@ -136,8 +136,8 @@ class Regressor(Estimator, NeuralNetRegressor):
         tags.target_tags.multi_output = True
         return tags
 
-    def _learn_task(self, y: NDArray, classes: Any) -> Targets:
-        return Targets.of(y)
+    def _learn_task(self, data: Labelled, classes: Any) -> Targets:
+        return Targets.of(data.y, weights=data.weights)
 
     def _weigh(self, data: Labelled) -> NDArray:
         return data.weights

@@ -23,7 +23,9 @@ def as_epochs_list(X: Any) -> list[mne.BaseEpochs] | None:
     return None
 
 
-def read_epochs(parts: Sequence[mne.BaseEpochs], ch_names: list[str] | None = None) -> Trials:
+def read_epochs(
+    parts: Sequence[mne.BaseEpochs], ch_names: list[str] | None = None, zero_bads: bool = False
+) -> Trials:
     """Join Epochs into trials.
 
     Parameters
@@ -32,6 +34,8 @@ def read_epochs(parts: Sequence[mne.BaseEpochs], ch_names: list[str] | None = No
         Of one length and sampling rate, preloaded or not.
     ch_names : list of str, optional
         The channels to read, in this order. By default the data channels that are good in all.
+    zero_bads : bool, default=False
+        Whether those of them that are marked bad read zero, rather than being refused.
 
     Returns
     -------
@@ -45,7 +49,7 @@ def read_epochs(parts: Sequence[mne.BaseEpochs], ch_names: list[str] | None = No
             "them alike."
         )
     ch_names = ch_names or good_data_channels(parts)
-    arrays = [_read(part, ch_names) for part in parts]
+    arrays = [_read(part, ch_names, zero_bads) for part in parts]
     data = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
     sfreq, starts = timings.pop()[1], [float(part.tmin) for part in parts]
     if max(starts) - min(starts) > 1 / sfreq:
@@ -54,8 +58,9 @@ def read_epochs(parts: Sequence[mne.BaseEpochs], ch_names: list[str] | None = No
             "Cut the same window around each event.",
             stacklevel=2,
         )
-    kinds = parts[0].get_channel_types(_picks(parts[0].ch_names, ch_names) or "all")
-    return Trials(data, np.arange(len(data)), ch_names, sfreq, starts[0], kinds)
+    kinds = parts[0].get_channel_types(find_channels(parts[0].ch_names, ch_names) or "all")
+    bads = sorted({str(name) for part in parts for name in part.info["bads"]} - set(ch_names))
+    return Trials(data, np.arange(len(data)), ch_names, sfreq, starts[0], kinds, bads)
 
 
 def good_data_channels(parts: Sequence[mne.BaseEpochs], picks: Any = None) -> list[str]:
@@ -76,9 +81,13 @@ def good_data_channels(parts: Sequence[mne.BaseEpochs], picks: Any = None) -> li
     return names
 
 
-def pick_channels(trials: Trials, ch_names: list[str]) -> Trials:
+def pick_channels(trials: Trials, ch_names: list[str], zero_bads: bool = False) -> Trials:
     """Put the channels of trials that came from Epochs in a given order."""
-    picks = _picks(trials.ch_names or [], ch_names)
+    wanted = set(map(_bare, ch_names)) - set(map(_bare, trials.ch_names or []))
+    if zero_bads and (bads := [name for name in trials.bads or [] if _bare(name) in wanted]):
+        data = np.pad(trials.data, [(0, 0), (0, len(bads)), (0, 0)])
+        trials = replace(trials, data=data, ch_names=(trials.ch_names or []) + bads, kinds=None)
+    picks = find_channels(trials.ch_names or [], ch_names)
     if picks is None:
         return trials
     kinds = trials.kinds and [trials.kinds[pick] for pick in picks]
@@ -95,7 +104,7 @@ def channels_of_sleep(parts: Sequence[mne.BaseEpochs]) -> list[str]:
     return good_data_channels(parts) + others
 
 
-def _picks(available: list[str], ch_names: list[str]) -> list[int] | None:
+def find_channels(available: list[str], ch_names: list[str]) -> list[int] | None:
     """Find channels by name, or else by a name that differs only in case and padding."""
     if ch_names == available:
         return None
@@ -124,12 +133,13 @@ def _bare(name: str) -> str:
     return name.strip(". ").casefold()
 
 
-def _read(epochs: mne.BaseEpochs, ch_names: list[str]) -> np.ndarray:
-    picks = _picks(epochs.ch_names, ch_names)
+def _read(epochs: mne.BaseEpochs, ch_names: list[str], zero_bads: bool) -> np.ndarray:
+    picks = find_channels(epochs.ch_names, ch_names)
     own = ch_names if picks is None else [epochs.ch_names[pick] for pick in picks]
-    if bad := [name for name in own if name in epochs.info["bads"]]:
+    if (bad := [name for name in own if name in epochs.info["bads"]]) and not zero_bads:
         raise ValueError(
             f"The channels {bad}, which the model uses, are marked bad in these Epochs. Call "
             "`epochs.interpolate_bads()`, or fit again without them."
         )
-    return epochs.get_data(picks, copy=False, verbose="error")
+    data = epochs.get_data(picks, copy=False, verbose="error")
+    return np.where(np.isin(own, bad)[:, None], 0, data) if bad else data

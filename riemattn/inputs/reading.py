@@ -12,6 +12,7 @@ from riemattn.inputs.axes import without_lone_axis
 from riemattn.inputs.epochs import SLEEP_KINDS, as_epochs_list, pick_channels, read_epochs
 from riemattn.inputs.labels import unpack_dataset
 from riemattn.inputs.layout import Layout
+from riemattn.inputs.recordings import is_raw
 from riemattn.inputs.trials import Trials
 
 MAX_CHANNELS = 1024
@@ -25,7 +26,9 @@ BANDED_TRIALS = TRIALS | {4: "(trials, channels, times, bands)"}
 MATRICES = {3: "(trials, n, n)", 4: "(trials, bands, n, n)"}
 
 
-def read_trials(X: Any, layout: Layout | None = None, shapes: dict[int, str] = TRIALS) -> Trials:
+def read_trials(
+    X: Any, layout: Layout | None = None, shapes: dict[int, str] = TRIALS, zero_bads: bool = False
+) -> Trials:
     """Read and check an input, without copying an array.
 
     Parameters
@@ -36,6 +39,8 @@ def read_trials(X: Any, layout: Layout | None = None, shapes: dict[int, str] = T
         What ``fit`` saw, which X must match.
     shapes : dict, optional
         The numbers of axes allowed, with their meaning.
+    zero_bads : bool, default=False
+        Whether channels of the layout that Epochs mark as bad read zero, for a model that repairs.
 
     Returns
     -------
@@ -46,7 +51,7 @@ def read_trials(X: Any, layout: Layout | None = None, shapes: dict[int, str] = T
         trials = open_trials(X, None, shapes)
     else:
         shapes = MATRICES if layout.are_matrices else BANDED_TRIALS if layout.n_bands else TRIALS
-        trials = open_trials(X, layout.ch_names, shapes, keep_axes=bool(layout.n_bands))
+        trials = open_trials(X, layout.ch_names, shapes, bool(layout.n_bands), zero_bads)
         if not layout.ch_names and trials.kinds and trials.shape[1] != layout.n_channels:
             # A model that was fitted on an array of the EEG does without a sequence's other channels.
             named = zip(trials.ch_names or [], trials.kinds, strict=True)
@@ -57,13 +62,17 @@ def read_trials(X: Any, layout: Layout | None = None, shapes: dict[int, str] = T
 
 
 def open_trials(
-    X: Any, ch_names: list[str] | None, shapes: dict[int, str] = TRIALS, keep_axes: bool = False
+    X: Any,
+    ch_names: list[str] | None,
+    shapes: dict[int, str] = TRIALS,
+    keep_axes: bool = False,
+    zero_bads: bool = False,
 ) -> Trials:
     """Do the part of :func:`read_trials` that needs no pass over the values."""
     if isinstance(X := getattr(X, "_trials", X), Trials):  # An EpochSequence has read its input.
-        trials = pick_channels(X, ch_names) if ch_names and X.ch_names else X
+        trials = pick_channels(X, ch_names, zero_bads) if ch_names and X.ch_names else X
     elif parts := as_epochs_list(X):
-        trials = read_epochs(parts, ch_names)
+        trials = read_epochs(parts, ch_names, zero_bads)
     else:
         data = _as_real_array(unpack_dataset(X)[0], " or ".join(shapes.values()))
         data = data if keep_axes else without_lone_axis(data, 4 in shapes)
@@ -93,8 +102,11 @@ def _as_real_array(X: Any, expected: str) -> NDArray:
     expected = f"an array of real numbers, shaped {expected}, or mne.Epochs"
     if scipy.sparse.issparse(X):
         raise TypeError(f"X must be {expected}; sparse input is not supported.")
-    if hasattr(X, "annotations") and hasattr(X, "n_times"):
-        raise TypeError(f"X must be {expected}; got a Raw. Cut it into trials with mne.Epochs.")
+    if is_raw(X[0] if isinstance(X, list | tuple) and X else X):
+        raise TypeError(
+            f"X must be {expected}; got a Raw. Cut it into trials with mne.Epochs or, for one label "
+            "a recording, use WindowedClassifier or WindowedRegressor."
+        )
     first = X[0] if isinstance(X, list | tuple) and X else X
     if hasattr(first, "freqs") and hasattr(first, "info"):
         raise TypeError(

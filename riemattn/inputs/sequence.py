@@ -38,8 +38,10 @@ class Nights(Trials):
         """Copy the recordings that this view needs, as float64."""
         kept = np.flatnonzero(np.isin(self.recording, self.recording[self.rows]))
         data, rows = self.data[kept].astype(np.float64), np.searchsorted(kept, self.rows)
+        marks = self.marks and self.marks.select(kept)
+        recording, position = self.recording[kept], self.position[kept]
         return replace(
-            self, data=data, rows=rows, recording=self.recording[kept], position=self.position[kept]
+            self, data=data, rows=rows, marks=marks, recording=recording, position=position
         )
 
     def stored_groups(self) -> list[NDArray]:

@@ -89,13 +89,14 @@ class Targets:
     read: ClassVar = staticmethod(read_targets)
 
     @classmethod
-    def of(cls, y: NDArray, bounded: bool = False) -> Self:
+    def of(cls, y: NDArray, bounded: bool = False, weights: NDArray | None = None) -> Self:
         """Find what standardises some targets, or if ``bounded`` maps their range to [0, 1]."""
         columns = y.reshape(len(y), -1)
         if bounded:
             return cls(columns.min(0), np.ptp(columns, axis=0), y.ndim == 1)
         # A constant target gets a scale of zero, and so is predicted exactly.
-        return cls(columns.mean(0), (columns - columns[0]).std(0), y.ndim == 1)
+        shifted = columns - columns[0]
+        return cls(columns[0] + np.average(shifted, 0, weights), shifted.std(0), y.ndim == 1)
 
     @property
     def names(self) -> list[str]:

@@ -10,6 +10,17 @@ from numpy.typing import NDArray
 CHUNK_VALUES = 2**19
 
 
+class Marks(NamedTuple):
+    """The trust (n_trials, n_windows) in equal windows, and the trials (n_trials,) that were repaired."""
+
+    trust: NDArray
+    repaired: NDArray
+
+    def select(self, rows: NDArray) -> "Marks":
+        """Keep those of some rows."""
+        return Marks(self.trust[rows], self.repaired[rows])
+
+
 @dataclass(frozen=True, eq=False)
 class Trials:
     """Some rows of an array that may be a memory map, and so is never copied whole.
@@ -26,6 +37,10 @@ class Trials:
         Known if the data came from Epochs.
     kinds : list of str or None
         The type of each channel, such as "eeg" or "mag", if the data came from Epochs.
+    bads : list of str or None
+        Channels that were left out because the Epochs mark them as bad.
+    marks : Marks or None
+        What the cleaner found in the stored rows, once they have been cleaned.
     """
 
     data: NDArray
@@ -34,6 +49,8 @@ class Trials:
     sfreq: float | None = None
     tmin: float | None = None
     kinds: list[str] | None = None
+    bads: list[str] | None = None
+    marks: Marks | None = None
 
     @classmethod
     def of(cls, data: NDArray) -> Self:
@@ -63,7 +80,8 @@ class Trials:
 
     def in_memory(self) -> Self:
         """Copy what this view needs, as float64."""
-        return replace(self, data=self.read(), rows=np.arange(len(self)))
+        marks = self.marks and self.marks.select(self.rows)
+        return replace(self, data=self.read(), rows=np.arange(len(self)), marks=marks)
 
     def stored_groups(self) -> list[NDArray]:
         """Group the stored rows by recording."""

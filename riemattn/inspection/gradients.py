@@ -40,10 +40,11 @@ def mean_over_gradients(
     total: Any = 0
     for rows in consecutive(len(inputs), 32):
         with torch.enable_grad():
-            batch = inputs.batch(rows)["trials"].requires_grad_()
+            arguments = inputs.batch(rows)
+            batch = arguments["trials"].requires_grad_()
             # The trials are centred already; doing it again tells the gradient that offsets are ignored.
             centred = batch - batch.mean(-1, keepdim=True)
-            outputs = net.task_.comparable(net.infer({"trials": centred})).sum(0)
+            outputs = net.task_.comparable(net.infer(arguments | {"trials": centred})).sum(0)
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (
                 torch.autograd.grad(output, batch, retain_graph=True)[0] for output in outputs

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from scipy.signal import get_window
 
 from riemattn.estimators.base import Estimator
-from riemattn.inputs.reading import read_trials
 from riemattn.inputs.rules import integer
 from riemattn.inputs.trials import Trials
 from riemattn.inspection.gradients import mean_over_gradients
@@ -116,7 +115,7 @@ def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, 
             "Saliency is measured on signals, and this model was fitted on bands or matrices. Fit it "
             "on the trials themselves, or use `attention_weights` and `embed`."
         )
-    trials = read_trials(X, net.layout_)
+    trials = net.cleaner_.clean(net.read_trials(X))[0]
     shares = np.ones((len(trials), len(net.task_.names)))
     if y is not None and net.task_.is_classification:
         shares = net.task_.design(net.task_.read(y, len(trials)))

@@ -28,8 +28,16 @@ class FlatAttention(nn.Module):
         self.residual = residual
         self.weights = AttentionMap()
 
-    def forward(self, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
-        """Attend; all arguments and the result are logarithms (n_trials, n_segments, n, n)."""
+    def forward(
+        self, queries: Tensor, keys: Tensor, values: Tensor, trust: Tensor | None = None
+    ) -> Tensor:
+        """Attend between logarithms (n_trials, n_segments, n, n), giving the same.
+
+        ``trust`` (n_trials, n_segments) multiplies the attention that a segment gets, and its residual.
+        """
         scores = (1 + pairwise_distances(queries, keys).log1p()).reciprocal()
+        own: Tensor | float = self.residual
+        if trust is not None:
+            scores, own = scores + trust.log().unsqueeze(1), self.residual * trust[..., None, None]
         means = (self.weights(scores.softmax(-1)) @ values.flatten(2)).view(values.shape)
-        return means + self.residual * (values - means) if self.residual else means
+        return means + own * (values - means) if self.residual else means

@@ -67,12 +67,12 @@ class CorAtt(CovarianceNetwork):
             *(CorrelationAttention(size, geometry, residual) for _ in range(n_blocks))
         )
 
-    def tangent_vectors(self, covariances: Tensor) -> Tensor:
+    def tangent_vectors(self, covariances: Tensor, trust: Tensor | None = None) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
         geometry = CORRELATION_GEOMETRIES[self.geometry]
-        points = self.blocks(
-            geometry.log(to_correlation(covariances, self.shrinkage, SILENT_VARIANCE))
-        )
+        points = geometry.log(to_correlation(covariances, self.shrinkage, SILENT_VARIANCE))
+        for block in self.blocks:
+            points = block(points, trust)
         if self.tangent_map != self.geometry:  # Otherwise the logarithm would undo the exponential.
             points = geometry.exp(points)
             if self.tangent_map:
@@ -99,7 +99,7 @@ class CorrelationAttention(nn.Module):
         self.maps = Cayley(3, size, spread=2.0)
         self.attention = FlatAttention(residual)
 
-    def forward(self, points: Tensor) -> Tensor:
+    def forward(self, points: Tensor, trust: Tensor | None = None) -> Tensor:
         """Mix logarithms (n_trials, n_segments, size, size), keeping their shape."""
         project = CORRELATION_GEOMETRIES[self.geometry].project
-        return self.attention(*project(congruence(points, self.maps().mT)))
+        return self.attention(*project(congruence(points, self.maps().mT)), trust)

@@ -10,6 +10,7 @@ from riemattn.geometry.spectral import LOG, apply_spectral, invsqrtm
 from riemattn.nn.front_end import FrontEnd, average_pool
 from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout, RandomShift
+from riemattn.nn.trust import trust_in
 
 # With both kinds of features, these set how fast the last layer learns from each.
 TANGENT_GAIN = 0.1
@@ -101,18 +102,20 @@ class CovarianceNetwork(nn.Module):
         has_path = linear_share and self.takes_matrices
         self.linear = LinearPath(n_plain, n_outputs, linear_share) if has_path else None
 
-    def tangent_vectors(self, covariances: Tensor) -> Tensor:
+    def tangent_vectors(self, covariances: Tensor, trust: Tensor | None = None) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
         raise NotImplementedError
 
     @full_precision
-    def forward(self, trials: Tensor) -> Tensor:
+    def forward(self, trials: Tensor, trust: Tensor | None = None) -> Tensor:
         """Decode trials.
 
         Parameters
         ----------
         trials : Tensor, shape (n_trials, n_channels, n_times)
             Of an amplitude near one. Or matrices (n_trials, n_segments, n, n) near the identity.
+        trust : Tensor, shape (n_trials, n_windows), optional
+            From 0 to 1, in equal windows of the trial. Attention avoids what has little.
 
         Returns
         -------
@@ -127,7 +130,8 @@ class CovarianceNetwork(nn.Module):
         else:
             covariances = segment_moments(trials, self.n_segments)[1]
             waveform = average_pool(trials, self.pool_size) if self.pool_size else None
-        features = self.center(self.tangent_vectors(covariances).flatten(1))
+        trust = None if trust is None else trust_in(trust, self.n_segments)
+        features = self.center(self.tangent_vectors(covariances, trust).flatten(1))
         if waveform is not None:
             waveform = _whitened(waveform, covariances.mean(1))
             features = torch.cat([TANGENT_GAIN * features, WAVEFORM_GAIN * waveform], 1)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from riemattn.nn.attention import AttentionMap
 from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
+from riemattn.nn.trust import trust_in, weighted_mean
 
 EMBEDDING = 64
 
@@ -84,7 +85,12 @@ class SpatioTemporalFusion(nn.Module):
         n_features = (n_temporal or 0) + (n_spatial or 0)
         self.linear = LinearPath(n_features, n_outputs, linear_share) if linear_share else None
 
-    def forward(self, temporal: Tensor | None = None, spatial: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        temporal: Tensor | None = None,
+        spatial: Tensor | None = None,
+        trust: Tensor | None = None,
+    ) -> Tensor:
         """Decode features.
 
         Parameters
@@ -93,6 +99,8 @@ class SpatioTemporalFusion(nn.Module):
             The temporal stream's input.
         spatial : Tensor, shape (n_trials, n_spatial), optional
             The spatial stream's input.
+        trust : Tensor, shape (n_trials, n_pieces), optional
+            From 0 to 1, in equal pieces of the trial. The half-overlapping windows count by it.
 
         Returns
         -------
@@ -100,22 +108,31 @@ class SpatioTemporalFusion(nn.Module):
             Logits or targets.
         """
         features: dict[str, Any] = {"temporal": temporal, "spatial": spatial}
-        embeddings = torch.stack(
-            [stream(self.input_dropout(features[name])) for name, stream in self.streams.items()], 1
-        )
-        outputs = self.output(self.hidden(self.fusion(embeddings)))
+        weights = window_weights(temporal, trust)
+        embeddings = [
+            stream(self.input_dropout(features[name]), *([weights] if name == "temporal" else []))
+            for name, stream in self.streams.items()
+        ]
+        outputs = self.output(self.hidden(self.fusion(torch.stack(embeddings, 1))))
         outputs = outputs.sigmoid() if self.sigmoid else outputs
         if not self.linear:
             return outputs
         outputs = self.linear(
-            outputs, torch.cat([over_windows(features[name]) for name in self.streams], 1)
+            outputs, torch.cat([over_windows(features[name], weights) for name in self.streams], 1)
         )
         return outputs.clamp(0, 1) if self.sigmoid else outputs
 
 
-def over_windows(features: Tensor) -> Tensor:
+def window_weights(temporal: Tensor | None, trust: Tensor | None) -> Tensor | None:
+    """Weigh (n_trials, n_windows) the temporal stream's windows, if there are any and some differ."""
+    if temporal is None or trust is None:
+        return None
+    return trust_in(trust, temporal.shape[1], overlap=True)
+
+
+def over_windows(features: Tensor, weights: Tensor | None = None) -> Tensor:
     """Average (n_trials[, n_windows], n_features) to (n_trials, n_features)."""
-    return features.mean(1) if features.ndim == 3 else features
+    return weighted_mean(features, weights) if features.ndim == 3 else features
 
 
 class TemporalStream(nn.Module):
@@ -142,14 +159,15 @@ class TemporalStream(nn.Module):
         self.weights = AttentionMap()
         self.embed = nn.Sequential(nn.Linear(width, EMBEDDING), nn.ReLU())
 
-    def forward(self, windows: Tensor) -> Tensor:
-        """Map (n_trials, n_windows, n_features) to (n_trials, 64)."""
+    def forward(self, windows: Tensor, trust: Tensor | None = None) -> Tensor:
+        """Map (n_trials, n_windows, n_features), of some trust (n_trials, n_windows), to (n_trials, 64)."""
         # Autocast makes torch's LSTM fail on the many CPUs without half-precision instructions.
         with torch.autocast("cpu", enabled=False):
             windows = windows.to(self.score.weight.dtype)
             for lstm, regularizer in zip(self.lstms, self.regularizers, strict=True):
                 windows = regularizer(lstm(windows)[0])
-        weights = self.weights(self.score(windows).squeeze(-1).tanh().softmax(1))
+        scores = self.score(windows).squeeze(-1).tanh()
+        weights = self.weights((scores if trust is None else scores + trust.log()).softmax(1))
         return self.embed((weights.unsqueeze(-1) * windows).sum(1))
 
 

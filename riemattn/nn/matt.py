@@ -70,7 +70,7 @@ class MAtt(CovarianceNetwork):
         self.maps = Stiefel(3, n_components, size)
         self.attention = FlatAttention(residual)
 
-    def tangent_vectors(self, covariances: Tensor) -> Tensor:
+    def tangent_vectors(self, covariances: Tensor, trust: Tensor | None = None) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
         if self.normalize_trace:
             covariances = normalise_trace(covariances)
@@ -85,7 +85,7 @@ class MAtt(CovarianceNetwork):
         else:
             logs, spectra = apply_spectral(congruence(points, maps), LOG, self.ridge)
             spectra = spectra[2]
-        return upper_triangle(self._floor(self.attention(*logs), spectra))
+        return upper_triangle(self._floor(self.attention(*logs, trust), spectra))
 
     def _floor(self, logs: Tensor, value_spectra: Tensor) -> Tensor:
         """Floor the eigenvalues of the means, which are no lower than those of the values."""

@@ -7,6 +7,7 @@ from riemattn.nn.attention import AttentionMap
 from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.structured_attention import EncoderLayer, check_triangular
+from riemattn.nn.trust import weighted_mean
 
 
 class SPDTransNet(nn.Module):
@@ -101,7 +102,7 @@ class SPDTransNet(nn.Module):
         n_features = 2 * n_groups * token_width
         self.linear = LinearPath(n_features, n_outputs, linear_share) if linear_share else None
 
-    def forward(self, tokens: Tensor, windows: Tensor) -> Tensor:
+    def forward(self, tokens: Tensor, windows: Tensor, trust: Tensor | None = None) -> Tensor:
         """Stage the central epoch of each window. An epoch is encoded once, however many hold it.
 
         Parameters
@@ -110,26 +111,30 @@ class SPDTransNet(nn.Module):
             Of every epoch that some window holds.
         windows : Tensor of int, shape (n_windows, context)
             Indices into them; -1 where there is no epoch.
+        trust : Tensor, shape (n_epochs, n_tokens), optional
+            Positive weights of the tokens, in attention and in the averages.
 
         Returns
         -------
         Tensor, shape (n_windows, n_outputs)
             Logits or targets.
         """
-        return self.mix(self.decide(self.encode(tokens), windows), self.pool(tokens), windows)
+        outputs = self.decide(self.encode(tokens, trust), windows)
+        return self.mix(outputs, self.pool(tokens, trust), windows)
 
-    def encode(self, tokens: Tensor) -> Tensor:
+    def encode(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
         """Summarise each epoch: (n_epochs, n_tokens, token_width) to (n_epochs, n_groups, width)."""
         tokens = self.embed(tokens) + self.epoch_positions
         for layer in self.within:
-            tokens = layer(tokens)
-        return self.pool(tokens)
+            tokens = layer(tokens, None if trust is None else trust.log())
+        return self.pool(tokens, trust)
 
     def decide(self, summaries: Tensor, windows: Tensor) -> Tensor:
         """Give the transformers' outputs (n_windows, n_outputs), from the result of :meth:`encode`."""
         gathered = summaries.index_select(0, windows.clamp_min(0).flatten())
         tokens = gathered.view(len(windows), -1, summaries.shape[-1]) + self.context_positions
-        absent = (windows < 0).unsqueeze(-1).expand(-1, -1, self.n_groups).flatten(1)
+        absent = torch.where(windows < 0, -torch.inf, 0.0)
+        absent = absent.unsqueeze(-1).expand(-1, -1, self.n_groups).flatten(1)
         start = windows.shape[1] // 2 * self.n_groups
         for layer in self.across[:-1]:
             tokens = layer(tokens, absent)
@@ -138,9 +143,11 @@ class SPDTransNet(nn.Module):
             self.head(self.across[-1](tokens, absent, slice(start, start + self.n_groups)))
         )
 
-    def pool(self, tokens: Tensor) -> Tensor:
+    def pool(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
         """Average each group of tokens: (n_epochs, n_tokens, n) to (n_epochs, n_groups, n)."""
-        return tokens.unflatten(1, (self.n_groups, -1)).mean(2)
+        groups = (self.n_groups, -1)
+        weights = None if trust is None else trust.unflatten(1, groups)
+        return weighted_mean(tokens.unflatten(1, groups), weights)
 
     def mix(self, outputs: Tensor, pooled: Tensor, windows: Tensor) -> Tensor:
         """Mix the linear path into the result of :meth:`decide`, from that of :meth:`pool`."""

@@ -50,12 +50,12 @@ class MultiHeadAttention(nn.Module):
         else:
             self.value, self.project = nn.Linear(width, width), nn.Linear(width, width)
 
-    def forward(self, asking: Tensor, tokens: Tensor, absent: Tensor | None = None) -> Tensor:
-        """Let (n, n_asking, width) attend to tokens (n, n_tokens, width), but for the absent."""
+    def forward(self, asking: Tensor, tokens: Tensor, bias: Tensor | None = None) -> Tensor:
+        """Let (n, n_asking, width) attend to tokens (n, n_tokens, width), each with a bias on its score."""
         queries, keys = self._by_head(self.query(asking)), self._by_head(self.key(tokens))
         scores = (queries / math.sqrt(queries.shape[-1])) @ keys.mT
-        if absent is not None:
-            scores += torch.where(absent, -torch.inf, 0.0)[:, None, None]
+        if bias is not None:
+            scores += bias[:, None, None]
         maps = scores.softmax(-1)
         if self.preserve_structure:
             combined = torch.bmm(self.head_weights.expand(len(maps), 1, -1), maps.flatten(2))
@@ -86,9 +86,9 @@ class EncoderLayer(nn.Module):
         self.attention_norm, self.feed_forward_norm = nn.LayerNorm(width), nn.LayerNorm(width)
 
     def forward(
-        self, tokens: Tensor, absent: Tensor | None = None, wanted: slice = slice(None)
+        self, tokens: Tensor, bias: Tensor | None = None, wanted: slice = slice(None)
     ) -> Tensor:
-        """Encode the wanted ones of tokens (n, n_tokens, width), ignoring the absent (n, n_tokens)."""
+        """Encode the wanted ones of tokens (n, n_tokens, width), each with a bias on its score."""
         asking = tokens[:, wanted]
-        asking = self.attention_norm(asking + self.dropout(self.attention(asking, tokens, absent)))
+        asking = self.attention_norm(asking + self.dropout(self.attention(asking, tokens, bias)))
         return self.feed_forward_norm(asking + self.dropout(self.feed_forward(asking)))

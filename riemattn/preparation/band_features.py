@@ -16,7 +16,7 @@ from riemattn.features.filter_bank import filter_into
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
 from riemattn.kernels.iir import zero_phase
-from riemattn.preparation.base import Inputs, Preparation, TensorInputs
+from riemattn.preparation.base import Inputs, Preparation, TensorInputs, trust_of
 
 FEATURE_SIZE = 0.1  # Of the weighted features. Small inputs keep the network near linear at first.
 MAX_AUTO_FEATURES = 2**15
@@ -71,7 +71,7 @@ class BandFeatures(Preparation[BandState]):
             name: _scaling(values, design.astype(float) if self.weight_features else None)
             for name, values in features.items()
         }
-        return TensorInputs(self._scale(features), device)
+        return TensorInputs(self._scale(features) | trust_of(trials), device)
 
     def transform(self, trials: Trials, device: torch.device) -> Inputs:
         """Give ``temporal`` (n_trials, n_windows, n_features) and ``spatial`` (n_trials, n_features)."""
@@ -81,7 +81,7 @@ class BandFeatures(Preparation[BandState]):
             reducer = _restore(PCARankReducer, self.state.reducer)
             reduced = reducer.transform(self._shrink(features["spatial"]))
             features["spatial"] = _restore(TangentSpace, self.state.tangent).transform(reduced)
-        return TensorInputs(self._scale(features), device)
+        return TensorInputs(self._scale(features) | trust_of(trials), device)
 
     def _clean(self, chunk: NDArray) -> NDArray:
         if not self.preprocess:

@@ -87,3 +87,10 @@ def take(tensor: Tensor, rows: NDArray) -> Tensor:
 def consecutive(n_rows: int, size: int) -> Iterator[NDArray]:
     """Cut ``range(n_rows)`` into runs of some size."""
     return (np.arange(start, min(start + size, n_rows)) for start in range(0, n_rows, size))
+
+
+def trust_of(*parts: Trials) -> dict[str, Tensor]:
+    """Make a network's argument ``trust`` (n_trials, n_windows), unless all of the signal has it."""
+    found = [part.marks.trust[part.rows] for part in parts if part.marks]
+    is_spoilt = any(each.min() < 1 for each in found)
+    return {"trust": torch.from_numpy(np.concatenate(found))} if is_spoilt else {}

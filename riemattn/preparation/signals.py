@@ -8,7 +8,7 @@ from torch import Tensor
 
 from riemattn.inputs.amplitude import channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
-from riemattn.preparation.base import Inputs, Preparation, take
+from riemattn.preparation.base import Inputs, Preparation, TensorInputs, take, trust_of
 from riemattn.runtime.devices import has_room
 
 
@@ -19,8 +19,11 @@ class SignalState:
     gains: NDArray
 
 
+@dataclass
 class Signals(Preparation[SignalState]):
-    """Only centres and scales the trials."""
+    """Centres and scales the trials. ``with_trust`` is for a network that takes ``trust`` too."""
+
+    with_trust: bool = False
 
     State = SignalState
     is_differentiable = True
@@ -28,19 +31,26 @@ class Signals(Preparation[SignalState]):
     def fit_transform(self, trials: Trials, design: NDArray, device: torch.device) -> Inputs:
         """Learn each channel's amplitude, and scale the trials."""
         self.state = SignalState(channel_gains(trials))
-        return StandardisedTrials(trials, self.state.gains, device)
+        return self._inputs(trials, device)
 
     def transform(self, trials: Trials, device: torch.device) -> Inputs:
         """Give ``trials`` (n_trials, n_channels, n_times)."""
         warn_of_other_unit(trials, self.state.gains)
-        return StandardisedTrials(trials, self.state.gains, device)
+        return self._inputs(trials, device)
+
+    def _inputs(self, trials: Trials, device: torch.device) -> Inputs:
+        others = trust_of(trials) if self.with_trust else {}
+        return StandardisedTrials(trials, self.state.gains, others, device)
 
 
 class StandardisedTrials(Inputs):
     """Trials of unit amplitude, held on the device if they fit and else read for each batch."""
 
-    def __init__(self, trials: Trials, gains: NDArray, device: torch.device) -> None:
+    def __init__(
+        self, trials: Trials, gains: NDArray, others: dict[str, Tensor], device: torch.device
+    ) -> None:
         self.trials, self.gains, self.held = trials, gains, None
+        self.others = TensorInputs(others, device)
         if has_room(device, 4 * len(trials) * trials.data[0].size):
             self.held = torch.empty(trials.shape, dtype=torch.float32, device=device)
             for span in trials.spans():
@@ -51,7 +61,8 @@ class StandardisedTrials(Inputs):
 
     def batch(self, rows: NDArray) -> dict[str, Tensor]:
         """Gather the trials (n_rows, n_channels, n_times) of some rows."""
-        return {"trials": self._read(rows) if self.held is None else take(self.held, rows)}
+        trials = self._read(rows) if self.held is None else take(self.held, rows)
+        return {"trials": trials} | self.others.batch(rows)
 
     def _read(self, index: NDArray | slice) -> Tensor:
         return torch.from_numpy(standardise(self.trials.read(index), self.gains)).float()

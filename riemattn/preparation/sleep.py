@@ -12,8 +12,14 @@ from riemattn.geometry.affine import riemannian_mean
 from riemattn.inputs.amplitude import channel_gains, warn_of_other_unit
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.trials import Trials
-from riemattn.preparation.base import Preparation
-from riemattn.preparation.sleep_tokens import Reference, Tokenizer, principal_components
+from riemattn.nn.trust import trust_in
+from riemattn.preparation.base import Preparation, trust_of
+from riemattn.preparation.sleep_tokens import (
+    Reference,
+    Tokenizer,
+    principal_components,
+    window_size,
+)
 from riemattn.preparation.sleep_windows import Windows
 
 MIN_EPOCHS = 30  # Fewer are mostly of one stage, which their own whitening would remove.
@@ -110,13 +116,19 @@ class SleepWindows(Preparation[SleepState]):
         nights: list[Nights] | None,
         device: torch.device,
     ) -> Windows:
+        epochs = {"tokens": torch.cat(tokens)} | (trust_of(*nights) if nights else trust_of(trials))
+        if "trust" in epochs:  # The tokens run through the epoch once for each band.
+            tokenizer, n_times = self.tokenizer, trials.shape[2]
+            n_windows = n_times // window_size(tokenizer.window, tokenizer.sfreq, n_times)
+            n_bands = epochs["tokens"].shape[1] // n_windows
+            epochs["trust"] = trust_in(epochs["trust"], n_windows).repeat(1, n_bands)
         if not nights:
             is_central = np.arange(self.context) == self.context // 2
             alone = np.where(is_central, np.arange(len(trials))[:, None], -1)
-            return Windows(torch.cat(tokens), alone, device)
+            return Windows(epochs, alone, device)
         windows, start = np.empty((len(trials.data), self.context), int), 0
         for night in nights:
             neighbours = night.neighbours(self.context)
             windows[night.rows] = np.where(neighbours >= 0, neighbours + start, -1)
             start += len(night)
-        return Windows(torch.cat(tokens), windows[trials.rows], device)
+        return Windows(epochs, windows[trials.rows], device)

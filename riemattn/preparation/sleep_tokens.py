@@ -56,7 +56,8 @@ class Tokenizer:
             whole = signals[..., : signals.shape[-1] // size * size]
             windows = whole.reshape(*signals.shape[:3], -1, size).swapaxes(2, 3)
             parts.append(torch.from_numpy(sample_covariances(np.ascontiguousarray(windows))))
-        return torch.cat(parts, 1), np.concatenate(intact)
+        repaired = epochs.marks.repaired[epochs.rows] if epochs.marks else np.False_
+        return torch.cat(parts, 1), np.concatenate(intact) & ~repaired
 
     def reference(self, covariances: Tensor, intact: NDArray) -> Reference:
         """Average the windows of the intact epochs, or of all if most are not."""

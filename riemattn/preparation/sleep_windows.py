@@ -13,16 +13,17 @@ class Windows(Inputs):
 
     Parameters
     ----------
-    tokens : Tensor, shape (n_epochs, n_tokens, token_width)
-        Recording after recording, in time order.
+    epochs : dict of Tensor
+        The ``tokens`` (n_epochs, n_tokens, token_width), recording after recording and in time
+        order, and perhaps their ``trust`` (n_epochs, n_tokens).
     windows : ndarray of int, shape (n_rows, context)
         Indices into them; -1 where there is no epoch.
     device : torch.device
         Where to keep the tokens, if they fit.
     """
 
-    def __init__(self, tokens: Tensor, windows: NDArray, device: torch.device) -> None:
-        self.epochs, self.windows = TensorInputs({"tokens": tokens}, device), windows
+    def __init__(self, epochs: dict[str, Tensor], windows: NDArray, device: torch.device) -> None:
+        self.epochs, self.windows = TensorInputs(epochs, device), windows
 
     def __len__(self) -> int:
         return len(self.windows)

@@ -21,6 +21,7 @@ class Record:
     seed: int
     weights: dict[str, Tensor]
     best: dict[str, Any] | None
+    cleaning: dict[str, Any] | None = None  # The cleaner's state.
     # Only in a pickle.
     optimizer: dict[str, Any] | None = None
     frozen: list[str] = field(default_factory=list)

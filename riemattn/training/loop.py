@@ -1,4 +1,4 @@
-"""The settings of training, and the hooks by which skorch's loop follows them."""
+"""The settings that all models share, and the hooks by which skorch's loop follows them."""
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
@@ -48,6 +48,32 @@ class TrainingLoop(NeuralNet):
         rules.POSITIVE | NONE,
         "The sampling rate in Hz. It is read from Epochs when not given.",
         "training",
+    )
+    remove_drift: bool = setting(
+        True,
+        BOOLEAN,
+        "Whether to remove a slow trend that swamps a trial. See :doc:`/dirty` for this and the "
+        "next three.",
+        off=False,
+    )
+    remove_hum: bool = setting(
+        True,
+        BOOLEAN,
+        "Whether to remove mains hum from a trial that has it. This needs the sampling rate.",
+        off=False,
+    )
+    repair_channels: bool = setting(
+        True,
+        BOOLEAN,
+        "Whether to rebuild a channel that is flat, wild or marked bad from the others.",
+        off=False,
+    )
+    mute_bursts: bool = setting(
+        True,
+        BOOLEAN,
+        "Whether to turn down a stretch that lies far from the training data, take attention off "
+        "it, and let a spoilt training trial count for less.",
+        off=False,
     )
     lr: float = setting(3e-3, rules.POSITIVE, "The learning rate, at its peak.", "training")
     lr_schedule: str | float = setting(

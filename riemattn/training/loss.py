@@ -1,5 +1,7 @@
 """Average a criterion over weighted trials."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -27,3 +29,9 @@ def weighted_loss(criterion: nn.Module, outputs: Tensor, target: Tensor, weight:
         total = criterion.weight[target].sum()
         return losses.sum() / total.clamp_min(torch.finfo(total.dtype).tiny)
     return losses.mean()
+
+
+def can_weigh(criterion: Any) -> bool:
+    """Tell whether a criterion, or its class, is sure to give one loss a trial: if it is torch's."""
+    kind = criterion if isinstance(criterion, type) else type(criterion)
+    return kind.__module__ == nn.MSELoss.__module__

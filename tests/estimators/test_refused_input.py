@@ -143,12 +143,18 @@ def test_misspelt_settings(name):
         (X.swapaxes(1, 2), "swapped"),
         (X[..., :80], "80 samples"),
         (as_epochs(X).drop_channels("E1"), r"lack the channels \['E1'\]"),
-        (with_bad_channel(), "marked bad"),
     ],
 )
 def test_trials_unlike_those_in_fit(name, trials, message):
     with pytest.raises(ValueError, match=message):
         fitted(name).predict(trials)
+
+
+def test_a_bad_channel_is_refused_if_it_cannot_be_repaired():
+    with pytest.raises(ValueError, match="marked bad"):
+        make("MAttClassifier", repair_channels=False).fit(as_epochs(X), y).predict(
+            with_bad_channel()
+        )
 
 
 @each_task

@@ -97,7 +97,7 @@ def test_epochs_are_tokenised_and_encoded_once(monkeypatch):
     monkeypatch.setattr(
         SPDTransNet,
         "encode",
-        lambda net, tokens: encoded.append(len(tokens)) or encode(net, tokens),
+        lambda net, tokens, trust=None: encoded.append(len(tokens)) or encode(net, tokens, trust),
     )
     monkeypatch.setattr(
         sleep_tokens.Tokenizer,
@@ -139,6 +139,7 @@ def test_unscored_epochs_are_context_but_no_targets():
     assert_array_equal(estimator._prepare(SEQUENCE[scored]).windows[1], [0, 1, 2, 3, 4])
 
 
+@pytest.mark.filterwarnings("ignore:The channels")
 @pytest.mark.parametrize("fault", [0, 1e3])
 def test_a_lost_electrode_does_not_distort_the_rest_of_the_night(fault):
     night = X[:40].copy()

@@ -1,0 +1,310 @@
+"""Decode whole recordings, by pooling what any estimator of trials makes of their windows."""
+
+import math
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from riemattn.cleaning.cleaner import Cleaner
+from riemattn.estimators.base import Estimator
+from riemattn.inputs import rules
+from riemattn.inputs.recordings import (
+    Recording,
+    WindowArray,
+    is_raw,
+    list_recordings,
+    shared_channels,
+)
+from riemattn.inputs.tasks import Classes, Targets
+from riemattn.inputs.trials import Trials
+from riemattn.inputs.versioning import FORMAT_VERSION, check_format
+from riemattn.runtime.defaults import torch_defaults
+
+COPIED_VALUES = 2**25  # The most that an estimator which needs an array is fitted on.
+PREDICTED_VALUES = 2**22
+_ONLY_BURSTS: Any = SimpleNamespace(
+    remove_drift=False, remove_hum=False, repair_channels=False, mute_bursts=True
+)
+
+
+class TimeCourse(NamedTuple):
+    """One recording's windows: their centres in seconds, their outputs and their trust."""
+
+    times: NDArray  # (n_windows,)
+    outputs: NDArray  # (n_windows, ...)
+    trust: NDArray  # (n_windows,)
+
+
+class _Windowed(MetaEstimatorMixin, BaseEstimator):
+    _task: ClassVar[Any]
+
+    def __init__(
+        self,
+        estimator: Any,
+        window: float,
+        stride: float | None = None,
+        *,
+        sfreq: float | None = None,
+    ) -> None:
+        self.estimator, self.window, self.stride, self.sfreq = estimator, window, stride, sfreq
+
+    def fit(self, X: Any, y: ArrayLike) -> Self:
+        """Fit a clone of ``estimator`` on the windows, each with the value of its recording.
+
+        Parameters
+        ----------
+        X : list of mne.io.Raw, or of arrays of shape (n_channels, n_times)
+            The recordings, of any lengths.
+        y : array-like of shape (n_recordings,), or (n_recordings, n_targets) for a regressor
+            One label or target a recording.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        rules.POSITIVE.check("window", self.window)
+        for name in ("stride", "sfreq"):
+            (rules.POSITIVE | rules.NONE).check(name, getattr(self, name))
+        sources, fitted = list_recordings(X), clone(self)
+        fitted._fit(sources, self._task.read(y, len(sources)))
+        self.__dict__.update({name: v for name, v in vars(fitted).items() if name.endswith("_")})
+        return self
+
+    def predict_windows(self, X: Any) -> list[TimeCourse]:
+        """Give the time course of the outputs, which also decodes a continuous recording.
+
+        Parameters
+        ----------
+        X : list of mne.io.Raw, or of arrays of shape (n_channels, n_times)
+            The recordings; or one.
+
+        Returns
+        -------
+        list of (times, outputs, trust)
+            For each recording, the windows' centres (n_windows,) in seconds from its start; their
+            probabilities (n_windows, n_classes) or targets; and their trust (n_windows,), from 0
+            to 1. Windows that touch a bad span are left out.
+        """
+        check_is_fitted(self)
+        windows, outputs, trust = self._windows(list_recordings(X)), [], []
+        for part in self._parts(windows):
+            outputs.append(self._outputs(part if self._reads_lazily else part.read()))
+            with torch_defaults():
+                trust.append(self._judge().clean(part)[1].trust.mean(1) ** 2)
+        times = (windows.starts + self.n_times_ / 2) / self.sfreq_
+        joined = TimeCourse(times, np.concatenate(outputs), np.concatenate(trust))
+        edges = np.flatnonzero(np.diff(windows.owners)) + 1
+        return list(map(TimeCourse, *(np.split(each, edges) for each in joined)))
+
+    def _fit(self, sources: list[Any], y: NDArray) -> None:
+        task, raws = self._task.of(y), list(filter(is_raw, sources))
+        self.estimator_ = clone(self.estimator)
+        rates = {
+            k: v for k, v in self.estimator_.get_params().items() if k.split("__")[-1] == "sfreq"
+        }
+        self.sfreq_ = _the_rate([self.sfreq, *rates.values(), *(raw.info["sfreq"] for raw in raws)])
+        self.estimator_.set_params(**dict.fromkeys(rates, self.sfreq_))
+        self.ch_names_ = shared_channels(raws, self._repairs) if raws else None
+        self.n_features_in_ = Recording.of(sources[0], self.ch_names_).shape[0]
+        self.n_times_ = max(1, round(self.window * self.sfreq_))
+        self.stride_ = self.stride or self.window
+        windows = self._windows(sources)
+        trials, owners = self._trials(windows), windows.owners
+        if self._reads_lazily:
+            self.estimator_.fit(trials, y[owners], sample_weight=1 / np.bincount(owners)[owners])
+        else:
+            rows = _equally_many(owners, COPIED_VALUES // math.prod(windows.shape[1:]))
+            self.estimator_.fit(trials.read(rows), y[owners[rows]])
+        self.judge_ = None
+        if not getattr(self.estimator_, "mute_bursts", False):
+            with torch_defaults():
+                judge = Cleaner.learn(trials, task.design(y[owners]), None, _ONLY_BURSTS, False)
+            self.judge_ = judge.saved()
+
+    @property
+    def _reads_lazily(self) -> bool:
+        return isinstance(self.estimator_, Estimator)
+
+    @property
+    def _repairs(self) -> bool:
+        return self._reads_lazily and self.estimator_.repair_channels
+
+    def _judge(self) -> Cleaner:
+        return Cleaner.restored(self.judge_) if self.judge_ else self.estimator_.cleaner_
+
+    def _windows(self, sources: list[Any]) -> WindowArray:
+        recordings, starts = [], []
+        for index, source in enumerate(sources):
+            try:
+                recordings.append(recording := Recording.of(source, self.ch_names_))
+                starts.append(self._starts(recording))
+            except ValueError as error:
+                raise ValueError(f"Cannot use recording {index}. {error}") from error
+        return WindowArray(recordings, starts, self.n_times_)
+
+    def _starts(self, recording: Recording) -> NDArray:
+        n_channels, n_times = recording.shape
+        if is_raw(recording.source):
+            _the_rate([self.sfreq_, recording.source.info["sfreq"]])
+        if n_times < self.n_times_:
+            raise ValueError(
+                f"It lasts {n_times / self.sfreq_:g} s, less than the `window` of {self.window:g} s. "
+                "Leave it out or shorten the window, and check that it is (channels, times)."
+            )
+        if n_channels != self.n_features_in_:
+            raise ValueError(
+                f"It has {n_channels} channels, not {self.n_features_in_}. Pass the same channels, "
+                "as (channels, times)."
+            )
+        if recording.bads and not self._repairs:
+            raise ValueError(
+                f"Its channels {recording.bads} are bad. Call `raw.interpolate_bads()`."
+            )
+        starts = recording.window_starts(self.n_times_, max(1, self.stride_ * self.sfreq_))
+        if not len(starts):
+            raise ValueError("Every window has NaN or a bad annotation. Leave it out.")
+        return starts
+
+    def _trials(self, windows: Any) -> Trials:
+        return Trials(windows, np.arange(len(windows)), self.ch_names_, self.sfreq_)
+
+    def _parts(self, windows: WindowArray) -> Iterator[Trials]:
+        trials, step = (
+            self._trials(windows),
+            max(1, PREDICTED_VALUES // math.prod(windows.shape[1:])),
+        )
+        for start in range(0, len(trials), step):
+            yield trials.select(slice(start, start + step)).in_memory()
+
+    def _outputs(self, windows: Any) -> NDArray:
+        return self.estimator_.predict(windows)
+
+    def _pooled(self, X: Any) -> NDArray:
+        courses = self.predict_windows(X)
+        return np.array([np.average(each.outputs, 0, each.trust + 1e-30) for each in courses])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state.pop("format_version", None))
+        self.__dict__.update(state)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+
+class WindowedClassifier(ClassifierMixin, _Windowed):
+    """Give each recording one label, from the probabilities of its windows.
+
+    A row of X is a whole recording, so cross-validation cannot put a recording's windows on both
+    sides. Each recording counts the same in training, whatever its length. Windows that touch NaN
+    or an annotation that starts with "bad" are skipped, and the rest are pooled by their trust.
+
+    Parameters
+    ----------
+    estimator : classifier
+        Of trials (n_trials, n_channels, n_times). One of this package reads all the windows as it
+        needs them. Any other, such as a pipeline, is fitted on equally many of each recording,
+        256 MB at most. If it has no probabilities, its windows vote.
+    window : float
+        The length of a window in seconds.
+    stride : float, optional
+        Seconds from one window to the next; by default ``window``.
+    sfreq : float, optional
+        The sampling rate in Hz, if neither a Raw nor ``estimator`` has it.
+
+    Attributes
+    ----------
+    estimator_ : classifier
+        The fitted clone.
+
+    See Also
+    --------
+    WindowedRegressor : The same for targets.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from riemattn import MAttClassifier, WindowedClassifier
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> recordings = [np.hstack(X[y == 0]), np.hstack(X[y == 1][:40])]
+    >>> model = WindowedClassifier(MAttClassifier(random_state=0), window=2, sfreq=128)
+    >>> model.fit(recordings, ["rest", "task"]).predict(recordings).tolist()
+    ['rest', 'task']
+    """
+
+    _task = Classes
+
+    @property
+    def classes_(self) -> NDArray:
+        """The labels (n_classes,), in the order of the columns of :meth:`predict_proba`."""
+        return self.estimator_.classes_
+
+    def predict_proba(self, X: Any) -> NDArray:
+        """Give the probabilities (n_recordings, n_classes) of recordings like those in :meth:`fit`."""
+        return self._pooled(X)
+
+    def predict(self, X: Any) -> NDArray:
+        """Give the most probable labels (n_recordings,) of recordings like those in :meth:`fit`."""
+        best = self._pooled(X).argmax(1)
+        return self.classes_[best]
+
+    def _outputs(self, windows: Any) -> NDArray:
+        if hasattr(self.estimator_, "predict_proba"):
+            return self.estimator_.predict_proba(windows)
+        return (self.estimator_.predict(windows)[:, None] == self.classes_).astype(float)
+
+
+class WindowedRegressor(RegressorMixin, _Windowed):
+    """Give each recording one or several targets, as the mean over its windows by their trust.
+
+    Parameters
+    ----------
+    estimator : regressor
+        Of trials (n_trials, n_channels, n_times).
+    window, stride, sfreq
+        As in :class:`WindowedClassifier`, whose description holds here too.
+
+    See Also
+    --------
+    WindowedClassifier : The same for labels.
+    """
+
+    _task = Targets
+
+    def predict(self, X: Any) -> NDArray:
+        """Give the targets (n_recordings[, n_targets]) of recordings like those in :meth:`fit`."""
+        return self._pooled(X)
+
+
+def _the_rate(rates: list[float | None]) -> float:
+    known = sorted({float(rate) for rate in rates if rate})
+    if not known:
+        raise ValueError(
+            "`window` is in seconds and needs the sampling rate: set `sfreq`, or pass Raws."
+        )
+    if not math.isclose(known[0], known[-1], rel_tol=1e-5):
+        raise ValueError(
+            f"The recordings and the `sfreq` settings have several sampling rates: {known} Hz. "
+            "Resample the recordings to one."
+        )
+    return known[0]
+
+
+def _equally_many(owners: NDArray, most: int) -> NDArray:
+    """Choose evenly spread windows, as many of each recording; those of a short one repeat."""
+    counts = np.bincount(owners)
+    each = int(np.clip(most // len(counts), 1, np.median(counts)))
+    within = ((np.arange(each) + 0.5) / each * counts[:, None]).astype(int)
+    return (within + (counts.cumsum() - counts)[:, None]).ravel()

@@ -1,0 +1,116 @@
+"""Whole recordings of unequal length, and their windows as trials that are read on demand."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.inputs.epochs import find_channels, good_data_channels
+from riemattn.inputs.trials import CHUNK_VALUES
+
+EXPECTED = "a list of recordings, each an array (channels, times) or an mne.io.Raw"
+
+
+def is_raw(candidate: Any) -> bool:
+    """Recognise an ``mne.io.Raw``, without the time that importing it takes."""
+    return hasattr(candidate, "annotations") and hasattr(candidate, "n_times")
+
+
+def list_recordings(X: Any) -> list[Any]:
+    """Check that X holds Raws or real arrays (n_channels, n_times), and list them."""
+    if is_raw(X) or (
+        getattr(X, "ndim", None) == 2 and getattr(X, "dtype", None) != np.dtype(object)
+    ):
+        X = [X]
+    if hasattr(X, "info") or not hasattr(X, "__len__") or not len(X):
+        raise ValueError(f"X must be {EXPECTED}; got {X!r:.60}.")
+    found = [each if is_raw(each) else np.asarray(each) for each in X]
+    for index, each in enumerate(found):
+        if not is_raw(each) and (each.ndim != 2 or each.dtype.kind not in "biuf"):
+            raise ValueError(
+                f"X must be {EXPECTED}; recording {index} is {each.dtype} of the shape {each.shape}."
+            )
+    return found
+
+
+def shared_channels(raws: Sequence[Any], can_repair: bool) -> list[str]:
+    """Name the data channels that are good in every Raw or, if bad ones can be repaired, in most."""
+    if not can_repair:
+        return good_data_channels(raws)
+    counts = Counter(name for raw in raws for name in good_data_channels([raw]))
+    return [name for name in raws[0].ch_names if 2 * counts[name] > len(raws)]
+
+
+@dataclass
+class Recording:
+    """One recording: an array, or the ``picks`` of a Raw, of which those marked bad read zero."""
+
+    source: Any
+    picks: list[int] | None = None
+
+    @classmethod
+    def of(cls, source: Any, ch_names: list[str] | None) -> "Recording":
+        """View some channels of a Raw, by default its good data channels, or all of an array."""
+        if not is_raw(source):
+            return cls(source)
+        picks = find_channels(source.ch_names, ch_names or good_data_channels([source]))
+        return cls(source, picks or list(range(len(source.ch_names))))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n_channels, n_times)."""
+        return (len(self.picks), self.source.n_times) if self.picks else self.source.shape
+
+    @property
+    def bads(self) -> list[str]:
+        """The picked channels that are marked bad."""
+        names = (self.source.ch_names[pick] for pick in self.picks or [])
+        return [name for name in names if name in self.source.info["bads"]]
+
+    def read(self, start: int, stop: int) -> NDArray:
+        """Give some samples (n_channels, stop - start)."""
+        if not self.picks:
+            return self.source[:, start:stop]
+        data = self.source.get_data(self.picks, int(start), int(stop), verbose="error")
+        data[[self.source.ch_names[pick] in self.source.info["bads"] for pick in self.picks]] = 0
+        return data
+
+    def window_starts(self, size: int, stride: float) -> NDArray:
+        """Place windows (n_windows,), but for those that touch a bad annotation or a gap of NaN."""
+        n_channels, n_times = self.shape
+        step = max(1, CHUNK_VALUES // n_channels)
+        pieces = (self.read(start, min(start + step, n_times)) for start in range(0, n_times, step))
+        gaps = np.cumsum(np.concatenate([[0], *(~np.isfinite(piece).all(0) for piece in pieces)]))
+        starts = np.arange(0, n_times - size + 0.5, stride).round().astype(int)
+        starts = starts[gaps[starts + size] == gaps[starts]]
+        for note in self.source.annotations if self.picks else []:
+            if note["description"].lower().startswith("bad"):
+                onset = note["onset"] - self.source.first_time
+                first, last = np.round(
+                    np.add(onset, [0, note["duration"]]) * self.source.info["sfreq"]
+                )
+                starts = starts[(starts + size <= first) | (starts >= last)]
+        return starts
+
+
+class WindowArray:
+    """Reads like an array (n_windows, n_channels, size) that is indexed by rows, and holds nothing."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, recordings: list[Recording], starts: list[NDArray], size: int) -> None:
+        self.recordings, self.starts = recordings, np.concatenate(starts)
+        self.owners = np.repeat(np.arange(len(starts)), list(map(len, starts)))
+        self.shape = (len(self.starts), recordings[0].shape[0], size)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, rows: Any) -> NDArray:
+        if np.ndim(rows) == 0:
+            start = self.starts[rows]
+            return self.recordings[self.owners[rows]].read(start, start + self.shape[2])
+        return np.array([self[row] for row in rows], np.float64).reshape(-1, *self.shape[1:])

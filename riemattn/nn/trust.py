@@ -1,0 +1,42 @@
+"""How the networks weigh their segments, windows and tokens by the trust in a trial's signal."""
+
+import torch
+from torch import Tensor
+
+SHARPNESS = 3  # A stretch that has lost a fifth of its samples counts half.
+LEAST_TRUST = 1e-6  # So that it has a logarithm.
+
+
+def trust_in(trust: Tensor, n_stretches: int, overlap: bool = False) -> Tensor:
+    """Weigh equal stretches of each trial, beside its best one.
+
+    Parameters
+    ----------
+    trust : Tensor, shape (n_trials, n_windows)
+        From 0 to 1, in equal windows that cover the trial.
+    n_stretches : int
+        How many cover it too.
+    overlap : bool, default=False
+        Whether each overlaps half of the next.
+
+    Returns
+    -------
+    Tensor, shape (n_trials, n_stretches)
+        Positive, and at most 1.
+    """
+    edges = torch.arange(trust.shape[1] + 1, device=trust.device).unsqueeze(1) / trust.shape[1]
+    step = 1 / (n_stretches + overlap)
+    starts = torch.arange(n_stretches, device=trust.device) * step
+    stops = starts + (1 + overlap) * step
+    shared = (torch.minimum(edges[1:], stops) - torch.maximum(edges[:-1], starts)).clamp_min(0)
+    weights = (
+        (trust @ (shared / shared.sum(0)).to(trust.dtype)).pow(SHARPNESS).clamp_min(LEAST_TRUST)
+    )
+    return weights / weights.amax(1, keepdim=True)
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
+    """Average (..., n, width) to (..., width), by weights (..., n) if there are any."""
+    if weights is None:
+        return values.mean(-2)
+    return (values * weights.unsqueeze(-1)).sum(-2) / weights.sum(-1, keepdim=True)
