@@ -1,6 +1,7 @@
 """Score every model, and classical baselines, on a folder of fixed tasks.
 
-``python examples/benchmarks/accuracy.py FOLDER``. The folder's ``tasks.py`` gives ``TASKS``, a
+``python examples/benchmarks/accuracy.py`` downloads public datasets through MOABB. For other tasks
+name a folder. Its ``tasks.py`` gives ``TASKS``, a
 dictionary of objects with ``sfreq`` and ``score``, and ``splits(name)``, which yields training and
 test parts: named tuples of ``X``, ``y``, ``session`` and ``subject``. Finished fits are kept in a
 file and not run again; delete it after changing the code.
@@ -13,16 +14,20 @@ import importlib
 import itertools
 import sys
 import time
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import faults
 import numpy as np
 import regimes
 from baselines import classical
-from measure import print_header, print_row, use_threads
+from measure import use_threads
 from results import read_results, run_missing
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.metrics import r2_score, roc_auc_score
+from tables import accuracy_tables
 
 import riemattn
 
@@ -68,6 +73,7 @@ def fit_and_score(
     recenter: bool = False,
     pretrain: bool = False,
     calibrate: bool = False,
+    fault: str | None = None,
 ) -> dict:
     """Run one fit on one thread."""
     use_threads(1)
@@ -84,6 +90,12 @@ def fit_and_score(
         estimator = make(sfreq=definition.sfreq, random_state=seed, **settings)
     if calibrate:
         estimator = CalibratedClassifierCV(estimator, cv=3)
+    rng = np.random.default_rng(split)
+    if fault:
+        spoil = faults.THROUGHOUT[fault]
+        train, test = (
+            part._replace(X=spoil(part.X, definition.sfreq, rng)) for part in (train, test)
+        )
     if shuffled:
         train = regimes.shuffled(train, seed)
     stages = [regimes.other_subjects(splits, train, test), train] if pretrain else [train]
@@ -99,50 +111,30 @@ def fit_and_score(
     if pretrain:
         estimator.set_params(warm_start=True).fit(inputs[1], stages[1].y)
     record = {"seconds": time.process_time() - started, "n_splits": len(splits)}
+    record |= measure(estimator, X_test, test.y, definition.score)
+    if fault or shuffled or recenter or pretrain or calibrate:
+        return record
+    with warnings.catch_warnings(action="ignore"):  # Of the channels that are repaired.
+        for name, spoil in faults.AT_PREDICTION.items() if task in faults.TASKS else []:
+            spoilt = spoil(test.X, definition.sfreq, rng)
+            record[name] = measure(estimator, spoilt, test.y, definition.score)["score"]
+        if path := getattr(getattr(estimator, "module_", None), "linear", None):
+            for name, share in {"network": 0, "path": 1}.items():
+                path.share = share
+                record[name] = measure(estimator, X_test, test.y, definition.score)["score"]
+    return record
+
+
+def measure(estimator: Any, X: Any, y: np.ndarray, score: Callable) -> dict[str, float]:
+    """Score a fitted estimator and, if it has probabilities, see how far they exceed its accuracy."""
     if not hasattr(estimator, "predict_proba"):
-        return record | {"score": definition.score(test.y, estimator.predict(X_test))}
-    probabilities = estimator.predict_proba(X_test)
+        return {"score": score(y, estimator.predict(X))}
+    probabilities = estimator.predict_proba(X)
     predicted = estimator.classes_[probabilities.argmax(1)]
-    return record | {
-        "score": definition.score(
-            test.y, probabilities[:, 1] if definition.score is roc_auc_score else predicted
-        ),
-        "overconfidence": probabilities.max(1).mean() - np.mean(predicted == test.y),
+    return {
+        "score": score(y, probabilities[:, 1] if score is roc_auc_score else predicted),
+        "overconfidence": probabilities.max(1).mean() - np.mean(predicted == y),
     }
-
-
-def print_tables(records: list[dict], tasks: list[str]) -> None:
-    """Print the mean of each measure; but for the time, only over the seeds that are complete."""
-    groups: dict[str, dict[str, dict[int, list[dict]]]] = {}
-    for record in records:
-        job = record["job"]
-        name = " ".join(
-            [
-                job["model"],
-                *(f"{k}={v}" for k, v in job["settings"].items()),
-                *(name for name in REGIMES if job.get(name)),
-            ]
-        )
-        groups.setdefault(name, {}).setdefault(job["task"], {}).setdefault(job["seed"], []).append(
-            record
-        )
-    for measure, style in {
-        "score": "{:.3f} ({})",
-        "seconds": "{:.0f}",
-        "overconfidence": "{:+.2f}",
-    }.items():
-        print_header("score (seeds)" if measure == "score" else measure, *tasks)
-        for name, by_task in groups.items():
-            cells = []
-            for task in tasks:
-                seeds = [
-                    runs
-                    for runs in by_task.get(task, {}).values()
-                    if len(runs) == runs[0]["n_splits"] or measure == "seconds"
-                ]
-                values = [run[measure] for runs in seeds for run in runs if measure in run]
-                cells.append(style.format(np.mean(values), len(seeds)) if values else "")
-            print_row(name, *cells)
 
 
 def applies(model: str, task: str, seed: int, arguments: argparse.Namespace) -> bool:
@@ -157,7 +149,7 @@ def applies(model: str, task: str, seed: int, arguments: argparse.Namespace) -> 
 def main() -> None:
     """Run what is missing, and print all that the file holds."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?", default=Path(__file__).parent / "public")
     parser.add_argument(
         "--models", nargs="+", choices=(every := ["classical", *MODELS, *PRESETS]), default=every
     )
@@ -169,6 +161,8 @@ def main() -> None:
     )
     for name, description in REGIMES.items():
         parser.add_argument(f"--{name}", action="store_true", help=description)
+    parser.add_argument("--fault", choices=faults.THROUGHOUT, help="spoil training and test trials")
+    parser.add_argument("--tables", type=Path, help="a folder to write the tables to, as CSV")
     parser.add_argument("--results", type=Path, default=Path("accuracy.jsonl"))
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments = parser.parse_args()
@@ -185,6 +179,7 @@ def main() -> None:
             "shuffled": arguments.shuffled,
             # Only if set, so that the jobs in a file from before these flags still count as done.
             **{name: True for name in REGIMES if getattr(arguments, name)},
+            **({"fault": arguments.fault} if arguments.fault else {}),
         }
         for task in (tasks if arguments.tasks is None else arguments.tasks)
         for model, seed in itertools.product(arguments.models, range(arguments.seeds))
@@ -192,7 +187,8 @@ def main() -> None:
         for split in range(len(load(folder, task)[1][: arguments.splits]))
     ]
     run_missing(arguments.results, jobs, functools.partial(fit_and_score, folder), arguments.n_jobs)
-    print_tables(read_results(arguments.results), tasks)
+    for table in accuracy_tables(read_results(arguments.results), tasks):
+        table.show(arguments.tables)
 
 
 if __name__ == "__main__":

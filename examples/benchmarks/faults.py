@@ -49,3 +49,4 @@ def bursts(X: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
 
 AT_PREDICTION = {"flat": flat, "wild": wild}
 THROUGHOUT = {"drift": drift, "hum": hum, "bursts": bursts}
+TASKS = ("ssvep-exo", "p300-speller", "physionet-motor")

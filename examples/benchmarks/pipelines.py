@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 from accuracy import load
-from measure import print_header, print_row, use_threads
+from measure import use_threads
 from pyriemann.estimation import ERPCovariances, XdawnCovariances
 from results import run_missing
 from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
+from tables import Table
 
 import riemattn
 from riemattn import CorrelationMatrices, Covariances, FilterBank, PCARankReducer, Recenter
@@ -74,9 +75,10 @@ def main() -> None:
     parser.add_argument("--tasks", nargs="+", default=list(BANDS))
     parser.add_argument("--set", type=ast.literal_eval, default={})
     parser.add_argument("--results", type=Path, default=Path("pipelines.jsonl"))
+    parser.add_argument("--tables", type=Path, help="a folder to write the table to, as CSV")
     arguments = parser.parse_args()
     folder = arguments.folder.resolve()
-    print_header("in front", "network", *arguments.tasks)
+    rows = []
     for front, model in CASES:
         cells = []
         for task in arguments.tasks:
@@ -86,7 +88,8 @@ def main() -> None:
             cells.append(
                 " / ".join(f"{np.mean([r[k] for r in runs]):.3f}" for k in ("ours", "tangent"))
             )
-        print_row(front, model, *cells)
+        rows.append([front, model, *cells])
+    Table("pipelines", ["In front", "Network", *arguments.tasks], rows).show(arguments.tables)
 
 
 if __name__ == "__main__":

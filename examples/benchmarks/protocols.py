@@ -1,99 +1,116 @@
-"""The papers' experiments on the datasets that MOABB provides."""
+"""How each paper cuts, splits and scores its datasets."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+from rows import Row
+from sklearn import metrics
+
+from riemattn.metrics import itr
 
 # The electrodes of MAMEM's 256-channel net near PO7, PO3, POz, PO4, PO8, O1, Oz and O2.
 OCCIPITAL = ("E97", "E109", "E119", "E140", "E161", "E116", "E126", "E150")
 
 
-class Trials(NamedTuple):
-    """How a dataset is filtered and cut. ``start`` is in seconds from the start of MOABB's interval."""
+class Cut(NamedTuple):
+    """How MOABB filters and cuts a dataset. ``start`` is in seconds from the start of its interval."""
 
     dataset: str
     band: tuple[float, float]
-    sfreq: float
     start: float
-    n_times: int
+    seconds: float
     channels: tuple[str, ...] | None = None
     pieces: int = 1  # Consecutive trials cut from each of MOABB's.
 
 
-class Experiment(NamedTuple):
-    """One published accuracy, in percent, and how it was obtained."""
+class Protocol(NamedTuple):
+    """A split, its measures (the published one first), and a cut if MOABB has the dataset."""
 
-    model: str
-    preset: tuple[str, ...]
-    trials: Trials
     split: str
-    repeats: int
-    published: float
+    measures: tuple[str, ...]
+    cut: Cut | None = None
+    repeats: int = 1
 
 
-_2A = Trials("BNCI2014_001", (4, 38), 128, 0.5, 438)
-_MAMEM = Trials("MAMEM2", (1, 50), 125, 0, 125, OCCIPITAL, pieces=4)
-# The fusion model filters for itself; MOABB has to filter, so it gets the amplifier's own band.
-_WIDE_2A = Trials("BNCI2014_001", (0.5, 100), 250, 0, 1000)
-_WIDE_2B = _WIDE_2A._replace(dataset="BNCI2014_004")
-
-EXPERIMENTS = {
-    "MAtt/2a": Experiment("MAtt", ("bcic-iv-2a",), _2A, "sessions", 10, 74.71),
-    "MAtt/mamem": Experiment("MAtt", ("mamem-ii",), _MAMEM, "runs", 10, 65.50),
-    **{
-        f"CorAtt-{variant}/2a": Experiment(
-            "CorAtt", ("bcic-iv-2a", variant), _2A, "sessions", 10, score
-        )
-        for variant, score in {"olm": 75.01, "lsm": 74.47, "mix": 75.56}.items()
-    },
-    **{
-        f"CorAtt-{variant}/mamem": Experiment(
-            "CorAtt", ("mamem-ii", variant), _MAMEM, "runs", 10, score
-        )
-        for variant, score in {"olm": 67.39, "lsm": 67.74, "mix": 68.27}.items()
-    },
-    "fusion/2a": Experiment(
-        "SpatioTemporalFusion", ("bcic-iv-2a",), _WIDE_2A, "sessions", 1, 75.51
+_MANIFOLD = {
+    "bcic-iv-2a": Protocol(
+        "1 / 2", ("accuracy",), Cut("BNCI2014_001", (4, 38), 0.5, 438 / 128), 10
     ),
-    "fusion/2b": Experiment(
-        "SpatioTemporalFusion", ("bcic-iv-2b",), _WIDE_2B, "sessions", 1, 83.60
+    "mamem-ii": Protocol(
+        "1-3 / 4 / 5", ("accuracy",), Cut("MAMEM2", (1, 50), 0, 1, OCCIPITAL, 4), 10
     ),
-    **{
-        f"BiMA-{seconds}s/nakanishi": Experiment(
-            "BiMA",
-            ("nakanishi",),
-            Trials("Nakanishi2015", (6, 80), 256, 0.135, round(256 * seconds)),
-            "subjects",
-            1,
-            score,
-        )
-        for seconds, score in {0.75: 78.66, 1: 87.81, 1.25: 92.13}.items()
-    },
-    **{
-        f"BiMA-{seconds}s/mamem": Experiment(
-            "BiMA",
-            ("mamem-ii",),
-            Trials("MAMEM2", (1, 50), 250, 0, round(250 * seconds), OCCIPITAL),
-            "subjects",
-            1,
-            score,
-        )
-        for seconds, score in {0.3: 53.38, 0.4: 57.30, 0.5: 60.24}.items()
-    },
+    "bci-ern": Protocol("1-3 / 4 / 5", ("AUC",), repeats=10),
 }
+_PROTOCOLS = {
+    "MAtt": _MANIFOLD,
+    "CorAtt": _MANIFOLD,
+    # This model filters for itself; MOABB has to filter, so it gets the amplifier's own band.
+    "SpatioTemporalFusion": {
+        "bcic-iv-2a": Protocol(
+            "1 / 2", ("accuracy", "kappa"), Cut("BNCI2014_001", (0.5, 100), 0, 4)
+        ),
+        "bcic-iv-2b": Protocol(
+            "1-3 / 4-5", ("accuracy", "kappa"), Cut("BNCI2014_004", (0.5, 100), 0.4, 4)
+        ),
+        "seed": Protocol("1-9 / 10-15", ("accuracy",)),
+        "seed-vig": Protocol("5 folds", ("RMSE", "correlation")),
+    },
+    "BiMA": {
+        "nakanishi": Protocol(
+            "subjects", ("accuracy", "ITR"), Cut("Nakanishi2015", (6, 80), 0.135, 1.25)
+        ),
+        "mamem-ii": Protocol(
+            "subjects", ("accuracy", "ITR"), Cut("MAMEM2", (1, 50), 0, 0.5, OCCIPITAL)
+        ),
+    },
+    "SPDTransNet": {"mass-ss3": Protocol("nights", ("macro-F1", "macro accuracy"))},
+}
+N_FOLDS_OF_NIGHTS = 31
 
 
-def split(
-    kind: str, metadata: pd.DataFrame, subject: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Mark the training, validation and test trials of one subject's evaluation."""
-    nothing = np.zeros(len(metadata), bool)
-    if kind == "subjects":
-        test = (metadata["subject"] == subject).to_numpy()
-        return ~test, nothing, test
-    if kind == "sessions":  # MOABB names them "0train", "1test" and so on.
-        test = metadata["session"].str.endswith("test").to_numpy(bool)
-        return ~test, nothing, test
-    run = metadata["run"].astype(int).to_numpy()  # MAMEM's five sessions are the runs of one.
-    return run < 3, run == 3, run == 4
+def protocol_of(row: Row) -> Protocol:
+    """Look up a row's protocol."""
+    return _PROTOCOLS[row.model][row.dataset]
+
+
+def groups_tested(split: str, subjects: list[int]) -> Iterator[tuple[list[int], list[int]]]:
+    """Yield the subjects that one fit tests, and the others that it trains on."""
+    n_groups = min(len(subjects), N_FOLDS_OF_NIGHTS) if split == "nights" else len(subjects)
+    for tested in np.array_split(subjects, n_groups):
+        others = [each for each in subjects if each not in tested]
+        yield tested.tolist(), others if split in ("subjects", "nights") else []
+
+
+def folds(split: str, session: np.ndarray, is_tested: np.ndarray) -> Iterator[list[np.ndarray]]:
+    """Yield masks (n_trials,) of the training, validation and test trials."""
+    nothing = np.zeros(len(session), bool)
+    if split in ("subjects", "nights"):
+        yield [~is_tested, nothing, is_tested]
+    elif split == "5 folds":
+        fold = np.arange(len(session)) * 5 // len(session)
+        yield from ([fold != index, nothing, fold == index] for index in range(5))
+    else:
+        spans = [[int(end) for end in span.split("-")] for span in split.split(" / ")]
+        train, *valid, test = ((session >= span[0]) & (session <= span[-1]) for span in spans)
+        if not all(part.any() for part in (train, *valid, test)):
+            raise ValueError(
+                f"The split is {split}, but `session` holds {np.unique(session)}. Number from 1."
+            )
+        yield [train, valid[0] if valid else nothing, test]
+
+
+def score(row: Row, estimator: Any, X: Any, y: np.ndarray) -> dict[str, float]:
+    """Give the paper's measures, in its units."""
+    guess = estimator.predict(X)
+    formulas = {
+        "accuracy": lambda: 100 * metrics.accuracy_score(y, guess),
+        "kappa": lambda: metrics.cohen_kappa_score(y, guess),
+        "AUC": lambda: 100 * metrics.roc_auc_score(y, estimator.decision_function(X)),
+        "ITR": lambda: itr(np.mean(y == guess), len(estimator.classes_), row.seconds),
+        "macro-F1": lambda: 100 * metrics.f1_score(y, guess, average="macro"),
+        "macro accuracy": lambda: 100 * metrics.balanced_accuracy_score(y, guess),
+        "RMSE": lambda: metrics.root_mean_squared_error(y, guess),
+        "correlation": lambda: np.corrcoef(y, guess)[0, 1],
+    }
+    return {name: float(formulas[name]()) for name in protocol_of(row).measures}

@@ -1,97 +1,107 @@
-"""Run the papers' protocols with ``from_paper``, and print our accuracy beside the published one.
+"""Run rows of the papers' tables with ``from_paper``, and print our figure beside the published one.
 
-``python examples/benchmarks/reproduce.py [--only MAtt/2a] [--device cuda] [--n-jobs 4]``. It needs
-the ``moabb`` extra, which downloads the datasets. Finished fits are kept in a file and not run again.
+``python examples/benchmarks/reproduce.py [--only 'MAtt*/2a'] [--data FOLDER] [--device cuda]``. It
+needs the ``moabb`` extra, which downloads the datasets that it has. Finished fits are kept in a file
+and not run again.
 """
 
 import argparse
+import fnmatch
 import functools
 import itertools
+from collections.abc import Iterator
 from pathlib import Path
 
-import moabb.datasets
 import numpy as np
 import pandas as pd
-from moabb.paradigms import SSVEP, MotorImagery
-from protocols import EXPERIMENTS, Trials, split
+import sources
+from protocols import folds, groups_tested, protocol_of, score
 from results import run_missing
-from scipy.stats import wilcoxon
+from rows import ROWS
+from scipy.stats import ttest_1samp, wilcoxon
 from skorch.dataset import Dataset
 from skorch.helper import predefined_split
 
-import riemattn
-
-
-@functools.lru_cache(maxsize=16)
-def load(trials: Trials, subject: int) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
-    """Filter and cut one subject's trials."""
-    dataset = getattr(moabb.datasets, trials.dataset)()
-    n_times = trials.pieces * trials.n_times
-    paradigm = (MotorImagery if dataset.paradigm == "imagery" else SSVEP)(
-        n_classes=len(dataset.event_id),
-        fmin=trials.band[0],
-        fmax=trials.band[1],
-        tmin=trials.start,
-        tmax=trials.start + n_times / trials.sfreq,
-        channels=trials.channels and list(trials.channels),
-        resample=trials.sfreq,
-    )
-    X, y, metadata = paradigm.get_data(dataset, [subject])
-    X = np.concatenate(np.split(X[..., :n_times], trials.pieces, -1))
-    return X, np.tile(y, trials.pieces), pd.concat([metadata] * trials.pieces)
+from riemattn import EpochSequence
 
 
 def fit_and_score(
-    device: str, name: str, subject: int, others: list[int], seed: int, settings: dict
+    device: str,
+    name: str,
+    tested: list[int],
+    others: list[int],
+    seed: int,
+    settings: dict,
+    data: str | None,
 ) -> dict:
-    """Run one repeat for one subject. ``others`` are those that a cross-subject model trains on."""
-    experiment = EXPERIMENTS[name]
-    Xs, ys, frames = zip(
-        *(load(experiment.trials, each) for each in [subject, *others]), strict=True
-    )
-    X, y = np.concatenate(Xs), np.concatenate(ys)
-    train, valid, test = split(experiment.split, pd.concat(frames), subject)
-    classifier = getattr(riemattn, f"{experiment.model}Classifier").from_paper(
-        *experiment.preset,
-        sfreq=experiment.trials.sfreq,
-        train_split=predefined_split(Dataset(X[valid], y[valid])) if valid.any() else None,
-        device=device,
-        random_state=seed,
-        **settings,
-    )
-    return {"accuracy": 100 * classifier.fit(X[train], y[train]).score(X[test], y[test])}
+    """Run one repeat for the tested subjects. A cross-subject model trains on the ``others``."""
+    row, scores = ROWS[name], []
+    parts = [sources.load(row, each, data and Path(data)) for each in tested + others]
+    X, y, session = map(np.concatenate, zip(*(part[:3] for part in parts), strict=True))
+    subject = np.repeat(tested + others, [len(part.y) for part in parts])
+    X = EpochSequence(X, subject) if (split := protocol_of(row).split) == "nights" else X
+    for train, valid, test in folds(split, session, np.isin(subject, tested)):
+        estimator = row.estimator(
+            sfreq=parts[0].sfreq,
+            train_split=predefined_split(Dataset(X[valid], y[valid])) if valid.any() else None,
+            device=device,
+            random_state=seed,
+            **settings,
+        )
+        scores.append(score(row, estimator.fit(X[train], y[train]), X[test], y[test]))
+    return pd.DataFrame(scores).mean().to_dict()
 
 
 def report(records: list[dict]) -> None:
-    """Print the accuracies, and compare the models that share a dataset and a split."""
-    scores = pd.DataFrame(records).pivot_table("accuracy", "subject", "name", sort=False)
-    print(f"{'':24}{'ours':>7}{'SD':>7}{'published':>11}{'subjects':>10}")
-    for name, column in scores.items():
-        print(
-            f"{name:24}{column.mean():7.2f}{column.std():7.2f}{EXPERIMENTS[name].published:11.2f}{column.count():10}"
+    """Print each row's measures, and test it against the first row on the same trials and split."""
+    frame, comparable = pd.DataFrame(records), {}
+    frame["subject"] = frame["tested"].str[0]
+    for name, runs in frame.groupby("name", sort=False):
+        row, protocol = ROWS[name], protocol_of(ROWS[name])
+        scores = runs.groupby("subject")[list(protocol.measures)].mean()
+        ours = ", ".join(
+            f"{m} {each.mean():.4g} (SD {each.std():.2g})" for m, each in scores.items()
         )
-    protocol = {
-        name: (EXPERIMENTS[name].trials.dataset, EXPERIMENTS[name].split) for name in scores
+        print(f"{name}: {ours}, n = {len(scores)}; published {row.published}")
+        key = row.dataset, row.seconds, protocol.split
+        comparable.setdefault(key, []).append((name, scores.iloc[:, 0]))
+    for (first, reference), *rest in comparable.values():
+        for second, scores in rest:
+            differences = (reference - scores).dropna()
+            if ROWS[first].model == "BiMA":
+                p, test = ttest_1samp(differences, 0).pvalue if differences.any() else 1, "paired t"
+            else:
+                p = len(rest) * wilcoxon(differences).pvalue if differences.any() else 1
+                test = "Wilcoxon, Bonferroni"
+            print(f"{first} - {second}: {differences.mean():+.3g}, p = {min(p, 1):.3f} ({test})")
+
+
+def jobs_of(name: str, arguments: argparse.Namespace) -> Iterator[dict]:
+    """List the fits of one row."""
+    protocol = protocol_of(row := ROWS[name])
+    common = {
+        "name": name,
+        "settings": {} if arguments.max_epochs is None else {"max_epochs": arguments.max_epochs},
+        "data": str(arguments.data) if sources.own_files(row, arguments.data) else None,
     }
-    pairs = [(a, b) for a, b in itertools.combinations(scores, 2) if protocol[a] == protocol[b]]
-    for first, second in pairs:
-        differences = (scores[first] - scores[second]).dropna()
-        n_tests = sum(protocol[other] == protocol[first] for other, _ in pairs)
-        p = min(1, n_tests * wilcoxon(differences).pvalue) if differences.any() else 1
-        print(f"{first} - {second}: {differences.mean():+.2f}, p = {p:.3f} (Wilcoxon, Bonferroni)")
+    groups = groups_tested(
+        protocol.split, arguments.subjects or sources.subjects_of(row, arguments.data)
+    )
+    seeds = range(arguments.repeats or protocol.repeats)
+    for (tested, others), seed in itertools.product(groups, seeds):
+        yield common | {"tested": tested, "others": others, "seed": seed}
 
 
 def main(argv: list[str] | None = None) -> None:
     """Run what is missing, and report."""
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, epilog=f"The rows: {', '.join(ROWS)}.")
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=EXPERIMENTS,
-        default=EXPERIMENTS,
         metavar="NAME",
-        help=", ".join(EXPERIMENTS),
+        help="rows, or patterns with *; by default the main ones",
     )
+    parser.add_argument("--data", type=Path, help="trials that you have cut: FOLDER/DATASET/1.npz")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--n-jobs", type=int, default=1)
     parser.add_argument("--results", type=Path, default=Path("reproduce.jsonl"))
@@ -100,42 +110,24 @@ def main(argv: list[str] | None = None) -> None:
     shorter.add_argument("--repeats", type=int)
     shorter.add_argument("--max-epochs", type=int)
     arguments = parser.parse_args(argv)
-    settings = {} if arguments.max_epochs is None else {"max_epochs": arguments.max_epochs}
-    jobs = []
-    for name in arguments.only:
-        experiment = EXPERIMENTS[name]
-        subjects = (
-            arguments.subjects or getattr(moabb.datasets, experiment.trials.dataset)().subject_list
-        )
-        for subject, seed in itertools.product(
-            subjects, range(arguments.repeats or experiment.repeats)
-        ):
-            others = [
-                other for other in subjects if other != subject and experiment.split == "subjects"
-            ]
-            jobs.append(
-                {
-                    "name": name,
-                    "subject": subject,
-                    "others": others,
-                    "seed": seed,
-                    "settings": settings,
-                }
-            )
+    available = [
+        name
+        for name, row in ROWS.items()
+        if protocol_of(row).cut or sources.own_files(row, arguments.data)
+    ]
+    names = [] if arguments.only else [name for name in available if ROWS[name].is_main]
+    for pattern in arguments.only or []:
+        if not (matches := fnmatch.filter(available, pattern)):
+            parser.error(f"{pattern} is no row, or its dataset needs --data. See --help.")
+        names += matches
+    jobs = [job for name in dict.fromkeys(names) for job in jobs_of(name, arguments)]
     if arguments.n_jobs != 1:  # Workers must not download the same file at once.
-        for name, subject in dict.fromkeys(
-            (EXPERIMENTS[job["name"]].trials.dataset, job["subject"]) for job in jobs
-        ):
-            getattr(moabb.datasets, name)().data_path(subject)
-    report(
-        run_missing(
-            arguments.results,
-            jobs,
-            functools.partial(fit_and_score, arguments.device),
-            arguments.n_jobs,
-        )
-    )
-    if settings or arguments.subjects or arguments.repeats:
+        remote = [job for job in jobs if not job["data"]]
+        for each in {(protocol_of(ROWS[j["name"]]).cut.dataset, *j["tested"]) for j in remote}:
+            sources.download(*each)
+    work = functools.partial(fit_and_score, arguments.device)
+    report(run_missing(arguments.results, jobs, work, arguments.n_jobs))
+    if arguments.max_epochs is not None or arguments.subjects or arguments.repeats:
         print("This was a trial run: its figures are not comparable with the published ones.")
 
 

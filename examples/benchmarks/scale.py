@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -21,10 +22,12 @@ import torch
 from measure import in_fresh_process, peak_megabytes, race, use_threads
 from references import Reference
 from sklearn.pipeline import make_pipeline
+from tables import Table
 
 import riemattn
 from riemattn import CorAttClassifier, EpochSequence, MAttClassifier, SPDTransNetClassifier
 from riemattn.datasets import make_nights, make_trials
+from riemattn.deployment import OnlineStager
 from riemattn.geometry import eigh
 
 published_matt = partial(MAttClassifier.from_paper, "bcic-iv-2a", device="cpu", random_state=0)
@@ -212,6 +215,18 @@ def shared_encoding() -> str:
     return f"{fast:.0f} s with the tokens, {slow / 8 * 1000 / fast:.1f}x as fast"
 
 
+def next_epoch() -> str:
+    """Compare the published SPDTransNet's next epoch of a running night with its whole context."""
+    X, _, _ = make_nights(1, 40, 8, sfreq=256, random_state=0)
+    model = SPDTransNetClassifier.from_paper(
+        "mass-ss3", sfreq=256, max_epochs=0, validation_fraction=0, device="cpu"
+    ).fit(EpochSequence(X), np.arange(40) % 2)
+    (stager := OnlineStager(model, X)).push(X[:21])
+    window = EpochSequence(X[:21])[10:11]
+    online, again = race(partial(stager.push, X[21:22]), partial(model.predict, window), repeats=5)
+    return f"{online:.2f} s, {online / again:.2f}x the time"
+
+
 MEASURES = {
     function.__name__: function
     for function in (
@@ -227,12 +242,18 @@ MEASURES = {
         long_trials,
         nights,
         shared_encoding,
+        next_epoch,
     )
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=MEASURES, default=MEASURES)
-    for name in parser.parse_args().only:
+    parser.add_argument("--tables", type=Path, help="a folder to write the table to, as CSV")
+    arguments, rows = parser.parse_args(), []
+    warnings.filterwarnings("ignore", "These settings assume")
+    for name in arguments.only:
         use_threads(1)
-        print(f"{name}: {MEASURES[name]()}", flush=True)
+        rows.append([MEASURES[name].__doc__.rstrip("."), MEASURES[name]()])
+        print(f"{name}: {rows[-1][1]}", flush=True)
+    Table("scale", ["Measure", "Result"], rows).save(arguments.tables)

@@ -7,12 +7,14 @@ Run it from a checkout, on an idle machine: ``pip install -e ".[benchmark]"``, t
 import argparse
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from measure import in_fresh_process, peak_megabytes, print_header, print_row, race, use_threads
+from measure import in_fresh_process, peak_megabytes, race, use_threads
 from references import Reference
+from tables import Table
 
 import riemattn
 from riemattn.datasets import make_nights, make_trials
@@ -53,7 +55,9 @@ CASES = {
 def prepare(name: str, device: str) -> tuple[Any, Any, np.ndarray]:
     """Make a case's estimator and data."""
     make, (n_trials, n_channels, n_times), sfreq, epochs = CASES[name]
-    estimator = make(sfreq=sfreq, max_epochs=epochs, device=device, random_state=0)
+    estimator = make(
+        sfreq=sfreq, expected_sfreq=None, max_epochs=epochs, device=device, random_state=0
+    )
     if (
         name == "SPDTransNet"
     ):  # Literal windows are slow and large: a few from the middle of a night.
@@ -76,8 +80,8 @@ def memory_of_fit(name: str, device: str, is_ours: bool) -> float:
     return peak - before if device == "cpu" else torch.cuda.max_memory_allocated(device) / 2**20
 
 
-def compare(name: str, device: str, repeats: int) -> None:
-    """Print a case's row: our figure, and how many times that the reference takes."""
+def compare(name: str, device: str, repeats: int) -> list[str]:
+    """Give a case's row: our figure, and how many times that the reference takes."""
     ours, X, y = prepare(name, device)
     both = ours.fit(X, y), Reference(ours)
     fit = race(*(partial(each.fit, X, y) for each in both), repeats=repeats)
@@ -87,11 +91,11 @@ def compare(name: str, device: str, repeats: int) -> None:
         repeats=repeats * (30 if batch[1] < 1 else 1),
     )
     memory = [in_fresh_process(memory_of_fit, name, device, is_ours) for is_ours in (True, False)]
-    print_row(
+    return [
         name,
         *(f"{1e3 * own:,.1f} ms, {other / own:.1f}x" for own, other in (fit, batch, single)),
         f"{memory[0]:.0f} MB, {memory[1] / max(memory[0], 1):.1f}x",
-    )
+    ]
 
 
 def main() -> None:
@@ -100,12 +104,13 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--tables", type=Path, help="a folder to write the table to, as CSV")
     arguments = parser.parse_args()
     use_threads(1)
     warnings.filterwarnings("ignore", "Convergence not reached")  # pyriemann's, in the reference.
-    print_header("model", "fit", "predict all", "predict one", "peak memory")
-    for name in arguments.only:
-        compare(name, arguments.device, arguments.repeats)
+    rows = [compare(name, arguments.device, arguments.repeats) for name in arguments.only]
+    header = ["Model", "Fit", "Predict all", "Predict one", "Peak memory"]
+    Table("published", header, rows).show(arguments.tables)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from riemattn.cleaning.evidence import label_groups
 from riemattn.cleaning.remedies import Remedies, Switches, Treated
+from riemattn.cleaning.screen import Screen
 from riemattn.cleaning.windows import count_windows
 from riemattn.inputs.amplitude import channel_gains
 from riemattn.inputs.sequence import Nights
@@ -46,6 +47,7 @@ class Cleaner:
 
     remedies: Remedies | None = None
     by_recording: bool = False
+    _screen: Screen | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def learn(
@@ -71,7 +73,11 @@ class Cleaner:
         trust = np.ones((n_stored, count_windows(trials.shape[2])), np.float32)
         lost, overall = np.zeros((n_stored, n_channels), bool), np.ones(n_stored)
         doubtful = np.zeros(n_stored, bool)
-        if (remedies := self.remedies) and not trials.marks:
+        if (
+            (remedies := self.remedies)
+            and not trials.marks
+            and not self._is_one_clean_trial(trials)
+        ):
             needed, gains = self._units(trials, remedies)
 
             def treat(rows: NDArray) -> Treated:
@@ -86,12 +92,24 @@ class Cleaner:
                     precision = torch.from_numpy(remedies.precision)
                     doubtful[rows] = remedies.repair.is_doubtful(result.lost, precision)
             data = data if data.changed.any() else trials.data
-            cleaned = replace(trials, data=data, marks=Marks(trust, lost.any(1)))
+            cleaned = replace(trials, data=data, marks=Marks(trust, lost.sum(1) > 0))
         else:
             cleaned = trials
         own = trials.rows
         combined = trust[own] * (overall[own] * ~lost[own].all(1))[:, None]
         return cleaned, SignalQuality(combined, lost[own], doubtful[own] | (combined.mean(1) < 0.5))
+
+    def passes(self, centred: NDArray) -> bool:
+        """Tell, erring towards no, whether a centred trial (n_channels, n_times) needs no remedy."""
+        if self.remedies and not self._screen:
+            self._screen = Screen(self.remedies, centred.shape[1])
+        return not self._screen or self._screen.passes(centred)
+
+    def for_recording(self, night: Trials) -> "Cleaner":
+        """Make a cleaner that treats plain epochs as if they belonged to a night."""
+        if not self.remedies:
+            return self
+        return Cleaner(replace(self.remedies, gains=self._gains_of(night, self.remedies)))
 
     def saved(self) -> dict[str, Any] | None:
         """Give plain values and arrays."""
@@ -104,18 +122,30 @@ class Cleaner:
         """Undo :meth:`saved`."""
         return cls(Remedies.restored(saved["remedies"]), saved["by_recording"]) if saved else cls()
 
+    def _is_one_clean_trial(self, trials: Trials) -> bool:
+        if len(trials) > 1 or isinstance(trials, Nights):
+            return False
+        (trial,) = trials.read()
+        return self.passes(trial - trial.mean(1, keepdims=True))
+
     def _units(self, trials: Trials, remedies: Remedies) -> tuple[Trials, NDArray | None]:
         """Give all the trials that a model will read, and any own gains (n_stored, n_channels)."""
         if not isinstance(trials, Nights):
             return trials, None
         nights, gains = list(trials.recordings()), np.tile(remedies.gains, (len(trials.data), 1))
-        for night in nights if self.by_recording else []:
-            sample = remedies.filter(torch.from_numpy(night.read(night.sample(2**19))))[0].numpy()
-            if len(night) >= MIN_EPOCHS_FOR_OWN_GAINS and sample.any():
-                own = channel_gains(Trials.of(sample)) * (remedies.gains > 0)
-                unit = np.median(own[own > 0] / remedies.gains[own > 0]) if own.any() else 1
-                gains[night.rows] = np.where(own > 0, own, unit * remedies.gains)
+        for night in nights:
+            gains[night.rows] = self._gains_of(night, remedies)
         return replace(trials, rows=np.concatenate([night.rows for night in nights])), gains
+
+    def _gains_of(self, night: Trials, remedies: Remedies) -> NDArray:
+        if not self.by_recording or len(night) < MIN_EPOCHS_FOR_OWN_GAINS:
+            return remedies.gains
+        sample = remedies.filter(torch.from_numpy(night.read(night.sample(2**19))))[0].numpy()
+        if not sample.any():
+            return remedies.gains
+        own = channel_gains(Trials.of(sample)) * (remedies.gains > 0)
+        unit = np.median(own[own > 0] / remedies.gains[own > 0]) if own.any() else 1
+        return np.where(own > 0, own, unit * remedies.gains)
 
 
 def warn_of_lost_channels(quality: SignalQuality, ch_names: list[str] | None) -> None:
@@ -152,6 +182,10 @@ class _Patched:
             self.kept.update(
                 zip(rows[changed].tolist(), result.signals.numpy()[changed], strict=True)
             )
+
+    @property
+    def is_slow(self) -> bool:
+        return int(self.changed.sum()) > len(self.kept)
 
     def __len__(self) -> int:
         return len(self.data)

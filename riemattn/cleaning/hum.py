@@ -37,7 +37,7 @@ class Hum:
             return None
         if 4 * slow_basis(n_times, sfreq).shape[1] > n_times:
             return None
-        chance = _line_bases(n_times, sfreq).shape[1] / len(MAINS) / n_times
+        chance = line_bases(n_times, sfreq).shape[1] / len(MAINS) / n_times
         least = [LIMIT if _alias(f, sfreq) > HIGHEST_RHYTHM else LIMIT_AMONG_RHYTHMS for f in MAINS]
         hum = cls(sfreq, np.maximum(least, 10 * chance))
         cleaned, hums = hum.remove(signals)
@@ -53,7 +53,7 @@ class Hum:
     def _excess(self, signals: Tensor) -> Tensor:
         """Measure each line (n_trials, 2) against all that is neither it nor a trend."""
         n_times = signals.shape[-1]
-        lines = signals @ torch.from_numpy(_line_bases(n_times, self.sfreq))
+        lines = signals @ torch.from_numpy(line_bases(n_times, self.sfreq))
         lines = power(lines.unflatten(-1, (len(MAINS), -1)))
         fast = power(signals) - power(signals @ torch.from_numpy(slow_basis(n_times, self.sfreq)))
         return ratio(lines, fast.unsqueeze(-1) - lines).amax(1)
@@ -118,7 +118,7 @@ def _is_stimulus(removed: Tensor, design: Tensor) -> bool:
 
 
 @functools.lru_cache(16)
-def _line_bases(n_times: int, sfreq: float) -> NDArray:
+def line_bases(n_times: int, sfreq: float) -> NDArray:
     """Give for each line an orthonormal basis of the sinusoids near it: (n_times, 2 n_shapes)."""
     n_shapes = 2 * math.ceil(2 * TOLERANCE * n_times / sfreq + 1)
     slow, bases = slow_basis(n_times, sfreq), []

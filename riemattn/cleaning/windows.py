@@ -18,7 +18,7 @@ def count_windows(n_times: int) -> int:
 
 def window_means(values: Tensor) -> Tensor:
     """Average (..., n_times) to (..., n_windows)."""
-    return values @ torch.from_numpy(_averaging(values.shape[-1]))
+    return values @ torch.from_numpy(averaging(values.shape[-1]))
 
 
 def envelope(gains: Tensor, n_times: int) -> Tensor:
@@ -33,7 +33,8 @@ def middle(values: Tensor) -> Tensor:
 
 
 @functools.lru_cache(16)
-def _averaging(n_times: int) -> NDArray:
+def averaging(n_times: int) -> NDArray:
+    """Give the map (n_times, n_windows) from samples to the means of the windows."""
     n_windows = count_windows(n_times)
     members = np.eye(n_windows)[np.arange(n_times) * n_windows // n_times]
     return members / members.sum(0)

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import minimize_scalar
-from scipy.special import log_softmax, softmax
+from scipy.special import softmax
 
-N_FOLDS = 4
+from riemattn.closed_form.calibration import calibrate, consecutive_folds
+
 PENALTIES = np.geomspace(0.03, 30, 7)  # As multiples of the Gram matrix's mean eigenvalue.
 IRRELEVANT = 0.02  # What is left of a band that predicts no better than chance.
-MAX_LOGIT_GAIN = 200.0
-UNTESTED_LOGIT_GAIN = 2.0
+LEAST_LOGIT_GAIN, UNTESTED_LOGIT_GAIN = 0.1, 2.0
 CHOOSINESS = 20  # A penalty whose held-out loss is a twentieth above the best counts 1/e as much.
 
 
@@ -27,17 +26,39 @@ class Stream(NamedTuple):
         Their weight beside the other streams.
     gains : ndarray of shape (n_bands * n_features,), optional
         Factors that they already carry. These are undone, as they may have seen every label.
+    n_kept : int, optional
+        If given, only so many bands are used, and each feature counts by its own relevance too.
     """
 
     features: NDArray
     amplitude: float = 1.0
     gains: NDArray | None = None
+    n_kept: int | None = None
+
+
+class Solution(NamedTuple):
+    """A linear layer, and what such a layer adds to the prior on trials that it has not seen."""
+
+    weight: NDArray  # (n_features, n_outputs)
+    bias: NDArray  # (n_outputs,)
+    held_out: NDArray  # (n_trials, n_outputs)
+
+
+def folds_of(design: NDArray, as_logits: bool) -> NDArray:
+    """Give the fold (n_trials,) of each trial; -1 if it cannot be spared."""
+    return consecutive_folds(design.argmax(1) if as_logits else np.zeros(len(design)))
+
+
+def prior_of(design: NDArray, weights: NDArray, as_logits: bool) -> NDArray:
+    """Give the best outputs (n_outputs,) that ignore the trial."""
+    mean = np.average(design, 0, weights)
+    return np.log(mean + 0.5 / len(design)) if as_logits else mean
 
 
 def solve_ridge(
     streams: Sequence[Stream], design: NDArray, weights: NDArray, as_logits: bool
-) -> tuple[NDArray, NDArray]:
-    """Fit the weights (n_features, n_outputs) and the bias (n_outputs,) of one linear layer.
+) -> Solution:
+    """Fit one linear layer.
 
     Parameters
     ----------
@@ -54,84 +75,79 @@ def solve_ridge(
         [np.ones(s.features[0].size) if s.gains is None else s.gains for s in streams]
     )
     undone = 1 / np.where(carried > 1e-20, carried, np.inf)
-    features = np.hstack([stream.features.reshape(len(design), -1) for stream in streams]) * undone
-    weights = weights / weights.sum()
-    folds = _consecutive_folds(design.argmax(1) if as_logits else np.zeros(len(design)))
+    features = np.hstack([stream.features.reshape(len(design), -1) for stream in streams])
+    features = features * undone.astype(features.dtype)
+    weights, folds = weights / weights.sum(), folds_of(design, as_logits)
 
     def ridges(rows: NDArray) -> tuple[NDArray, NDArray]:
-        shares = weights[rows] / weights[rows].sum()
-        mean = shares @ features[rows]
-        root = np.sqrt(shares)[:, None]
-        targets = root * (design[rows] - shares @ design[rows])
-        inputs = root * (features[rows] - mean)
+        shares, inputs = (
+            (weights[rows] / weights[rows].sum()).astype(features.dtype),
+            features[rows],
+        )
+        mean, root = shares @ inputs, np.sqrt(shares)[:, None]
+        targets = (root * (design[rows] - shares @ design[rows])).astype(features.dtype)
+        inputs -= mean
+        inputs *= root
         return _ridges(inputs, targets, _band_gains(inputs, targets, streams)), mean
 
-    prior, held_out = weights @ design, np.zeros((len(PENALTIES), *design.shape))
+    prior, held_out = (
+        prior_of(design, weights, as_logits),
+        np.zeros((len(PENALTIES), *design.shape)),
+    )
     for fold in np.unique(folds[folds >= 0]):
         coefficients, mean = ridges(folds != fold)
-        held_out[:, folds == fold] = (features[folds == fold] - mean) @ coefficients
+        held_out[:, folds == fold] = np.tensordot(
+            features[folds == fold] - mean, coefficients, (1, 1)
+        ).swapaxes(0, 1)
         if not as_logits:  # The folds are balanced in classes, but not in targets.
             held_out[:, folds == fold] += np.average(design, 0, weights * (folds != fold)) - prior
 
-    if as_logits:
-        prior = np.log(prior + 0.5 / len(design))
-        gains, losses = np.transpose(
-            [_calibrate(each, prior, design, weights) for each in held_out]
-        )
-    else:
-        gains = np.ones(len(PENALTIES))
-        losses = np.square(held_out + prior - design).sum(2) @ weights
+    gains, losses = np.ones(len(PENALTIES)), np.square(held_out + prior - design).sum(2) @ weights
+    biases = np.tile(prior, (len(PENALTIES), 1))
+    if as_logits and not held_out.any():  # Nothing could be held out.
+        gains *= UNTESTED_LOGIT_GAIN
+    elif as_logits:
+        fits = [
+            calibrate(each[None], prior, design, weights, LEAST_LOGIT_GAIN) for each in held_out
+        ]
+        gains, biases, losses = map(np.array, zip(*fits, strict=True))
     votes = softmax(-CHOOSINESS * losses / max(losses.min(), 1e-12))
     coefficients, mean = ridges(np.full(len(design), True))
-    averaged = np.tensordot(votes * gains, coefficients, 1)
-    return undone[:, None] * averaged, prior - mean @ averaged
-
-
-def _consecutive_folds(strata: NDArray) -> NDArray:
-    """Cut each stratum into runs; -1 marks a lone trial, which is never held out.
-
-    Trials come session by session and subject by subject, so runs show the drift that new data
-    will have. Random folds would hide it.
-    """
-    folds = np.full(len(strata), -1)
-    for stratum in np.unique(strata):
-        if len(rows := np.flatnonzero(strata == stratum)) > 1:
-            folds[rows] = np.arange(len(rows)) * N_FOLDS // len(rows)
-    return folds
+    averaged, held_out = (
+        np.tensordot(votes * gains.ravel(), each, 1) for each in (coefficients, held_out)
+    )
+    bias = votes @ biases
+    return Solution(undone[:, None] * averaged, bias - mean @ averaged, held_out + bias - prior)
 
 
 def _band_gains(inputs: NDArray, targets: NDArray, streams: Sequence[Stream]) -> NDArray:
     """Weight each band by how far its features' mean squared correlation exceeds chance."""
-    variances = np.square(inputs).sum(0)
+    variances = np.einsum("tf,tf->f", inputs, inputs)
     directions = targets / np.linalg.norm(targets, axis=0).clip(1e-12)
     relevance = len(inputs) * np.square(inputs.T @ directions).mean(1) / variances.clip(1e-12)
     gains, start = [], 0
-    for features, amplitude, _ in streams:
+    for features, amplitude, _, n_kept in streams:
         span, start = slice(start, start + features[0].size), start + features[0].size
-        excess = relevance[span].reshape(features.shape[1:]).mean(1) - 1
-        power = np.repeat(excess.clip(IRRELEVANT), features.shape[2])
-        gains.append(amplitude * np.sqrt(power / max(power @ variances[span], 1e-12)))
+        own = relevance[span].reshape(features.shape[1:])
+        excess = own.mean(1, keepdims=True) - 1
+        power = excess.clip(IRRELEVANT) * (own if n_kept else np.ones_like(own))
+        if n_kept:
+            power[np.argsort(-excess[:, 0], kind="stable")[n_kept:]] = 0
+        gains.append(
+            amplitude * np.sqrt(power.ravel() / max(power.ravel() @ variances[span], 1e-12))
+        )
     return np.concatenate(gains)
 
 
 def _ridges(inputs: NDArray, targets: NDArray, gains: NDArray) -> NDArray:
-    """Solve for every penalty: (n_penalties, n_features, n_outputs)."""
-    scaled = inputs * gains
-    sizes, basis = np.linalg.eigh(scaled @ scaled.T)
-    damped = sizes + PENALTIES[:, None] * max(sizes.mean(), 1e-12)
-    return gains[:, None] * (scaled.T @ (basis @ (basis.T @ targets / damped[..., None])))
-
-
-def _calibrate(
-    outputs: NDArray, log_prior: NDArray, design: NDArray, weights: NDArray
-) -> tuple[float, float]:
-    """Find the gain that makes held-out outputs the best logits, and their cross-entropy then."""
-    if not outputs.any():  # Nothing could be held out.
-        return UNTESTED_LOGIT_GAIN, 1.0
-    # As in Platt's method, a few trials that happen to separate must not lead to certainty.
-    labels = (len(design) * design + 1) / (len(design) + design.shape[1])
-    best = minimize_scalar(
-        lambda gain: -weights @ (labels * log_softmax(gain * outputs + log_prior, 1)).sum(1),
-        bounds=(0, MAX_LOGIT_GAIN),
-    )
-    return best.x, best.fun
+    """Solve for every penalty, from the smaller side: (n_penalties, n_features, n_outputs)."""
+    used = np.flatnonzero(gains)
+    scaled = (inputs if len(used) == len(gains) else inputs[:, used]) * gains[used]
+    is_wide = len(scaled) <= len(used)
+    sizes, basis = np.linalg.eigh(scaled @ scaled.T if is_wide else scaled.T @ scaled)
+    damped = sizes.clip(0)[:, None] + PENALTIES * max(sizes.sum() / len(scaled), 1e-12)
+    rotated = basis.T @ (targets if is_wide else scaled.T @ targets)
+    solved = np.tensordot(basis, rotated[:, None] / damped[..., None].astype(basis.dtype), 1)
+    coefficients = np.zeros((len(gains), len(PENALTIES), targets.shape[1]), inputs.dtype)
+    coefficients[used] = np.tensordot(scaled.T, solved, 1) if is_wide else solved
+    return (gains[:, None, None] * coefficients).swapaxes(0, 1)

@@ -16,7 +16,8 @@ from sklearn.utils import Tags
 from skorch.exceptions import NotInitializedError
 
 from riemattn.cleaning.cleaner import Cleaner, warn_of_lost_channels
-from riemattn.estimators import parameters, persistence
+from riemattn.estimators import adaptation, parameters, persistence
+from riemattn.estimators.one_trial import quick_outputs
 from riemattn.estimators.recipe import Recipe, published
 from riemattn.inputs.axes import trials_last_hint, warn_of_swapped_axes
 from riemattn.inputs.labels import unpack_dataset, with_labels
@@ -59,6 +60,9 @@ class Estimator(TrainingLoop):
     history_: Any
     callbacks_: list[tuple[str, Any]]
     device_: torch.device
+    mean_design_: NDArray | None  # The shares of the classes, or the mean coded targets.
+
+    __metadata_request__fit = {"X_target_labeled": True, "y_target_labeled": True}
 
     @classmethod
     def from_paper(cls, dataset: str, **overrides: Any) -> Self:
@@ -83,6 +87,9 @@ class Estimator(TrainingLoop):
         X: Any,
         y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
+        *,
+        X_target_labeled: Any = None,
+        y_target_labeled: ArrayLike | None = None,
         **split_params: Any,
     ) -> Self:
         """Train the network, afresh unless ``warm_start`` is set.
@@ -99,6 +106,9 @@ class Estimator(TrainingLoop):
             Labels or targets. By default those of the dataset, or the names of the Epochs' events.
         sample_weight : array-like of shape (n_trials,), optional
             The weight of each trial in the loss. Trials of weight zero are left out.
+        X_target_labeled, y_target_labeled : array-like, optional
+            Trials of a new person with their labels, to :meth:`adapt` to after training. MOABB's
+            cross-subject evaluation passes its calibration trials so.
         **split_params
             Passed to ``train_split``, such as ``groups``.
 
@@ -107,7 +117,12 @@ class Estimator(TrainingLoop):
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight, None, self.warm_start, split_params)
+        if (X_target_labeled is None) != (y_target_labeled is None):
+            raise ValueError("Pass both `X_target_labeled` and `y_target_labeled`, or neither.")
+        self._fit(X, y, sample_weight, None, self.warm_start, split_params)
+        if X_target_labeled is not None and len(X_target_labeled):
+            adaptation.adapt_to_target(self, X, X_target_labeled, y_target_labeled)
+        return self
 
     def partial_fit(
         self,
@@ -156,7 +171,9 @@ class Estimator(TrainingLoop):
             self._require_same_model(settings)
         else:
             self.layout_ = self._learn_layout(data.trials, settings)
+            self.layout_.warn_of_other_rate(settings["expected_sfreq"])
             self.task_ = self._learn_task(data.select(data.weights > 0), classes)
+            self.mean_design_ = self.task_.design(data.y[data.weights > 0]).mean(0, float)
             self._make_recipe(settings)
         fraction = given_or(settings["validation_fraction"], 0.125 * self._wants_validation(data))
         train, valid = self._split(data._replace(weights=self._weigh(data)), fraction, split_params)
@@ -285,10 +302,8 @@ class Estimator(TrainingLoop):
         return TensorInputs({"target": target, "weight": weight}, self.device_)
 
     def _plan(self, settings: dict[str, Any], fraction: float, n_trials: int) -> Plan:
-        advice, steps = (
-            self.recipe_.advice(),
-            math.ceil(n_trials / self._batch_size(True, n_trials)),
-        )
+        advice = self.recipe_.advice(n_trials)
+        steps = math.ceil(n_trials / self._batch_size(True, n_trials))
         return Plan(
             fraction,
             given_or(settings["max_epochs"], max(MIN_AUTO_EPOCHS, math.ceil(advice.steps / steps))),
@@ -373,10 +388,12 @@ class Estimator(TrainingLoop):
         repairs = self.recipe_.settings.repair_channels and self.layout_.are_signals
         return read_trials(X, self.layout_, zero_bads=repairs)
 
-    def _outputs(self, X: Any) -> torch.Tensor:
+    def _outputs(self, X: Any) -> NDArray:
+        if (quick := quick_outputs(self, X)) is not None:
+            return quick
         # A scoring callback replaces forward_iter by a cache, which is on the device.
-        outputs = torch.cat(list(self.forward_iter(X, device="cpu"))).detach().double()
-        if not outputs.isfinite().all():
+        outputs = torch.cat(list(self.forward_iter(X, device="cpu"))).detach().double().numpy()
+        if not np.isfinite(outputs).all():
             raise diverged("the network's outputs are not finite")
         return outputs
 
@@ -429,6 +446,7 @@ class Estimator(TrainingLoop):
     __post_init__ = parameters.accept
     get_params = parameters.get_params
     set_params = parameters.set_params
+    adapt = adaptation.adapt
     save_params = persistence.save_params
     load_params = persistence.load_params
     __getstate__ = persistence.get_state

@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from riemattn.estimators import classical
 from riemattn.estimators.recipe import Advice, Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.layout import require_samples
-from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
+from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, POSITIVE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
 from riemattn.inputs.trials import Labelled
-from riemattn.nn.bima import BiMA
+from riemattn.nn.bima import BiMA, patch_size
 from riemattn.preparation.signals import Signals
+from riemattn.training.batches import Examples
 
 AUTO_TOKENS = 256
 MAX_SCORES = 2**22  # For each trial, over all heads and layers: 2,048 tokens for one of each.
@@ -27,6 +29,7 @@ _PUBLISHED = {
     "lr_schedule": "constant",
     "weight_decay": 0.0,
     "dropout": 0.5,
+    "drop_features": False,
     "filter_dropout": 0.5,
     "label_smoothing": 0.0,
     "decimation": 1,
@@ -56,8 +59,9 @@ class BiMASettings:
     )
     fusion: str = setting(
         "features",
-        one_of("features", "decisions"),
-        "One head on the joined streams, or one a stream with their logits averaged.",
+        one_of("features", "decisions", "encoder"),
+        "One head on the joined streams; one a stream, with their logits averaged; or one encoder "
+        "over the tokens of both.",
     )
     fmin: Auto[float] = setting(
         "auto",
@@ -80,8 +84,18 @@ class BiMASettings:
     decimation: Auto[int] = setting(
         "auto",
         integer(1) | AUTO,
-        'Samples averaged into one native token. Attention is quadratic in the tokens, so "auto" '
+        'Samples averaged into one position of the native stream. "auto" '
         "keeps 100 to 200 a second, and at most 256 in all.",
+    )
+    n_patches: int | None = setting(
+        48,
+        integer(1) | NONE,
+        "The most tokens in a stream. Neighbouring positions are projected into one token to keep "
+        "to that, as attention is quadratic in the tokens. None makes each position a token.",
+        off=None,
+    )
+    linear_share: Auto[float] = setting(
+        "auto", real(0, 1, "[]") | AUTO, classical.SHARE_DOC, off=0.0
     )
     channel_filter: bool = setting(
         True,
@@ -102,8 +116,9 @@ class BiMASettings:
     )
     n_layers: int = setting(1, integer(1, 16), "Encoder layers of each stream.")
     head_width: int = setting(72, integer(2, 4096), "Units in the head's hidden layer.")
-    dropout: float = setting(
-        0.6, FRACTION, "The share dropped before and after the head's hidden layer."
+    dropout: float = setting(0.6, FRACTION, "The share dropped after the head's hidden layer.")
+    drop_features: bool = setting(
+        True, BOOLEAN, "Whether to drop that share in front of the head too.", off=True
     )
     filter_dropout: float = setting(0.1, FRACTION, "The share dropped after the channel filter.")
     max_shift: float = setting(
@@ -117,11 +132,15 @@ class BiMARecipe(Recipe[BiMASettings]):
     """Makes BiMA."""
 
     Settings = BiMASettings
-    presets = {"nakanishi": _PUBLISHED, "mamem-ii": _PUBLISHED}
+    presets = {
+        "nakanishi": _PUBLISHED | {"expected_sfreq": 256.0},
+        "mamem-ii": _PUBLISHED | {"expected_sfreq": 250.0},
+    }
 
     def resolve(self, train: Labelled) -> None:
         """Choose the spectrum and the tokens, and refuse what would not fit in memory."""
         s, n_times, sfreq = self.settings, self.layout.n_times, self.sfreq
+        classical.resolve_share(self, len(train.y))
         s.fmax = given_or(s.fmax, min(48.0, sfreq / 2))
         s.fmin = given_or(s.fmin, min(8.0, s.fmax / 6))
         s.resolution = given_or(s.resolution, min(0.5, sfreq / 16, max(sfreq / n_times, 1 / 6)))
@@ -141,6 +160,7 @@ class BiMARecipe(Recipe[BiMASettings]):
             ("native", n_times // s.decimation, "decimation"),
             ("spectral", 2 * (stop - first), "resolution"),
         ]:
+            length = min(length, s.n_patches or length)
             if s.streams in ("both", stream) and length**2 * s.n_heads * s.n_layers > MAX_SCORES:
                 raise ValueError(
                     f"The {stream} stream has {length} tokens, which exceeds the limit of "
@@ -151,22 +171,33 @@ class BiMARecipe(Recipe[BiMASettings]):
         """Scale the signals."""
         return Signals()
 
-    def advice(self) -> Advice:
+    def advice(self, n_trials: int) -> Advice:
         """Train longer than the others."""
-        return Advice(500)
+        return Advice(classical.scaled_steps(self, 500, n_trials))
 
     def network(self, preparation: Signals) -> BiMA:
         """Make the network."""
         (n_fft, bins), sizes = self._spectrum(), (self.layout.n_channels, self.layout.n_times)
         n_filters = self.settings.n_filters if self.settings.channel_filter else None
-        return self.build(BiMA, *sizes, n_fft=n_fft, bins=bins, n_filters=n_filters)
+        path = {"sfreq": self.sfreq, "linear_share": classical.share_so_far(self)}
+        return self.build(BiMA, *sizes, n_fft=n_fft, bins=bins, n_filters=n_filters, **path)
+
+    def solve(self, network: BiMA, preparation: Signals, train: Examples) -> None:
+        """Fit the classical decoders, which know more of band power than this network does."""
+        if network.linear:
+            classical.solve_and_share(self, network.linear, train, classical.LOCKED_SHARE)
 
     def locate_attention(self, network: BiMA, layer: str, received: NDArray, times: NDArray) -> Any:
         """Place the spectral tokens by frequency, with real and imaginary parts together."""
+        if layer.startswith("encoder"):
+            return np.arange(len(received)), received, "Token: samples, then spectrum"
         if not layer.startswith("streams.spectral"):
             return super().locate_attention(network, layer, received, times)
         frequencies = np.arange(network.bins.start, network.bins.stop) * self.sfreq / network.n_fft
-        return frequencies, received.reshape(2, -1).sum(0), "Frequency (Hz)"
+        size = patch_size(2 * len(frequencies), self.settings.n_patches)
+        token = np.arange(2 * len(frequencies)) // size
+        by_value = (received / np.bincount(token))[token]
+        return frequencies, by_value.reshape(2, -1).sum(0), "Frequency (Hz)"
 
     def _spectrum(self) -> tuple[int, tuple[int, int]]:
         """Turn the settings in Hz into the length of the transform and its bins."""

@@ -71,7 +71,8 @@ class CorAttRecipe(CovarianceRecipe[CorAttSettings]):
     Settings = CorAttSettings
     mixes_filters = True
     presets = {name: PUBLISHED | run | {"shrinkage": 1e-3} for name, run in PUBLISHED_RUNS.items()}
-    presets["bci-ern"] |= {"n_spatial_filters": 14, "n_filters": 14}
+    presets["bci-ern"] |= {"n_spatial_filters": 14, "n_filters": 14, "split": "filters"}
+    presets["bci-ern"] |= {"lr": 1e-3, "batch_size": 32}
 
     def network(self, preparation: Any) -> nn.Module:
         """Make the network, with one geometry throughout by default."""

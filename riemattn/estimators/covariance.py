@@ -10,19 +10,25 @@ from numpy.typing import NDArray
 from riemattn.closed_form.filters import channel_whitening, design_filters, phase_locking
 from riemattn.closed_form.linear_path import auto_share, solve_path
 from riemattn.closed_form.ridge import Stream
+from riemattn.estimators import classical
 from riemattn.estimators.recipe import Advice, Recipe
+from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, is_auto, setting
 from riemattn.inputs.trials import Labelled, Trials
+from riemattn.nn.classical import ClassicalPath
 from riemattn.nn.covariance_network import CovarianceNetwork, plain_tangent_vectors
+from riemattn.nn.euclidean import EuclideanNetwork
+from riemattn.preparation.downsampling import LOWEST_RATE, useful_factor
 from riemattn.preparation.matrices import Matrices
 from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
 
 ASSUMED_SFREQ = 128.0
 MAX_MATRIX_SIZE = 256
+UNLOCKED_SHARE = 0.7
 # What data-dependent first weights are computed from, at most.
 SAMPLED_VALUES = 2**22 + 2**20
 SAMPLED_TRIALS = 2048
@@ -44,11 +50,14 @@ PUBLISHED: dict[str, Any] = {
 }
 PUBLISHED_RUNS: dict[str, dict[str, Any]] = {
     "bcic-iv-2a": {"n_spatial_filters": 22, "n_filters": 20, "kernel_size": 12, "n_segments": 3}
-    | {"max_epochs": 350, "lr": 5e-4, "batch_size": 128, "validation_fraction": 0.125},
+    | {"max_epochs": 350, "lr": 5e-4, "batch_size": 128, "validation_fraction": 0.125}
+    | {"expected_sfreq": 128.0},
     "mamem-ii": {"n_spatial_filters": 125, "n_filters": 15, "kernel_size": 36, "n_segments": 7}
-    | {"max_epochs": 180, "lr": 5e-3, "batch_size": 64, "validation_fraction": 0.25},
+    | {"max_epochs": 180, "lr": 5e-3, "batch_size": 64, "validation_fraction": 0.25}
+    | {"expected_sfreq": 125.0},
     "bci-ern": {"n_spatial_filters": 22, "n_filters": 16, "kernel_size": 64, "n_segments": 3}
-    | {"max_epochs": 130, "lr": 1e-3, "batch_size": 32, "validation_fraction": 0.25},
+    | {"max_epochs": 130, "lr": 1e-2, "batch_size": 64, "validation_fraction": 0.25}
+    | {"expected_sfreq": 128.0},
 }
 
 
@@ -66,15 +75,36 @@ class CovarianceSettings:
     linear_share: Auto[float] = setting(
         "auto",
         real(0, 1, "[]") | AUTO,
-        "The share of the output that comes from a ridge regression on the tangent vectors of "
-        'matrices or bands. "auto" is 0.8, and falls to 0 between 1,000 and 4,000 trials.',
+        classical.SHARE_DOC,
         off=0.0,
+    )
+    downsampling: Auto[int] = setting(
+        "auto",
+        integer(1) | AUTO,
+        "The factor by which the sampling rate is lowered first; ``kernel_size`` and ``pool_size`` "
+        'count the samples that are left. "auto" keeps 120 Hz, or more if higher frequencies go '
+        "with the training labels, or all if you set one of those two.",
+        off=1,
     )
     n_segments: Auto[int] = setting(
         "auto",
         integer(1, 1000) | AUTO,
         'Consecutive pieces of a trial that attend to each other. "auto" is 3 if the trial allows, '
         "and up to 6, of at least 0.65 s each, where the kernel is long by default.",
+    )
+    split: str = setting(
+        "time",
+        one_of("time", "filters"),
+        'With "filters", the ``n_segments`` matrices come from as many banks of ``n_filters``, each '
+        "over the whole trial, rather than from pieces of it.",
+        off="time",
+    )
+    attention: str | None = setting(
+        "manifold",
+        one_of("manifold", "euclidean") | NONE,
+        'For the papers\' ablations, which form no matrices: "euclidean" is ordinary self-attention '
+        "between segments of the filtered signals, and None gives those straight to the last layer.",
+        off="manifold",
     )
     residual: float = setting(
         0.5,
@@ -96,7 +126,8 @@ class CovarianceSettings:
     n_filters: Auto[int] = setting(
         "auto",
         integer(2, MAX_MATRIX_SIZE) | AUTO,
-        'Outputs of the temporal convolution, and so the size of the matrices. "auto" is 16.',
+        'Outputs of the temporal convolution, and so the size of the matrices. "auto" is 16, '
+        "or 24 from 1,000 trials on.",
     )
     kernel_size: Auto[int] = setting(
         "auto",
@@ -172,13 +203,19 @@ class CovarianceRecipe(Recipe[Settings]):
         return self.settings.n_filters if has_front_end else self.layout.n_channels
 
     def resolve(self, train: Labelled) -> None:
-        """On bands or matrices, switch off what needs the signals."""
+        """Choose the rate of signals; on bands or matrices, switch off what needs signals."""
         s, layout = self.settings, self.layout
-        s.linear_share = given_or(
-            s.linear_share, 0 if layout.are_signals else auto_share(0.8, len(train.y))
-        )
+        if s.attention != "manifold" and not layout.are_signals:
+            raise ValueError(
+                f"`attention`={s.attention!r} works on signals, and X holds bands or matrices. Leave "
+                "the transformers in front out."
+            )
         if layout.are_signals:
+            classical.resolve_share(self, len(train.y))
+            s.downsampling = given_or(s.downsampling, self._useful_downsampling(train))
             return
+        s.linear_share = given_or(s.linear_share, auto_share(0.8, len(train.y)))
+        s.downsampling = given_or(s.downsampling, 1)
         n_segments = (layout.n_bands or 1) if layout.are_matrices else 1
         s.n_segments = given_or(s.n_segments, n_segments)
         if layout.are_matrices and s.n_segments != n_segments:
@@ -193,13 +230,12 @@ class CovarianceRecipe(Recipe[Settings]):
         """Scale the signals, or centre the matrices."""
         self.settings.input_type = "matrices" if self.layout.are_matrices else "signals"
         if self.layout.are_signals:
-            return Signals(with_trust=True)
+            return Signals(True, self.settings.downsampling)
         return Matrices(self.layout.are_matrices, self.settings.n_segments)
 
     def refine(self, preparation: Any, train: Examples) -> None:
         """Test for phase locking, and size the front end to suit."""
-        s, n_channels, n_times = self.settings, self.layout.n_channels, self.layout.n_times
-        sfreq = self.layout.sfreq or ASSUMED_SFREQ
+        s, n_channels, (n_times, sfreq) = self.settings, self.layout.n_channels, self._timing
         if self.layout.are_signals and not s.front_end and n_channels > MAX_MATRIX_SIZE:
             raise ValueError(
                 f"With `front_end=False` the limit is {MAX_MATRIX_SIZE} channels; X has "
@@ -208,7 +244,7 @@ class CovarianceRecipe(Recipe[Settings]):
         if is_auto(s.phase_locked):
             s.phase_locked = phase_locking(*self._sample(train)) > LOCKING_THRESHOLD
         locked = s.phase_locked
-        s.n_filters = given_or(s.n_filters, 16)
+        s.n_filters = given_or(s.n_filters, 16 if len(train) < classical.MANY_TRIALS else 24)
         s.n_spatial_filters = given_or(s.n_spatial_filters, min(n_channels, s.n_filters))
         # Narrow bands and short segments each need enough data to find their own weights.
         is_coarse = locked or len(train) * n_times / sfreq / n_channels < 5
@@ -221,9 +257,10 @@ class CovarianceRecipe(Recipe[Settings]):
         s.max_shift = given_or(s.max_shift, min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
         s.dropout = given_or(s.dropout, 0.6 if locked else 0.3)
 
-    def advice(self) -> Advice:
+    def advice(self, n_trials: int) -> Advice:
         """Train longer on waveforms, and without smoothing."""
-        return Advice(500, 0.0) if self.settings.phase_locked else Advice(200)
+        steps, smoothing = (500, 0.0) if self.settings.phase_locked else (200, 0.05)
+        return Advice(classical.scaled_steps(self, steps, n_trials), smoothing)
 
     def build_around(self, cls: type[CovarianceNetwork], preparation: Any) -> CovarianceNetwork:
         """Make a network, with or without its front end."""
@@ -233,7 +270,10 @@ class CovarianceRecipe(Recipe[Settings]):
                 cls, size, None, n_filters=None, n_segments=n_matrices, pool_size=None
             )
         n_filters = self.settings.n_filters if self.settings.front_end else None
-        return self.build(cls, self.layout.n_channels, self.layout.n_times, n_filters=n_filters)
+        (n_times, sfreq), share = self._timing, classical.share_so_far(self)
+        sizes = self.layout.n_channels, n_times
+        cls = cls if self.settings.attention == "manifold" else EuclideanNetwork
+        return self.build(cls, *sizes, n_filters=n_filters, sfreq=sfreq, linear_share=share)
 
     def start(self, network: CovarianceNetwork, train: Examples) -> None:
         """Whiten the channels, and design the filters."""
@@ -255,20 +295,42 @@ class CovarianceRecipe(Recipe[Settings]):
         def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
             return [Stream(plain_tangent_vectors(batch["trials"]).numpy())]
 
-        if network.linear:
+        if isinstance(network.linear, ClassicalPath):
+            classical.solve_and_share(self, network.linear, train, UNLOCKED_SHARE)
+        elif network.linear:
             solve_path(network.linear, streams, train, self.task, self.seed)
 
     def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
         """Place matrices that were given by their index, as their times are unknown."""
+        if network.n_banks > 1:
+            return np.arange(len(received)), received, "Bank of filters"
         if self.layout.are_signals:
             return super().locate_attention(network, layer, received, times)
         return np.arange(len(received)), received, "Band or segment"
 
+    @property
+    def _timing(self) -> tuple[int, float]:
+        """The samples of a trial and their rate, as the network gets them."""
+        factor, sfreq = self.settings.downsampling, self.layout.sfreq
+        return -(-self.layout.n_times // factor), sfreq / factor if sfreq else ASSUMED_SFREQ
+
+    def _useful_downsampling(self, train: Labelled) -> int:
+        s, sfreq = self.settings, self.layout.sfreq or 0
+        counts_samples = not is_auto(s.kernel_size) or not (is_auto(s.pool_size) or not s.pool_size)
+        if counts_samples or sfreq < 2 * LOWEST_RATE or not is_auto(s.downsampling):
+            return 1
+        some = train.select(self._sampled_rows(len(train.y), self.layout.n_times))
+        trials = torch.from_numpy(standardise(some.trials.read(), channel_gains(some.trials)))
+        return useful_factor(trials.float(), torch.from_numpy(self.task.design(some.y)), sfreq)
+
+    def _sampled_rows(self, n_trials: int, n_times: int) -> NDArray:
+        fitting = max(32, SAMPLED_VALUES // (self.layout.n_channels * n_times))
+        order = np.random.default_rng(self.seed).permutation(n_trials)
+        return np.sort(order[: min(fitting, SAMPLED_TRIALS)])
+
     def _sample(self, train: Examples) -> tuple[torch.Tensor, torch.Tensor]:
         """Draw training trials, on the CPU, with their one-hot labels or standardised targets."""
-        fitting = max(32, SAMPLED_VALUES // (self.layout.n_channels * self.layout.n_times))
-        order = np.random.default_rng(self.seed).permutation(len(train))
-        rows = np.sort(order[: min(fitting, SAMPLED_TRIALS)])
+        rows = self._sampled_rows(len(train), self._timing[0])
         pieces = np.array_split(rows, len(rows) // 32 + 1)
         trials = torch.cat([train.X.batch(piece)["trials"].cpu() for piece in pieces])
         return trials, torch.from_numpy(self.task.design(train.y[rows]))

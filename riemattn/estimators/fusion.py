@@ -25,6 +25,7 @@ _LINEAR_STREAMS = {"temporal": (2, 0.3), "spatial": (1, 1.0)}
 _WIDE_BANDS: list[list[float]] = [[low + 0.5, low + 4.5] for low in range(0, 48, 4)]
 _PUBLISHED = {
     "preprocess": True,
+    "expected_sfreq": 250.0,
     "bands": "narrow",
     "shrinkage": 0.0,
     "weight_features": False,
@@ -63,8 +64,8 @@ class FusionSettings:
     preprocess: bool = setting(
         False,
         BOOLEAN,
-        "Whether to apply the paper's preprocessing: amplitudes within [-1, 1], 0.5-70 Hz and a "
-        "50 Hz notch. It needs a sampling rate above 140 Hz.",
+        "Whether to apply the paper's preprocessing: 0.5-70 Hz, a 50 Hz notch, and the range of the "
+        "training trials mapped to [-1, 1]. It needs a sampling rate above 140 Hz.",
     )
     bands: Any = setting(
         "auto",
@@ -86,12 +87,18 @@ class FusionSettings:
         real(0),
         "Added to each covariance's diagonal, as a share of its band's typical variance.",
     )
-    tsupdate: bool = setting(
-        False,
+    riemannian: bool = setting(
+        True,
         BOOLEAN,
-        "Whether to take the tangent space's reference from the trials being predicted, as the "
-        "paper does. This adapts to unlabelled test data: a prediction then depends on the other "
-        "trials passed.",
+        "Whether the spatial stream reads tangent vectors, or the entries of the covariances.",
+        off=True,
+    )
+    tsupdate: bool | int = setting(
+        False,
+        BOOLEAN | integer(2),
+        "Whether to take the tangent space's reference from the trials being predicted: from all, "
+        "or from batches of at most so many, as the paper does with 32. This adapts to unlabelled "
+        "test data: a prediction then depends on the other trials passed.",
     )
     weight_features: bool = setting(
         True, BOOLEAN, "Whether to scale each feature by its correlation with the training targets."
@@ -127,8 +134,8 @@ class FusionRecipe(Recipe[FusionSettings]):
     Settings = FusionSettings
     shapes = BANDED_TRIALS
     presets = {
-        "seed": _PUBLISHED | {"bands": "rhythms", "n_components": 48},
-        "seed-vig": _PUBLISHED | {"n_components": 11, "bounded": True},
+        "seed": _PUBLISHED | {"bands": "rhythms", "n_components": 48, "expected_sfreq": 200.0},
+        "seed-vig": _PUBLISHED | {"n_components": 11, "bounded": True, "expected_sfreq": 200.0},
         "bcic-iv-2a": _PUBLISHED | {"n_components": 18, "lstm_regularizer": "dropout"},
         "bcic-iv-2b": _PUBLISHED | {"n_components": 3},
     }

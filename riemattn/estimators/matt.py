@@ -58,7 +58,8 @@ class MAttRecipe(CovarianceRecipe[MAttSettings]):
         """Make the network, whose maps are square by default."""
         s, size = self.settings, self.matrix_size
         s.n_components = given_or(s.n_components, size)
-        if self.layout.are_matrices and s.n_components > size:
+        has_front_end = s.front_end and self.layout.are_signals
+        if not has_front_end and s.n_components > size:
             message = (
                 f"`n_components`={s.n_components} exceeds the size of the matrices; using {size}."
             )

@@ -178,6 +178,7 @@ def _record(net: "Estimator") -> Record:
         weights=net.module_.state_dict(),
         best=net.best_,
         cleaning=net.cleaner_.saved(),
+        mean_design=net.mean_design_,
     )
 
 
@@ -209,7 +210,7 @@ def _rebuild(net: "Estimator", record: Record) -> None:
     history, net.initialized_ = net.history_, False
     net.__dict__.pop("callbacks_", None)
     net._follow_device()
-    net.requested_, net.seed_ = record.requested, record.seed
+    net.requested_, net.seed_, net.mean_design_ = record.requested, record.seed, record.mean_design
     net.layout_, net.task_ = Layout(**record.layout), net._task(**record.coding)
     net._make_recipe(record.settings)
     net.cleaner_, net.preparation_ = Cleaner.restored(record.cleaning), net.recipe_.preparation()

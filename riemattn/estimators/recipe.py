@@ -82,7 +82,7 @@ class Recipe(ABC, Generic[Settings]):
     def refine(self, preparation: Any, train: Examples) -> None:
         """Choose the remaining settings, from the prepared training trials."""
 
-    def advice(self) -> "Advice":
+    def advice(self, n_trials: int) -> "Advice":
         """Suggest values for the settings of training."""
         return Advice()
 

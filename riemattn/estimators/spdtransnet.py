@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,11 +13,11 @@ from skorch.callbacks import EpochScoring
 
 from riemattn.closed_form.linear_path import auto_share, solve_path
 from riemattn.closed_form.ridge import Stream
-from riemattn.estimators.recipe import Recipe
+from riemattn.estimators.recipe import Recipe, published
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, Bands, resolve_bands
 from riemattn.inputs.reading import BANDED_TRIALS
-from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, real
+from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
 from riemattn.inputs.trials import Labelled, Trials
@@ -31,6 +31,7 @@ from riemattn.training.batches import Examples
 
 SLEEP_BANDS: Bands = [[0.5, 4], [4, 8], [8, 13], [13, 22], [22, 30], [30, 45]]
 MAX_TOKENS = 2048
+PUBLISHED_GROUPS: dict[Any, int] = {13: 7, 29: 5}  # By the context.
 
 
 @has_settings
@@ -54,6 +55,9 @@ class SPDTransNetSettings:
         BANDS,
         'Filtered versions beside the unfiltered one. "auto" is those of 0.5-4, 4-8, 8-13, 13-22, '
         "22-30 and 30-45 Hz that lie below the Nyquist frequency. A band axis in X is used instead.",
+    )
+    causal: bool = setting(
+        False, BOOLEAN, "Whether the band filters run forwards only, or both ways.", off=False
     )
     window: Auto[float] = setting(
         "auto",
@@ -94,6 +98,15 @@ class SPDTransNetSettings:
         True, BOOLEAN, "False uses ordinary multi-head attention instead."
     )
     dropout: float = setting(0.1, FRACTION, "The share dropped in the encoders and the head.")
+    attention_dropout: float = setting(
+        0.0, FRACTION, "The share dropped of the attention maps.", off=0.0
+    )
+    positions: str = setting(
+        "learned",
+        one_of("learned", "sinusoidal"),
+        "Whether to add a learned code of each token's place, or sinusoids followed by two layers.",
+        off="learned",
+    )
     linear_share: Auto[float] = setting(
         "auto",
         real(0, 1, "[]") | AUTO,
@@ -101,6 +114,27 @@ class SPDTransNetSettings:
         'than from the network. "auto" is 0.5, and falls to 0 between 1,000 and 4,000 trials.',
         off=0.0,
     )
+
+    @classmethod
+    def from_paper(cls, dataset: str, **overrides: Any) -> Self:
+        """Make the estimator with the architecture and training that its paper used.
+
+        Parameters
+        ----------
+        dataset : {"mass-ss3"}
+            The paper's dataset.
+        **overrides
+            Settings to change or add. ``context=13`` and ``context=29`` bring the ``n_groups`` that
+            the paper used with them, and ``preserve_structure=False`` is its ordinary attention.
+
+        Returns
+        -------
+        estimator
+            Not yet fitted.
+        """
+        settings = published(cls, dataset)
+        settings["n_groups"] = PUBLISHED_GROUPS.get(overrides.get("context"), settings["n_groups"])
+        return cls(**settings | overrides)
 
 
 class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
@@ -111,7 +145,12 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
     reads_recordings = True
     presets = {
         "mass-ss3": {
+            "expected_sfreq": 256.0,
             "context": 21,
+            "causal": True,
+            "positions": "sinusoidal",
+            "attention_dropout": 0.1,
+            "label_smoothing": 0.1,
             "bands": SLEEP_BANDS,
             "window": 1.0,
             "n_components": 8,
@@ -131,8 +170,7 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
             "weight_decay": 1e-5,
             "batch_size": 32,
             "class_weight": "balanced",
-            # The paper gives none of these.
-            "label_smoothing": 0.1,
+            # The paper gives neither of these.
             "max_epochs": 15,
             "validation_fraction": 0.15,
         }

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from numpy.typing import NDArray
+from scipy.special import softmax
 from sklearn.utils import Tags
 from skorch import NeuralNetClassifier, NeuralNetRegressor
 from skorch.callbacks import EpochScoring
@@ -57,7 +58,7 @@ class Classifier(Estimator, NeuralNetClassifier):
         ndarray of shape (n_trials, n_classes)
             Probabilities, in the order of ``classes_``.
         """
-        return self._outputs(X).softmax(1).numpy()
+        return softmax(self._outputs(X), 1)
 
     def predict(self, X: Any) -> NDArray:
         """Predict the most probable class.
@@ -87,7 +88,7 @@ class Classifier(Estimator, NeuralNetClassifier):
         ndarray of shape (n_trials, n_classes), or (n_trials,) for two classes
             For two, the log odds of the second.
         """
-        logits = self._outputs(X).numpy()
+        logits = self._outputs(X)
         return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
 
     def _learn_task(self, data: Labelled, classes: Any) -> Classes:
@@ -123,7 +124,7 @@ class Regressor(Estimator, NeuralNetRegressor):
         ndarray of shape (n_trials,) or (n_trials, n_targets)
             In the unit and with the axes of ``y`` in ``fit``.
         """
-        outputs = self._outputs(X).numpy()
+        outputs = self._outputs(X)
         return self.task_.decode(outputs)
 
     @property

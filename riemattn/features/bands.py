@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import butter
+from scipy.signal import butter, sosfilt, sosfilt_zi
 
 from riemattn.inputs.rules import Rule, one_of
 from riemattn.kernels.iir import zero_phase
@@ -50,6 +50,13 @@ def resolve_bands(bands: Any, sfreq: float, default: Bands = BANKS["rhythms"]) -
 def band_pass(signals: NDArray, band: list[float], sfreq: float, order: int) -> NDArray:
     """Filter signals (..., n_times) forwards and backwards with a Butterworth filter."""
     return zero_phase(_sections(*band, sfreq, order), signals)
+
+
+def causal_band_pass(signals: NDArray, band: list[float], sfreq: float, order: int) -> NDArray:
+    """Filter signals (..., n_times) forwards only, as if each had held its first value before."""
+    sections = _sections(*band, sfreq, order)
+    steady = np.moveaxis(signals[..., :1, None] * sosfilt_zi(sections), -2, 0)
+    return sosfilt(sections, signals, zi=steady)[0]
 
 
 @functools.lru_cache(maxsize=256)

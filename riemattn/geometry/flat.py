@@ -94,3 +94,8 @@ def identity_like(matrices: Tensor) -> Tensor:
 def diagonal_of(matrices: Tensor) -> Tensor:
     """View the diagonals (..., n) of matrices (..., n, n)."""
     return matrices.diagonal(dim1=-2, dim2=-1)
+
+
+def in_chunks(tensor: Tensor, size: int) -> tuple[Tensor, ...]:
+    """Split the first axis, except in a graph, which has to leave its length free."""
+    return (tensor,) if torch.compiler.is_compiling() else tensor.split(size)

@@ -32,7 +32,7 @@ def padded_convolution(signals: Tensor, kernels: Tensor) -> Tensor:
     Tensor, shape (n_trials, n_outputs, n_times), or one sample more for an even kernel
         The filtered signals.
     """
-    if signals.device.type != "cpu" or len(signals) < MIN_TRIALS:
+    if torch.compiler.is_compiling() or not signals.is_cpu or len(signals) < MIN_TRIALS:
         return torch.nn.functional.conv1d(signals, kernels, padding=kernels.shape[-1] // 2)
     return _FourierConvolution.apply(signals, kernels)
 

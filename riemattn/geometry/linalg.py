@@ -34,6 +34,8 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     matrices = matrices.detach()
     if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
         raise ValueError(f"Expected square matrices (..., n, n), got {tuple(matrices.shape)}.")
+    if torch.compiler.is_compiling():  # A graph can hold neither our kernels nor a test of values.
+        return _lapack_eigh(matrices)
     on_cpu = matrices.device.type == "cpu"
     if not on_cpu or not matrices.sum().isfinite():
         broken = ~matrices.isfinite().flatten(-2).all(-1, keepdim=True)
@@ -75,7 +77,8 @@ def solve_positive(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def _suits_kernels(matrices: Tensor) -> bool:
     return (
-        matrices.device.type == "cpu"
+        not torch.compiler.is_compiling()
+        and matrices.device.type == "cpu"
         and matrices.shape[-1] <= MAX_SIZE
         and matrices.shape[:-2].numel() >= MIN_BATCH
     )
@@ -92,11 +95,15 @@ def _device_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(matrices.device), vectors.to(matrices.device)
 
 
+def _lapack_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    # Double precision costs LAPACK little, and makes it as accurate as the Jacobi kernel.
+    values, vectors = torch.linalg.eigh(matrices.double())
+    return values.to(matrices.dtype), vectors.to(matrices.dtype)
+
+
 def _cpu_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if not _suits_kernels(matrices):
-        # Double precision costs LAPACK little, and makes it as accurate as the Jacobi kernel.
-        values, vectors = torch.linalg.eigh(matrices.double())
-        return values.to(matrices.dtype), vectors.to(matrices.dtype)
+        return _lapack_eigh(matrices)
     n = matrices.shape[-1]
     values, vectors = matrices.new_empty(matrices.shape[:-1]), matrices.new_empty(matrices.shape)
     arrays = (

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from riemattn.geometry.flat import diagonal_of
+from riemattn.geometry.flat import diagonal_of, in_chunks
 from riemattn.geometry.linalg import eigh, solve_positive
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.spectral import EXP, compose, pull_back
@@ -19,6 +19,8 @@ MAX_STEPS = 100
 STEPS_BEFORE_FLOAT64 = 9
 # Off the CPU a stopping test waits for the device, so it is made only this often.
 STEPS_PER_DEVICE_TEST = 4
+# An exported graph cannot test, so it takes several times the usual steps.
+EXPORTED_STEPS = {"off-log": 12, "log-scaled": 30}
 
 
 def exp_with_unit_diagonal(points: Tensor, tol: float | None) -> Tensor:
@@ -38,6 +40,8 @@ def _default_tolerance(matrices: Tensor) -> float:
 def _is_done(residual: Tensor, tol: float, step: int, solver: str) -> bool:
     if residual.is_meta:  # It holds no values: one step shows every operation.
         return step > 0
+    if torch.compiler.is_exporting():
+        return step == EXPORTED_STEPS[solver]
     if residual.device.type != "cpu" and step % STEPS_PER_DEVICE_TEST:
         return False
     # A matrix that has gone NaN cannot recover, and its result shows it.
@@ -59,7 +63,7 @@ def _rows_of_hessian(vectors: Tensor, slopes: Tensor) -> Iterator[Tensor]:
     rows, columns = torch.triu_indices(n, n, device=vectors.device)
     weights = (slopes[:, rows, columns] * torch.where(rows == columns, 1, 2)).sqrt_()
     size = max(1, 2**18 // n**3) if vectors.device.type == "cpu" else max(1, 2**26 // n**3)
-    for basis, weight in zip(vectors.mT.split(size), weights.split(size), strict=True):
+    for basis, weight in zip(in_chunks(vectors.mT, size), in_chunks(weights, size), strict=True):
         products = basis.index_select(1, rows).mul_(basis.index_select(1, columns))
         products.mul_(weight.unsqueeze(-1))
         yield products.mT @ products

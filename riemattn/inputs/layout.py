@@ -54,6 +54,16 @@ class Layout(NamedTuple):
             )
         return self.sfreq
 
+    def warn_of_other_rate(self, expected: float | None) -> None:
+        """Warn if the sampling rate is known, and is not that for which a model was sized."""
+        if expected and self.sfreq and not math.isclose(self.sfreq, expected, rel_tol=0.03):
+            warnings.warn(
+                f"These settings assume a sampling rate of {expected:g} Hz, and X has {self.sfreq:g} Hz. "
+                "Kernels and tokens are counted in samples, so this is not the published model. "
+                f"Resample to {expected:g} Hz, or set `expected_sfreq=None`.",
+                stacklevel=2,
+            )
+
     def check(self, trials: Trials, any_length: bool = False) -> None:
         """Refuse trials that differ from those seen in ``fit``."""
         if self.are_matrices:

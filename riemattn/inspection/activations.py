@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from riemattn.estimators.base import Estimator
-from riemattn.inspection.unwrapping import unwrap
+from riemattn.inspection.unwrapping import unwrap_with
 from riemattn.nn.attention import AttentionMap
 from riemattn.preparation.base import Inputs
 
@@ -32,7 +32,7 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
         or tokens (SPDTransNet). It sums to one, or for structure-preserving attention to the sum
         of the heads' learned weights.
     """
-    net, X = unwrap(estimator, X)
+    net, X = unwrap_with(estimator, X)
     inputs = net.get_dataset(X).X
     layers = {
         name.removesuffix(".weights"): layer
@@ -61,7 +61,7 @@ def embed(estimator: Any, X: Any) -> NDArray:
     ndarray of shape (n_trials, n_features)
         The features.
     """
-    net, X = unwrap(estimator, X)
+    net, X = unwrap_with(estimator, X)
     return _inputs_of({"output": net.module_.output}, net, net.get_dataset(X).X)["output"]
 
 

@@ -35,16 +35,18 @@ def mean_over_gradients(
     ndarray of shape (n_outputs, ...)
         The averages.
     """
-    inputs, is_live = net.get_dataset(trials).X, net.preparation_.state.gains[:, None] > 0
+    preparation: Any = net.preparation_
+    inputs, is_live = net.get_dataset(trials).X, preparation.state.gains[:, None] > 0
     net.module_.eval()
     total: Any = 0
     for rows in consecutive(len(inputs), 32):
         with torch.enable_grad():
-            arguments = inputs.batch(rows)
-            batch = arguments["trials"].requires_grad_()
+            batch = preparation.scaled(trials.read(rows)).requires_grad_()
             # The trials are centred already; doing it again tells the gradient that offsets are ignored.
-            centred = batch - batch.mean(-1, keepdim=True)
-            outputs = net.task_.comparable(net.infer(arguments | {"trials": centred})).sum(0)
+            centred = preparation.thinned(batch - batch.mean(-1, keepdim=True))
+            outputs = net.task_.comparable(net.infer(inputs.batch(rows) | {"trials": centred})).sum(
+                0
+            )
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (
                 torch.autograd.grad(output, batch, retain_graph=True)[0] for output in outputs

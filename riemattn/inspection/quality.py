@@ -3,7 +3,7 @@
 from typing import Any
 
 from riemattn.cleaning.cleaner import SignalQuality
-from riemattn.inspection.unwrapping import unwrap
+from riemattn.inspection.unwrapping import unwrap_with
 from riemattn.runtime.defaults import torch_defaults
 
 
@@ -31,7 +31,7 @@ def signal_quality(estimator: Any, X: Any) -> SignalQuality:
     --------
     attention_weights : The attention that follows from the trust.
     """
-    net, X = unwrap(estimator, X)
+    net, X = unwrap_with(estimator, X)
     remedies = net.cleaner_.remedies
     if not (remedies and (remedies.repair or remedies.bursts)):
         raise ValueError(

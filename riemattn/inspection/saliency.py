@@ -12,7 +12,7 @@ from riemattn.inputs.rules import integer
 from riemattn.inputs.trials import Trials
 from riemattn.inspection.gradients import mean_over_gradients
 from riemattn.inspection.occlusion import Occluder
-from riemattn.inspection.unwrapping import unwrap
+from riemattn.inspection.unwrapping import unwrap_with
 
 OCCLUDED_BANDWIDTH = 4.0  # Hz
 HIGHEST_FREQUENCY = 64.0  # Hz
@@ -109,7 +109,7 @@ def saliency_spectrogram(
 def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, Trials, NDArray]:
     """Give the estimator, the trials, and their weights (n_trials, n_outputs) in the averages."""
     integer(1).check("n_intervals", n_intervals)
-    net, X = unwrap(estimator, X)
+    net, X = unwrap_with(estimator, X)
     if not net.layout_.are_signals:
         raise ValueError(
             "Saliency is measured on signals, and this model was fitted on bands or matrices. Fit it "

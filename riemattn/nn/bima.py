@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.precision import full_precision
+from riemattn.nn.classical import ClassicalPath
 from riemattn.nn.front_end import average_pool
 from riemattn.nn.masked_attention import MaskedSelfAttention
 from riemattn.nn.stochastic import Dropout, RandomShift
@@ -22,8 +23,9 @@ class BiMA(nn.Module):
         The first frequency bin to keep, and the one after the last.
     streams : {"both", "native", "spectral"}, default="both"
         Which streams to use.
-    fusion : {"features", "decisions"}, default="features"
-        One head on the joined streams, or one a stream with their logits averaged.
+    fusion : {"features", "decisions", "encoder"}, default="features"
+        One head on the joined streams; one a stream, with their logits averaged; or one encoder
+        over the tokens of both.
     decimation : int, default=1
         Samples averaged into one token of the native stream.
     n_filters : int or None, default=16
@@ -36,8 +38,16 @@ class BiMA(nn.Module):
         Of the head's hidden layer.
     dropout, filter_dropout : float, default=0.5
         In the head, and after the channel filter.
+    drop_features : bool, default=True
+        Whether ``dropout`` also acts in front of the head. The paper has none there.
     max_shift : float, default=0
         In training, roll each trial by up to this share of its length.
+    n_patches : int, optional
+        The most tokens in a stream; neighbouring positions are projected into one to keep to it.
+    linear_share : float, default=0
+        The share of the outputs, outside training, that comes from ``linear``.
+    sfreq : float, default=256
+        The sampling rate, by which that places its bands.
     """
 
     def __init__(
@@ -59,7 +69,11 @@ class BiMA(nn.Module):
         head_width: int = 72,
         dropout: float = 0.5,
         filter_dropout: float = 0.5,
+        drop_features: bool = True,
         max_shift: float = 0.0,
+        n_patches: int | None = None,
+        linear_share: float = 0.0,
+        sfreq: float = 256.0,
     ) -> None:
         super().__init__()
         if not 0 <= bins[0] < bins[1] <= n_fft // 2 + 1:
@@ -69,23 +83,30 @@ class BiMA(nn.Module):
         lengths = lengths if streams == "both" else {streams: lengths[streams]}
         width = n_filters or n_channels
         self.shift = RandomShift(max_shift)
+        n_own_layers = 0 if fusion == "encoder" else n_layers
         self.streams = nn.ModuleDict(
             {
                 name: nn.Sequential(
                     ChannelFilter(n_channels, n_filters, length, filter_dropout)
                     if n_filters
                     else nn.Identity(),
-                    Tokens(length, width, positional_encoding),
-                    *(MaskedEncoderLayer(width, n_heads, mask) for _ in range(n_layers)),
+                    Tokens(length, width, positional_encoding, patch_size(length, n_patches)),
+                    *(MaskedEncoderLayer(width, n_heads, mask) for _ in range(n_own_layers)),
                     nn.Flatten(),
                 )
                 for name, length in lengths.items()
             }
         )
-        sizes = [width * length for length in lengths.values()]
+        if fusion == "encoder":
+            self.encoder = nn.Sequential(
+                nn.Unflatten(1, (-1, width)),
+                *(MaskedEncoderLayer(width, n_heads, mask) for _ in range(n_layers)),
+                nn.Flatten(),
+            )
+        sizes = [width * -(-each // patch_size(each, n_patches)) for each in lengths.values()]
         self.heads = nn.ModuleList(
             nn.Sequential(
-                Dropout(dropout),
+                Dropout(dropout * drop_features),
                 nn.Linear(size, head_width),
                 nn.LayerNorm(head_width),
                 nn.GELU(),
@@ -94,6 +115,11 @@ class BiMA(nn.Module):
             for size in (sizes if fusion == "decisions" else [sum(sizes)])
         )
         self.output = nn.Linear(len(self.heads) * head_width, n_outputs)
+        self.linear = (
+            ClassicalPath(n_channels, n_times, n_outputs, sfreq, linear_share)
+            if linear_share
+            else None
+        )
 
     def forward(self, trials: Tensor) -> Tensor:
         """Decode trials.
@@ -108,7 +134,10 @@ class BiMA(nn.Module):
         Tensor, shape (n_trials, n_outputs)
             Logits or targets.
         """
-        trials = self.shift(trials)
+        outputs, linear = self._decode(self.shift(trials)), getattr(self, "linear", None)
+        return linear(outputs, trials) if linear else outputs
+
+    def _decode(self, trials: Tensor) -> Tensor:
         features = [
             stream(
                 self.spectrum(trials)
@@ -118,7 +147,10 @@ class BiMA(nn.Module):
             for name, stream in self.streams.items()
         ]
         if len(self.heads) == 1:
-            return self.output(self.heads[0](torch.cat(features, 1)))
+            joined = torch.cat(features, 1)
+            return self.output(
+                self.heads[0](self.encoder(joined) if hasattr(self, "encoder") else joined)
+            )
         # One layer on the joined heads is the sum of a decision from each.
         hidden = [head(part) for head, part in zip(self.heads, features, strict=True)]
         return self.output(torch.cat(hidden, 1)) / len(hidden)
@@ -142,21 +174,34 @@ class ChannelFilter(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         """Map (n_trials, n_channels, length) to (n_trials, n_filters, length)."""
-        return self.finish(torch.bmm(self.mix.weight.expand(len(signals), -1, -1), signals))
+        return self.finish(torch.bmm(self.mix.weight.expand(signals.shape[0], -1, -1), signals))
+
+
+def patch_size(length: int, n_patches: int | None) -> int:
+    """Count the positions that go into one token."""
+    return -(-length // (n_patches or length))
 
 
 class Tokens(nn.Module):
-    """Make each position a token, and optionally add a learned code of it."""
+    """Make each patch of positions a token, and optionally add a learned code of its place."""
 
-    def __init__(self, length: int, width: int, encode_positions: bool) -> None:
+    size = 1
+
+    def __init__(self, length: int, width: int, encode_positions: bool, size: int = 1) -> None:
         super().__init__()
+        self.size, n_tokens = size, -(-length // size)
         self.positions = (
-            nn.Parameter(0.02 * torch.randn(length, width)) if encode_positions else None
+            nn.Parameter(0.02 * torch.randn(n_tokens, width)) if encode_positions else None
         )
+        if size > 1:
+            self.project = nn.Linear(size * width, width)
 
     def forward(self, signals: Tensor) -> Tensor:
-        """Map (n_trials, width, length) to (n_trials, length, width)."""
+        """Map (n_trials, width, length) to (n_trials, n_tokens, width)."""
         tokens = signals.mT.contiguous()
+        if self.size > 1:
+            padded = nn.functional.pad(tokens, (0, 0, 0, -tokens.shape[1] % self.size))
+            tokens = self.project(padded.unflatten(1, (-1, self.size)).flatten(2))
         return tokens if self.positions is None else tokens + self.positions
 
 

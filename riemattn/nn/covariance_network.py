@@ -7,6 +7,7 @@ from riemattn.geometry.covariance import segment_moments
 from riemattn.geometry.flat import identity_like, upper_triangle
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.spectral import LOG, apply_spectral, invsqrtm
+from riemattn.nn.classical import ClassicalPath
 from riemattn.nn.front_end import FrontEnd, average_pool
 from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout, RandomShift
@@ -36,6 +37,9 @@ class CovarianceNetwork(nn.Module):
         The length of its temporal convolution, in samples.
     n_segments : int, default=3
         Consecutive pieces that time is cut into.
+    split : {"time", "filters"}, default="time"
+        With "filters" the front end has ``n_segments`` banks of ``n_filters`` instead, and each bank
+        gives one matrix over the whole trial.
     pool_size : int, optional
         If given, the last layer also sees the filtered waveform, averaged over so many samples.
     center_features : bool, default=False
@@ -45,10 +49,13 @@ class CovarianceNetwork(nn.Module):
     max_shift : float, default=0
         In training, roll each trial by up to this share of its length.
     linear_share : float, default=0
-        On matrices, the share of the outputs, outside training, that comes from ``linear``.
+        The share of the outputs, outside training, that comes from ``linear``.
+    sfreq : float, default=128
+        The sampling rate, by which that places its bands.
     """
 
     takes_matrices = False
+    n_banks = 1
 
     def __init__(
         self,
@@ -61,13 +68,16 @@ class CovarianceNetwork(nn.Module):
         n_spatial_filters: int = 22,
         kernel_size: int = 12,
         n_segments: int = 3,
+        split: str = "time",
         pool_size: int | None = None,
         center_features: bool = False,
         dropout: float = 0.0,
         max_shift: float = 0.0,
         linear_share: float = 0.0,
+        sfreq: float = 128.0,
     ) -> None:
         super().__init__()
+        self.linear: LinearPath | None = None
         if n_times and 2 * n_segments > n_times:
             raise ValueError(
                 f"The trials are too short for `n_segments`={n_segments}: they have {n_times} "
@@ -84,8 +94,12 @@ class CovarianceNetwork(nn.Module):
                 )
         self.n_segments, self.pool_size = n_segments, pool_size
         self.shift = RandomShift(max_shift)
+        self.n_banks = n_segments if split == "filters" and n_filters else 1
+        n_filters = n_filters and n_filters * self.n_banks
         self.front_end = (
-            FrontEnd(n_channels, n_spatial_filters, n_filters, kernel_size, n_segments)
+            FrontEnd(
+                n_channels, n_spatial_filters, n_filters, kernel_size, n_segments // self.n_banks
+            )
             if n_filters
             else None
         )
@@ -95,12 +109,12 @@ class CovarianceNetwork(nn.Module):
             (n_filters or n_channels) * (n_times // pool_size) if n_times and pool_size else 0
         )
         self.output = nn.Linear(n_segments * n_features + n_waveform, n_outputs)
-        self.takes_matrices, n_plain = (
-            n_times is None,
-            n_segments * n_channels * (n_channels + 1) // 2,
-        )
-        has_path = linear_share and self.takes_matrices
-        self.linear = LinearPath(n_plain, n_outputs, linear_share) if has_path else None
+        self.takes_matrices = n_times is None
+        if linear_share and n_times:
+            self.linear = ClassicalPath(n_channels, n_times, n_outputs, sfreq, linear_share)
+        elif linear_share:
+            n_plain = n_segments * n_channels * (n_channels + 1) // 2
+            self.linear = LinearPath(n_plain, n_outputs, linear_share)
 
     def tangent_vectors(self, covariances: Tensor, trust: Tensor | None = None) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
@@ -124,14 +138,23 @@ class CovarianceNetwork(nn.Module):
         """
         if self.takes_matrices:
             return self._decode_matrices(trials)
+        outputs = self._decode_signals(trials, trust)
+        linear = getattr(self, "linear", None)  # An old pickle has none.
+        return linear(outputs, trials) if linear else outputs
+
+    def _decode_signals(self, trials: Tensor, trust: Tensor | None) -> Tensor:
         trials = self.shift(trials)
         if self.front_end:
             covariances, waveform = self.front_end(trials, self.pool_size)
         else:
             covariances = segment_moments(trials, self.n_segments)[1]
             waveform = average_pool(trials, self.pool_size) if self.pool_size else None
-        trust = None if trust is None else trust_in(trust, self.n_segments)
-        features = self.center(self.tangent_vectors(covariances, trust).flatten(1))
+        if self.n_banks > 1:
+            vectors = self.tangent_vectors(_diagonal_blocks(covariances[:, 0], self.n_banks))
+        else:
+            trust = None if trust is None else trust_in(trust, self.n_segments)
+            vectors = self.tangent_vectors(covariances, trust)
+        features = self.center(vectors.flatten(1))
         if waveform is not None:
             waveform = _whitened(waveform, covariances.mean(1))
             features = torch.cat([TANGENT_GAIN * features, WAVEFORM_GAIN * waveform], 1)
@@ -148,6 +171,12 @@ def plain_tangent_vectors(matrices: Tensor) -> Tensor:
     """Map matrices (..., n, n) near the identity to its tangent space (..., n (n + 1) / 2)."""
     logs, _ = apply_spectral(matrices + PLAIN_RIDGE * identity_like(matrices), LOG, PLAIN_RIDGE)
     return upper_triangle(logs, isometric=True)
+
+
+def _diagonal_blocks(matrices: Tensor, n_blocks: int) -> Tensor:
+    """Cut (n_trials, n_blocks * n, n_blocks * n) to (n_trials, n_blocks, n, n)."""
+    blocks = matrices.unflatten(2, (n_blocks, -1)).unflatten(1, (n_blocks, -1))
+    return blocks.diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
 
 
 def _whitened(waveform: Tensor, covariance: Tensor) -> Tensor:

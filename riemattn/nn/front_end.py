@@ -87,10 +87,8 @@ class FrontEnd(nn.Module):
 
     def _filter(self, trials: Tensor) -> Tensor:
         spatial = self.spatial.weight @ self.whitening
-        if spatial.shape[1] > 2 * len(
-            spatial
-        ):  # With so many channels, reducing them first is cheaper.
-            trials = torch.bmm(spatial.expand(len(trials), -1, -1), trials)
+        if spatial.shape[1] > 2 * len(spatial):  # Reducing so many channels first is cheaper.
+            trials = torch.bmm(spatial.expand(trials.shape[0], -1, -1), trials)
             spatial = torch.eye(len(spatial), dtype=trials.dtype, device=trials.device)
         # A channel of ones carries the norm's offset, which the zero padding must not receive.
         inputs = torch.cat([trials, torch.ones_like(trials[:, :1])], 1)

@@ -31,12 +31,24 @@ class LinearPath(nn.Module):
         self.n_trials += n_trials
         self.weight.lerp_(weight.to(self.weight), n_trials / self.n_trials)
         self.bias.lerp_(bias.to(self.bias), n_trials / self.n_trials)
+        self.note_weights()
 
-    def forward(self, outputs: Tensor, features: Tensor) -> Tensor:
-        """Mix its map of features (n_trials, n_features) into outputs (n_trials, n_outputs).
+    def note_weights(self) -> None:
+        """Follow a change of the weights."""
+
+    def features(self, inputs: Tensor) -> list[Tensor]:
+        """Give what the rows of ``weight`` multiply, as blocks (n_trials, n_features) of one kind each."""
+        return [inputs]
+
+    def outputs(self, inputs: Tensor) -> Tensor:
+        """Give the path's own outputs (n_trials, n_outputs)."""
+        return inputs @ self.weight + self.bias
+
+    def forward(self, outputs: Tensor, inputs: Tensor) -> Tensor:
+        """Mix its map of the inputs into a network's outputs (n_trials, n_outputs).
 
         In training the outputs pass unchanged, so that the network learns by itself.
         """
         if self.training:
             return outputs
-        return outputs + self.share * (features @ self.weight + self.bias - outputs)
+        return outputs + self.share * (self.outputs(inputs) - outputs)

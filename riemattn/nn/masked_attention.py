@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from riemattn.geometry.flat import in_chunks
 from riemattn.nn.attention import AttentionMap
 
 _CACHED_SCORES = 2**18
@@ -41,14 +42,9 @@ class MaskedSelfAttention(nn.Module):
         # A row's mean score is q . mean(k): against centred keys it is zero, and the softmax is unmoved.
         keys = (keys - keys.mean(-2, keepdim=True)) / math.sqrt(keys.shape[-1])
         # On a CPU, a few trials at a time keep the scores in cache.
-        size = (
-            max(1, _CACHED_SCORES // (self.n_heads * tokens.shape[1] ** 2))
-            if tokens.is_cpu
-            else len(tokens)
-        )
-        mixed = torch.cat(
-            list(map(self._attend, queries.split(size), keys.split(size), values.split(size)))
-        )
+        size = max(1, _CACHED_SCORES // (self.n_heads * tokens.shape[1] ** 2))
+        parts = (in_chunks(t, size) if t.is_cpu else [t] for t in (queries, keys, values))
+        mixed = torch.cat([self._attend(*each) for each in zip(*parts, strict=True)])
         return self.project_out(mixed.transpose(1, 2).flatten(2))
 
     def _attend(self, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
@@ -57,5 +53,8 @@ class MaskedSelfAttention(nn.Module):
             # Finite, so that a row of equal scores which rounds below zero stays whole. The softmax
             # sends no gradient to a weight of zero, so autograd need not know.
             limits = torch.finfo(scores.dtype)
-            torch.threshold_(scores.detach(), -limits.tiny, limits.min)
+            if torch.compiler.is_compiling():
+                scores = torch.threshold(scores, -limits.tiny, limits.min)
+            else:
+                torch.threshold_(scores.detach(), -limits.tiny, limits.min)
         return self.weights(scores.softmax(-1)) @ values

@@ -92,7 +92,8 @@ class MAtt(CovarianceNetwork):
         if self.ridge >= EIGENVALUE_FLOOR:
             return logs
         floor = math.log(EIGENVALUE_FLOOR)
-        if logs.device.type != "cpu":  # Choosing trials would wait for the device.
+        # Choosing trials would wait for a device, and a graph cannot.
+        if not logs.is_cpu or torch.compiler.is_compiling():
             return floor_eigenvalues(logs, floor)
         (at_risk,) = torch.where(value_spectra[..., 0].amin(-1) < EIGENVALUE_FLOOR)
         if not len(at_risk):

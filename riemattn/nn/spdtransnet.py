@@ -32,7 +32,12 @@ class SPDTransNet(nn.Module):
     hidden_width : int, default=1035
         Of the feed-forward layers and the head: triangular.
     dropout : float, default=0.1
-        Throughout.
+        After each layer.
+    attention_dropout : float, default=0
+        On the attention maps. The authors use ``dropout`` there too.
+    positions : {"learned", "sinusoidal"}, default="learned"
+        Whether to add a learned code to each token, or, as the authors do, sinusoids followed by
+        two linear layers.
     preserve_structure : bool, default=True
         False uses ordinary multi-head attention.
     linear_share : float, default=0
@@ -55,6 +60,8 @@ class SPDTransNet(nn.Module):
         context_heads: int = 3,
         hidden_width: int = 1035,
         dropout: float = 0.1,
+        attention_dropout: float = 0.0,
+        positions: str = "learned",
         preserve_structure: bool = True,
         linear_share: float = 0.0,
     ) -> None:
@@ -80,18 +87,25 @@ class SPDTransNet(nn.Module):
 
         def encoder(n_layers: int, n_heads: int) -> nn.ModuleList:
             return nn.ModuleList(
-                EncoderLayer(width, n_heads, hidden_width, dropout, preserve_structure)
+                EncoderLayer(
+                    width, n_heads, hidden_width, dropout, preserve_structure, attention_dropout
+                )
                 for _ in range(n_layers)
             )
 
+        def code(length: int) -> nn.Parameter | SinusoidalPositions:
+            if positions == "sinusoidal":
+                return SinusoidalPositions(length, width)
+            return nn.Parameter(0.02 * torch.randn(length, width))
+
         self.n_groups = n_groups
         self.embed = nn.Linear(token_width, width)
-        self.epoch_positions = nn.Parameter(0.02 * torch.randn(n_tokens, width))
+        self.epoch_positions = code(n_tokens)
         self.within = encoder(epoch_layers, epoch_heads)
         for layer in self.within.modules():
             if isinstance(layer, AttentionMap):
                 layer.per_epoch = True
-        self.context_positions = nn.Parameter(0.02 * torch.randn(context * n_groups, width))
+        self.context_positions = code(context * n_groups)
         self.across = encoder(context_layers, context_heads)
         self.head = nn.Sequential(
             nn.Flatten(),
@@ -124,7 +138,7 @@ class SPDTransNet(nn.Module):
 
     def encode(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
         """Summarise each epoch: (n_epochs, n_tokens, token_width) to (n_epochs, n_groups, width)."""
-        tokens = self.embed(tokens) + self.epoch_positions
+        tokens = _placed(self.embed(tokens), self.epoch_positions)
         for layer in self.within:
             tokens = layer(tokens, None if trust is None else trust.log())
         return self.pool(tokens, trust)
@@ -132,7 +146,8 @@ class SPDTransNet(nn.Module):
     def decide(self, summaries: Tensor, windows: Tensor) -> Tensor:
         """Give the transformers' outputs (n_windows, n_outputs), from the result of :meth:`encode`."""
         gathered = summaries.index_select(0, windows.clamp_min(0).flatten())
-        tokens = gathered.view(len(windows), -1, summaries.shape[-1]) + self.context_positions
+        tokens = gathered.view(windows.shape[0], -1, summaries.shape[-1])
+        tokens = _placed(tokens, self.context_positions)
         absent = torch.where(windows < 0, -torch.inf, 0.0)
         absent = absent.unsqueeze(-1).expand(-1, -1, self.n_groups).flatten(1)
         start = windows.shape[1] // 2 * self.n_groups
@@ -154,6 +169,27 @@ class SPDTransNet(nn.Module):
         if not self.linear or self.training:
             return outputs
         return self.linear(outputs, centre_and_surround(pooled, windows).flatten(1))
+
+
+class SinusoidalPositions(nn.Module):
+    """Add the sinusoids of Vaswani et al. (2017), then apply a linear layer, GELU and another."""
+
+    sinusoids: Tensor
+
+    def __init__(self, length: int, width: int) -> None:
+        super().__init__()
+        columns = torch.arange(width)
+        angles = torch.arange(length).unsqueeze(1) / 10000 ** (columns // 2 * 2 / width)
+        self.register_buffer("sinusoids", torch.where(columns % 2 == 0, angles.sin(), angles.cos()))
+        self.layers = nn.Sequential(nn.Linear(width, width), nn.GELU(), nn.Linear(width, width))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        """Encode tokens (n, length, width), keeping their shape."""
+        return self.layers(tokens + self.sinusoids)
+
+
+def _placed(tokens: Tensor, code: Tensor | SinusoidalPositions) -> Tensor:
+    return code(tokens) if isinstance(code, SinusoidalPositions) else tokens + code
 
 
 def centre_and_surround(pooled: Tensor, windows: Tensor) -> Tensor:

@@ -38,10 +38,15 @@ class MultiHeadAttention(nn.Module):
         Must divide the width.
     preserve_structure : bool
         Which kind.
+    dropout : float, default=0
+        On each head's map.
     """
 
-    def __init__(self, width: int, n_heads: int, preserve_structure: bool) -> None:
+    def __init__(
+        self, width: int, n_heads: int, preserve_structure: bool, dropout: float = 0.0
+    ) -> None:
         super().__init__()
+        self.dropout = Dropout(dropout)
         self.n_heads, self.preserve_structure = n_heads, preserve_structure
         self.query, self.key = nn.Linear(width, width), nn.Linear(width, width, bias=False)
         self.weights = AttentionMap()
@@ -57,9 +62,10 @@ class MultiHeadAttention(nn.Module):
         if bias is not None:
             scores += bias[:, None, None]
         maps = scores.softmax(-1)
+        maps = self.dropout(maps) if hasattr(self, "dropout") else maps  # An old pickle has none.
         if self.preserve_structure:
-            combined = torch.bmm(self.head_weights.expand(len(maps), 1, -1), maps.flatten(2))
-            return self.weights(combined.view(len(maps), *maps.shape[2:])) @ tokens
+            combined = torch.bmm(self.head_weights.expand(maps.shape[0], 1, -1), maps.flatten(2))
+            return self.weights(combined.view(-1, *maps.shape[2:])) @ tokens
         return self.project(
             (self.weights(maps) @ self._by_head(self.value(tokens))).transpose(1, 2).flatten(2)
         )
@@ -72,10 +78,16 @@ class EncoderLayer(nn.Module):
     """Attention and a feed-forward layer, each with dropout, a residual and a layer norm."""
 
     def __init__(
-        self, width: int, n_heads: int, hidden_width: int, dropout: float, preserve_structure: bool
+        self,
+        width: int,
+        n_heads: int,
+        hidden_width: int,
+        dropout: float,
+        preserve_structure: bool,
+        attention_dropout: float = 0.0,
     ) -> None:
         super().__init__()
-        self.attention = MultiHeadAttention(width, n_heads, preserve_structure)
+        self.attention = MultiHeadAttention(width, n_heads, preserve_structure, attention_dropout)
         self.feed_forward = nn.Sequential(
             nn.Linear(width, hidden_width),
             nn.ReLU(inplace=True),

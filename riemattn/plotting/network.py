@@ -9,7 +9,7 @@ from sklearn.decomposition import PCA
 
 from riemattn.inputs.rules import one_of
 from riemattn.inspection import attention_weights, embed
-from riemattn.inspection.unwrapping import unwrap
+from riemattn.inspection.unwrapping import unwrap, unwrap_with
 from riemattn.plotting.canvas import panels, sample_times
 
 
@@ -32,7 +32,7 @@ def plot_attention(estimator: Any, X: Any, *, layer: str | None = None, axes: An
     Figure
         The figure.
     """
-    net, trials = unwrap(estimator, X)
+    net, trials = unwrap_with(estimator, X)
     if not (weights := attention_weights(net, trials)):
         raise ValueError(
             'This network has no attention layer. Fit it with streams="both" or "temporal".'
@@ -67,7 +67,7 @@ def plot_embedding(estimator: Any, X: Any, y: Any = None, *, axes: Any = None) -
     Figure
         The figure.
     """
-    net, X = unwrap(estimator, X)
+    net, X = unwrap_with(estimator, X)
     features = embed(net, X)
     if min(features.shape) < 2:
         raise ValueError(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from riemattn.estimators.base import Estimator
 from riemattn.inputs.epochs import as_epochs_list, good_data_channels
 from riemattn.inspection import saliency, saliency_spectrogram
-from riemattn.inspection.unwrapping import unwrap
+from riemattn.inspection.unwrapping import unwrap_with
 from riemattn.plotting.canvas import panels, sample_times
 
 MAX_CHANNEL_LABELS = 32
@@ -43,7 +43,7 @@ def plot_scalp_maps(
     Figure
         The figure.
     """
-    net, trials = unwrap(estimator, X)
+    net, trials = unwrap_with(estimator, X)
     info = _located(net, info, as_epochs_list(X))
     values = saliency(net, trials, y, **options).mean(-1)
     figure, axes = panels(axes, len(values), (2.4, 2.6))
@@ -83,7 +83,7 @@ def plot_saliency(
     Figure
         The figure.
     """
-    net, trials = unwrap(estimator, X)
+    net, trials = unwrap_with(estimator, X)
     parts, rows = as_epochs_list(trials), np.arange(net.n_channels_)
     names = net.ch_names_ or (good_data_channels(parts) if parts else rows)
     figure, axes = _heat_maps(net, X, saliency(net, trials, y, **options), rows, "Channel", axes)
@@ -113,7 +113,7 @@ def plot_spectrogram(
     Figure
         The figure.
     """
-    net, trials = unwrap(estimator, X)
+    net, trials = unwrap_with(estimator, X)
     return _heat_maps(
         net, X, *saliency_spectrogram(net, trials, y, **options), "Frequency (Hz)", axes
     )[0]

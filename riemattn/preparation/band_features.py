@@ -13,6 +13,7 @@ from riemattn.features import FilterBankDE, PCARankReducer, TangentSpace
 from riemattn.features.bands import resolve_bands
 from riemattn.features.covariances import sample_covariances
 from riemattn.features.filter_bank import filter_into
+from riemattn.geometry.flat import upper_triangle
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
 from riemattn.kernels.iir import zero_phase
@@ -29,7 +30,8 @@ class BandState:
     """What :class:`BandFeatures` learns. A transformer is kept as its ``__getstate__``."""
 
     gains: NDArray  # (n_channels,)
-    peak: float = 1.0  # The largest range of a channel in a trial.
+    peak: float = 1.0  # Half the range of the filtered training trials,
+    middle: float = 0.0  # and its middle as a multiple of that.
     band_power: Any = None  # (n_bands,)
     entropy: dict[str, Any] = field(default_factory=dict)
     reducer: dict[str, Any] = field(default_factory=dict)
@@ -48,7 +50,8 @@ class BandFeatures(Preparation[BandState]):
     window: float
     n_components: int | str
     shrinkage: float
-    tsupdate: bool
+    riemannian: bool
+    tsupdate: bool | int
     weight_features: bool
 
     State = BandState
@@ -57,7 +60,7 @@ class BandFeatures(Preparation[BandState]):
         """Learn from training trials and their design (n_trials, n_outputs), and transform them."""
         self.state = BandState(channel_gains(trials))
         if self.preprocess:
-            self.state.peak = max(np.ptp(chunk, axis=2).max() for chunk in trials.chunks())
+            self._fit_range(trials)
         entropy = FilterBankDE(
             self.bands or "auto", sfreq=self.sfreq, window=self.window, log_power=True
         )
@@ -80,8 +83,24 @@ class BandFeatures(Preparation[BandState]):
         if "spatial" in features:
             reducer = _restore(PCARankReducer, self.state.reducer)
             reduced = reducer.transform(self._shrink(features["spatial"]))
-            features["spatial"] = _restore(TangentSpace, self.state.tangent).transform(reduced)
+            features["spatial"] = self._flatten(reduced)
         return TensorInputs(self._scale(features) | trust_of(trials), device)
+
+    def _fit_range(self, trials: Trials) -> None:
+        # First to about the right size, since the filters get clipped signals.
+        self.state.peak = max(np.ptp(chunk, axis=2).max() for chunk in trials.chunks())
+        extremes = [(each.min(), each.max()) for each in map(self._clean, trials.chunks())]
+        low, high = float(np.min(extremes)), float(np.max(extremes))
+        self.state.peak *= (high - low) / 2
+        self.state.middle = (high + low) / (high - low)
+
+    def _flatten(self, covariances: NDArray) -> NDArray:
+        if not self.riemannian:
+            relative = covariances / self.state.band_power.clip(1e-300)[:, None, None]
+            return upper_triangle(torch.from_numpy(relative), isometric=True).flatten(1).numpy()
+        tangent = _restore(TangentSpace, self.state.tangent)
+        n_batches = math.ceil(len(covariances) / self.tsupdate) if self.tsupdate > 1 else 1
+        return np.concatenate(list(map(tangent.transform, np.array_split(covariances, n_batches))))
 
     def _clean(self, chunk: NDArray) -> NDArray:
         if not self.preprocess:
@@ -90,7 +109,8 @@ class BandFeatures(Preparation[BandState]):
         if chunk.ndim == 4:  # The bands are filtered already.
             return chunk
         band = butter(5, [0.5, 70], "bandpass", fs=self.sfreq, output="sos")
-        return zero_phase(np.concatenate([band, tf2sos(*iirnotch(50, 30, self.sfreq))]), chunk)
+        sections = np.concatenate([band, tf2sos(*iirnotch(50, 30, self.sfreq))])
+        return zero_phase(sections, chunk) - self.state.middle
 
     def _measure(self, trials: Trials) -> dict[str, NDArray]:
         """Filter a few trials at a time, once for both streams; "spatial" is covariances so far."""
@@ -121,10 +141,13 @@ class BandFeatures(Preparation[BandState]):
         cap = max(1, math.isqrt(2 * MAX_AUTO_FEATURES // covariances.shape[1]))
         if self.n_components == "auto" and reducer.n_components_ > cap:
             reducer = PCARankReducer(cap).fit(covariances)
+        self.state.reducer = reducer.__getstate__()
+        if not self.riemannian:
+            return self._flatten(reducer.transform(covariances))
         tangent = TangentSpace(tsupdate=False)
         vectors = tangent.fit_transform(reducer.transform(covariances))
-        tangent.set_params(tsupdate=self.tsupdate)
-        self.state.reducer, self.state.tangent = reducer.__getstate__(), tangent.__getstate__()
+        tangent.set_params(tsupdate=bool(self.tsupdate))
+        self.state.tangent = tangent.__getstate__()
         return vectors
 
     def _shrink(self, covariances: NDArray) -> NDArray:

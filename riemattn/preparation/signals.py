@@ -1,5 +1,6 @@
 """For the networks that read the signal itself: MAtt, CorAtt and BiMA."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from riemattn.inputs.amplitude import channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs, take, trust_of
+from riemattn.preparation.downsampling import downsampled
 from riemattn.runtime.devices import has_room
 
 
@@ -21,9 +23,10 @@ class SignalState:
 
 @dataclass
 class Signals(Preparation[SignalState]):
-    """Centres and scales the trials. ``with_trust`` is for a network that takes ``trust`` too."""
+    """Centres, scales and downsamples the trials, and ``with_trust`` adds their ``trust``."""
 
     with_trust: bool = False
+    downsampling: int = 1
 
     State = SignalState
     is_differentiable = True
@@ -31,28 +34,33 @@ class Signals(Preparation[SignalState]):
     def fit_transform(self, trials: Trials, design: NDArray, device: torch.device) -> Inputs:
         """Learn each channel's amplitude, and scale the trials."""
         self.state = SignalState(channel_gains(trials))
-        return self._inputs(trials, device)
+        return StandardisedTrials(self, trials, device)
 
     def transform(self, trials: Trials, device: torch.device) -> Inputs:
         """Give ``trials`` (n_trials, n_channels, n_times)."""
         warn_of_other_unit(trials, self.state.gains)
-        return self._inputs(trials, device)
+        return StandardisedTrials(self, trials, device)
 
-    def _inputs(self, trials: Trials, device: torch.device) -> Inputs:
-        others = trust_of(trials) if self.with_trust else {}
-        return StandardisedTrials(trials, self.state.gains, others, device)
+    def scaled(self, chunk: NDArray) -> Tensor:
+        """Centre and scale float64 trials (n_trials, n_channels, n_times), which are overwritten."""
+        return torch.from_numpy(standardise(chunk, self.state.gains)).float()
+
+    def thinned(self, scaled: Tensor) -> Tensor:
+        """Bring the result of :meth:`scaled` to the network's rate, differentiably."""
+        return downsampled(scaled, self.downsampling)
 
 
 class StandardisedTrials(Inputs):
     """Trials of unit amplitude, held on the device if they fit and else read for each batch."""
 
-    def __init__(
-        self, trials: Trials, gains: NDArray, others: dict[str, Tensor], device: torch.device
-    ) -> None:
-        self.trials, self.gains, self.held = trials, gains, None
-        self.others = TensorInputs(others, device)
-        if has_room(device, 4 * len(trials) * trials.data[0].size):
-            self.held = torch.empty(trials.shape, dtype=torch.float32, device=device)
+    def __init__(self, preparation: Signals, trials: Trials, device: torch.device) -> None:
+        self.preparation, self.trials, self.held = preparation, trials, None
+        self.others = TensorInputs(trust_of(trials) if preparation.with_trust else {}, device)
+        shape = (*trials.shape[:2], -(-trials.shape[2] // preparation.downsampling))
+        # Treating dirty trials again in every pass costs more than the network does.
+        allowance = 4 if getattr(trials.data, "is_slow", False) and device.type == "cpu" else 1
+        if has_room(device, 4 * math.prod(shape) // allowance):
+            self.held = torch.empty(shape, dtype=torch.float32, device=device)
             for span in trials.spans():
                 self.held[span] = self._read(span)
 
@@ -65,4 +73,4 @@ class StandardisedTrials(Inputs):
         return {"trials": trials} | self.others.batch(rows)
 
     def _read(self, index: NDArray | slice) -> Tensor:
-        return torch.from_numpy(standardise(self.trials.read(index), self.gains)).float()
+        return self.preparation.thinned(self.preparation.scaled(self.trials.read(index)))

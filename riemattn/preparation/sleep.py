@@ -1,7 +1,9 @@
 """From plain trials or whole recordings to SPDTransNet's windows of tokens."""
 
+import copy
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -87,6 +89,22 @@ class SleepWindows(Preparation[SleepState]):
                 stacklevel=2,
             )
         return self._windows([self._as_in_training(trials)], trials, None, device)
+
+    def for_recording(self, night: Trials | None) -> Self:
+        """Make a copy for plain epochs, which get a night's scaling and whitening if one is given."""
+        twin = copy.copy(self)
+        twin.state = state = replace(self.state, is_ordered=False)
+        if night and self.state.is_ordered:
+            if len(night) < state.min_epochs:
+                raise ValueError(
+                    f"A recording of {len(night)} epochs is too short to scale and whiten by. Pass "
+                    f"at least {state.min_epochs}, of all stages."
+                )
+            state.gains = channel_gains(night)
+            if self.whiten:
+                found = self.tokenizer.covariances(night, state.gains, state.projection)
+                state.reference = tuple(part.numpy() for part in self.tokenizer.reference(*found))
+        return twin
 
     def _night(self, night: Nights) -> Tensor:
         if len(night) < self.state.min_epochs:

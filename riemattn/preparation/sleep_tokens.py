@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.features import PCARankReducer
-from riemattn.features.bands import resolve_bands
+from riemattn.features.bands import causal_band_pass, resolve_bands
 from riemattn.features.covariances import sample_covariances
 from riemattn.features.filter_bank import filter_into
 from riemattn.geometry.affine import riemannian_mean, whitened_log
@@ -40,6 +40,7 @@ class Tokenizer:
     window: float
     augmentation: float
     floor: float
+    causal: bool = False
 
     def covariances(
         self, epochs: Trials, gains: NDArray, projection: NDArray | None
@@ -88,7 +89,12 @@ class Tokenizer:
         signals = signals if projection is None else projection.T @ signals
         if chunk.ndim == 4:
             return signals
-        banded = filter_into(signals, resolve_bands(self.bands, self.sfreq), self.sfreq, order=4)
+        bands = resolve_bands(self.bands, self.sfreq)
+        if self.causal:
+            return np.stack(
+                [signals, *(causal_band_pass(signals, b, self.sfreq, 4) for b in bands)]
+            )
+        banded = filter_into(signals, bands, self.sfreq, order=4)
         return np.concatenate([signals[None], np.moveaxis(banded, 3, 0)])
 
     def _augment(self, covariances: Tensor, variances: Tensor) -> Tensor:

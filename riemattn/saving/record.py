@@ -22,6 +22,7 @@ class Record:
     weights: dict[str, Tensor]
     best: dict[str, Any] | None
     cleaning: dict[str, Any] | None = None  # The cleaner's state.
+    mean_design: Any = None  # (n_outputs,), in the first fit.
     # Only in a pickle.
     optimizer: dict[str, Any] | None = None
     frozen: list[str] = field(default_factory=list)

@@ -49,6 +49,14 @@ class TrainingLoop(NeuralNet):
         "The sampling rate in Hz. It is read from Epochs when not given.",
         "training",
     )
+    expected_sfreq: float | None = setting(
+        None,
+        rules.POSITIVE | NONE,
+        "The sampling rate that the other settings were chosen for. A fit at a rate that differs by "
+        "over 3 % warns. ``from_paper`` sets it to the paper's.",
+        "training",
+        off=None,
+    )
     remove_drift: bool = setting(
         True,
         BOOLEAN,
@@ -87,7 +95,7 @@ class TrainingLoop(NeuralNet):
         "auto",
         integer(0) | AUTO,
         'Passes over the trials. "auto" spends 200 to 500 steps, by the model, and at least 10 '
-        "passes.",
+        "passes. MAtt, CorAtt and BiMA spend fewer on under 300 trials, and more on over 1,000.",
         "training",
     )
     batch_size: int = setting(

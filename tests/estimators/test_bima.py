@@ -18,10 +18,13 @@ def test_targets_that_differ_only_in_phase():
     [(256, 256, 128, 162), (1000, 4000, 250, 322), (50, 50, 50, 84)],
 )
 def test_the_streams_adapt_to_the_sampling_rate(sfreq, n_times, native, spectral):
-    streams = (
-        make("BiMAClassifier", sfreq=sfreq, max_epochs=0).fit(*data(4, 2, n_times)).module_.streams
-    )
-    assert [len(stream[1].positions) for stream in streams.values()] == [native, spectral]
+    for n_patches in (None, 48):
+        model = make("BiMAClassifier", sfreq=sfreq, max_epochs=0, n_patches=n_patches)
+        streams = model.fit(*data(4, 2, n_times)).module_.streams.values()
+        lengths = [len(stream[1].positions) for stream in streams]
+        assert (
+            24 < min(lengths) <= max(lengths) <= 48 if n_patches else lengths == [native, spectral]
+        )
 
 
 @pytest.mark.parametrize("dataset", ["nakanishi", "mamem-ii"])
@@ -37,7 +40,7 @@ def test_published_models(dataset):
         ({"fmax": 40}, "Nyquist"),
         ({"fmin": 20, "fmax": 10}, "`fmin`"),
         ({"n_heads": 5}, "`n_heads`"),
-        ({"resolution": 0.01}, "Raise `resolution`"),
+        ({"resolution": 0.01, "n_patches": None}, "Raise `resolution`"),
         ({"decimation": 90}, "`decimation`"),
     ],
 )

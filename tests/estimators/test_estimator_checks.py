@@ -107,6 +107,6 @@ def test_check(estimator, check):
 
 
 def test_a_model_that_predicts_a_constant_fails():
-    untrained = globals()["TabularMAttClassifier"](max_epochs=0)  # Its last layer is all zeros.
+    untrained = globals()["TabularMAttClassifier"](max_epochs=0, linear_share=0)  # All zeros.
     with pytest.raises(AssertionError, match="constant"):
         estimator_checks.check_fit_idempotent("untrained", untrained)

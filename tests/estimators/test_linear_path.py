@@ -15,7 +15,7 @@ CLASSIFIER, REGRESSOR = "SpatioTemporalFusionClassifier", "SpatioTemporalFusionR
 
 def solve(features, design, weights=None, as_logits=False):
     weights = np.ones(len(design)) if weights is None else weights
-    weight, bias = solve_ridge([Stream(features, 1)], design, weights, as_logits)
+    weight, bias, _ = solve_ridge([Stream(features, 1)], design, weights, as_logits)
     return lambda new: new.reshape(len(new), -1) @ weight + bias
 
 
@@ -37,7 +37,7 @@ def test_one_band_and_one_penalty_give_scikit_learns_ridge(monkeypatch):
 
 def test_the_band_that_predicts_outweighs_the_others():
     features, y = two_classes(200, 3, seed=0)
-    weight, _ = solve_ridge([Stream(features, 1)], np.eye(2)[y], np.ones(200), True)
+    weight, *_ = solve_ridge([Stream(features, 1)], np.eye(2)[y], np.ones(200), True)
     sizes = np.linalg.norm(weight.reshape(5, -1), axis=1)
     assert sizes[0] > 5 * sizes[1:].max()
 
@@ -61,7 +61,7 @@ def test_gains_that_the_features_carry_change_nothing():
     features, y = two_classes(40, 3, seed=0)
     gains = np.random.default_rng(1).uniform(0.01, 10, 200)
     scaled = features.reshape(40, -1) * gains
-    weight, bias = solve_ridge(
+    weight, bias, _ = solve_ridge(
         [Stream(scaled.reshape(features.shape), 1, gains)], y[:, None], np.ones(40), False
     )
     assert_allclose(scaled @ weight + bias, solve(features, y[:, None])(features))

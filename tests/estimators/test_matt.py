@@ -68,13 +68,16 @@ def test_classes_that_differ_only_in_when_a_rhythm_comes(name):
     rhythm = np.sin(2 * np.pi * 10 * np.arange(192) / SFREQ + rng.uniform(0, 7, (160, 1)))
     X[:, :2] += (1.5 * rhythm * (np.arange(192) // 48 == 1 + y[:, None]))[:, None]
     default, without = (
-        make(name, front_end=False, max_epochs=20, lr=0.05, **changes)
+        make(name, front_end=False, max_epochs=20, lr=0.05, linear_share=0, **changes)
         .fit(X[:100], y[:100])
         .predict_proba(X[100:])[np.arange(60), y[100:]]
         .mean()
         for changes in ({}, {"residual": 0})
     )
     assert default > 0.75 > 0.6 > without
+    # The classical decoders see the whole trial and so nothing, which must not drown the network.
+    mixed = make(name, front_end=False, max_epochs=20, lr=0.05).fit(X[:100], y[:100])
+    assert mixed.score(X[100:], y[100:]) > 0.9
 
 
 def test_the_front_end_starts_by_decorrelating_the_channels():

@@ -9,6 +9,7 @@ from riemattn.estimators.matt import MAttRecipe, MAttSettings
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import read_trials
 from riemattn.inputs.tasks import Classes, Targets
+from riemattn.inputs.trials import Labelled
 from riemattn.saving.archive import from_bytes, to_bytes
 from riemattn.training.batches import Examples
 from tests.estimators.zoo import (
@@ -40,6 +41,7 @@ def test_tasks():
 def test_a_recipe_makes_a_network_without_an_estimator():
     trials, task = read_trials(X), Classes.of(y)
     recipe = MAttRecipe("MAtt", MAttSettings(n_filters=5), Layout.of(trials, 64), task, seed=0)
+    recipe.resolve(Labelled(trials, y, np.ones(len(y))))
     preparation = recipe.preparation()
     inputs = preparation.fit_transform(trials, task.design(y), CPU)
     recipe.refine(preparation, Examples(inputs, y, None))

@@ -17,6 +17,13 @@ from tests.saved.pin import as_input
 
 SAVED = Path(__file__).parents[1] / "saved"
 FORMAT_1 = SAVED / "format-1"
+# Where a preset was not the paper.
+CORRECTED = {
+    ("MAtt", "bci-ern"): {"lr", "batch_size"},
+    ("CorAtt", "bci-ern"): {"split"},
+    "BiMA": {"drop_features"},
+    "SPDTransNet": {"attention_dropout", "causal", "positions"},
+}
 
 
 def expected(folder):
@@ -40,7 +47,10 @@ def test_estimators(path):
         assert_allclose(output(estimator, X), then[path.stem], atol=1e-4)
         assert estimator.ch_names_ == ["E0", "E1"]
     if (trained := then.get(f"{path.stem}-trained")) is not None:
-        assert_allclose(output(unpickled.partial_fit(X, then["y"]), X), trained, atol=2e-3)
+        # A warm fit solves the linear path anew, and its logits are calibrated otherwise since format 3.
+        has_path = "format-2" in path.parent.name and unpickled.get_params().get("linear_share")
+        tolerance = 0.04 if has_path and "Classifier" in path.stem else 2e-3
+        assert_allclose(output(unpickled.partial_fit(X, then["y"]), X), trained, atol=tolerance)
     elif "callbacks" not in path.stem:
         unpickled.set_params(max_epochs=1).partial_fit(X, unpickled.predict(X))
         assert len(unpickled.history) == 7
@@ -68,7 +78,12 @@ def test_a_bare_network_and_a_sequence(path):
 def test_from_paper_gives_the_settings_that_it_gave():
     """Settings added since load as switched off, so each preset has to switch them off too."""
     for (name, dataset), then in pickle.loads((FORMAT_1 / "presets.pickle").read_bytes()).items():
-        assert getattr(riemattn, name).from_paper(dataset).get_params() == then.get_params()
+        now, then = getattr(riemattn, name).from_paper(dataset).get_params(), then.get_params()
+        model = name.removesuffix("Classifier").removesuffix("Regressor")
+        corrected = CORRECTED.get(model, CORRECTED.get((model, dataset), set())) | {
+            "expected_sfreq"
+        }
+        assert {setting for setting in now | then if now[setting] != then[setting]} == corrected
 
 
 @every("format-*/checkpoint")

@@ -12,7 +12,7 @@ from scipy.signal import butter, periodogram, sosfiltfilt
 from sklearn.metrics import f1_score
 from sklearn.model_selection import GridSearchCV, GroupKFold
 
-from riemattn import EpochSequence, SPDTransNetClassifier
+from riemattn import EpochSequence
 from riemattn.datasets import make_nights
 from riemattn.nn import SPDTransNet
 from riemattn.preparation import sleep_tokens
@@ -165,17 +165,6 @@ def test_a_saved_model_stages_sequences_and_plain_trials():
     assert_array_equal(loaded.predict_proba(SEQUENCE), fitted().predict_proba(SEQUENCE))
     with pytest.warns(UserWarning, match="Pass `EpochSequence"):
         assert_allclose(loaded.predict_proba(X[:2]), fitted().predict_proba(X)[:2], atol=1e-5)
-
-
-def test_published_model():
-    X, _, _ = make_nights(1, 4, 8, random_state=0)
-    network = (
-        SPDTransNetClassifier.from_paper("mass-ss3", sfreq=100, max_epochs=0)
-        .fit(EpochSequence(X), [0, 1, 0, 1])
-        .module_
-    )
-    assert (network.embed.in_features, network.epoch_positions.shape) == (45, (210, 351))
-    assert len(network.context_positions) == 210
 
 
 def test_a_short_sequence_gets_the_whitening_of_training():

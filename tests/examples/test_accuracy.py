@@ -65,7 +65,7 @@ def test_scores_are_printed_and_not_computed_twice(run, flags, low, high, capsys
     score = np.mean([record["score"] for record in records])
     assert len(records) == 2
     assert low <= score <= high
-    assert f"| {score:.3f} (1) |" in capsys.readouterr().out
+    assert f"| {score:.3f} |" in capsys.readouterr().out
     assert run(*flags) == records
 
 

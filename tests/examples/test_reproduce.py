@@ -8,6 +8,8 @@ import moabb.datasets
 import numpy as np
 import pytest
 
+from riemattn.datasets import make_trials
+
 _2A = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz".split()
 # The channels, sampling rate, sessions and runs that MOABB's loaders give.
 STRUCTURE = {
@@ -63,9 +65,8 @@ def reproduce(monkeypatch):
     ],
 )
 def test_trials_and_splits(reproduce, name, shape, counts):
-    experiment = reproduce.EXPERIMENTS[name]
-    X, _, metadata = reproduce.load(experiment.trials, 1)
-    parts = np.array(reproduce.split(experiment.split, metadata, 1))
+    X, _, session, _ = reproduce.sources.load(row := reproduce.ROWS[name], 1)
+    (parts,) = np.array([*reproduce.folds(reproduce.protocol_of(row).split, session, session > 0)])
     assert (X.shape[1:], parts.sum(1).tolist()) == (shape, counts)
     assert (parts.sum(0) == 1).all()
 
@@ -81,6 +82,7 @@ def test_it_runs_reports_and_resumes(reproduce, tmp_path, capsys, monkeypatch):
     reproduce.main(argv)
     report = capsys.readouterr().out
     assert all(text in report for text in [*names, "74.71", "MAtt/2a - CorAtt-olm/2a", "trial run"])
+    assert all(measure in report for measure in ["kappa", "ITR"])
 
     results.write_text(results.read_text()[:-9])  # As if killed while writing the last record.
     calls, fit = [], reproduce.fit_and_score
@@ -90,3 +92,41 @@ def test_it_runs_reports_and_resumes(reproduce, tmp_path, capsys, monkeypatch):
     reproduce.main(argv)
     assert len(calls) == 1
     assert report.endswith(capsys.readouterr().out)
+
+
+def test_2b_is_cut_from_3_4_seconds(reproduce):
+    cut = reproduce.protocol_of(reproduce.ROWS["fusion/2b"]).cut
+    assert (moabb.datasets.BNCI2014_004().interval[0] + cut.start, cut.seconds) == (3.4, 4)
+
+
+def test_downloading_goes_through_moabbs_mirror_alone(reproduce, monkeypatch):
+    fetched, dataset = [], moabb.datasets.BNCI2014_004
+    monkeypatch.setattr(dataset, "_prefetch_nemar_sourcedata", lambda _, each: fetched.extend(each))
+    monkeypatch.setattr(dataset, "data_path", lambda *_: pytest.fail("fetched from upstream"))
+    reproduce.sources.download("BNCI2014_004", 2)
+    assert set(fetched) == {2}
+
+
+@pytest.mark.parametrize(
+    ("name", "n_sessions", "measure", "least"),
+    [
+        ("MAtt/ern", 5, "AUC", 80),
+        ("fusion-spatial-only/seed", 15, "accuracy", 80),
+        ("fusion-spatial-only/seed-vig", 1, "correlation", 0.6),
+        ("SPDTransNet/mass", 1, "macro-F1", 70),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:These settings assume")
+def test_trials_that_the_user_has_cut(reproduce, name, n_sessions, measure, least, tmp_path):
+    (folder := tmp_path / (row := reproduce.ROWS[name]).dataset).mkdir()
+    X, y = make_trials(120, 2, 150, sfreq=150, snr=3, random_state=0)
+    for subject, part in enumerate(np.split(np.arange(120), 2), 1):
+        session = np.arange(60) * n_sessions // 60 + 1
+        np.savez(folder / f"{subject}.npz", X=X[part], y=y[part], session=session, sfreq=150)
+    settings = {"max_epochs": 8, "lr": 3e-3, "batch_size": 8, "n_components": 2}
+    if row.model == "SPDTransNet":
+        settings |= {"width": 36, "hidden_width": 21, "n_groups": 7, "context": 3}
+        settings |= {"epoch_layers": 1, "context_layers": 1, "validation_fraction": 0}
+    tested, others = next(reproduce.groups_tested(reproduce.protocol_of(row).split, [1, 2]))
+    scores = reproduce.fit_and_score("cpu", name, tested, others, 0, settings, str(tmp_path))
+    assert scores[measure] > least

@@ -17,8 +17,8 @@ SHAPES = {
     "MAttClassifier": {"attention": (4, 4)},
     "CorAttClassifier": {"blocks.0.attention": (4, 4)},
     "BiMAClassifier": {
-        "streams.native.2.attention": (1, 192, 192),
-        "streams.spectral.2.attention": (1, 162, 162),
+        "streams.native.2.attention": (1, 48, 48),
+        "streams.spectral.2.attention": (1, 41, 41),
     },
     "SpatioTemporalFusionClassifier": {"streams.temporal": (5,), "fusion": (2,)},
     "SPDTransNetClassifier": {"within.0.attention": (18, 18), "across.0.attention": (6, 6)},

@@ -25,6 +25,8 @@ SMALL = {
         {"n_heads": 2, "n_layers": 2, "decimation": 3},
         {"streams": "native", "mask": False},
         {"streams": "spectral", "positional_encoding": False},
+        {"fusion": "encoder"},
+        {"n_patches": 7},
         {"fusion": "decisions", "n_filters": None},
     ],
 )

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from riemattn.geometry import expm, logm
 from riemattn.nn import MAtt
 from riemattn.nn.attention import FlatAttention
+from riemattn.nn.euclidean import EuclideanNetwork
 from tests.checks import assert_same_network, random_spd
 from tests.plain import matt as plain
 
@@ -25,6 +26,7 @@ SMALL = {"n_spatial_filters": 5, "n_filters": 6, "n_components": 4, "kernel_size
         (5, {"n_filters": None}),
         (4, {"ridge": 1e-2}),
         (4, {"residual": 0.3}),
+        (4, {"split": "filters"}),
     ],
 )
 @pytest.mark.parametrize("n_trials", [1, 9])
@@ -43,6 +45,12 @@ def test_equals_the_plain_equations_where_the_floor_bites(n_components):
     lowest = torch.linalg.eigvalsh(plain.steps(network, trials)[-1]).amin((1, 2))
     assert lowest.min() < 1e-4 < lowest.max()
     assert_same_network(network, plain.matt, trials, tol=1e-6)
+
+
+@pytest.mark.parametrize("attention", ["euclidean", None])
+def test_the_euclidean_ablations_equal_their_equations(attention):
+    network = EuclideanNetwork(4, 50, 3, attention=attention, n_filters=6, n_segments=3)
+    assert_same_network(network, plain.euclidean, torch.randn(9, 4, 50))
 
 
 def test_waveform_is_the_pooled_output_of_the_front_end():

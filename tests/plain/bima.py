@@ -24,7 +24,15 @@ def stream(layers, x):
         x = drop(
             F.gelu(layer_norm(norm, F.conv1d(x, channel_filter.mix.weight[..., None]))), dropout
         )
-    x = x.mT if tokens.positions is None else x.mT + tokens.positions
+    if tokens.size > 1:
+        kernels = tokens.project.weight.unflatten(1, (tokens.size, -1)).mT
+        x = F.conv1d(
+            F.pad(x, (0, -x.shape[2] % tokens.size)), kernels, tokens.project.bias, tokens.size
+        )
+    return encode(encoders, x.mT if tokens.positions is None else x.mT + tokens.positions)
+
+
+def encode(encoders, x):
     for encoder in encoders:
         x = x + masked_attention(encoder.attention, layer_norm(encoder.attention_norm, x))
         norm, first, _, second = encoder.feed_forward
@@ -44,6 +52,8 @@ def bima(net, trials):
         "spectral": torch.cat([spectrum.real, spectrum.imag], -1),
     }
     encoded = [stream(layers, inputs[name]) for name, layers in net.streams.items()]
+    if hasattr(net, "encoder"):
+        encoded = [encode(list(net.encoder)[1:-1], torch.cat(encoded, 1))]
     if len(net.heads) == 1:
         return linear(net.output, head(net.heads[0], torch.cat(encoded, 1)))
     decisions = [

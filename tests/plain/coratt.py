@@ -2,7 +2,7 @@ import torch
 
 from tests.plain.layers import linear
 from tests.plain.matrices import diagonal, exp, eye, log, triangle
-from tests.plain.matt import attention_weights, covariances, front_end, weighted_sum
+from tests.plain.matt import attention_weights, matrices_of, weighted_sum
 
 
 def tolerance(A):
@@ -51,9 +51,7 @@ def hom(C, M, geometry):
 
 def steps(net, trials):
     """Every correlation matrix on the way, the last being the result."""
-    X = cor(
-        covariances(front_end(net.front_end, trials) if net.front_end else trials, net.n_segments)
-    )
+    X = cor(matrices_of(net, trials))
     matrices = [(1 - net.shrinkage) * X + net.shrinkage * eye(X)]
     Log, Exp = LOG[net.geometry], EXP[net.geometry]
     for block in net.blocks:

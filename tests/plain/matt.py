@@ -19,6 +19,22 @@ def covariances(signals, n_segments):
     return torch.stack([piece @ piece.mT / piece.shape[-1] for piece in centred], 1)
 
 
+def matrices_of(net, trials):
+    signals = front_end(net.front_end, trials) if net.front_end else trials
+    banks = signals.chunk(net.n_banks, 1)
+    return torch.cat([covariances(bank, net.n_segments // net.n_banks) for bank in banks], 1)
+
+
+def euclidean(net, trials):
+    signals = front_end(net.front_end, trials)[..., : trials.shape[2]]
+    pieces = signals.split(trials.shape[2] // net.n_segments, 2)[: net.n_segments]
+    tokens = torch.stack([piece.mT for piece in pieces], 1)
+    if hasattr(net.attention, "maps"):
+        Q, K, V = ((tokens @ W.T).flatten(2) for W in net.attention.maps.weight.chunk(3))
+        tokens = F.scaled_dot_product_attention(Q, K, V)
+    return linear(net.output, tokens.flatten(1))
+
+
 def attention_weights(log_queries, log_keys, residual):
     distances = torch.linalg.matrix_norm(log_queries[:, :, None] - log_keys[:, None])
     weights = (1 / (1 + torch.log(1 + distances))).softmax(-1)
@@ -30,7 +46,7 @@ def weighted_sum(weights, matrices):
 
 
 def steps(net, trials):
-    S = covariances(front_end(net.front_end, trials) if net.front_end else trials, net.n_segments)
+    S = matrices_of(net, trials)
     X = S / diagonal(S).sum(-1)[..., None, None] + net.ridge * eye(S)
     Q, K, V = (W @ X @ W.T for W in orthonormal_rows(net.maps))
     weights = attention_weights(log(Q), log(K), net.attention.residual)

@@ -33,17 +33,30 @@ def encoder(layers, x, absent):
     return x
 
 
+def placed(x, code):
+    if torch.is_tensor(code):
+        return x + code
+    length, width = x.shape[-2:]
+    waves = [
+        (math.cos if i % 2 else math.sin, 10000 ** (-(i - i % 2) / width)) for i in range(width)
+    ]
+    sinusoids = torch.tensor(
+        [[wave(place * rate) for wave, rate in waves] for place in range(length)]
+    )
+    first, _, second = code.layers
+    return linear(second, torch.nn.functional.gelu(linear(first, x + sinusoids.to(x))))
+
+
 def spdtransnet(net, tokens, windows):
     """Window by window, encoding each epoch every time that it appears. Without dropout."""
     outputs, averages, t = [], [], net.n_groups
     for window in windows:
-        encoded = encoder(
-            net.within, linear(net.embed, tokens[window]) + net.epoch_positions, torch.tensor(False)
-        )
+        embedded = placed(linear(net.embed, tokens[window]), net.epoch_positions)
+        encoded = encoder(net.within, embedded, torch.tensor(False))
         groups = torch.stack([group.mean(1) for group in encoded.chunk(t, 1)], 1)
         x = encoder(
             net.across,
-            groups.flatten(0, 1) + net.context_positions,
+            placed(groups.flatten(0, 1), net.context_positions),
             (window < 0).repeat_interleave(t),
         )
         outputs.append(x.chunk(len(window))[len(window) // 2])

@@ -82,7 +82,9 @@ def test_every_attention_layer_can_be_drawn(name):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_the_embedding_separates_only_what_was_learned(shuffled):
-    panel = plotting.plot_embedding(fitted("BiMAClassifier", shuffled), EPOCHS, LABELS).axes[0]
+    panel = plotting.plot_embedding(
+        fitted("SpatioTemporalFusionClassifier", shuffled), EPOCHS, LABELS
+    ).axes[0]
     points = np.concatenate([each.get_offsets() for each in panel.collections])
     assert (silhouette_score(np.asarray(points), np.sort(LABELS)) > 0.5) != shuffled
 

@@ -1,0 +1,108 @@
+"""The tables that the benchmarks print, and that the manual shows from ``doc/results``."""
+
+import csv
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import faults
+import numpy as np
+from measure import print_header, print_row
+
+TITLES = {"classical": "Classical", "SpatioTemporalFusion": "Fusion"}
+ORDER = ["Classical", "MAtt", "CorAtt", "BiMA", "Fusion", "SPDTransNet"]
+
+
+class Table(NamedTuple):
+    """Rows of text under a header."""
+
+    name: str
+    header: list[str]
+    rows: list[list[str]]
+
+    def show(self, folder: Path | None = None) -> None:
+        """Print the table and, given a folder, write it there as CSV."""
+        if not self.rows:
+            return
+        print_header(*self.header)
+        for row in self.rows:
+            print_row(*row)
+        self.save(folder)
+
+    def save(self, folder: Path | None) -> None:
+        """Write the table as CSV, if there is a folder."""
+        if folder:
+            with (folder / f"{self.name}.csv").open("w", newline="") as file:
+                csv.writer(file, lineterminator="\n").writerows([self.header, *self.rows])
+
+
+class Means:
+    """Averages a measure over the splits, and over the seeds for which all splits are there."""
+
+    def __init__(self, records: list[dict]) -> None:
+        self.runs: dict = defaultdict(lambda: defaultdict(list))
+        for record in records:
+            job = record["job"]
+            flags = [name for name, value in job.items() if value is True]
+            changes = [f"{name}={value}" for name, value in job["settings"].items()]
+            if changes and not any(job["settings"].values()) and len(changes) == 4:
+                changes = ["without remedies"]
+            row = " ".join([TITLES.get(job["model"], job["model"]), *changes, *flags])
+            self.runs[row, job["task"], job.get("fault")][job["seed"]].append(record)
+        self.names = sorted(
+            {row for row, *_ in self.runs}, key=lambda n: (ORDER.index(n.split()[0]), n)
+        )
+
+    def cell(
+        self, name: str, task: str, measure: str, style: str = ".3f", fault: str | None = None
+    ) -> str:
+        """Format a mean; nothing if it was not measured."""
+        seeds = self.runs.get((name, task, fault), {})
+        if task in faults.TASKS and measure in ("clean", *faults.AT_PREDICTION):
+            seeds, measure = {0: seeds.get(0, [])}, measure.replace("clean", "score")
+        whole = [runs for runs in seeds.values() if runs and len(runs) == runs[0]["n_splits"]]
+        values = [run[measure] for runs in whole for run in runs if measure in run]
+        mark = "*" * (measure == "score" and len(whole) > 1)
+        return (
+            f"{(np.median if measure == 'seconds' else np.mean)(values):{style}}{mark}"
+            if values
+            else ""
+        )
+
+
+def accuracy_tables(records: list[dict], tasks: list[str]) -> Iterator[Table]:
+    """Tabulate what ``accuracy.py`` has measured. A star marks a score of several seeds."""
+    means = Means(records)
+    plain = [name for name in means.names if name in ORDER]
+    for measure, style in {"score": ".3f", "seconds": ".1f", "overconfidence": "+.2f"}.items():
+        rows = [
+            [task, *(means.cell(name, task, measure, style) for name in plain)] for task in tasks
+        ]
+        yield Table(measure, [measure.capitalize(), *plain], _filled(rows, 1))
+
+    networks = [name for name in plain if name != "Classical"]
+    rows = [[task, *(_parts(means, name, task) for name in networks)] for task in tasks]
+    yield Table("parts", ["Network / path", *networks], _filled(rows, 1))
+
+    others = [name for name in means.names if name not in plain and "remedies" not in name]
+    rows = [[name, task, means.cell(name, task, "score")] for name in others for task in tasks]
+    yield Table("variants", ["Variant", "Task", "Score"], _filled(rows, 2))
+
+    rows = [
+        [task, name]
+        + [means.cell(name, task, each) for each in ("clean", *faults.AT_PREDICTION)]
+        + [means.cell(name, task, "score", fault=each) for each in faults.THROUGHOUT]
+        for task in faults.TASKS
+        for name in means.names
+    ]
+    header = ["Task", "Model", "clean", *faults.AT_PREDICTION, *faults.THROUGHOUT]
+    yield Table("faults", header, _filled(rows, 5))
+
+
+def _parts(means: Means, name: str, task: str) -> str:
+    return " / ".join(filter(None, (means.cell(name, task, part) for part in ("network", "path"))))
+
+
+def _filled(rows: list[list[str]], start: int) -> list[list[str]]:
+    return [row for row in rows if any(row[start:])]

@@ -1,0 +1,70 @@
+"""Turn outputs on held-out trials into evidence, and into calibrated logits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize, nnls
+
+N_FOLDS = 4
+MAX_GAIN = 200.0
+BIAS_PRIOR_TRIALS = (
+    10  # The bias stays near the classes' shares, as if so many trials spoke for it.
+)
+
+
+def consecutive_folds(strata: NDArray) -> NDArray:
+    """Cut each stratum into runs; -1 marks a lone trial, which is never held out.
+
+    Trials come session by session and subject by subject, so runs show the drift that new data
+    will have. Random folds would hide it.
+    """
+    folds = np.full(len(strata), -1)
+    for stratum in np.unique(strata):
+        if len(rows := np.flatnonzero(strata == stratum)) > 1:
+            folds[rows] = np.arange(len(rows)) * N_FOLDS // len(rows)
+    return folds
+
+
+def evidence(outputs: NDArray, residuals: NDArray, weights: NDArray) -> float:
+    """Measure in standard deviations how far outputs (n_trials, n_outputs) point along residuals."""
+    agreement = weights * ((outputs - np.average(outputs, 0, weights)) * residuals).sum(1)
+    return agreement.sum() / max(np.linalg.norm(agreement), 1e-300)
+
+
+class Calibration(NamedTuple):
+    """The gains (n_kinds,) and the bias (n_classes,) of the best logits, and their cross-entropy."""
+
+    gains: NDArray
+    bias: NDArray
+    loss: float
+
+
+def calibrate(
+    outputs: NDArray, prior: NDArray, design: NDArray, weights: NDArray, least: float = 0.0
+) -> Calibration:
+    """Weigh held-out outputs (n_kinds, n_trials, n_classes) into logits, with gains of at ``least``."""
+    # As in Platt's method, a few trials that happen to separate must not lead to certainty.
+    labels = (len(design) * design + 1 / design.shape[1]) / (len(design) + 1)
+    flat, shares = outputs.reshape(len(outputs), -1), (weights / weights.sum())[:, None]
+    n_kinds, pull = len(outputs), BIAS_PRIOR_TRIALS / len(design) / design.shape[1]
+
+    def loss(values: NDArray) -> tuple[float, NDArray]:
+        gains, shift = values[:n_kinds], values[n_kinds:]
+        logits = (gains @ flat).reshape(design.shape) + prior + shift
+        logits -= logits.max(1, keepdims=True)
+        logits -= np.log(np.exp(logits).sum(1, keepdims=True))
+        errors = shares * (np.exp(logits) - labels)
+        slopes = np.concatenate([flat @ errors.ravel(), errors.sum(0) + pull * shift])
+        return pull * shift @ shift / 2 - (shares * labels * logits).sum(), slopes
+
+    bounds = [(least, MAX_GAIN)] * n_kinds + [(-MAX_GAIN, MAX_GAIN)] * len(prior)
+    start = np.concatenate([np.ones(n_kinds), np.zeros(len(prior))])
+    best = minimize(loss, start, jac=True, bounds=bounds, options={"gtol": 1e-7})
+    return Calibration(best.x[:n_kinds], prior + best.x[n_kinds:], best.fun)
+
+
+def target_gains(outputs: NDArray, residuals: NDArray, weights: NDArray) -> NDArray:
+    """Weigh several held-out outputs (n_kinds, n_trials, n_targets) by least squares, none below zero."""
+    root = np.sqrt(weights)[:, None]
+    return nnls((root * outputs).reshape(len(outputs), -1).T, (root * residuals).ravel())[0]

@@ -1,0 +1,75 @@
+"""The ablations of MAtt and CorAtt that never leave the flat space of the signal."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from riemattn.nn.attention import AttentionMap
+from riemattn.nn.covariance_network import CovarianceNetwork
+
+
+class EuclideanNetwork(CovarianceNetwork):
+    """The front end and one linear layer, with or without ordinary self-attention in between.
+
+    A token is a segment of the filtered signals, flattened. Queries, keys and values mix its filters.
+
+    Parameters
+    ----------
+    n_channels, n_times, n_outputs : int
+        The sizes of the data.
+    attention : {"euclidean"} or None
+        None gives the front end alone.
+    n_filters : int or None
+        Outputs of the front end. None leaves it out.
+    n_segments : int
+        The tokens. Samples that do not fill one are dropped.
+    **layers
+        As in ``CovarianceNetwork``.
+    """
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_times: int,
+        n_outputs: int,
+        *,
+        attention: str | None,
+        n_filters: int | None,
+        n_segments: int,
+        **layers: Any,
+    ) -> None:
+        # The banks of a front end that has several are all just filters here.
+        n_filters = n_filters and n_filters * (
+            n_segments if layers.get("split") == "filters" else 1
+        )
+        size, n_segments = n_filters or n_channels, n_segments if attention else 1
+        layers |= {
+            "n_filters": n_filters,
+            "n_segments": n_segments,
+            "pool_size": None,
+            "split": "time",
+        }
+        width = size * (n_times // n_segments)
+        super().__init__(n_channels, n_times, n_outputs, width, **layers)
+        self.attention = SegmentAttention(size) if attention else nn.Identity()
+
+    def _decode_signals(self, trials: Tensor, trust: Tensor | None) -> Tensor:
+        trials = self.shift(trials)
+        signals = self.front_end(trials, 1)[1] if self.front_end else trials
+        length = signals.shape[2] // self.n_segments
+        segments = signals.unfold(2, length, length)[:, :, : self.n_segments].permute(0, 2, 3, 1)
+        return self.output(self.dropout(self.center(self.attention(segments).flatten(1))))
+
+
+class SegmentAttention(nn.Module):
+    """Scaled dot-product attention between segments."""
+
+    def __init__(self, n_filters: int) -> None:
+        super().__init__()
+        self.maps = nn.Linear(n_filters, 3 * n_filters, bias=False)
+        self.weights = AttentionMap()
+
+    def forward(self, segments: Tensor) -> Tensor:
+        """Map (n_trials, n_segments, length, n_filters) to (n_trials, n_segments, length * n_filters)."""
+        queries, keys, values = (each.flatten(2) for each in self.maps(segments).chunk(3, -1))
+        return self.weights((queries @ keys.mT / keys.shape[-1] ** 0.5).softmax(-1)) @ values

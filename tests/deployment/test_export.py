@@ -1,0 +1,89 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+from torch.testing import assert_close
+
+import riemattn
+from riemattn.datasets import make_trials
+from riemattn.deployment import export_program
+from tests.estimators.zoo import SFREQ, data, make, output
+
+X, y = data(40)
+WITHOUT_RIEMATTN = """
+import sys, torch
+sys.modules["riemattn"] = sys.modules["numba"] = None
+program = torch.export.load(sys.argv[1] + "/model.pt2").module()
+torch.save(program(torch.load(sys.argv[1] + "/trials.pt")), sys.argv[1] + "/answers.pt")
+"""
+
+
+def dirty(trials, sfreq):
+    trials, times = trials.copy(), np.arange(trials.shape[2]) / sfreq
+    trials[0, 1] = 0
+    trials[1] += 3e-4 * times
+    trials[2] += 1e-4 * np.sin(2 * np.pi * 50.1 * times)
+    trials[3, :, 20:30] *= 20
+    return trials
+
+
+@pytest.mark.filterwarnings("ignore:The channels")
+@pytest.mark.parametrize("name", ["CorAttClassifier", "BiMARegressor"])
+def test_the_whole_path_gives_the_estimators_answers(name):
+    model, others = make(name).fit(X[:24], y[:24]), dirty(X[24:], SFREQ)
+    program = export_program(model).module()
+    for trials in (others, others[:1]):
+        assert_allclose(program(torch.tensor(trials)), output(model, trials), atol=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The channels")
+def test_it_runs_without_riemattn(tmp_path):
+    fast, labels = make_trials(40, 4, 256, sfreq=256, snr=2, random_state=0)
+    model = make("MAttClassifier", sfreq=256, phase_locked=True).fit(fast[:24], labels[:24])
+    assert model.downsampling_ == 2
+    torch.export.save(export_program(model), tmp_path / "model.pt2")
+    torch.save(torch.tensor(others := dirty(fast[24:], 256)), tmp_path / "trials.pt")
+    subprocess.run([sys.executable, "-c", WITHOUT_RIEMATTN, tmp_path], check=True)
+    assert_allclose(torch.load(tmp_path / "answers.pt"), model.predict_proba(others), atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("MAttClassifier", {"n_components": 4, "ridge": 1e-5}),
+        ("CorAttClassifier", {"geometry": "olm", "tangent_map": "lsm"}),
+        ("BiMAClassifier", {}),
+        ("SpatioTemporalFusionClassifier", {"lstm_regularizer": "batch_norm"}),
+        ("SPDTransNetClassifier", {"context": 3}),
+    ],
+)
+def test_each_network_exports_with_a_free_batch(name, settings):
+    model = make(name, **settings).fit(X, y)
+    example, *others = (model.get_dataset(X).X.batch(np.arange(n)) for n in (5, 1, 23))
+    free = {argument: {0: torch.export.Dim.DYNAMIC} for argument in example}
+    program = torch.export.export(model.module_, (), example, dynamic_shapes=free).module()
+    for batch in others:
+        assert_close(program(**batch), model.module_(**batch), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["MAttClassifier", "BiMAClassifier"])
+def test_a_compiled_network_has_the_same_values_and_gradients(name):
+    model = make(name, linear_share=0).fit(X, y)
+    trials = model.get_dataset(X).X.batch(np.arange(9))["trials"].requires_grad_()
+    results = []
+    for network in (model.module_, torch.compile(model.module_, backend="aot_eager")):
+        results.append(
+            [outputs := network(trials), *torch.autograd.grad(outputs[:, 0].sum(), trials)]
+        )
+    assert_close(*results, atol=1e-4, rtol=1e-3)
+
+
+def test_what_would_be_left_out_is_refused():
+    with pytest.raises(ValueError, match="export the network alone"):
+        export_program(make("SPDTransNetClassifier").fit(X, y))
+    with pytest.raises(TypeError, match="rest of this Pipeline"):
+        export_program(make_pipeline(riemattn.Recenter(), make("MAttClassifier")).fit(X, y))
