@@ -49,7 +49,7 @@ def phase_locking(trials: Tensor, design: Tensor) -> float:
         A Mantel statistic: about standard normal if the targets leave no trace in the waveform.
     """
     waveforms = _of_equal_power(trials).flatten(1)
-    contrasts = _contrasts(design)
+    contrasts = contrasts_of(design)
     pairs = 1 - torch.eye(len(trials))
     waveforms = waveforms - waveforms.mean(0)
     alike = waveforms @ waveforms.T * pairs
@@ -149,7 +149,7 @@ def _band_candidates(
     whitening = invsqrtm(covariance)
     signals = (whitening @ flat).view(signals.shape)
     if evoked:
-        averages = (_contrasts(design).T @ signals).flatten(1)
+        averages = (contrasts_of(design).T @ signals).flatten(1)
         shares, vectors = torch.linalg.eigh(averages @ averages.T)
         scores, filters = shares[-3:].clamp_min(0).sqrt(), vectors.T[-3:]
     else:
@@ -188,7 +188,7 @@ def _cosine_basis(size: int) -> Tensor:
     return (2 / size) ** 0.5 * torch.cos(torch.pi / size * torch.outer(index, index))
 
 
-def _contrasts(design: Tensor) -> Tensor:
+def contrasts_of(design: Tensor) -> Tensor:
     """Find an orthonormal basis (n_trials, rank) of the centred design."""
     basis, sizes, _ = torch.linalg.svd(design - design.mean(0), full_matrices=False)
     return basis[:, sizes > 1e-4 * sizes[0]]

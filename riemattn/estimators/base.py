@@ -16,6 +16,7 @@ from sklearn.utils import Tags
 from skorch.exceptions import NotInitializedError
 
 from riemattn.cleaning.cleaner import Cleaner, warn_of_lost_channels
+from riemattn.closed_form.patterns import Components
 from riemattn.estimators import adaptation, parameters, persistence
 from riemattn.estimators.one_trial import quick_outputs
 from riemattn.estimators.recipe import Recipe, published
@@ -23,7 +24,7 @@ from riemattn.inputs.axes import trials_last_hint, warn_of_swapped_axes
 from riemattn.inputs.labels import unpack_dataset, with_labels
 from riemattn.inputs.layout import Layout, require_samples
 from riemattn.inputs.reading import read_trials
-from riemattn.inputs.settings import checked_settings, given_or, settings_of
+from riemattn.inputs.settings import checked_settings, given_or, is_auto, settings_of
 from riemattn.inputs.targets import read_weights
 from riemattn.inputs.trials import Labelled, Trials
 from riemattn.nn.stochastic import use_generator
@@ -153,6 +154,8 @@ class Estimator(TrainingLoop):
     ) -> Self:
         self.check_training_readiness()
         warm, settings = warm and self.initialized_, checked_settings(self)
+        if self.augment is not None and not warm and is_auto(settings.get("downsampling")):
+            settings["downsampling"] = 1  # A transform may have been told the sampling rate.
         data = self._read(X, y, weights, self.layout_ if warm else None)
         with self._undone_on_error(), torch_defaults():
             try:
@@ -191,10 +194,18 @@ class Estimator(TrainingLoop):
                 self.recipe_.start(self.module_, examples)
             self.recipe_.solve(self.module_, self.preparation_, examples)
         self._expose_settings()
-        with threads(self._useful_threads(len(examples))):
-            return self._train(
-                (examples, held_out), unpack_dataset(X)[0], data.y, has_new_callbacks
+        self._expose(None)
+        if self.augment is not None and not self.preparation_.is_differentiable:
+            raise ValueError(
+                "`augment` needs batches of signals, and this model trains on features or matrices "
+                "that are computed once. Add the augmented trials to X instead."
             )
+        with threads(self._useful_threads(len(examples))):
+            given = unpack_dataset(X)[0], data.y
+            interrupt = self._train((examples, held_out), *given, has_new_callbacks)
+            if not interrupt:
+                self._expose(self.recipe_.components(self.module_, self.preparation_, examples))
+        return interrupt
 
     # The steps of a fit. A classifier or regressor adds `_learn_task` and `_weigh`.
 
@@ -319,6 +330,12 @@ class Estimator(TrainingLoop):
         self.n_features_in_ = self.layout_.shape[0]
         self.sfreq_, self.ch_names_ = self.layout_.sfreq, self.layout_.ch_names
         self.n_channels_, self.n_times_ = self.layout_.n_channels, self.layout_.n_times
+
+    def _expose(self, components: Components | None) -> None:
+        for name in Components._fields:
+            self.__dict__.pop(f"{name}_", None)
+        if components:
+            self.__dict__.update({f"{name}_": v for name, v in components._asdict().items()})
 
     def _useful_threads(self, n_trials: int) -> int:
         values = min(n_trials, self._batch_size(True, n_trials)) * self.n_channels_ * self.n_times_

@@ -7,8 +7,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.closed_form.filters import channel_whitening, design_filters, phase_locking
+from riemattn.closed_form.filters import (
+    channel_whitening,
+    design_filters,
+    phase_locking,
+)
 from riemattn.closed_form.linear_path import auto_share, solve_path
+from riemattn.closed_form.patterns import Components, components_of
 from riemattn.closed_form.ridge import Stream
 from riemattn.estimators import classical
 from riemattn.estimators.recipe import Advice, Recipe
@@ -299,6 +304,14 @@ class CovarianceRecipe(Recipe[Settings]):
             classical.solve_and_share(self, network.linear, train, UNLOCKED_SHARE)
         elif network.linear:
             solve_path(network.linear, streams, train, self.task, self.seed)
+
+    def components(self, network: Any, preparation: Any, train: Examples) -> Components | None:
+        """Describe the front end's filters, the most telling first."""
+        if not network.front_end:
+            return None
+        rate = self._timing[1] if self.layout.sfreq else 1 / self.settings.downsampling
+        evoked, gains = self.settings.phase_locked, preparation.state.gains
+        return components_of(network.front_end, *self._sample(train), evoked, gains, rate)
 
     def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
         """Place matrices that were given by their index, as their times are unknown."""

@@ -9,6 +9,7 @@ from skorch.exceptions import DeviceWarning
 from skorch.history import History
 
 from riemattn.cleaning.cleaner import Cleaner
+from riemattn.closed_form.patterns import Components
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.settings import is_auto, plain, settings_of, switched_off
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format
@@ -179,6 +180,7 @@ def _record(net: "Estimator") -> Record:
         best=net.best_,
         cleaning=net.cleaner_.saved(),
         mean_design=net.mean_design_,
+        components={n: vars(net)[f"{n}_"] for n in Components._fields if f"{n}_" in vars(net)},
     )
 
 
@@ -220,6 +222,7 @@ def _rebuild(net: "Estimator", record: Record) -> None:
     net.initialize().module_.eval().load_state_dict(record.weights)
     net.history_ = history or net.history_
     net._expose_settings()
+    net._expose(Components(**record.components) if record.components else None)
 
 
 def _resume(net: "Estimator", record: Record) -> None:

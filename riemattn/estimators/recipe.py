@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from riemattn.closed_form.patterns import Components
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import TRIALS
@@ -95,6 +96,10 @@ class Recipe(ABC, Generic[Settings]):
 
     def solve(self, network: Any, preparation: Any, train: Examples) -> None:
         """Learn what takes no gradient steps, in every fit, fresh or warm."""
+
+    def components(self, network: Any, preparation: Any, train: Examples) -> Components | None:
+        """Describe the spatial filters of a network that has just been trained, if it has any."""
+        return None
 
     def outputs(self, net: Any, inputs: Inputs, batch_size: int) -> Iterator[Tensor]:
         """Run a fitted estimator's network on inputs, batch by batch."""

@@ -1,16 +1,17 @@
-"""Axes to draw on, and their labels."""
+"""Axes to draw on, and the times and places that they show."""
 
 import math
 from typing import Any
 
 import matplotlib.pyplot as plt
+import mne
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from riemattn.estimators.base import Estimator
-from riemattn.inputs.epochs import as_epochs_list
+from riemattn.inputs.epochs import as_epochs_list, good_data_channels
 
 
 def panels(
@@ -33,3 +34,27 @@ def sample_times(net: Estimator, X: Any) -> tuple[NDArray, str]:
     if parts := as_epochs_list(X):
         return parts[0].times, "Time (s)"
     return np.arange(net.n_times_) / (net.sfreq_ or 1), "Time (s)" if net.sfreq_ else "Sample"
+
+
+def located(net: Estimator, info: mne.Info | None, parts: list[mne.BaseEpochs] | None) -> mne.Info:
+    """Pick the model's channels, and insist that they have positions."""
+    remedy = (
+        'A scalp map needs electrode positions. Call `epochs.set_montage("standard_1020")`, or '
+        "with an array pass `info=mne.create_info(names, sfreq, "
+        '"eeg").set_montage("standard_1020")`.'
+    )
+    if info is None and not parts:
+        raise ValueError(remedy)
+    if parts and info is None:
+        info = parts[0].info
+    assert info is not None
+    names = net.ch_names_ or (good_data_channels(parts) if parts else info.ch_names)
+    if len(names) != net.n_channels_ or not set(names) <= set(info.ch_names):
+        raise ValueError(
+            f"`info` must describe the model's {net.n_channels_} channels; it has {info.ch_names}."
+        )
+    info = mne.pick_info(info, [info.ch_names.index(name) for name in names])
+    positions = np.array([channel["loc"][:3] for channel in info["chs"]])
+    if not (np.isfinite(positions).all() and positions.any(1).all()):
+        raise ValueError(remedy)
+    return info

@@ -11,7 +11,7 @@ from riemattn.estimators.base import Estimator
 from riemattn.inputs.epochs import as_epochs_list, good_data_channels
 from riemattn.inspection import saliency, saliency_spectrogram
 from riemattn.inspection.unwrapping import unwrap_with
-from riemattn.plotting.canvas import panels, sample_times
+from riemattn.plotting.canvas import located, panels, sample_times
 
 MAX_CHANNEL_LABELS = 32
 
@@ -44,7 +44,7 @@ def plot_scalp_maps(
         The figure.
     """
     net, trials = unwrap_with(estimator, X)
-    info = _located(net, info, as_epochs_list(X))
+    info = located(net, info, as_epochs_list(X))
     values = saliency(net, trials, y, **options).mean(-1)
     figure, axes = panels(axes, len(values), (2.4, 2.6))
     for panel, name, each in zip(axes, net.task_.names, values, strict=True):
@@ -139,27 +139,3 @@ def _heat_maps(
         panel.set(title=name, xlabel=time_label, ylabel=label)
     figure.colorbar(image, ax=axes, label="Saliency", aspect=40)
     return figure, axes
-
-
-def _located(net: Estimator, info: mne.Info | None, parts: list[mne.BaseEpochs] | None) -> mne.Info:
-    """Pick the model's channels, and insist that they have positions."""
-    remedy = (
-        'A scalp map needs electrode positions. Call `epochs.set_montage("standard_1020")`, or '
-        "with an array pass `info=mne.create_info(names, sfreq, "
-        '"eeg").set_montage("standard_1020")`.'
-    )
-    if info is None and not parts:
-        raise ValueError(remedy)
-    if parts and info is None:
-        info = parts[0].info
-    assert info is not None
-    names = net.ch_names_ or (good_data_channels(parts) if parts else info.ch_names)
-    if len(names) != net.n_channels_ or not set(names) <= set(info.ch_names):
-        raise ValueError(
-            f"`info` must describe the model's {net.n_channels_} channels; it has {info.ch_names}."
-        )
-    info = mne.pick_info(info, [info.ch_names.index(name) for name in names])
-    positions = np.array([channel["loc"][:3] for channel in info["chs"]])
-    if not (np.isfinite(positions).all() and positions.any(1).all()):
-        raise ValueError(remedy)
-    return info

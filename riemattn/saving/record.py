@@ -23,6 +23,7 @@ class Record:
     best: dict[str, Any] | None
     cleaning: dict[str, Any] | None = None  # The cleaner's state.
     mean_design: Any = None  # (n_outputs,), in the first fit.
+    components: dict[str, Any] | None = None  # Spatial filters and patterns.
     # Only in a pickle.
     optimizer: dict[str, Any] | None = None
     frozen: list[str] = field(default_factory=list)

@@ -17,6 +17,7 @@ from riemattn.inputs.rules import AUTO, BOOLEAN, CALLABLE, NONE, Rule, instance,
 from riemattn.inputs.settings import Auto, has_settings, setting
 from riemattn.nn.orthogonal import exempt_from_decay
 from riemattn.nn.stochastic import use_generator
+from riemattn.training.augmentation import augmented
 from riemattn.training.batches import Batches, Examples
 from riemattn.training.callbacks import DivergenceGuard, EpochBar, KeepBest, Schedule
 from riemattn.training.loss import weighted_loss
@@ -119,6 +120,14 @@ class TrainingLoop(NeuralNet):
         "decides that by its own ``load_best`` instead.",
         "training",
     )
+    augment: Any = setting(
+        None,
+        CALLABLE | NONE,
+        "Called as ``augment(X, y)`` on each training batch of MAtt, CorAtt or BiMA, to return X or "
+        "(X, y), as braindecode's transforms do. See :ref:`augmentation`.",
+        "session",
+        off=None,
+    )
     optimizer: Any = setting(torch.optim.AdamW, CALLABLE, "The class of the optimizer.", "session")
     train_split: Any = setting(
         None,
@@ -208,6 +217,8 @@ class TrainingLoop(NeuralNet):
         key, records = f"{prefix}_loss", []
         try:
             for batch in iterator:
+                if training and self.augment is not None:
+                    batch = augmented(batch[0], self.augment), batch[1]
                 self.notify("on_batch_begin", batch=batch, training=training)
                 step = step_fn(batch)
                 loss = step["loss"].item() if self.callbacks else step["loss"].detach()
@@ -227,7 +238,7 @@ class TrainingLoop(NeuralNet):
         arguments = {
             name: tensor.to(self.device_, non_blocking=self.device_.type == "cuda")
             for name, tensor in x.items()
-            if name not in ("target", "weight")
+            if name not in ("target", "weight", "other_target", "share")
         }
         return self.module_(**arguments)
 
@@ -241,7 +252,11 @@ class TrainingLoop(NeuralNet):
             coded = y_true if torch.is_tensor(y_true) else torch.tensor(self.task_.encode(y_true))
             return self.criterion_(y_pred, coded.to(y_pred.device))
         target, weight = (X[name].to(y_pred.device) for name in ("target", "weight"))
-        return weighted_loss(self.criterion_, y_pred, target, weight)
+        if "share" not in X:
+            return weighted_loss(self.criterion_, y_pred, target, weight)
+        other, share = (X[name].to(y_pred.device) for name in ("other_target", "share"))
+        parts = (target, weight * share), (other, weight * (1 - share))
+        return torch.stack([weighted_loss(self.criterion_, y_pred, *part) for part in parts]).sum()
 
     @property
     def _default_callbacks(self) -> list[tuple[str, Any]]:

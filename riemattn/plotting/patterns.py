@@ -1,0 +1,63 @@
+"""The sources that a front end has found: where they show on the scalp, and in which band."""
+
+from typing import Any
+
+import mne
+import numpy as np
+from matplotlib.figure import Figure
+
+from riemattn.inspection.unwrapping import unwrap
+from riemattn.plotting.canvas import located, panels
+
+
+def plot_patterns(
+    estimator: Any, info: mne.Info, *, components: Any = None, axes: Any = None
+) -> Figure:
+    """Draw the scalp pattern of some filters of MAtt or CorAtt, above their frequency responses.
+
+    Unlike a filter or a gradient, a pattern can be read as the field of a source [1]_.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted MAtt or CorAtt, or a pipeline, search or calibration that holds one.
+    info : mne.Info
+        Has the positions of the electrodes.
+    components : int or list of int, optional
+        The rows of ``patterns_`` to draw. By default the first four, which go most strongly with
+        the training labels.
+    axes : list of Axes, optional
+        One for each pattern, and then one for each response.
+
+    Returns
+    -------
+    Figure
+        The figure.
+
+    References
+    ----------
+    .. [1] Haufe et al. (2014), "On the interpretation of weight vectors of linear models in
+       multivariate neuroimaging". https://doi.org/10.1016/j.neuroimage.2013.10.067
+    """
+    net: Any = unwrap(estimator)[0]
+    if not hasattr(net, "patterns_"):
+        raise ValueError(
+            "This model has no `patterns_`. MAtt and CorAtt get them when they are fitted on signals "
+            "with their front end. For the other models use `plot_scalp_maps`."
+        )
+    info, every = located(net, info, None), range(len(net.patterns_))
+    rows = every[:4] if components is None else np.ravel(components).tolist()
+    if not rows or not set(rows) <= set(every):
+        raise ValueError(f"`components` must lie between 0 and {every[-1]}; got {components!r}.")
+    figure, axes = panels(axes, 2 * len(rows), (2.0, 2.0), columns=len(rows))
+    for row, above, below in zip(rows, axes, axes[len(rows) :], strict=False):
+        limit = np.abs(pattern := net.patterns_[row]).max()
+        mne.viz.plot_topomap(
+            pattern, info, axes=above, show=False, vlim=(-limit, limit), cmap="RdBu_r"
+        )
+        above.set_title(f"Pattern {row}")
+        below.plot(net.frequencies_, net.frequency_responses_[row])
+        unit = "Frequency (Hz)" if net.sfreq_ else "Cycles a sample"
+        below.set(xlabel=unit, xlim=(0, net.frequencies_[-1]), ylim=(0, 1.05))
+    axes[len(rows)].set_ylabel("Gain")
+    return figure

@@ -1,0 +1,28 @@
+"""Pass a training batch through the user's ``augment``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from riemattn.training.batches import Batch
+
+
+def augmented(batch: Batch, augment: Callable[..., Any]) -> Batch:
+    """Call ``augment(trials, target)``, which returns new trials, or those and a new target.
+
+    A target of three, as braindecode's ``Mixup`` returns it, is two targets and the first one's share.
+    """
+    result = augment(batch["trials"], batch["target"])
+    trials, target = result if isinstance(result, tuple | list) else (result, batch["target"])
+    if getattr(trials, "shape", None) != batch["trials"].shape:
+        raise ValueError(
+            f"`augment` must return trials of the shape that it got, {tuple(batch['trials'].shape)}; "
+            f"got {getattr(trials, 'shape', type(trials).__name__)}. Pad what it has cropped."
+        )
+    batch.pop("trust", None)  # It may no longer be where the bursts are.
+    batch["trials"] = torch.as_tensor(trials).to(batch["trials"])
+    if isinstance(target, tuple):
+        target, batch["other_target"], batch["share"] = target
+    batch["target"] = target
+    return batch
