@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.closed_form.calibration import calibrate, evidence, target_gains
+from riemattn.closed_form.calibration import Calibration, calibrate, evidence, target_gains
 from riemattn.closed_form.ridge import Solution, Stream, folds_of, prior_of, solve_ridge
 from riemattn.geometry.flat import diagonal_of, identity_like
 from riemattn.geometry.linalg import eigh
@@ -26,9 +26,10 @@ from riemattn.nn.front_end import average_pool
 
 RHYTHMS = [(0.5, 4), (4, 8), (8, 13), (13, 30), (30, 48)]
 WIDE_BANDS = [(0.5, 7), (7, 35), (35, 48)]
-BAND_SHRINKAGE, WAVEFORM_SHRINKAGE, TEMPLATE_SHRINKAGE = 0.03, 0.3, 1e-3
+BAND_SHRINKAGE, WAVEFORM_SHRINKAGE, TEMPLATE_SHRINKAGE = 0.03, 0.3, 0.01
 TEMPLATE_WEIGHTS = np.arange(1, 5) ** -1.25 + 0.25  # Those of Chen et al. (2015).
 CONVINCING = 2.5  # In standard deviations.
+NATS_A_DECODER = 3.0
 UNTESTED_TEMPLATE_GAIN = 5.0
 LEAST_SPREAD = 0.15  # Of the logits, where nothing convinces: near chance, but still a ranking.
 
@@ -91,7 +92,16 @@ def _weigh(held_out: NDArray, prior: NDArray, data: Training) -> tuple[NDArray, 
         gains[0] = max(1, LEAST_SPREAD / max(held_out[0].std(), 1e-3)) if data.as_logits else 1
     elif data.as_logits:
         chosen[0] |= evidence(held_out[0], residuals, data.weights) > 0
-        gains[chosen], prior, _ = calibrate(held_out[chosen], prior, data.design, data.weights)
+
+        def weighed(kinds: NDArray) -> Calibration:
+            return calibrate(held_out[kinds], prior, data.design, data.weights)
+
+        # Waveform and templates see much the same, and the weaker would only add its noise.
+        rivals = [chosen & (np.arange(3) != each) for each in (1, 2)] if chosen[1:].all() else []
+        options = [(kinds, weighed(kinds)) for kinds in (chosen, *rivals)]
+        costs = [len(residuals) * fit.loss + NATS_A_DECODER * kinds.sum() for kinds, fit in options]
+        chosen, best = options[np.argmin(costs)]
+        gains[chosen], prior = best.gains, best.bias
     else:
         gains[chosen] = target_gains(held_out[chosen], residuals, data.weights)
     return gains, prior
@@ -156,7 +166,11 @@ def _solve_waveform(decoder: Waveform, data: Training, is_first: bool) -> Soluti
         flat = (binned - binned.mean(0)).transpose(0, 1).flatten(1)
         covariance = flat @ flat.T / flat.shape[1]
         decoder.whitening.copy_(_whitening(covariance, WAVEFORM_SHRINKAGE, len(decoder.whitening)))
-    return data.ridge(decoder(data.trials, data.spectra).unsqueeze(1))
+    # Each bin counts by its own relevance, as a response takes up a small part of the trial.
+    features = decoder(data.trials, data.spectra).unflatten(1, (len(decoder.whitening), -1)).mT
+    solution = data.ridge(features)
+    by_channel = solution.weight.reshape(*features.shape[1:], -1).swapaxes(0, 1)
+    return solution._replace(weight=by_channel.reshape(decoder.n_features, -1))
 
 
 def _solve_templates(decoder: Templates, data: Training, is_first: bool) -> Solution:

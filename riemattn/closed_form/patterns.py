@@ -55,7 +55,12 @@ def components_of(
     kernels, white = spatial.T @ temporal, front_end.whitening.cpu() @ trials
     signals = padded_convolution(spatial @ white, temporal)
     # Some white noise keeps a band that holds little from being amplified into every component.
-    noise = NOISE * white.square().mean() * signals[:, 0].numel() * (kernels.flatten(1) @ kernels.flatten(1).T)
+    noise = (
+        NOISE
+        * white.square().mean()
+        * signals[:, 0].numel()
+        * (kernels.flatten(1) @ kernels.flatten(1).T)
+    )
     unmixing = _by_relevance(signals - signals.mean(2, keepdim=True), noise, design, evoked)
     unmixed = torch.tensordot(unmixing, kernels.double(), 1).numpy()
     in_space, _, in_time = np.linalg.svd(unmixed, full_matrices=False)

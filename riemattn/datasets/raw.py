@@ -92,7 +92,7 @@ def _sources(
         early, late = (np.exp(-(((times - at - 2 * delay) / (at / 5)) ** 2)) for at in (0.15, 0.35))
         return {
             "Oz": -after("Target", early) - after("NonTarget", early),
-            "Pz": 0.9 * after("Target", late),
+            "Pz": 1.8 * after("Target", late),
         }
     if paradigm == "ssvep":
         phases = {
@@ -100,7 +100,7 @@ def _sources(
             for name in PARADIGMS[paradigm][2]
         }
         flickers = [after(name, np.sin(p) + 0.4 * np.sin(2 * p)) for name, p in phases.items()]
-        return {"Oz": 0.25 * np.sum(flickers, 0), "Pz": 0.5 * wave(10)}
+        return {"Oz": 0.45 * np.sum(flickers, 0), "Pz": 0.5 * wave(10)}
     is_busy = paradigm == "arithmetic"
     return {"Oz": (1.0 - 0.25 * is_busy) * wave(10), "Fz": (0.4 + 0.2 * is_busy) * wave(6)}
 

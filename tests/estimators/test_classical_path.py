@@ -45,6 +45,13 @@ def test_few_trials_of_any_kind_are_decoded_without_being_told(model, trials, de
     assert decoder in classifier.module_.linear.in_use
 
 
+def test_a_brief_weak_wave_is_not_lost_among_the_other_bins():
+    X, y = np.random.default_rng(0).normal(size=(1200, 12, 128)), np.arange(1200) % 2
+    X[y == 1, :3, 60:64] += 0.5
+    classifier = make("MAttClassifier", max_epochs=0).fit(X[:200], y[:200])
+    assert classifier.score(X[200:], y[200:]) > 0.72  # The best possible is 0.81.
+
+
 def test_noise_earns_no_confidence():
     X, y = np.random.default_rng(0).normal(size=(240, 4, 96)), np.arange(240) % 2
     classifier = make("MAttClassifier").fit(X[:40], y[:40])
