@@ -33,6 +33,16 @@ def itr(accuracy: ArrayLike, n_classes: int, duration: float) -> float | NDArray
     -------
     float or ndarray of the shape of accuracy
         The rate.
+
+    See Also
+    --------
+    make_itr_scorer : The same as a scorer.
+
+    Examples
+    --------
+    >>> from riemattn.metrics import itr
+    >>> float(itr(1.0, n_classes=4, duration=2))
+    60.0
     """
     integer(2).check("n_classes", n_classes)
     POSITIVE.check("duration", duration)
@@ -59,6 +69,18 @@ def make_itr_scorer(duration: float, n_classes: int | None = None) -> Callable[.
     -------
     callable
         ``scorer(estimator, X, y)``, in bits a minute.
+
+    See Also
+    --------
+    itr : The formula.
+
+    Examples
+    --------
+    >>> from sklearn.dummy import DummyClassifier
+    >>> from riemattn.metrics import make_itr_scorer
+    >>> X, y = [[0], [1]], [0, 1]
+    >>> make_itr_scorer(duration=2)(DummyClassifier().fit(X, y), X, y)
+    0.0
     """
     itr(
         1, 2 if n_classes is None else n_classes, duration

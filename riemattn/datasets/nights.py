@@ -64,6 +64,16 @@ def make_nights(
         "W", "N1", "N2", "N3" or "REM".
     recording : ndarray of shape (n_nights * n_epochs,)
         The night of each epoch, from 0.
+
+    See Also
+    --------
+    make_raw : A night as a continuous recording.
+
+    Examples
+    --------
+    >>> from riemattn.datasets import make_nights
+    >>> make_nights(n_nights=2, n_epochs=5)[0].shape
+    (10, 4, 3000)
     """
     for name, size in {
         "n_nights": n_nights,

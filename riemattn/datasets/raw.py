@@ -49,6 +49,16 @@ def make_raw(
     -------
     mne.io.RawArray
         20 channels at 128 Hz, or for sleep 4 at 100 Hz, in volts and with their positions.
+
+    See Also
+    --------
+    make_trials : Trials that are cut already.
+
+    Examples
+    --------
+    >>> from riemattn.datasets import make_raw
+    >>> len(make_raw("p300", 60).annotations)
+    60
     """
     one_of(*PARADIGMS, "sleep").check("paradigm", paradigm)
     (integer(1) | NONE).check("n_events", n_events)

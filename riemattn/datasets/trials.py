@@ -41,6 +41,16 @@ def make_trials(
         The trials, in volts.
     y : ndarray of shape (n_trials,)
         The classes, from 0, in random order.
+
+    See Also
+    --------
+    make_raw : Continuous recordings of several paradigms.
+
+    Examples
+    --------
+    >>> from riemattn.datasets import make_trials
+    >>> make_trials(n_trials=10)[0].shape
+    (10, 8, 256)
     """
     sizes = {
         "n_trials": n_trials,

@@ -215,6 +215,26 @@ class BiMAClassifier(BiMASettings, Classifier):
     open, so they are ours in both. It needs the sampling rate.
 
     {settings}
+
+    See Also
+    --------
+    BiMARegressor : The same for targets.
+    MAttClassifier : For trials of any kind.
+
+    References
+    ----------
+    Liu et al. (2025), "SSVEP-BiMA: Bifocal Masking Attention Leveraging Native and
+    Symmetric-Antisymmetric Components for Robust SSVEP Decoding".
+    https://arxiv.org/abs/2502.10994
+
+    Examples
+    --------
+    >>> from riemattn import BiMAClassifier
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = BiMAClassifier(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict_proba(X[80:]).shape
+    (40, 2)
     """
 
     _recipe = BiMARecipe
@@ -229,6 +249,26 @@ class BiMARegressor(BiMASettings, Regressor):
     or "mamem-ii". It needs the sampling rate.
 
     {settings}
+
+    See Also
+    --------
+    BiMAClassifier : The same for labels.
+    MAttRegressor : For trials of any kind.
+
+    References
+    ----------
+    Liu et al. (2025), "SSVEP-BiMA: Bifocal Masking Attention Leveraging Native and
+    Symmetric-Antisymmetric Components for Robust SSVEP Decoding".
+    https://arxiv.org/abs/2502.10994
+
+    Examples
+    --------
+    >>> from riemattn import BiMARegressor
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = BiMARegressor(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict(X[80:]).shape
+    (40,)
     """
 
     _recipe = BiMARecipe

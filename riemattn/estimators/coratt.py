@@ -89,6 +89,32 @@ class CorAttClassifier(CorAttSettings, Classifier):
     "mamem-ii" or "bci-ern", and a variant.
 
     {settings}
+
+    Attributes
+    ----------
+    filters_, patterns_ : ndarray of shape (n_filters, n_channels)
+        The front end's spatial filters, and the scalp pattern of each; see :doc:`/interpretation`.
+    frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
+        The gain of each filter, from 0 to 1, at ``frequencies_``.
+
+    See Also
+    --------
+    CorAttRegressor : The same for targets.
+    MAttClassifier : The same on covariances.
+
+    References
+    ----------
+    Hu et al. (2025), "A Correlation Manifold Self-Attention Network for EEG Decoding".
+    https://www.ijcai.org/proceedings/2025/0598.pdf
+
+    Examples
+    --------
+    >>> from riemattn import CorAttClassifier
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = CorAttClassifier(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict_proba(X[80:]).shape
+    (40, 2)
     """
 
     _recipe = CorAttRecipe
@@ -104,6 +130,32 @@ class CorAttRegressor(CorAttSettings, Regressor):
     it, prefer :class:`MAttRegressor`.
 
     {settings}
+
+    Attributes
+    ----------
+    filters_, patterns_ : ndarray of shape (n_filters, n_channels)
+        The front end's spatial filters, and the scalp pattern of each; see :doc:`/interpretation`.
+    frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
+        The gain of each filter, from 0 to 1, at ``frequencies_``.
+
+    See Also
+    --------
+    CorAttClassifier : The same for labels.
+    MAttRegressor : The same on covariances.
+
+    References
+    ----------
+    Hu et al. (2025), "A Correlation Manifold Self-Attention Network for EEG Decoding".
+    https://www.ijcai.org/proceedings/2025/0598.pdf
+
+    Examples
+    --------
+    >>> from riemattn import CorAttRegressor
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = CorAttRegressor(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict(X[80:]).shape
+    (40,)
     """
 
     _recipe = CorAttRecipe

@@ -202,6 +202,25 @@ class SpatioTemporalFusionClassifier(FusionSettings, Classifier):
     the sampling rate.
 
     {settings}
+
+    See Also
+    --------
+    SpatioTemporalFusionRegressor : The same for targets.
+    MAttClassifier : Learns its own bands.
+
+    References
+    ----------
+    Zhang and Etemad (2023), "Spatio-Temporal EEG Representation Learning on Riemannian Manifold
+    and Euclidean Space". https://arxiv.org/abs/2008.08633
+
+    Examples
+    --------
+    >>> from riemattn import SpatioTemporalFusionClassifier
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = SpatioTemporalFusionClassifier(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict_proba(X[80:]).shape
+    (40, 2)
     """
 
     _recipe = FusionRecipe
@@ -219,6 +238,25 @@ class SpatioTemporalFusionRegressor(FusionSettings, Regressor):
     needs the sampling rate.
 
     {settings}
+
+    See Also
+    --------
+    SpatioTemporalFusionClassifier : The same for labels.
+    MAttRegressor : Learns its own bands.
+
+    References
+    ----------
+    Zhang and Etemad (2023), "Spatio-Temporal EEG Representation Learning on Riemannian Manifold
+    and Euclidean Space". https://arxiv.org/abs/2008.08633
+
+    Examples
+    --------
+    >>> from riemattn import SpatioTemporalFusionRegressor
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = SpatioTemporalFusionRegressor(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict(X[80:]).shape
+    (40,)
     """
 
     _recipe = FusionRecipe

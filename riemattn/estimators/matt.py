@@ -78,13 +78,31 @@ class MAttClassifier(MAttSettings, Classifier):
 
     {settings}
 
+    Attributes
+    ----------
+    filters_, patterns_ : ndarray of shape (n_filters, n_channels)
+        The front end's spatial filters, and the scalp pattern of each; see :doc:`/interpretation`.
+    frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
+        The gain of each filter, from 0 to 1, at ``frequencies_``.
+
+    See Also
+    --------
+    MAttRegressor : The same for targets.
+    CorAttClassifier : The same on correlations, which ignore overall power.
+
+    References
+    ----------
+    Pan, Chou and Wei (2022), "MAtt: A Manifold Attention Network for EEG Decoding".
+    https://arxiv.org/abs/2210.01986
+
     Examples
     --------
     >>> from riemattn import MAttClassifier
     >>> from riemattn.datasets import make_trials
     >>> X, y = make_trials(random_state=0)
-    >>> MAttClassifier(max_epochs=2).fit(X, y).predict_proba(X).shape
-    (120, 2)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict_proba(X[80:]).shape
+    (40, 2)
     """
 
     _recipe = MAttRecipe
@@ -101,6 +119,32 @@ class MAttRegressor(MAttSettings, Regressor):
     :meth:`from_paper` with "bcic-iv-2a", "mamem-ii" or "bci-ern".
 
     {settings}
+
+    Attributes
+    ----------
+    filters_, patterns_ : ndarray of shape (n_filters, n_channels)
+        The front end's spatial filters, and the scalp pattern of each; see :doc:`/interpretation`.
+    frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
+        The gain of each filter, from 0 to 1, at ``frequencies_``.
+
+    See Also
+    --------
+    MAttClassifier : The same for labels.
+    CorAttRegressor : The same on correlations, which ignore overall power.
+
+    References
+    ----------
+    Pan, Chou and Wei (2022), "MAtt: A Manifold Attention Network for EEG Decoding".
+    https://arxiv.org/abs/2210.01986
+
+    Examples
+    --------
+    >>> from riemattn import MAttRegressor
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttRegressor(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict(X[80:]).shape
+    (40,)
     """
 
     _recipe = MAttRecipe

@@ -264,6 +264,25 @@ class SPDTransNetClassifier(SPDTransNetSettings, Classifier):
     recordings on it sets an eighth of them aside, and keeps the epoch with their best macro-F1.
 
     {settings}
+
+    See Also
+    --------
+    SPDTransNetRegressor : The same for targets.
+    EpochSequence : Gives each epoch its neighbours.
+
+    References
+    ----------
+    Seraphim et al. (2024), "Structure-Preserving Transformers for Sequences of SPD Matrices".
+    https://arxiv.org/abs/2309.07579
+
+    Examples
+    --------
+    >>> from riemattn import SPDTransNetClassifier
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = SPDTransNetClassifier(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict_proba(X[80:]).shape
+    (40, 2)
     """
 
     _recipe = SPDTransNetRecipe
@@ -290,6 +309,25 @@ class SPDTransNetRegressor(SPDTransNetSettings, Regressor):
     as :class:`SPDTransNetClassifier` does.
 
     {settings}
+
+    See Also
+    --------
+    SPDTransNetClassifier : The same for labels.
+    EpochSequence : Gives each epoch its neighbours.
+
+    References
+    ----------
+    Seraphim et al. (2024), "Structure-Preserving Transformers for Sequences of SPD Matrices".
+    https://arxiv.org/abs/2309.07579
+
+    Examples
+    --------
+    >>> from riemattn import SPDTransNetRegressor
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = SPDTransNetRegressor(sfreq=128, max_epochs=2).fit(X[:80], y[:80])
+    >>> model.predict(X[80:]).shape
+    (40,)
     """
 
     _recipe = SPDTransNetRecipe

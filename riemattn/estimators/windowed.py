@@ -279,6 +279,17 @@ class WindowedRegressor(RegressorMixin, _Windowed):
     See Also
     --------
     WindowedClassifier : The same for labels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from riemattn import MAttRegressor, WindowedRegressor
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> recordings = [np.hstack(X[y == 0]), np.hstack(X[y == 1])]
+    >>> model = WindowedRegressor(MAttRegressor(max_epochs=2), window=2, sfreq=128)
+    >>> model.fit(recordings, [20, 60]).predict(recordings).shape
+    (2,)
     """
 
     _task = Targets

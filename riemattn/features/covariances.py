@@ -108,6 +108,19 @@ class Covariances(_MatrixEstimator):
         Consecutive pieces of a trial to estimate a matrix for.
     **kwds
         Passed to the estimator. They are kept by ``clone`` and can be tuned.
+
+    See Also
+    --------
+    CorrelationMatrices : The same without power.
+    TangentSpace : Turns the matrices into vectors.
+
+    Examples
+    --------
+    >>> from riemattn import Covariances
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> Covariances("oas", n_segments=3).fit_transform(X).shape
+    (120, 3, 8, 8)
     """
 
     _rules = {"estimator": one_of("scm", "cov", "corr", "tyl", *_SCALE_FREE) | CALLABLE}
@@ -167,6 +180,18 @@ class CorrelationMatrices(_MatrixEstimator):
         The result is ``(1 - shrinkage) C + shrinkage I``, which has full rank even if the data do not.
     n_segments : int, default=1
         Consecutive pieces of a trial to estimate a matrix for.
+
+    See Also
+    --------
+    Covariances : The same with power.
+
+    Examples
+    --------
+    >>> from riemattn import CorrelationMatrices
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> CorrelationMatrices().fit_transform(X).shape
+    (120, 8, 8)
     """
 
     _rules = {"shrinkage": real(0, 1, "[]"), "n_segments": integer(1)}

@@ -45,6 +45,19 @@ class FilterBankDE(Transformer, flat=True):
         The edges; None if the trials came with their bands.
     floor_ : ndarray of shape (n_channels,)
         Added to each power, so that a band with none gives finite features.
+
+    See Also
+    --------
+    FilterBank : The filtered signals themselves.
+
+    Examples
+    --------
+    >>> from riemattn import FilterBankDE
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> features = FilterBankDE([(8, 13), (13, 30)], sfreq=128, window=2).fit_transform(X)
+    >>> features.shape
+    (120, 16)
     """
 
     _rules = {

@@ -29,6 +29,18 @@ class FilterBank(Transformer):
     ----------
     bands_ : list of [low, high]
         The edges.
+
+    See Also
+    --------
+    FilterBankDE : The power in each band.
+
+    Examples
+    --------
+    >>> from riemattn import FilterBank
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> FilterBank([(8, 13), (13, 30)], sfreq=128).fit_transform(X).shape
+    (120, 8, 256, 2)
     """
 
     _rules = {"bands": BANDS, "sfreq": POSITIVE | NONE, "order": integer(1, 16)}

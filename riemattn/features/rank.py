@@ -44,6 +44,19 @@ class PCARankReducer(Transformer):
         EEG and MEG do, are first brought to equal variance.
     scale_ : ndarray of shape (n_bands,)
         The largest eigenvalue of the projected mean.
+
+    See Also
+    --------
+    TangentSpace : Needs matrices of full rank.
+
+    Examples
+    --------
+    >>> from riemattn import Covariances, PCARankReducer
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> matrices = Covariances().fit_transform(X - X.mean(1, keepdims=True))
+    >>> PCARankReducer().fit_transform(matrices).shape
+    (120, 7, 7)
     """
 
     _rules = {"n_components": integer(1) | real(0, 1, "()") | AUTO, "floor": real(1e-11, 1)}

@@ -49,6 +49,23 @@ class Recenter(Transformer):
         The inverse square root of the fitted reference, zero where the data have no variance.
     takes_matrices_ : bool
         Whether ``fit`` saw symmetric matrices rather than trials.
+
+    See Also
+    --------
+    MAttClassifier.adapt : Adapts a fitted model instead of its input.
+
+    References
+    ----------
+    Zanini et al. (2018), "Transfer Learning: A Riemannian Geometry Framework With Applications
+    to Brain-Computer Interfaces". https://hal.archives-ouvertes.fr/hal-01923278
+
+    Examples
+    --------
+    >>> from riemattn import Recenter
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> Recenter().fit_transform(X, groups=[1] * 60 + [2] * 60).shape
+    (120, 8, 256)
     """
 
     _rules = {"metric": one_of("auto", "riemann", "euclid"), "min_trials": integer(1)}

@@ -45,6 +45,24 @@ class TangentSpace(Transformer, flat=True):
     ----------
     reference_ : ndarray of shape ([n_bands,] n, n)
         The mean of each band.
+
+    See Also
+    --------
+    Covariances : Makes the matrices.
+    PCARankReducer : For those that lack full rank.
+
+    References
+    ----------
+    Barachant et al. (2012), "Multiclass Brain-Computer Interface Classification by Riemannian
+    Geometry". https://hal.archives-ouvertes.fr/hal-00681328
+
+    Examples
+    --------
+    >>> from riemattn import Covariances, TangentSpace
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> TangentSpace().fit_transform(Covariances().fit_transform(X)).shape
+    (120, 36)
     """
 
     _rules = {"metric": one_of("riemann", *_FLAT), "tsupdate": BOOLEAN}

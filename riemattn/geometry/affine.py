@@ -38,6 +38,18 @@ def riemannian_mean(
     -------
     Tensor, shape (n, n)
         The mean.
+
+    See Also
+    --------
+    riemattn.TangentSpace : Flattens matrices around this mean.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.riemannian_mean(torch.stack([C, 4 * C])), 2 * C, atol=1e-3)
+    True
     """
     weights = matrices.new_ones(len(matrices)) if weights is None else weights
     weights = weights / weights.sum()

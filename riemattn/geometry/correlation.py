@@ -57,6 +57,18 @@ def off_log(correlations: Tensor) -> Tensor:
     -------
     Tensor, shape (..., n, n)
         Symmetric, with a zero diagonal.
+
+    See Also
+    --------
+    off_exp : The inverse.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.off_exp(geometry.off_log(C)), C, atol=1e-3)
+    True
     """
     return off_diagonal(logm(correlations))
 
@@ -77,6 +89,18 @@ def off_exp(points: Tensor, tol: float | None = None) -> Tensor:
     -------
     Tensor, shape (..., n, n)
         Correlation matrices.
+
+    See Also
+    --------
+    off_log : The inverse.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.off_exp(geometry.off_log(C)), C, atol=1e-3)
+    True
     """
     return exp_with_unit_diagonal(points, tol)
 
@@ -96,6 +120,18 @@ def scaled_log(correlations: Tensor, tol: float | None = None) -> Tensor:
     -------
     Tensor, shape (..., n, n)
         Symmetric, with rows that sum to zero.
+
+    See Also
+    --------
+    scaled_exp : The inverse.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.scaled_exp(geometry.scaled_log(C)), C, atol=1e-3)
+    True
     """
     scale = unit_row_sum_scaling(correlations, tol)
     return logm(correlations * (scale.unsqueeze(-1) * scale.unsqueeze(-2)))
@@ -113,6 +149,18 @@ def scaled_exp(points: Tensor) -> Tensor:
     -------
     Tensor, shape (..., n, n)
         Correlation matrices.
+
+    See Also
+    --------
+    scaled_log : The inverse.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.scaled_exp(geometry.scaled_log(C)), C, atol=1e-3)
+    True
     """
     return to_correlation(expm(points))
 

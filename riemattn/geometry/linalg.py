@@ -30,6 +30,18 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
         Eigenvalues, ascending.
     vectors : Tensor, shape (..., n, n)
         Eigenvectors, as columns.
+
+    See Also
+    --------
+    logm : A function of the eigenvalues, with a gradient.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.eigh(C)[0], torch.tensor([0.5, 1.5]), atol=1e-3)
+    True
     """
     matrices = matrices.detach()
     if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:

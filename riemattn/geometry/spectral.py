@@ -108,6 +108,18 @@ def logm(matrices: Tensor) -> Tensor:
     -------
     Tensor, shape (..., n, n)
         Symmetric.
+
+    See Also
+    --------
+    expm : The inverse.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.expm(geometry.logm(C)), C, atol=1e-3)
+    True
     """
     return apply_spectral(matrices, LOG)[0]
 
@@ -124,6 +136,18 @@ def expm(matrices: Tensor) -> Tensor:
     -------
     Tensor, shape (..., n, n)
         Symmetric positive definite.
+
+    See Also
+    --------
+    logm : The inverse.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.expm(geometry.logm(C)), C, atol=1e-3)
+    True
     """
     return apply_spectral(matrices, EXP)[0]
 
@@ -140,6 +164,18 @@ def sqrtm(matrices: Tensor) -> Tensor:
     -------
     Tensor, shape (..., n, n)
         Symmetric positive definite.
+
+    See Also
+    --------
+    invsqrtm : Its inverse matrix.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.sqrtm(C @ C), C, atol=1e-3)
+    True
     """
     return apply_spectral(matrices, SQRT)[0]
 
@@ -156,6 +192,18 @@ def invsqrtm(matrices: Tensor) -> Tensor:
     -------
     Tensor, shape (..., n, n)
         Symmetric positive definite.
+
+    See Also
+    --------
+    sqrtm : Its inverse matrix.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.invsqrtm(C @ C), C.inverse(), atol=1e-3)
+    True
     """
     return apply_spectral(matrices, INVSQRT)[0]
 
@@ -174,6 +222,18 @@ def floor_eigenvalues(matrices: Tensor, floor: float) -> Tensor:
     -------
     Tensor, shape (..., n, n)
         Symmetric, with the same eigenvectors.
+
+    See Also
+    --------
+    eigh : The eigenvalues.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import geometry
+    >>> C = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> torch.allclose(geometry.floor_eigenvalues(C, 2.0), 2 * torch.eye(2), atol=1e-3)
+    True
     """
 
     def slope(low: Tensor, high: Tensor) -> Tensor:

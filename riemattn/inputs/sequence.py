@@ -78,6 +78,10 @@ class EpochSequence:
         The channels to take from Epochs, by type, name or index as in MNE. By default the data
         channels, EOG and EMG. Channels that are marked bad are left out.
 
+    See Also
+    --------
+    SPDTransNetClassifier : The model that reads the neighbours.
+
     Examples
     --------
     >>> import numpy as np

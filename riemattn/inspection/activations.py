@@ -31,6 +31,19 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
         (MAtt, CorAtt), samples or spectral values (BiMA), windows or streams (the fusion model),
         or tokens (SPDTransNet). It sums to one, or for structure-preserving attention to the sum
         of the heads' learned weights.
+
+    See Also
+    --------
+    riemattn.plotting.plot_attention : Draws them.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, inspection
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> inspection.attention_weights(model, X)["attention"].shape
+    (120, 3, 3)
     """
     net, X = unwrap_with(estimator, X)
     inputs = net.get_dataset(X).X
@@ -60,6 +73,19 @@ def embed(estimator: Any, X: Any) -> NDArray:
     -------
     ndarray of shape (n_trials, n_features)
         The features.
+
+    See Also
+    --------
+    riemattn.plotting.plot_embedding : Draws them.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, inspection
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> inspection.embed(model, X).shape
+    (120, 408)
     """
     net, X = unwrap_with(estimator, X)
     return _inputs_of({"output": net.module_.output}, net, net.get_dataset(X).X)["output"]

@@ -30,6 +30,15 @@ def signal_quality(estimator: Any, X: Any) -> SignalQuality:
     See Also
     --------
     attention_weights : The attention that follows from the trust.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, inspection
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> inspection.signal_quality(model, X).trust.shape
+    (120, 32)
     """
     net, X = unwrap_with(estimator, X)
     remedies = net.cleaner_.remedies

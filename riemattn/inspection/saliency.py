@@ -48,6 +48,19 @@ def saliency(
     -------
     ndarray of shape (n_classes or n_targets, n_channels, n_times)
         In the order of ``classes_`` and, for Epochs, of ``ch_names_``.
+
+    See Also
+    --------
+    riemattn.plotting.plot_saliency : Draws it.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, inspection
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> inspection.saliency(model, X, y).shape
+    (2, 8, 256)
     """
     net, trials, shares = _read(estimator, X, y, n_intervals)
     if net.preparation_.is_differentiable and not occlude:
@@ -75,6 +88,19 @@ def saliency_spectrogram(
         The sensitivity.
     frequencies : ndarray of shape (n_frequencies,)
         In Hz, up to 64.
+
+    See Also
+    --------
+    riemattn.plotting.plot_spectrogram : Draws it.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, inspection
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> inspection.saliency_spectrogram(model, X, y)[0].shape
+    (2, 65, 256)
     """
     net, trials, shares = _read(estimator, X, y, n_intervals)
     sfreq, n_times = trials.sfreq or net.recipe_.sfreq, trials.shape[2]

@@ -48,6 +48,23 @@ class BiMA(nn.Module):
         The share of the outputs, outside training, that comes from ``linear``.
     sfreq : float, default=256
         The sampling rate, by which that places its bands.
+
+    See Also
+    --------
+    riemattn.BiMAClassifier : Prepares the trials, and trains this network.
+
+    References
+    ----------
+    Liu et al. (2025), "SSVEP-BiMA: Bifocal Masking Attention Leveraging Native and
+    Symmetric-Antisymmetric Components for Robust SSVEP Decoding".
+    https://arxiv.org/abs/2502.10994
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn.nn import BiMA
+    >>> BiMA(8, 256, 4, n_fft=512, bins=(16, 97))(torch.randn(5, 8, 256)).shape
+    torch.Size([5, 4])
     """
 
     def __init__(

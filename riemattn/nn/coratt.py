@@ -37,6 +37,22 @@ class CorAtt(CovarianceNetwork):
     **layers
         ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
         ``dropout`` and ``max_shift``, as in :class:`~riemattn.CorAttClassifier`.
+
+    See Also
+    --------
+    riemattn.CorAttClassifier : Prepares the trials, and trains this network.
+
+    References
+    ----------
+    Hu et al. (2025), "A Correlation Manifold Self-Attention Network for EEG Decoding".
+    https://www.ijcai.org/proceedings/2025/0598.pdf
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn.nn import CorAtt
+    >>> CorAtt(22, 438, 4)(torch.randn(5, 22, 438)).shape
+    torch.Size([5, 4])
     """
 
     def __init__(

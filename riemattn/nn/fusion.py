@@ -43,6 +43,22 @@ class SpatioTemporalFusion(nn.Module):
     linear_share : float, default=0
         The share of the outputs, outside training, that comes from ``linear``: one layer on the
         same features, whose weights are set by its ``absorb`` and get no gradient.
+
+    See Also
+    --------
+    riemattn.SpatioTemporalFusionClassifier : Prepares the trials, and trains this network.
+
+    References
+    ----------
+    Zhang and Etemad (2023), "Spatio-Temporal EEG Representation Learning on Riemannian Manifold
+    and Euclidean Space". https://arxiv.org/abs/2008.08633
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn.nn import SpatioTemporalFusion
+    >>> SpatioTemporalFusion(30, 12, 4)(torch.randn(5, 7, 30), torch.randn(5, 12)).shape
+    torch.Size([5, 4])
     """
 
     def __init__(

@@ -41,6 +41,22 @@ class MAtt(CovarianceNetwork):
     **layers
         ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
         ``dropout`` and ``max_shift``, as in :class:`~riemattn.MAttClassifier`.
+
+    See Also
+    --------
+    riemattn.MAttClassifier : Prepares the trials, and trains this network.
+
+    References
+    ----------
+    Pan, Chou and Wei (2022), "MAtt: A Manifold Attention Network for EEG Decoding".
+    https://arxiv.org/abs/2210.01986
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn.nn import MAtt
+    >>> MAtt(22, 438, 4)(torch.randn(5, 22, 438)).shape
+    torch.Size([5, 4])
     """
 
     def __init__(

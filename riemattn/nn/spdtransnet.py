@@ -43,6 +43,22 @@ class SPDTransNet(nn.Module):
     linear_share : float, default=0
         The share of the outputs, outside training, that comes from ``linear``: one layer on the
         averaged tokens, whose weights are set by its ``absorb`` and get no gradient.
+
+    See Also
+    --------
+    riemattn.SPDTransNetClassifier : Prepares the trials, and trains this network.
+
+    References
+    ----------
+    Seraphim et al. (2024), "Structure-Preserving Transformers for Sequences of SPD Matrices".
+    https://arxiv.org/abs/2309.07579
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn.nn import SPDTransNet
+    >>> SPDTransNet(10, 6, 4, context=1)(torch.randn(5, 10, 6), torch.arange(5)[:, None]).shape
+    torch.Size([5, 4])
     """
 
     def __init__(

@@ -41,6 +41,15 @@ def plot_hypnogram(
     -------
     Figure
         The figure.
+
+    See Also
+    --------
+    riemattn.SPDTransNetClassifier : Stages a night.
+
+    Examples
+    --------
+    >>> from riemattn.plotting import plot_hypnogram
+    >>> figure = plot_hypnogram(["W", "N1", "N2", "N2"], ["W", "N2", "N2", "N2"])
     """
     POSITIVE.check("duration", duration)
     nights = {

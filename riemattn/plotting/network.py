@@ -31,6 +31,18 @@ def plot_attention(estimator: Any, X: Any, *, layer: str | None = None, axes: An
     -------
     Figure
         The figure.
+
+    See Also
+    --------
+    riemattn.inspection.attention_weights : The numbers.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, plotting
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> figure = plotting.plot_attention(model, X)
     """
     net, trials = unwrap_with(estimator, X)
     if not (weights := attention_weights(net, trials)):
@@ -66,6 +78,18 @@ def plot_embedding(estimator: Any, X: Any, y: Any = None, *, axes: Any = None) -
     -------
     Figure
         The figure.
+
+    See Also
+    --------
+    riemattn.inspection.embed : The numbers.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, plotting
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> figure = plotting.plot_embedding(model, X, y)
     """
     net, X = unwrap_with(estimator, X)
     features = embed(net, X)
@@ -112,6 +136,18 @@ def plot_learning_curves(estimator: Any, *, axes: Any = None) -> Figure:
     -------
     Figure
         The figure.
+
+    See Also
+    --------
+    plot_embedding : What the training led to.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, plotting
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> figure = plotting.plot_learning_curves(model)
     """
     history = unwrap(estimator)[0].history
     if not history:

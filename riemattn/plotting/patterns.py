@@ -34,10 +34,23 @@ def plot_patterns(
     Figure
         The figure.
 
+    See Also
+    --------
+    plot_scalp_maps : Saliency, for any model.
+
     References
     ----------
     .. [1] Haufe et al. (2014), "On the interpretation of weight vectors of linear models in
        multivariate neuroimaging". https://doi.org/10.1016/j.neuroimage.2013.10.067
+
+    Examples
+    --------
+    >>> import mne
+    >>> from riemattn import MAttClassifier, plotting
+    >>> from riemattn.datasets import make_raw
+    >>> epochs = mne.Epochs(make_raw("motor", 40), tmax=3, preload=True, verbose=False)
+    >>> model = MAttClassifier().fit(epochs)
+    >>> figure = plotting.plot_patterns(model, epochs.info)
     """
     net: Any = unwrap(estimator)[0]
     if not hasattr(net, "patterns_"):

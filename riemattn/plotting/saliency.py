@@ -42,6 +42,19 @@ def plot_scalp_maps(
     -------
     Figure
         The figure.
+
+    See Also
+    --------
+    plot_patterns : Maps that can be read as sources.
+
+    Examples
+    --------
+    >>> import mne
+    >>> from riemattn import MAttClassifier, plotting
+    >>> from riemattn.datasets import make_raw
+    >>> epochs = mne.Epochs(make_raw("motor", 40), tmax=3, preload=True, verbose=False)
+    >>> model = MAttClassifier().fit(epochs)
+    >>> figure = plotting.plot_scalp_maps(model, epochs)
     """
     net, trials = unwrap_with(estimator, X)
     info = located(net, info, as_epochs_list(X))
@@ -82,6 +95,18 @@ def plot_saliency(
     -------
     Figure
         The figure.
+
+    See Also
+    --------
+    riemattn.inspection.saliency : The numbers.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, plotting
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> figure = plotting.plot_saliency(model, X, y)
     """
     net, trials = unwrap_with(estimator, X)
     parts, rows = as_epochs_list(trials), np.arange(net.n_channels_)
@@ -112,6 +137,18 @@ def plot_spectrogram(
     -------
     Figure
         The figure.
+
+    See Also
+    --------
+    riemattn.inspection.saliency_spectrogram : The numbers.
+
+    Examples
+    --------
+    >>> from riemattn import MAttClassifier, plotting
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
+    >>> figure = plotting.plot_spectrogram(model, X, y)
     """
     net, trials = unwrap_with(estimator, X)
     return _heat_maps(
