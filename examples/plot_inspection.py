@@ -3,7 +3,8 @@ See what a model learned
 ========================
 
 These simulated trials have a 10 Hz rhythm under C3 and a 13 Hz rhythm under C4. As in motor imagery,
-each hand silences the one on the opposite side.
+each hand silences the one on the opposite side. The model has no linear path here, so that every
+figure describes the whole decision.
 """
 
 import matplotlib.pyplot as plt
@@ -15,12 +16,11 @@ from riemattn.datasets import make_trials
 names = "C3 C4 Cz Fp1 Fp2 F7 F3 Fz F4 F8 T7 T8 P7 P3 Pz P4 P8 O1 O2".split()
 X, classes = make_trials(240, len(names), snr=1, random_state=0)
 info = mne.create_info(names, 128, "eeg").set_montage("easycap-M1")
-epochs, y = (
-    mne.EpochsArray(X, info, verbose=False),
-    [["left hand", "right hand"][k] for k in classes],
-)
+epochs = mne.EpochsArray(X, info, verbose=False)
+y = [["left hand", "right hand"][k] for k in classes]
 
-classifier = MAttClassifier(validation_fraction=0.2, random_state=0).fit(epochs[:180], y[:180])
+classifier = MAttClassifier(linear_share=0, validation_fraction=0.2, random_state=0)
+classifier.fit(epochs[:180], y[:180])
 test, y_test = epochs[180:], y[180:]
 
 # %%

@@ -193,10 +193,8 @@ class _Patched:
     def __getitem__(self, rows: Any) -> NDArray:
         if np.ndim(rows) == 0:
             return self[np.array([rows])][0]
-        chunk, is_kept = (
-            self.data[rows].astype(np.float64),
-            np.array([r in self.kept for r in rows]),
-        )
+        chunk = self.data[rows].astype(np.float64)
+        is_kept = np.array([row in self.kept for row in rows])
         for index in np.flatnonzero(is_kept):
             chunk[index] = self.kept[rows[index]]
         if (again := self.changed[rows] & ~is_kept).any():

@@ -89,9 +89,8 @@ class Hum:
         best = (spectrum * is_near).argmax(1, keepdim=True)
         around = (best + torch.arange(-1, 2)).clamp(0, grid.numel() - 1)
         below, peak, above = spectrum.gather(1, around).unbind(1)
-        vertex = (above - below) / (4 * peak - 2 * (above + below)).clamp_min(
-            1e-300
-        )  # Of a parabola.
+        curvature = (4 * peak - 2 * (above + below)).clamp_min(1e-300)
+        vertex = (above - below) / curvature  # Of a parabola through the three.
         return grid.flatten()[best[:, 0]] + vertex.clamp(-0.5, 0.5) * (offsets[1] - offsets[0])
 
     def _fitted(self, signals: Tensor, shapes: Tensor) -> Tensor:

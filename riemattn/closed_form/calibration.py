@@ -8,9 +8,8 @@ from scipy.optimize import minimize, nnls
 
 N_FOLDS = 4
 MAX_GAIN = 200.0
-BIAS_PRIOR_TRIALS = (
-    10  # The bias stays near the classes' shares, as if so many trials spoke for it.
-)
+# The bias stays near the classes' shares, as if so many trials spoke for it.
+BIAS_PRIOR_TRIALS = 10
 
 
 def consecutive_folds(strata: NDArray) -> NDArray:

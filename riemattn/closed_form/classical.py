@@ -58,10 +58,8 @@ def solve_classical(
 
     The first solution also fixes the path's feature maps.
     """
-    data, is_first = (
-        Training(trials, spectra_of(trials), design, weights, as_logits),
-        not path.n_trials,
-    )
+    data = Training(trials, spectra_of(trials), design, weights, as_logits)
+    is_first = not path.n_trials
     power, waveform, templates = path.decoders.values()
     solutions = [
         _solve_power(power, data, path.sfreq, is_first),  # type: ignore[arg-type]
@@ -83,10 +81,8 @@ def _weigh(held_out: NDArray, prior: NDArray, data: Training) -> tuple[NDArray, 
     """Weigh (3,) the decoders that beat chance, with a bias; band power stands in if none does."""
     if not held_out.any():  # With one trial a class, none could be tested.
         return np.ones(len(held_out)), prior
-    residuals, gains = (
-        data.design - np.average(data.design, 0, data.weights),
-        np.zeros(len(held_out)),
-    )
+    residuals = data.design - np.average(data.design, 0, data.weights)
+    gains = np.zeros(len(held_out))
     chosen = np.array([evidence(each, residuals, data.weights) > CONVINCING for each in held_out])
     if not chosen.any():
         gains[0] = max(1, LEAST_SPREAD / max(held_out[0].std(), 1e-3)) if data.as_logits else 1

@@ -80,20 +80,16 @@ def solve_ridge(
     weights, folds = weights / weights.sum(), folds_of(design, as_logits)
 
     def ridges(rows: NDArray) -> tuple[NDArray, NDArray]:
-        shares, inputs = (
-            (weights[rows] / weights[rows].sum()).astype(features.dtype),
-            features[rows],
-        )
+        shares = (weights[rows] / weights[rows].sum()).astype(features.dtype)
+        inputs = features[rows]
         mean, root = shares @ inputs, np.sqrt(shares)[:, None]
         targets = (root * (design[rows] - shares @ design[rows])).astype(features.dtype)
         inputs -= mean
         inputs *= root
         return _ridges(inputs, targets, _band_gains(inputs, targets, streams)), mean
 
-    prior, held_out = (
-        prior_of(design, weights, as_logits),
-        np.zeros((len(PENALTIES), *design.shape)),
-    )
+    prior = prior_of(design, weights, as_logits)
+    held_out = np.zeros((len(PENALTIES), *design.shape))
     for fold in np.unique(folds[folds >= 0]):
         coefficients, mean = ridges(folds != fold)
         held_out[:, folds == fold] = np.tensordot(

@@ -38,7 +38,7 @@ def adapt(self: Net, X: Any, y: ArrayLike | None = None) -> Net:
     y : array-like of shape (n_trials,), or (n_trials, n_targets) for a regressor, optional
         Their labels or targets. Without, only the offset of the outputs is corrected. That adapts
         to unlabelled data, and assumes that X has the classes in the shares of training, or the
-        mean target of training.
+        mean target of training. The events of Epochs are not read as labels.
 
     Returns
     -------

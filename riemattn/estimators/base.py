@@ -11,14 +11,12 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
-from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
 from skorch.exceptions import NotInitializedError
 
-from riemattn.cleaning.cleaner import Cleaner, warn_of_lost_channels
+from riemattn.cleaning.cleaner import Cleaner
 from riemattn.closed_form.patterns import Components
-from riemattn.estimators import adaptation, parameters, persistence
-from riemattn.estimators.one_trial import quick_outputs
+from riemattn.estimators import adaptation, parameters, persistence, prediction
 from riemattn.estimators.recipe import Recipe, published
 from riemattn.inputs.axes import trials_last_hint, warn_of_swapped_axes
 from riemattn.inputs.labels import unpack_dataset, with_labels
@@ -31,8 +29,7 @@ from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs
 from riemattn.runtime.defaults import threads, torch_defaults
 from riemattn.runtime.devices import resolve_device
-from riemattn.training.batches import Batch, Examples
-from riemattn.training.callbacks import diverged
+from riemattn.training.batches import Examples
 from riemattn.training.loop import Plan, TrainingLoop
 from riemattn.training.loss import can_weigh
 from riemattn.training.nested import check_nested
@@ -359,61 +356,6 @@ class Estimator(TrainingLoop):
                     weight.requires_grad_(flag)
             raise
 
-    # Prediction.
-
-    def forward_iter(
-        self, X: Any, training: bool = False, device: str = "cpu"
-    ) -> Iterator[torch.Tensor]:
-        """Yield the logits or coded targets (batch_size, n_outputs) of trials, on some device."""
-        with torch_defaults():
-            inputs = self._prepare(X)
-            if self.module_.training != training:
-                self.module_.train(training)
-            with torch.inference_mode(not training):
-                size = self._batch_size(training=False, n_rows=len(inputs))
-                outputs = list(self.recipe_.outputs(self, inputs, size))
-        return (output.to(device, copy=True) for output in outputs)
-
-    def score(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
-        """Give a classifier's accuracy or a regressor's R2. ``y`` may come from X, as in :meth:`fit`."""
-        X, y = with_labels(X, y, self._task.is_classification)
-        metric = accuracy_score if self._task.is_classification else r2_score
-        return metric(y, self.predict(X), sample_weight=sample_weight)
-
-    def get_dataset(self, X: Any, y: Any = None) -> Examples:
-        """Prepare trials as the network takes them, with ``y`` coded as the loss takes it."""
-        with torch_defaults():
-            inputs, y = self._prepare(X), X.y if isinstance(X, Examples) else y
-            if y is None or (isinstance(X, Examples) and torch.is_tensor(y)):
-                return X if isinstance(X, Examples) else Examples(inputs, None, None)
-            y = self._task.read(y, len(inputs))
-            coded = torch.from_numpy(self.task_.encode(y))
-            return Examples(inputs, coded, self._answers(y, np.ones(len(y))))
-
-    def _prepare(self, X: Any) -> Inputs:
-        self.check_is_fitted()
-        self._follow_device()
-        X = X.X if isinstance(X, Examples) else X.inputs if isinstance(X, Batch) else X
-        if isinstance(X, Inputs):
-            return X
-        trials, quality = self.cleaner_.clean(self.read_trials(X))
-        warn_of_lost_channels(quality, self.layout_.ch_names)
-        return self.preparation_.transform(trials, self.device_)
-
-    def read_trials(self, X: Any) -> Trials:
-        """Check that X is like the trials in ``fit``, and view it as this model reads it."""
-        repairs = self.recipe_.settings.repair_channels and self.layout_.are_signals
-        return read_trials(X, self.layout_, zero_bads=repairs)
-
-    def _outputs(self, X: Any) -> NDArray:
-        if (quick := quick_outputs(self, X)) is not None:
-            return quick
-        # A scoring callback replaces forward_iter by a cache, which is on the device.
-        outputs = torch.cat(list(self.forward_iter(X, device="cpu"))).detach().double().numpy()
-        if not np.isfinite(outputs).all():
-            raise diverged("the network's outputs are not finite")
-        return outputs
-
     def _follow_device(self) -> None:
         device = resolve_device(self.device)
         if self.initialized_ and device != self.device_:
@@ -460,9 +402,17 @@ class Estimator(TrainingLoop):
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
+    # Methods that have a file of their own.
+
     __post_init__ = parameters.accept
     get_params = parameters.get_params
     set_params = parameters.set_params
+    read_trials = prediction.read_like_training
+    _prepare = prediction.prepare
+    _outputs = prediction.outputs_of
+    get_dataset = prediction.get_dataset
+    forward_iter = prediction.forward_iter
+    score = prediction.score
     adapt = adaptation.adapt
     save_params = persistence.save_params
     load_params = persistence.load_params

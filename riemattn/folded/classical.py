@@ -23,8 +23,9 @@ class FoldedPath:
     def __call__(self, trial: NDArray) -> NDArray:
         """Map a float32 trial (n_channels, n_times) to (n_outputs,)."""
         spectra, total = scipy.fft.rfft(trial, norm="ortho").view(np.float32), self.arrays["bias"]
+        decoders = {"power": self._power, "waveform": self._waveform, "templates": self._templates}
         for name, rows in self.path.in_use.items():
-            features = getattr(self, f"_{name}")(trial, spectra)
+            features = decoders[name](trial, spectra)
             total = total + features.ravel() @ self.arrays["weight"][rows]
         return total
 

@@ -44,9 +44,8 @@ def mean_over_gradients(
             batch = preparation.scaled(trials.read(rows)).requires_grad_()
             # The trials are centred already; doing it again tells the gradient that offsets are ignored.
             centred = preparation.thinned(batch - batch.mean(-1, keepdim=True))
-            outputs = net.task_.comparable(net.infer(inputs.batch(rows) | {"trials": centred})).sum(
-                0
-            )
+            arguments = inputs.batch(rows) | {"trials": centred}
+            outputs = net.task_.comparable(net.infer(arguments)).sum(0)
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (
                 torch.autograd.grad(output, batch, retain_graph=True)[0] for output in outputs

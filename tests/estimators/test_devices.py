@@ -94,6 +94,14 @@ def journey(name, device, folder):
     return estimator, np.append(output(estimator, X), scores)
 
 
+@every_model
+def test_adapting(name, device):
+    estimator = tiny(name, device).fit(X, y)
+    on_cpu = pickle.loads(pickle.dumps(estimator)).set_params(device="cpu")
+    results = [output(each.adapt(X, 1 - y), X) for each in (estimator, on_cpu)]
+    assert_allclose(*results, atol=1e-2)
+
+
 @every_estimator
 def test_training_with_callbacks_and_saving(name, reference, device, tmp_path):
     estimator, results = journey(name, device, tmp_path)

@@ -63,6 +63,12 @@ def test_transformers(path):
     assert_allclose(np.hstack(features), then["transformers"], atol=1e-6)
 
 
+@every("format-*/windowed.pickle")
+def test_whole_recordings(path):
+    then, model = expected(path.parent), pickle.loads(path.read_bytes())
+    assert_allclose(model.predict_proba(list(then["X"])), then["windowed"], atol=1e-4)
+
+
 @every("format-*/network.pickle")
 def test_a_bare_network_and_a_sequence(path):
     then, network = expected(path.parent), pickle.loads(path.read_bytes())

@@ -30,6 +30,19 @@ def estimators():
     yield "MAttClassifier-callbacks", riemattn.MAttClassifier(**COMMON, callbacks=callbacks)
     yield "MAttClassifier-paper", riemattn.MAttClassifier.from_paper("bcic-iv-2a", **COMMON)
     yield "CorAttClassifier-evoked", riemattn.CorAttClassifier(**COMMON, phase_locked=True)
+    yield (
+        "CorAttClassifier-banks",
+        riemattn.CorAttClassifier(**COMMON, n_filters=3, split="filters"),
+    )
+    yield (
+        "MAttRegressor-euclidean",
+        riemattn.MAttRegressor(**COMMON, n_filters=3, attention="euclidean", downsampling=2),
+    )
+    authors = {"positions": "sinusoidal", "causal": True, "attention_dropout": 0.1}
+    yield (
+        "SPDTransNetRegressor-authors",
+        riemattn.SPDTransNetRegressor(**COMMON | SMALL["SPDTransNet"] | authors),
+    )
     yield "SPDTransNetClassifier-nights", riemattn.SPDTransNetClassifier(**COMMON, hidden_width=6)
 
 
@@ -72,6 +85,10 @@ def main(folder):
     chains = [list(pipeline) for pipeline in fitted]  # Without scikit-learn's own version check.
     (folder / "transformers.pickle").write_bytes(pickle.dumps(chains))
     (folder / "sequence.pickle").write_bytes(pickle.dumps(as_input("nights", X)))
+
+    windowed = riemattn.WindowedClassifier(riemattn.MAttClassifier(**COMMON, n_filters=4), 1)
+    expected["windowed"] = windowed.fit(list(X), y).predict_proba(list(X))
+    (folder / "windowed.pickle").write_bytes(pickle.dumps(windowed))
 
     checkpoint = Stop(monitor=None, dirname=str(folder / "checkpoint"))
     whole = riemattn.MAttClassifier(**COMMON, n_filters=4, lr=0.01, callbacks=[checkpoint])
