@@ -192,7 +192,10 @@ def _completed(net: "Estimator", record: Record) -> Record:
         )
     if unknown := sorted(record.settings.keys() - settings_of(type(net)).keys()):
         raise ValueError(f"The model has the settings {unknown} of a newer riemattn. Upgrade.")
-    added = {n: off for n, off in switched_off(type(net)).items() if n not in record.settings}
+    lacking = {
+        n for n, s in settings_of(type(net)).items() if s.scope != "session"
+    } - record.settings.keys()
+    added = {name: off for name, off in switched_off(type(net)).items() if name in lacking}
     return dataclasses.replace(
         record,
         requested=added | record.requested,

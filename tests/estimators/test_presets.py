@@ -139,6 +139,7 @@ def test_it_has_its_papers_training_and_learns(name):
         "batch_size": 16,
         "validation_fraction": 0,
     }
+    quick |= {"max_epochs": 15, "lr": 0.05} if "front_end" in row.arguments else {}
     estimator.set_params(**narrow | quick, sfreq=150, expected_sfreq=None).fit(X[:32], y[:32])
     assert type(estimator.optimizer_) is torch.optim.Adam
     assert estimator.optimizer_.param_groups[0]["weight_decay"] == weight_decay
