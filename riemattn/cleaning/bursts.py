@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.cleaning.evidence import by_group, ratio, tells_labels, where_needed
+from riemattn.cleaning.evidence import by_group, label_groups, ratio, tells_labels, where_needed
 from riemattn.cleaning.windows import envelope, middle, window_means
 
 # As a window's power over that of the trial's typical window, and a trial's over the typical trial's.
@@ -76,7 +77,10 @@ def _powers(signals: Tensor, precision: Tensor) -> Tensor:
 
 def _limit(values: Tensor, design: Tensor, least: float) -> NDArray:
     """Allow what is low in each class, as over half of it may be spoilt; or all, if it tells labels."""
-    limit = (3 * by_group(values, design, 0.25).amax(0)).clamp_min(least)
+    groups = [np.arange(len(values)), *label_groups(design.numpy())]
+    # Of a small class nearly every trial may be spoilt by chance, so its lowest has to speak for it.
+    lows = [values[rows].quantile(np.clip((len(rows) - 8) / 32, 0, 0.25), 0) for rows in groups]
+    limit = (3 * torch.stack(lows).amax(0)).clamp_min(least)
     if tells_labels((values / limit).clamp_min(1).log(), design):
         limit = torch.maximum(limit, 3 * by_group(values, design, 0.9).amax(0))
     return limit.numpy()

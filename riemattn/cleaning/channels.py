@@ -1,5 +1,6 @@
 """Notice an electrode that has gone flat or wild, and rebuild it from the others."""
 
+import functools
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.cleaning.evidence import by_group, power, ratio, where_needed
+from riemattn.cleaning.rebuilding import band_precisions, conditional, rebuilt
 from riemattn.cleaning.windows import envelope, middle, window_means
 
 SHRINKAGE = 0.01
@@ -19,9 +21,7 @@ MOST_LOST = 0.25
 
 def learn_precision(signals: Tensor) -> Tensor:
     """Invert the covariance (n_channels, n_channels) of scaled trials, in which no burst stands out."""
-    loudness = window_means(signals.square().mean(1)).clamp_min(1e-3)
-    even = signals * envelope(loudness.rsqrt(), signals.shape[-1]).unsqueeze(1)
-    flat = even.transpose(0, 1).flatten(1)
+    flat = _evened(signals).transpose(0, 1).flatten(1)
     covariance = flat @ flat.T
     covariance /= covariance.diagonal().mean().clamp_min(1e-300)
     return torch.linalg.inv(covariance + SHRINKAGE * torch.eye(len(flat), dtype=flat.dtype))
@@ -34,10 +34,14 @@ def residuals(signals: Tensor, precision: Tensor) -> Tensor:
 
 @dataclass
 class Repair:
-    """Holds each channel's ``flat`` and ``wild`` level (n_channels,); negative and infinite if unused."""
+    """Holds each channel's ``flat`` and ``wild`` level, and the ``precisions`` to rebuild it by.
+
+    The levels (n_channels,) are negative and infinite for a channel that is not used.
+    """
 
     flat: NDArray
     wild: NDArray
+    precisions: NDArray
 
     @classmethod
     def learn(cls, signals: Tensor, design: Tensor, is_used: Tensor) -> Self:
@@ -45,7 +49,8 @@ class Repair:
         flat = by_group(_overall_levels(signals, is_used), design, 0.1).amin(0) / 4
         wild = by_group(_sustained_levels(signals, is_used), design, 0.9).amax(0) * 4
         flat, wild = flat.clamp(DEAD, FLAT).where(is_used, -1), wild.clamp_min(WILD)
-        return cls(flat.numpy(), wild.where(is_used, torch.inf).numpy())
+        precisions = band_precisions(_evened(signals))
+        return cls(flat.numpy(), wild.where(is_used, torch.inf).numpy(), precisions.numpy())
 
     def apply(self, signals: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         """Treat scaled trials (n_trials, n_channels, n_times), and mark (n_trials, n_channels) the lost."""
@@ -55,29 +60,23 @@ class Repair:
         if torch.compiler.is_exporting() or is_loud.any():
             # A blink or a strong rhythm is loud too, but shows in other channels as well.
             lost = lost | is_loud & (2 * power(residuals(signals, precision)) > power(signals))
-
-        def regress(some: Tensor, missing: Tensor) -> Tensor:
-            kept = some * ~missing.unsqueeze(2)
-            return kept - _conditional(precision, missing) @ precision @ kept
-
-        return where_needed(lost.any(1), regress, signals, lost), lost
+        rebuild = functools.partial(rebuilt, precisions=torch.from_numpy(self.precisions))
+        return where_needed(lost.any(1), rebuild, signals, lost), lost
 
     def is_doubtful(self, lost: Tensor, precision: Tensor) -> Tensor:
         """Mark the trials (n_trials,) whose other channels cannot stand in for the lost ones."""
         doubtful = lost.sum(1) > MOST_LOST * (self.flat > 0).sum()
         if lost.any():
             patterns, index = lost.unique(dim=0, return_inverse=True)
-            left = _conditional(precision, patterns).diagonal(dim1=1, dim2=2)
+            left = conditional(precision, patterns).diagonal(dim1=1, dim2=2)
             explained = 1 - left / torch.linalg.inv(precision).diagonal()
             doubtful |= (explained < LEAST_EXPLAINED).any(1)[index]
         return doubtful
 
 
-def _conditional(precision: Tensor, lost: Tensor) -> Tensor:
-    """Give the covariance (n_trials, n, n) of the lost channels given the others, and zero elsewhere."""
-    both = lost.unsqueeze(1) & lost.unsqueeze(2)
-    identity = torch.eye(len(precision), dtype=precision.dtype)
-    return torch.linalg.inv(torch.where(both, precision, identity)) * both
+def _evened(signals: Tensor) -> Tensor:
+    loudness = window_means(signals.square().mean(1)).clamp_min(1e-3)
+    return signals * envelope(loudness.rsqrt(), signals.shape[-1]).unsqueeze(1)
 
 
 def _overall_levels(signals: Tensor, counts: Tensor) -> Tensor:

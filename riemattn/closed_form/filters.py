@@ -94,7 +94,7 @@ def design_filters(
     weights[: len(bands)] = (filters @ basis.T).unsqueeze(-1) * kernels[bands].unsqueeze(1)
     if mixed:
         weights /= padded_convolution(sources, weights).std((0, 2)).clamp_min(1e-6)[:, None, None]
-        weights = torch.einsum("ab,bck->ack", _cosine_basis(len(weights)), weights)
+        weights = torch.einsum("ab,bck->ack", cosine_basis(len(weights)), weights)
     weights *= sources.std((0, 2)).unsqueeze(-1)  # The first norm will divide by this.
     weights /= weights.square().mean((1, 2), keepdim=True).sqrt().clamp_min(1e-12)
     spatial[: len(basis)] = WEIGHT_SIZE * basis.shape[1] ** 0.5 * basis
@@ -182,7 +182,7 @@ def _band_kernels(size: int) -> Tensor:
     return window * torch.cos(2 * torch.pi * frequencies * (torch.arange(size) - size // 2))
 
 
-def _cosine_basis(size: int) -> Tensor:
+def cosine_basis(size: int) -> Tensor:
     """Make the orthogonal DCT-IV matrix, which spreads every input over all outputs."""
     index = torch.arange(size) + 0.5
     return (2 / size) ** 0.5 * torch.cos(torch.pi / size * torch.outer(index, index))

@@ -99,6 +99,11 @@ def test_a_lost_channel_is_rebuilt_in_its_own_trials(fault):
     assert_array_equal(quality.repaired, expected)
     assert error(found[expected], X[expected]) < 0.25
     assert not quality.doubtful.any()
+    # No direction is left without power, which a logarithm would magnify.
+    lowest = [
+        np.log(np.linalg.eigvalsh(each[:10] @ each[:10].mT)[:, 0]).mean() for each in (found, X)
+    ]
+    assert lowest[0] == pytest.approx(lowest[1], abs=1)
 
 
 def test_a_channel_that_the_others_do_not_explain_is_doubtful():

@@ -13,7 +13,7 @@ from riemattn.datasets import make_trials
 from riemattn.inspection import attention_weights, signal_quality
 from riemattn.nn.attention import FlatAttention
 from riemattn.nn.trust import trust_in
-from tests.estimators.zoo import as_epochs, every_model, make, output, published_classifiers
+from tests.estimators.zoo import as_epochs, data, every_model, make, output, published_classifiers
 
 SFREQ, OFF = 128.0, ("remove_drift", "remove_hum", "repair_channels", "mute_bursts")
 X, y = make_trials(80, 6, 256, sfreq=SFREQ, snr=2, random_state=0)
@@ -134,3 +134,12 @@ def test_presets_have_no_remedies_and_clean_trials_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert fitted("MAttClassifier").score(TEST, y[60:]) > 0.8
+
+
+def test_a_small_class_that_is_mostly_spoilt_by_chance_does_not_excuse_bursts():
+    trials, labels = data(32, 4, 128, n_classes=4)
+    counts = [7, 3, 3, 3]
+    spoilt = np.concatenate([np.flatnonzero(labels == k)[:n] for k, n in enumerate(counts)])
+    trials[spoilt, :, 40:56] *= 12
+    quality = signal_quality(make("MAttClassifier", max_epochs=0).fit(trials, labels), trials)
+    assert np.flatnonzero(quality.trust.min(1) < 0.5).tolist() == sorted(spoilt)
