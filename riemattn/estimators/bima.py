@@ -185,7 +185,10 @@ class BiMARecipe(Recipe[BiMASettings]):
     def solve(self, network: BiMA, preparation: Signals, train: Examples) -> None:
         """Fit the classical decoders, which know more of band power than this network does."""
         if network.linear:
-            classical.solve_and_share(self, network.linear, train, classical.LOCKED_SHARE)
+            # Once it has the trials to train in full, it reads a waveform as well as they do.
+            most, counts = classical.LOCKED_SHARE, (100, classical.FULL_TRAINING_TRIALS)
+            locked = float(np.interp(len(train), counts, (most, 0.6)))
+            classical.solve_and_share(self, network.linear, train, most, locked)
 
     def locate_attention(self, network: BiMA, layer: str, received: NDArray, times: NDArray) -> Any:
         """Place the spectral tokens by frequency, with real and imaginary parts together."""

@@ -45,11 +45,13 @@ def share_so_far(recipe: Recipe) -> float:
     return given_or(recipe.settings.linear_share, 1.0)
 
 
-def solve_and_share(recipe: Recipe, path: Any, train: Examples, unlocked_share: float) -> None:
-    """Solve a network's path, and settle its share: ``unlocked_share`` at most for band power."""
+def solve_and_share(
+    recipe: Recipe, path: Any, train: Examples, unlocked: float, locked: float = LOCKED_SHARE
+) -> None:
+    """Solve a network's path, and settle its share, given the most for band power and for a waveform."""
     locking = solve_classical_path(path, train, recipe.task, recipe.seed)
     if is_auto(recipe.settings.linear_share):
-        full = unlocked_share + locking * (LOCKED_SHARE - unlocked_share)
+        full = unlocked + locking * (locked - unlocked)
         # Above zero, as a saved model with a share of zero has no path.
         share = max(0.01, round(full * left_to_the_path(recipe, len(train)), 2))
         recipe.settings.linear_share = path.share = share
