@@ -23,7 +23,7 @@ def flicker(n_trials, locked):
     phases = y if locked else rng.uniform(0, 7, n_trials)
     frequencies = 12 if locked else 9 + 4 * y[:, None]
     waves = np.sin(2 * np.pi * frequencies * TIMES + 1.5 * phases[:, None])
-    return rng.normal(size=(n_trials, 4, 96)) + np.array([0.5, 0.5, 0.3, 0])[:, None] * waves[
+    return rng.normal(size=(n_trials, 4, 96)) + np.array([0.7, 0.7, 0.4, 0])[:, None] * waves[
         :, None
     ], y
 
