@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from riemattn.backend.defaults import torch_defaults
 from riemattn.estimators.base import Estimator
 from riemattn.inputs.amplitude import CLIP
 from riemattn.inputs.tasks import Targets
 from riemattn.inspection.unwrapping import bare
 from riemattn.preparation.signals import Signals
-from riemattn.runtime.defaults import torch_defaults
 
 
 @torch_defaults()

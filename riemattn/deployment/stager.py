@@ -8,12 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import warn_of_lost_channels
 from riemattn.inputs.sequence import EpochSequence, Nights
 from riemattn.inputs.tasks import Targets
 from riemattn.inspection.unwrapping import bare
 from riemattn.preparation.sleep import SleepWindows
-from riemattn.runtime.defaults import torch_defaults
 
 
 class OnlineStager:

@@ -10,9 +10,9 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.closed_form.correction import solve_correction
 from riemattn.inputs.amplitude import rough_amplitude
-from riemattn.runtime.defaults import threads, torch_defaults
 from riemattn.training.batches import Examples
 
 if TYPE_CHECKING:

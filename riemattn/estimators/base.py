@@ -14,6 +14,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from skorch.exceptions import NotInitializedError
 
+from riemattn.backend.defaults import threads, torch_defaults
+from riemattn.backend.devices import resolve_device
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.closed_form.patterns import Components
 from riemattn.estimators import adaptation, parameters, persistence, prediction
@@ -27,8 +29,6 @@ from riemattn.inputs.targets import read_weights
 from riemattn.inputs.trials import Labelled, Trials
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs
-from riemattn.runtime.defaults import threads, torch_defaults
-from riemattn.runtime.devices import resolve_device
 from riemattn.training.batches import Examples
 from riemattn.training.loop import Plan, TrainingLoop
 from riemattn.training.loss import can_weigh

@@ -8,13 +8,13 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.metrics import accuracy_score, r2_score
 
+from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import warn_of_lost_channels
 from riemattn.estimators.one_trial import quick_outputs
 from riemattn.inputs.labels import with_labels
 from riemattn.inputs.reading import read_trials
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs
-from riemattn.runtime.defaults import torch_defaults
 from riemattn.training.batches import Batch, Examples
 from riemattn.training.callbacks import diverged
 

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, Reg
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.base import Estimator
 from riemattn.inputs import rules
@@ -24,7 +25,6 @@ from riemattn.inputs.recordings import (
 from riemattn.inputs.tasks import Classes, Targets
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format
-from riemattn.runtime.defaults import torch_defaults
 
 COPIED_VALUES = 2**25  # The most that an estimator which needs an array is fitted on.
 PREDICTED_VALUES = 2**22

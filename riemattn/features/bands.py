@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import butter, sosfilt, sosfilt_zi
 
+from riemattn.backend.iir import zero_phase
 from riemattn.inputs.rules import Rule, one_of
-from riemattn.kernels.iir import zero_phase
 
 Bands = list[list[float]]
 

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
+from riemattn.backend.matrices import jacobi_eigh
 from riemattn.geometry.linalg import MAX_SIZE
-from riemattn.kernels.matrices import jacobi_eigh
 
 
 def eigh(matrices: NDArray) -> tuple[NDArray, NDArray]:

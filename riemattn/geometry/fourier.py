@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from riemattn.backend.simd import LANES
+from riemattn.backend.spectra import multiply_spectra
+from riemattn.backend.threads import in_threads
 from riemattn.geometry.precision import full_precision
-from riemattn.kernels.simd import LANES
-from riemattn.kernels.spectra import multiply_spectra
-from riemattn.kernels.threads import in_threads
 
 # Measured: for fewer trials, transforming the kernels costs more than it saves.
 MIN_TRIALS = 8

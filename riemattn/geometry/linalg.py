@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from riemattn.backend.matrices import cholesky_solve, jacobi_eigh
+from riemattn.backend.threads import in_threads
 from riemattn.geometry.precision import full_precision
-from riemattn.kernels.matrices import cholesky_solve, jacobi_eigh
-from riemattn.kernels.threads import in_threads
 
 # Measured: outside these bounds LAPACK is as fast as the batch-vectorised kernels.
 MIN_BATCH = 6

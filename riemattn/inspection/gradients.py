@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from riemattn.backend.defaults import torch_defaults
 from riemattn.estimators.base import Estimator
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import consecutive
-from riemattn.runtime.defaults import torch_defaults
 
 
 @torch_defaults()

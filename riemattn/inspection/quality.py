@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import SignalQuality
 from riemattn.inspection.unwrapping import unwrap_with
-from riemattn.runtime.defaults import torch_defaults
 
 
 @torch_defaults()

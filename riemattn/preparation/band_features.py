@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from scipy.signal import butter, iirnotch, tf2sos
 
+from riemattn.backend.iir import zero_phase
 from riemattn.features import FilterBankDE, PCARankReducer, TangentSpace
 from riemattn.features.bands import resolve_bands
 from riemattn.features.covariances import sample_covariances
@@ -16,7 +17,6 @@ from riemattn.features.filter_bank import filter_into
 from riemattn.geometry.flat import upper_triangle
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
-from riemattn.kernels.iir import zero_phase
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs, trust_of
 
 FEATURE_SIZE = 0.1  # Of the weighted features. Small inputs keep the network near linear at first.

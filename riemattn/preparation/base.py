@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from riemattn.backend.devices import has_room
 from riemattn.inputs.trials import Trials
-from riemattn.runtime.devices import has_room
 
 State = TypeVar("State")
 

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from riemattn.backend.devices import on_host
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format, damaged
-from riemattn.runtime.devices import on_host
 from riemattn.saving.migrations import upgraded
 from riemattn.saving.record import Record
 

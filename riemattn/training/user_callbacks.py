@@ -8,7 +8,7 @@ from typing import Any
 from skorch.callbacks import Callback, EarlyStopping, LRScheduler, ParamMapper, WandbLogger
 from skorch.utils import freeze_parameter, unfreeze_parameter
 
-from riemattn.runtime.devices import on_host
+from riemattn.backend.devices import on_host
 
 
 def watches_validation(callback: Callback) -> bool:

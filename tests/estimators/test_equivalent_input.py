@@ -7,7 +7,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from riemattn.runtime import devices
+from riemattn.backend import devices
 from tests.estimators.zoo import (
     REGRESSORS,
     as_epochs,

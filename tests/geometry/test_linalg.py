@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from riemattn.backend import simd
 from riemattn.geometry import eigh, logm
 from riemattn.geometry.linalg import solve_positive
-from riemattn.kernels import simd
 from tests.checks import random_spd, with_spectrum
 from tests.plain.matrices import log
 

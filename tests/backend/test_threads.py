@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+from riemattn.backend import threads
+from riemattn.backend.threads import in_threads
 from riemattn.geometry import eigh
-from riemattn.kernels import threads
-from riemattn.kernels.threads import in_threads
 from tests.checks import random_spd
 
 

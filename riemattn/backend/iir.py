@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import sosfilt_zi
 
-from riemattn.kernels.simd import LANES, aligned_zeros, compiled, load, store
+from riemattn.backend.simd import LANES, aligned_zeros, compiled, load, store
 
 
 def zero_phase(sections: NDArray, signals: NDArray) -> NDArray:

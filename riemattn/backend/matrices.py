@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.kernels.simd import (
+from riemattn.backend.simd import (
     LANES,
     aligned_zeros,
     compiled,

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.signal import butter, sosfiltfilt
 
-from riemattn.kernels.iir import zero_phase
+from riemattn.backend.iir import zero_phase
 
 
 @given(

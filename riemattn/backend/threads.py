@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import torch
 
-from riemattn.kernels.simd import LANES
+from riemattn.backend.simd import LANES
 
 # About a millisecond of arithmetic. Waking a thread for less costs more than it saves.
 MIN_OPERATIONS = 2**24

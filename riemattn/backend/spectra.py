@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.kernels.simd import LANES, compiled, load, store, swap_pairs
+from riemattn.backend.simd import LANES, compiled, load, store, swap_pairs
 
 
 @compiled

@@ -1,0 +1,1 @@
+"""Compiled kernels, threads, devices and torch's global defaults. Private."""

@@ -1,1 +1,0 @@
-"""All compiled code: loops that numba vectorises across matrices or signals. Private."""

@@ -1,1 +1,0 @@
-"""Where and how torch runs: devices, threads and its global defaults. Private."""
