@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.closed_form.filters import phase_locking
+from riemattn.classical.evidence import phase_locking
 
 CONVINCING = 6.0  # In standard deviations under the hypothesis of no relation.
 EXTREME_SHARE = 0.2

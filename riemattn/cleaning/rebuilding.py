@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from riemattn.closed_form.filters import cosine_basis
+from riemattn.geometry.fourier import cosine_basis
 
 MAX_BANDS, MAX_ENTRIES = 32, 2**14
 SHRINKAGE = 1e-3

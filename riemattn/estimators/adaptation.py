@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from riemattn.backend.defaults import threads, torch_defaults
-from riemattn.closed_form.correction import solve_correction
+from riemattn.classical.correction import solve_correction
 from riemattn.inputs.amplitude import rough_amplitude
 from riemattn.training.batches import Examples
 

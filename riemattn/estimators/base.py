@@ -17,7 +17,6 @@ from skorch.exceptions import NotInitializedError
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.closed_form.patterns import Components
 from riemattn.estimators import adaptation, parameters, persistence, prediction
 from riemattn.estimators.recipe import Recipe, published
 from riemattn.inputs.axes import trials_last_hint, warn_of_swapped_axes
@@ -30,6 +29,7 @@ from riemattn.inputs.trials import Labelled, Trials
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs
 from riemattn.training.batches import Examples
+from riemattn.training.components import Components
 from riemattn.training.loop import Plan, TrainingLoop
 from riemattn.training.loss import can_weigh
 from riemattn.training.nested import check_nested

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.estimators import classical
+from riemattn.classical import share as classical
 from riemattn.estimators.recipe import Advice, Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.layout import require_samples

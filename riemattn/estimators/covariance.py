@@ -7,15 +7,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.closed_form.filters import (
-    channel_whitening,
-    design_filters,
-    phase_locking,
-)
-from riemattn.closed_form.linear_path import auto_share, solve_path
-from riemattn.closed_form.patterns import Components, components_of
-from riemattn.closed_form.ridge import Stream
-from riemattn.estimators import classical
+from riemattn.classical import share as classical
+from riemattn.classical.decoders import ClassicalPath
+from riemattn.classical.evidence import phase_locking
+from riemattn.classical.fitting import auto_share, solve_path
+from riemattn.classical.ridge import Stream
 from riemattn.estimators.recipe import Advice, Recipe
 from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.axes import are_matrices
@@ -23,13 +19,17 @@ from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, is_auto, setting
 from riemattn.inputs.trials import Labelled, Trials
-from riemattn.nn.classical import ClassicalPath
 from riemattn.nn.covariance_network import CovarianceNetwork, plain_tangent_vectors
 from riemattn.nn.euclidean import EuclideanNetwork
 from riemattn.preparation.downsampling import LOWEST_RATE, useful_factor
 from riemattn.preparation.matrices import Matrices
 from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
+from riemattn.training.components import Components, components_of
+from riemattn.training.first_filters import (
+    channel_whitening,
+    design_filters,
+)
 
 ASSUMED_SFREQ = 128.0
 MAX_MATRIX_SIZE = 256

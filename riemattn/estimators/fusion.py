@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 
-from riemattn.closed_form.linear_path import auto_share, solve_path
-from riemattn.closed_form.ridge import Stream
+from riemattn.classical.fitting import auto_share, solve_path
+from riemattn.classical.ridge import Stream
 from riemattn.estimators.recipe import Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, BANKS, resolve_bands

@@ -11,13 +11,13 @@ from skorch.history import History
 from riemattn.backend.defaults import torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.closed_form.patterns import Components
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.settings import is_auto, plain, settings_of, switched_off
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format
 from riemattn.saving import files
 from riemattn.saving.archive import dump_state, from_bytes, load_state, to_bytes
 from riemattn.saving.record import Record, is_close
+from riemattn.training.components import Components
 from riemattn.training.loop import Plan, TrainingLoop
 from riemattn.training.user_callbacks import portable
 

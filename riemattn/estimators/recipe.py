@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from riemattn.closed_form.patterns import Components
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import TRIALS
@@ -20,6 +19,7 @@ from riemattn.inputs.tasks import Task
 from riemattn.inputs.trials import Labelled, Trials
 from riemattn.preparation.base import Inputs, Preparation, consecutive
 from riemattn.training.batches import Examples
+from riemattn.training.components import Components
 
 Settings = TypeVar("Settings")
 Part = TypeVar("Part")

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from sklearn.metrics import f1_score, make_scorer
 from skorch.callbacks import EpochScoring
 
-from riemattn.closed_form.linear_path import auto_share, solve_path
-from riemattn.closed_form.ridge import Stream
+from riemattn.classical.fitting import auto_share, solve_path
+from riemattn.classical.ridge import Stream
 from riemattn.estimators.recipe import Recipe, published
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, Bands, resolve_bands

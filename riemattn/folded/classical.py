@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from riemattn.classical.decoders import LOWEST_EIGENVALUE, ClassicalPath
 from riemattn.folded.matrices import compose, eigh, triangle
-from riemattn.nn.classical import LOWEST_EIGENVALUE, ClassicalPath
 
 
 class FoldedPath:

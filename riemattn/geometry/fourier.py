@@ -79,3 +79,9 @@ def _mix(left: Tensor, right: Tensor, size: int, conjugate: bool) -> Tensor:
         lambda rows: multiply_spectra(a[rows], b, conjugate, parts[rows]), len(a), 2 * b.size
     )
     return torch.fft.irfft(product, size)
+
+
+def cosine_basis(size: int) -> Tensor:
+    """Make the orthogonal DCT-IV matrix, which spreads every input over all outputs."""
+    index = torch.arange(size) + 0.5
+    return (2 / size) ** 0.5 * torch.cos(torch.pi / size * torch.outer(index, index))

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from riemattn.geometry.covariance import segment_lengths, segment_moments
 from riemattn.geometry.fourier import padded_convolution
 from riemattn.geometry.precision import full_precision
+from riemattn.geometry.resampling import average_pool
 
 
 class FrontEnd(nn.Module):
@@ -124,14 +125,6 @@ class FoldedNorm(nn.BatchNorm1d):
             self.running_var.lerp_(variance.detach() * (count / (count - 1)), self.momentum)
         gain = self.weight * (variance + self.eps).rsqrt()
         return gain, self.bias - gain * mean
-
-
-def average_pool(signals: Tensor, size: int) -> Tensor:
-    """Average runs of samples, (..., n_times) to (..., n_times // size), dropping any left over."""
-    if size == 1:
-        return signals
-    runs = signals[..., : signals.shape[-1] // size * size].unflatten(-1, (-1, size))
-    return runs @ signals.new_full((size,), 1 / size)
 
 
 def _pooled_moments(means: Tensor, covariances: Tensor, n_times: int) -> tuple[Tensor, Tensor, int]:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from riemattn.classical.linear_path import LinearPath
 from riemattn.nn.attention import AttentionMap
-from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.structured_attention import EncoderLayer, check_triangular
 from riemattn.nn.trust import weighted_mean

@@ -1,32 +1,15 @@
 """Lower the sampling rate, where the training trials show nothing of use at high frequencies."""
 
-import functools
 import math
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy.signal import firwin
 from torch import Tensor
 
 LOWEST_RATE = 120.0  # Hz
 PASSBAND = 0.4  # Of the new rate.
 MIN_TIMES = 32
-HALF_WIDTH = 8  # Of the filter, in new samples.
 NEGLIGIBLE_POWER = 1e-4
-
-
-def downsampled(trials: Tensor, factor: int) -> Tensor:
-    """Low-pass and thin (n_trials, n_channels, n_times) to ``ceil(n_times / factor)`` samples."""
-    if factor == 1:
-        return trials
-    padded = torch.nn.functional.pad(
-        trials, (HALF_WIDTH * factor, (HALF_WIDTH + 1) * factor - 1), "replicate"
-    )
-    n_kept, taps = -(-trials.shape[2] // factor), torch.from_numpy(_taps(factor)).to(trials)
-    # In polyphase form: one product gives each block's part in each output that it reaches.
-    parts = taps @ padded[..., : (n_kept + 2 * HALF_WIDTH) * factor].unflatten(2, (-1, factor)).mT
-    return parts.unfold(3, 2 * HALF_WIDTH + 1, 1).diagonal(dim1=2, dim2=4).sum(3)
 
 
 def useful_factor(trials: Tensor, design: Tensor, sfreq: float) -> int:
@@ -57,9 +40,3 @@ def _goes_with(features: Tensor, targets: Tensor) -> bool:
 
 def _standardised(values: Tensor) -> Tensor:
     return torch.nn.functional.normalize(values - values.mean(0), dim=0)
-
-
-@functools.cache
-def _taps(factor: int) -> NDArray:
-    taps = firwin(2 * HALF_WIDTH * factor + 1, 0.95 / factor, window=("kaiser", 5))
-    return np.pad(taps, (0, factor - 1)).reshape(-1, factor)

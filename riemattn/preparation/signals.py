@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.backend.devices import has_room
+from riemattn.geometry.resampling import downsampled
 from riemattn.inputs.amplitude import channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs, take, trust_of
-from riemattn.preparation.downsampling import downsampled
 
 
 @dataclass

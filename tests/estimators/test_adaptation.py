@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from riemattn import Covariances
-from riemattn.closed_form import correction
+from riemattn.classical import correction
 from riemattn.estimators.base import Estimator
 from tests.estimators.zoo import class_of, data, each_task, every_estimator, make, output
 from tests.moabb_data import evaluate

@@ -8,10 +8,10 @@ from scipy.linalg import logm
 from scipy.signal import firwin
 
 from riemattn import MAttClassifier
+from riemattn.classical.decoders import band_covariances, spectra_of
 from riemattn.datasets import make_trials
+from riemattn.geometry.resampling import downsampled
 from riemattn.inspection import saliency
-from riemattn.nn.classical import band_covariances, spectra_of
-from riemattn.preparation.downsampling import downsampled
 from tests.checks import assert_same_function
 from tests.estimators.zoo import SFREQ, data, make
 

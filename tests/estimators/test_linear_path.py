@@ -5,8 +5,8 @@ from scipy.special import softmax
 from sklearn.linear_model import Ridge
 
 from riemattn import EpochSequence
-from riemattn.closed_form import linear_path, ridge
-from riemattn.closed_form.ridge import Stream, solve_ridge
+from riemattn.classical import fitting, ridge
+from riemattn.classical.ridge import Stream, solve_ridge
 from tests.estimators.zoo import data, make
 
 both_models = pytest.mark.parametrize("model", ["SpatioTemporalFusion", "SPDTransNet"])
@@ -90,8 +90,8 @@ def test_it_reads_an_epochs_neighbours():
 
 @both_models
 def test_many_trials_are_left_to_the_network(model, monkeypatch):
-    monkeypatch.setattr(linear_path, "FEW_TRIALS", 10)
-    monkeypatch.setattr(linear_path, "MANY_TRIALS", 20)
+    monkeypatch.setattr(fitting, "FEW_TRIALS", 10)
+    monkeypatch.setattr(fitting, "MANY_TRIALS", 20)
     classifier = make(f"{model}Classifier").fit(*data())
     assert (classifier.linear_share_, classifier.module_.linear) == (0, None)
 
@@ -114,7 +114,7 @@ def test_a_warm_fit_is_averaged_in():
 
 
 def test_many_trials_are_solved_in_parts(monkeypatch):
-    monkeypatch.setattr(linear_path, "MAX_TRIALS_A_SOLUTION", 20)
+    monkeypatch.setattr(fitting, "MAX_TRIALS_A_SOLUTION", 20)
     X, y = data(80)
     classifier = make(CLASSIFIER, linear_share=1).fit(X[:60], y[:60])
     assert classifier.module_.linear.n_trials == 60

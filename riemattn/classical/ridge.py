@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from riemattn.closed_form.calibration import calibrate, consecutive_folds
+from riemattn.classical.calibration import calibrate, consecutive_folds
 
 PENALTIES = np.geomspace(0.03, 30, 7)  # As multiples of the Gram matrix's mean eigenvalue.
 IRRELEVANT = 0.02  # What is left of a band that predicts no better than chance.

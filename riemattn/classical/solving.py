@@ -7,12 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.closed_form.calibration import Calibration, calibrate, evidence, target_gains
-from riemattn.closed_form.ridge import Solution, Stream, folds_of, prior_of, solve_ridge
-from riemattn.geometry.flat import diagonal_of, identity_like
-from riemattn.geometry.linalg import eigh
-from riemattn.geometry.precision import full_precision
-from riemattn.nn.classical import (
+from riemattn.classical.calibration import Calibration, calibrate, evidence, target_gains
+from riemattn.classical.decoders import (
     BandPower,
     ClassicalPath,
     Templates,
@@ -22,7 +18,11 @@ from riemattn.nn.classical import (
     spectra_of,
     tangent_vectors,
 )
-from riemattn.nn.front_end import average_pool
+from riemattn.classical.ridge import Solution, Stream, folds_of, prior_of, solve_ridge
+from riemattn.geometry.flat import diagonal_of, identity_like
+from riemattn.geometry.linalg import eigh
+from riemattn.geometry.precision import full_precision
+from riemattn.geometry.resampling import average_pool
 
 RHYTHMS = [(0.5, 4), (4, 8), (8, 13), (13, 30), (30, 48)]
 WIDE_BANDS = [(0.5, 7), (7, 35), (35, 48)]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from riemattn.closed_form.linear_path import solve_classical_path
+from riemattn.classical.fitting import solve_classical_path
 from riemattn.estimators.recipe import Recipe
 from riemattn.inputs.settings import given_or, is_auto
 from riemattn.training.batches import Examples

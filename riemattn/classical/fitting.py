@@ -9,11 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.closed_form.classical import solve_classical
-from riemattn.closed_form.ridge import Stream, solve_ridge
+from riemattn.classical.decoders import ClassicalPath
+from riemattn.classical.linear_path import LinearPath
+from riemattn.classical.ridge import Stream, solve_ridge
+from riemattn.classical.solving import solve_classical
 from riemattn.inputs.tasks import Task
-from riemattn.nn.classical import ClassicalPath
-from riemattn.nn.linear_path import LinearPath
 
 # Between so many training trials "auto" hands over to the network.
 FEW_TRIALS, MANY_TRIALS = 1000, 4000

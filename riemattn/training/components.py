@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.closed_form.filters import contrasts_of
+from riemattn.classical.evidence import contrasts_of
 from riemattn.geometry.fourier import padded_convolution
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.spectral import invsqrtm

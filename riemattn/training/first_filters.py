@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from riemattn.classical.evidence import contrasts_of, of_equal_power
 from riemattn.geometry.flat import diagonal_of, identity_like
-from riemattn.geometry.fourier import padded_convolution
+from riemattn.geometry.fourier import cosine_basis, padded_convolution
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.nn.front_end import FrontEnd
@@ -28,35 +29,8 @@ class _Candidates(NamedTuple):
 @full_precision
 def channel_whitening(trials: Tensor, shrinkage: float = 0.05) -> Tensor:
     """Find the map (n_channels, n_channels) that decorrelates trials (n_trials, n_channels, n_times)."""
-    covariance = _channel_covariance(_of_equal_power(trials))
+    covariance = _channel_covariance(of_equal_power(trials))
     return invsqrtm(covariance + shrinkage * identity_like(covariance))
-
-
-@full_precision
-def phase_locking(trials: Tensor, design: Tensor) -> float:
-    """Measure how much more alike the waveforms of trials are when their targets are alike.
-
-    Parameters
-    ----------
-    trials : Tensor, shape (n_trials, n_channels, n_times)
-        The trials.
-    design : Tensor, shape (n_trials, n_outputs)
-        One-hot labels, or standardised targets.
-
-    Returns
-    -------
-    float
-        A Mantel statistic: about standard normal if the targets leave no trace in the waveform.
-    """
-    waveforms = _of_equal_power(trials).flatten(1)
-    contrasts = contrasts_of(design)
-    pairs = 1 - torch.eye(len(trials))
-    waveforms = waveforms - waveforms.mean(0)
-    alike = waveforms @ waveforms.T * pairs
-    alike = (alike - alike.sum() / pairs.sum()) * pairs
-    expected = contrasts @ contrasts.T * pairs
-    spread = (2 * expected.square().sum() * alike.square().sum() / pairs.sum()).sqrt()
-    return float((expected * alike).sum() / spread) if spread > 0 else 0.0
 
 
 @torch.no_grad()
@@ -83,7 +57,7 @@ def design_filters(
         Whether to rotate the filters into each other, which turns their powers into correlations.
     """
     spatial, temporal = front_end.spatial.weight, front_end.temporal.weight
-    trials = front_end.whitening.cpu() @ _of_equal_power(trials)
+    trials = front_end.whitening.cpu() @ of_equal_power(trials)
     kernels = _band_kernels(temporal.shape[-1])
     bands, filters = _choose_filters(trials, design, kernels, len(temporal), evoked)
 
@@ -180,22 +154,6 @@ def _band_kernels(size: int) -> Tensor:
     frequencies = torch.arange(min(size, MAX_BANDS)).unsqueeze(1) / (2 * size)
     window = torch.hann_window(size + 2, periodic=False)[1:-1]
     return window * torch.cos(2 * torch.pi * frequencies * (torch.arange(size) - size // 2))
-
-
-def cosine_basis(size: int) -> Tensor:
-    """Make the orthogonal DCT-IV matrix, which spreads every input over all outputs."""
-    index = torch.arange(size) + 0.5
-    return (2 / size) ** 0.5 * torch.cos(torch.pi / size * torch.outer(index, index))
-
-
-def contrasts_of(design: Tensor) -> Tensor:
-    """Find an orthonormal basis (n_trials, rank) of the centred design."""
-    basis, sizes, _ = torch.linalg.svd(design - design.mean(0), full_matrices=False)
-    return basis[:, sizes > 1e-4 * sizes[0]]
-
-
-def _of_equal_power(trials: Tensor) -> Tensor:
-    return trials / trials.square().mean((1, 2), keepdim=True).sqrt().clamp_min(1e-6)
 
 
 def _channel_covariance(trials: Tensor) -> Tensor:

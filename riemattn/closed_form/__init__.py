@@ -1,1 +1,0 @@
-"""Weights that are solved for instead of trained: first filters and ridge fits. Private."""
