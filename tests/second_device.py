@@ -128,7 +128,6 @@ def second_device():
     adam = importlib.import_module("torch.optim.adam")
     with (
         patch("riemattn.estimators.base.resolve_device", resolve),
-        patch("riemattn.estimators.persistence.resolve_device", resolve),
         patch("riemattn.training.loop.torch", TorchWithHostGenerator()),
         patch.object(adam, "_device_dtype_check_for_fused", lambda *args, **kwargs: None),
         Mode(),

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from riemattn.cleaning.evidence import label_groups
 from riemattn.cleaning.remedies import Remedies, Switches, Treated
-from riemattn.cleaning.screen import Screen
 from riemattn.cleaning.windows import count_windows
 from riemattn.inputs.amplitude import channel_gains
 from riemattn.inputs.sequence import Nights
@@ -21,6 +20,7 @@ SAMPLED_VALUES = 2**21
 FEWEST_OF_A_CLASS, MOST_OF_A_CLASS = 16, 128
 MIN_EPOCHS_FOR_OWN_GAINS = 10
 KEPT_BYTES = 2**27
+LEAST_CREDIT = 0.01  # Above zero, so that a class of spoilt trials is still learned.
 
 
 class SignalQuality(NamedTuple):
@@ -47,7 +47,6 @@ class Cleaner:
 
     remedies: Remedies | None = None
     by_recording: bool = False
-    _screen: Screen | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def learn(
@@ -73,11 +72,7 @@ class Cleaner:
         trust = np.ones((n_stored, count_windows(trials.shape[2])), np.float32)
         lost, overall = np.zeros((n_stored, n_channels), bool), np.ones(n_stored)
         doubtful = np.zeros(n_stored, bool)
-        if (
-            (remedies := self.remedies)
-            and not trials.marks
-            and not self._is_one_clean_trial(trials)
-        ):
+        if (remedies := self.remedies) and not trials.marks:
             needed, gains = self._units(trials, remedies)
 
             def treat(rows: NDArray) -> Treated:
@@ -91,19 +86,17 @@ class Cleaner:
                 if remedies.repair and lost[rows].any():
                     precision = torch.from_numpy(remedies.precision)
                     doubtful[rows] = remedies.repair.is_doubtful(result.lost, precision)
-            data = data if data.changed.any() else trials.data
-            cleaned = replace(trials, data=data, marks=Marks(trust, lost.sum(1) > 0))
+            cleaned = replace(
+                trials,
+                data=data if data.changed.any() else trials.data,
+                marks=Marks(trust, lost.sum(1) > 0),
+                is_slow=data.is_slow,
+            )
         else:
             cleaned = trials
         own = trials.rows
         combined = trust[own] * (overall[own] * ~lost[own].all(1))[:, None]
         return cleaned, SignalQuality(combined, lost[own], doubtful[own] | (combined.mean(1) < 0.5))
-
-    def passes(self, centred: NDArray) -> bool:
-        """Tell, erring towards no, whether a centred trial (n_channels, n_times) needs no remedy."""
-        if self.remedies and not self._screen:
-            self._screen = Screen(self.remedies, centred.shape[1])
-        return not self._screen or self._screen.passes(centred)
 
     def for_recording(self, night: Trials) -> "Cleaner":
         """Make a cleaner that treats plain epochs as if they belonged to a night."""
@@ -121,12 +114,6 @@ class Cleaner:
     def restored(cls, saved: dict[str, Any] | None) -> Self:
         """Undo :meth:`saved`."""
         return cls(Remedies.restored(saved["remedies"]), saved["by_recording"]) if saved else cls()
-
-    def _is_one_clean_trial(self, trials: Trials) -> bool:
-        if len(trials) > 1 or isinstance(trials, Nights):
-            return False
-        (trial,) = trials.read()
-        return self.passes(trial - trial.mean(1, keepdims=True))
 
     def _units(self, trials: Trials, remedies: Remedies) -> tuple[Trials, NDArray | None]:
         """Give all the trials that a model will read, and any own gains (n_stored, n_channels)."""
@@ -146,6 +133,16 @@ class Cleaner:
         own = channel_gains(Trials.of(sample)) * (remedies.gains > 0)
         unit = np.median(own[own > 0] / remedies.gains[own > 0]) if own.any() else 1
         return np.where(own > 0, own, unit * remedies.gains)
+
+
+def training_credit(quality: SignalQuality) -> NDArray:
+    """Give the factor (n_trials,) by which each trial counts in training.
+
+    It is the square of the mean trust, since trust scales amplitudes and an error goes with power.
+    A doubtful trial counts half.
+    """
+    credit = quality.trust.mean(1) ** 2 * np.where(quality.doubtful, 0.5, 1)
+    return credit.clip(LEAST_CREDIT)
 
 
 def warn_of_lost_channels(quality: SignalQuality, ch_names: list[str] | None) -> None:

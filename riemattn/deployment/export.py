@@ -8,10 +8,7 @@ from torch import Tensor, nn
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.estimators.base import Estimator
-from riemattn.inputs.amplitude import CLIP
-from riemattn.inputs.tasks import Targets
 from riemattn.inspection.unwrapping import bare
-from riemattn.preparation.signals import Signals
 
 
 @torch_defaults()
@@ -48,33 +45,31 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
     torch.Size([3, 2])
     """
     net = bare(estimator, "Exporting")
-    if not isinstance(net.preparation_, Signals):
+    if not net.preparation_.is_differentiable:
         raise ValueError(
             "Only MAtt, CorAtt and BiMA on plain trials export from the raw signal. Otherwise "
             "export the network alone: `torch.export.export(module_, ...)`."
         )
     example = torch.zeros(2, *net.layout_.shape, dtype=torch.float64)
     return torch.export.export(
-        _WholePath(net, net.preparation_), (example,), dynamic_shapes=[{0: torch.export.Dim.AUTO}]
+        _Program(net), (example,), dynamic_shapes=[{0: torch.export.Dim.AUTO}]
     )
 
 
-class _WholePath(nn.Module):
-    def __init__(self, net: Estimator, preparation: Signals) -> None:
+class _Program(nn.Module):
+    """Chains the parts of a fitted estimator, as torch exports only modules."""
+
+    def __init__(self, net: Estimator) -> None:
         super().__init__()
-        self.remedies, self.preparation, self.task = net.cleaner_.remedies, preparation, net.task_
+        self.remedies = net.cleaner_.remedies
+        self.preparation = net.preparation_
         self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
+        self.task = net.task_
 
     def forward(self, trials: Tensor) -> Tensor:
-        trust = {}
+        trust = None
         if self.remedies:
             treated = self.remedies.apply(trials)
-            trials = treated.signals
-            trust = {"trust": treated.trust.float()} if self.preparation.with_trust else {}
-        gains = torch.from_numpy(self.preparation.state.gains).unsqueeze(1)
-        scaled = ((trials - trials.mean(2, keepdim=True)) * gains).clamp(-CLIP, CLIP).float()
-        outputs = self.network(self.preparation.thinned(scaled), **trust).double()
-        if not isinstance(self.task, Targets):
-            return outputs.softmax(1)
-        targets = outputs * torch.tensor(self.task.scale) + torch.tensor(self.task.offset)
-        return targets[:, 0] if self.task.is_flat else targets
+            trials, trust = treated.signals, treated.trust
+        outputs = self.network(**self.preparation.from_signals(trials, trust))
+        return self.task.decode(outputs.double())

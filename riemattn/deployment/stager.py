@@ -11,7 +11,6 @@ from torch import Tensor
 from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import warn_of_lost_channels
 from riemattn.inputs.sequence import EpochSequence, Nights
-from riemattn.inputs.tasks import Targets
 from riemattn.inspection.unwrapping import bare
 from riemattn.preparation.sleep import SleepWindows
 
@@ -117,6 +116,4 @@ class OnlineStager:
                 rows = (present.cumsum(1) - 1).where(present, -1).to(net.device_)
                 outputs.append(net.module_.mix(net.module_.decide(summaries, rows), pooled, rows))
         joined = torch.cat([each.cpu().double() for each in outputs])
-        if isinstance(net.task_, Targets):
-            return net.task_.decode(joined.numpy())
-        return joined.softmax(1).numpy()
+        return net.task_.decode(joined).numpy()

@@ -2,72 +2,39 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.classical.correction import solve_correction
+from riemattn.estimators.model import Model
+from riemattn.estimators.recipe import Recipe
 from riemattn.inputs.amplitude import rough_amplitude
+from riemattn.inputs.tasks import Classes
+from riemattn.inputs.trials import Trials
 from riemattn.training.batches import Examples
 
-if TYPE_CHECKING:
-    from riemattn.estimators.base import Estimator
-
-Net = TypeVar("Net", bound="Estimator")
-MAX_TRIALS_A_CORRECTION = 256
+MAX_TRIALS_PER_CORRECTION = 256  # The solver is cubic in the trials.
 NUDGE = 0.05
 LEAST_SLOPE = 0.005
-OTHER_UNIT = 30.0
+OTHER_UNIT = 30.0  # Amplitudes that differ by more are not of two people.
+
+Infer = Callable[[dict[str, Tensor]], Tensor]
 
 
-def adapt(self: Net, X: Any, y: ArrayLike | None = None) -> Net:
-    """Adapt the fitted model, in place, to a few trials of a new person or session.
+def check_like_training(read: Callable[[Any], Trials], X: Any, X_target: Any) -> bool:
+    """Tell whether MOABB's calibration trials can be used, and warn if not.
 
-    The network stays as it is, so nothing is forgotten. Its last layer gets a small,
-    regularised correction. See :doc:`/adaptation`.
-
-    Parameters
-    ----------
-    X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
-        Trials with the channels, length, sampling rate and unit of those in ``fit``.
-    y : array-like of shape (n_trials,), or (n_trials, n_targets) for a regressor, optional
-        Their labels or targets. Without, only the offset of the outputs is corrected. That adapts
-        to unlabelled data, and assumes that X has the classes in the shares of training, or the
-        mean target of training. The events of Epochs are not read as labels.
-
-    Returns
-    -------
-    self
-        The adapted estimator. Use ``copy.deepcopy`` first to keep the original.
+    They cannot if steps in front have changed only ``X``.
     """
-    self.check_is_fitted()
-    with self._undone_on_error(), torch_defaults(), threads(1):
-        examples = self.get_dataset(X)
-        if y is not None:
-            design = self.task_.design(self.task_.read(y, len(examples))).astype(float)
-        elif self.mean_design_ is not None:
-            design = np.tile(self.mean_design_, (len(examples), 1))
-        else:
-            raise ValueError(
-                "This model was saved without the mean of its training labels, which adapting "
-                "without `y` needs. Pass `y`, or fit the model again."
-            )
-        self.module_.eval()
-        order = np.random.default_rng(self.seed_).permutation(len(design))
-        for rows in np.array_split(order, math.ceil(len(order) / MAX_TRIALS_A_CORRECTION)):
-            _correct(self, examples, np.sort(rows), design, has_labels=y is not None)
-    return self
-
-
-def adapt_to_target(net: "Estimator", X: Any, X_target: Any, y_target: Any) -> None:
-    """Adapt to the trials that MOABB offers, unless steps in front have changed only ``X``."""
     try:
-        target, own = (np.median(rough_amplitude(net.read_trials(each))) for each in (X_target, X))
+        target = np.median(rough_amplitude(read(X_target)))
+        own = np.median(rough_amplitude(read(X)))
         if not own / OTHER_UNIT <= target <= own * OTHER_UNIT:
             raise ValueError("Their amplitudes differ by far.")
     except ValueError as reason:
@@ -76,29 +43,55 @@ def adapt_to_target(net: "Estimator", X: Any, X_target: Any, y_target: Any) -> N
             "transformers, make the Pipeline with `transform_input=['X_target_labeled']`.",
             stacklevel=3,
         )
+        return False
+    return True
+
+
+def adapt_network(
+    model: Model, network: Any, infer: Infer, examples: Examples, y: Any, class_weight: Any
+) -> None:
+    """Correct a network in place, from examples with labels or targets ``y``, or with None."""
+    task = model.recipe.task
+    if y is not None:
+        design = task.design(task.read(y, len(examples))).astype(float)
+    elif model.mean_design is not None:
+        design = np.tile(model.mean_design, (len(examples), 1))
     else:
-        net.adapt(X_target, y_target)
+        raise ValueError(
+            "This model was saved without the mean of its training labels, which adapting "
+            "without `y` needs. Pass `y`, or fit the model again."
+        )
+    shift = _prior_shift(model, design, y is not None, class_weight)
+    order = np.random.default_rng(model.recipe.seed).permutation(len(design))
+    for part in np.array_split(order, math.ceil(len(order) / MAX_TRIALS_PER_CORRECTION)):
+        rows = np.sort(part)
+        batch = examples.batch(rows)[0]
+        _correct(model.recipe, network.eval(), infer, batch, design[rows], shift, y is not None)
 
 
 @torch.no_grad()
 def _correct(
-    net: "Estimator", examples: Examples, rows: NDArray, design: NDArray, has_labels: bool
+    recipe: Recipe,
+    network: Any,
+    infer: Infer,
+    batch: dict[str, Tensor],
+    design: NDArray,
+    shift: NDArray | float,
+    has_labels: bool,
 ) -> None:
-    batch, last = examples.batch(rows)[0], net.module_.output
-    path = getattr(net.module_, "linear", None)
+    last, path = network.output, recipe.linear_path(network)
     seen: dict[torch.nn.Module, tuple] = {}
     with ExitStack() as hooks:
         for layer in filter(None, (last, path)):
             hooks.enter_context(layer.register_forward_pre_hook(seen.__setitem__))
-        outputs = net.infer(batch)
+        outputs = infer(batch)
     layers = [_Layer(last.weight.T, last.bias, [seen[last][0]])]
     if path:
         layers.append(_Layer(path.weight, path.bias, path.features(seen[path][1])))
-    slopes = [_slope(net, batch, outputs, layer.bias) for layer in layers]
+    slopes = [_slope(infer, batch, outputs, layer.bias) for layer in layers]
     usable = [pair for pair in zip(layers, slopes, strict=True) if pair[1].min() > LEAST_SLOPE]
     kinds = [_array(kind) for layer, _ in usable for kind in layer.kinds] if has_labels else []
-    shifted = _array(outputs) + _prior_shift(net, design, has_labels)
-    found = solve_correction(kinds, shifted, design[rows], net.task_.is_classification)
+    found = solve_correction(kinds, _array(outputs) + shift, design, recipe.task.is_classification)
     weights = iter(found.weights)
     for layer, slope in usable:
         layer.bias.add_(_like(found.bias / len(usable), slope) / slope)
@@ -114,11 +107,11 @@ class _Layer(NamedTuple):
     kinds: list[Tensor]  # Its inputs, in blocks (n_trials, n_features) of one kind each.
 
 
-def _slope(net: "Estimator", batch: dict[str, Tensor], outputs: Tensor, bias: Tensor) -> Tensor:
+def _slope(infer: Infer, batch: dict[str, Tensor], outputs: Tensor, bias: Tensor) -> Tensor:
     """Measure (n_outputs,) how a layer is scaled after it: by a share, an average or a sigmoid."""
     before = bias.clone()
     bias += NUDGE
-    change = net.infer(batch) - outputs
+    change = infer(batch) - outputs
     bias.copy_(before)
     return change.float().mean(0) / NUDGE
 
@@ -127,11 +120,14 @@ def _like(values: NDArray, other: Tensor) -> Tensor:
     return torch.from_numpy(values).float().to(other.device)
 
 
-def _prior_shift(net: "Estimator", design: NDArray, has_labels: bool) -> NDArray | float:
+def _prior_shift(
+    model: Model, design: NDArray, has_labels: bool, class_weight: Any
+) -> NDArray | float:
     """Move logits from the weighted classes of training to those at hand, which teach nothing."""
-    if not net.task_.is_classification or (trained := net.mean_design_) is None:
+    task = model.recipe.task
+    if not isinstance(task, Classes) or model.mean_design is None:
         return 0.0
-    trained = net.task_.weigh(net.classes_, trained.clip(1e-3), net.class_weight)
+    trained = task.weigh(task.classes, model.mean_design.clip(1e-3), class_weight)
     return np.log(design.sum(0) + 0.5 * has_labels + 1e-3) - np.log(trained.clip(1e-9))
 
 

@@ -1,8 +1,11 @@
 """What all estimators share: the path from the user's arguments to a trained network."""
 
 import copy
+import dataclasses
+import json
 import math
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar, Self
@@ -11,56 +14,88 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags
-from skorch.exceptions import NotInitializedError
+from skorch.exceptions import DeviceWarning, NotInitializedError
+from skorch.history import History
+from torch import Tensor
 
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.estimators import adaptation, parameters, persistence, prediction
+from riemattn.estimators.adaptation import adapt_network, check_like_training
+from riemattn.estimators.model import Model
 from riemattn.estimators.recipe import Recipe, published
-from riemattn.inputs.axes import trials_last_hint, warn_of_swapped_axes
+from riemattn.inputs.axes import trials_last_hint
 from riemattn.inputs.labels import unpack_dataset, with_labels
-from riemattn.inputs.layout import Layout, require_samples
+from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import read_trials
-from riemattn.inputs.settings import checked_settings, given_or, is_auto, settings_of
+from riemattn.inputs.settings import checked_settings, given_or, is_auto, settings_of, switched_off
 from riemattn.inputs.targets import read_weights
 from riemattn.inputs.trials import Labelled, Trials
+from riemattn.inputs.versioning import FORMAT_VERSION, check_format
 from riemattn.nn.stochastic import use_generator
-from riemattn.preparation.base import Inputs, Preparation, TensorInputs
-from riemattn.training.batches import Examples
+from riemattn.preparation.base import Inputs, Preparation
+from riemattn.saving import files
+from riemattn.saving.archive import dump_state, from_bytes, load_state, to_bytes
+from riemattn.saving.record import Record
+from riemattn.saving.settings import OtherDefaults, adopted, at_default, check_same_run, completed
+from riemattn.training.batches import Batch, Examples, answers_of
+from riemattn.training.callbacks import diverged
 from riemattn.training.components import Components
 from riemattn.training.loop import Plan, TrainingLoop
-from riemattn.training.loss import can_weigh
 from riemattn.training.nested import check_nested
-from riemattn.training.user_callbacks import watches_validation
+from riemattn.training.user_callbacks import portable, watches_validation
 from riemattn.training.validation import Split, apply_train_split, hold_out
 
-MIN_TIMES = 4
 MIN_AUTO_EPOCHS = 10
-GROUPS_TO_SPARE_ONE = 8
+AUTO_VALIDATION_FRACTION = 0.125
+RECORDINGS_TO_SPARE_ONE = 8
 # Measured: with fewer values in a batch and fewer weights, a second thread gains little.
-VALUES_FOR_THREADS = WEIGHTS_FOR_THREADS = 2**20
+VALUES_FOR_THREADS = 2**20
+WEIGHTS_FOR_THREADS = 2**20
 # Modules draw their first weights from torch's global generator, which threads share.
 _GLOBAL_GENERATOR = threading.Lock()
+_PICKLED_ATTRIBUTES = ("_metadata_request", "_trimmed_for_prediction")
 
 
 class Estimator(TrainingLoop):
-    """Holds a ``task_`` and a ``cleaner_``, and the ``preparation_`` and ``module_`` of its ``recipe_``."""
+    """Holds a network, ``module_``, and the fitted parts around it, ``model_``."""
 
     _recipe: ClassVar[type[Recipe]]
     _task: ClassVar[Any]
-    layout_: Layout
-    recipe_: Recipe
-    cleaner_: Cleaner
-    preparation_: Preparation
+    model_: Model
     module_: Any
     history_: Any
     callbacks_: list[tuple[str, Any]]
     device_: torch.device
-    mean_design_: NDArray | None  # The shares of the classes, or the mean coded targets.
 
     __metadata_request__fit = {"X_target_labeled": True, "y_target_labeled": True}
+
+    @property
+    def recipe_(self) -> Recipe:
+        """The model's resolved settings, and how they make its parts."""
+        return self.model_.recipe
+
+    @property
+    def layout_(self) -> Layout:
+        """What the training trials were like."""
+        return self.model_.recipe.layout
+
+    @property
+    def task_(self) -> Any:
+        """What ``y`` means."""
+        return self.model_.recipe.task
+
+    @property
+    def cleaner_(self) -> Cleaner:
+        """The fitted remedies for dirty trials."""
+        return self.model_.cleaner
+
+    @property
+    def preparation_(self) -> Preparation:
+        """The fitted way from cleaned trials to the network's inputs."""
+        return self.model_.preparation
 
     @classmethod
     def from_paper(cls, dataset: str, **overrides: Any) -> Self:
@@ -118,8 +153,9 @@ class Estimator(TrainingLoop):
         if (X_target_labeled is None) != (y_target_labeled is None):
             raise ValueError("Pass both `X_target_labeled` and `y_target_labeled`, or neither.")
         self._fit(X, y, sample_weight, None, self.warm_start, split_params)
-        if X_target_labeled is not None and len(X_target_labeled):
-            adaptation.adapt_to_target(self, X, X_target_labeled, y_target_labeled)
+        has_target = X_target_labeled is not None and len(X_target_labeled)
+        if has_target and check_like_training(self.read_trials, X, X_target_labeled):
+            self.adapt(X_target_labeled, y_target_labeled)
         return self
 
     def partial_fit(
@@ -146,18 +182,144 @@ class Estimator(TrainingLoop):
         """
         return self._fit(X, y, sample_weight, classes, True, split_params)
 
+    def adapt(self, X: Any, y: ArrayLike | None = None) -> Self:
+        """Adapt the fitted model, in place, to a few trials of a new person or session.
+
+        The network stays as it is, so nothing is forgotten. Its last layer gets a small,
+        regularised correction. See :doc:`/adaptation`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
+            Trials with the channels, length, sampling rate and unit of those in ``fit``.
+        y : array-like of shape (n_trials,), or (n_trials, n_targets) for a regressor, optional
+            Their labels or targets. Without, only the offset of the outputs is corrected. That adapts
+            to unlabelled data, and assumes that X has the classes in the shares of training, or the
+            mean target of training. The events of Epochs are not read as labels.
+
+        Returns
+        -------
+        self
+            The adapted estimator. Use ``copy.deepcopy`` first to keep the original.
+        """
+        self.check_is_fitted()
+        class_weight = getattr(self, "class_weight", None)
+        with self._undone_on_error(), torch_defaults(), threads(1):
+            examples = self.get_dataset(X)
+            adapt_network(self.model_, self.module_, self.infer, examples, y, class_weight)
+        return self
+
+    def score(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
+        """Give a classifier's accuracy or a regressor's R2. ``y`` may come from X, as in :meth:`fit`."""
+        X, y = with_labels(X, y, self._task.is_classification)
+        metric = accuracy_score if self._task.is_classification else r2_score
+        return metric(y, self.predict(X), sample_weight=sample_weight)
+
+    def read_trials(self, X: Any) -> Trials:
+        """Check that X is like the trials in ``fit``, and view it as this model reads it."""
+        return self.recipe_.read(X)
+
+    @torch_defaults()
+    def save_params(
+        self,
+        f_params: Any = None,
+        f_optimizer: Any = None,
+        f_criterion: Any = None,
+        f_history: Any = None,
+        use_safetensors: bool = False,
+        *,
+        f_module: Any = None,
+    ) -> None:
+        """Save the model, and on request what is needed to go on training it.
+
+        Parameters
+        ----------
+        f_params : path or binary file, optional
+            Receives all that prediction needs: settings, shapes, scaling, labels and weights.
+        f_optimizer, f_criterion, f_history : path or file, optional
+            As in skorch.
+        use_safetensors : bool, default=False
+            Whether to write with safetensors instead of ``torch.save``.
+        f_module : path or binary file, optional
+            skorch's other name for ``f_params``.
+        """
+        self.check_is_fitted()
+        if f_params := f_params or f_module:
+            files.write(f_params, to_bytes(self._record(), use_safetensors))
+        for file, part in [(f_optimizer, self.optimizer_), (f_criterion, self.criterion_)]:
+            if file is not None:
+                self.check_training_readiness()
+                files.write(file, dump_state(part.state_dict(), use_safetensors))
+        if f_history is not None:
+            files.write(f_history, json.dumps(self.history.to_list()))
+
+    def load_params(
+        self,
+        f_params: Any = None,
+        f_optimizer: Any = None,
+        f_criterion: Any = None,
+        f_history: Any = None,
+        checkpoint: Any = None,
+        use_safetensors: bool = False,
+        *,
+        f_module: Any = None,
+    ) -> Self:
+        """Load what :meth:`save_params` wrote. The estimator need not be fitted.
+
+        It takes the saved model's settings, except those of training that you have changed.
+
+        Parameters
+        ----------
+        f_params, f_optimizer, f_criterion, f_history : path or file, optional
+            The files.
+        checkpoint : skorch.callbacks.Checkpoint or TrainEndCheckpoint, optional
+            Supplies the files that are not given.
+        use_safetensors : bool, default=False
+            Whether the files were written with safetensors.
+        f_module : path or binary file, optional
+            skorch's other name for ``f_params``.
+
+        Returns
+        -------
+        self
+            The estimator, ready to predict.
+        """
+        if checkpoint is not None and not hasattr(checkpoint, "get_formatted_files"):
+            checkpoint = checkpoint.initialize().checkpoint_
+        with self._undone_on_error(), torch_defaults():
+            if f_history := f_history or getattr(checkpoint, "f_history_", None):
+                self.history_ = History.from_file(f_history)
+            named = {}
+            if checkpoint is not None:
+                self.history_ = self.history_ or History()
+                named = checkpoint.get_formatted_files(self)
+            if source := f_params or f_module or named.get("f_params"):
+                self._load(from_bytes(files.read(source), use_safetensors))
+            for part, given in [("optimizer", f_optimizer), ("criterion", f_criterion)]:
+                if source := given or named.get(f"f_{part}"):
+                    self.check_is_fitted()
+                    state = load_state(files.read(source), use_safetensors)
+                    getattr(self, f"{part}_").load_state_dict(state)
+        return self
+
+    # The steps of a fit. A classifier or regressor adds `_learn_task` and `_weigh`.
+
     def _fit(
         self, X: Any, y: Any, weights: Any, classes: Any, warm: bool, split_params: dict[str, Any]
     ) -> Self:
         self.check_training_readiness()
-        warm, settings = warm and self.initialized_, checked_settings(self)
+        warm = warm and self.initialized_
+        settings = checked_settings(self)
         if self.augment is not None and not warm and is_auto(settings.get("downsampling")):
             settings["downsampling"] = 1  # A transform may have been told the sampling rate.
-        data = self._read(X, y, weights, self.layout_ if warm else None)
+        data = self._read(X, y, weights, self.recipe_ if warm else None)
         with self._undone_on_error(), torch_defaults():
             try:
                 interrupt = self._run(X, data, settings, classes, warm, split_params)
-            except persistence.OtherDefaults as earlier:  # A checkpoint keeps those it began with.
+            except OtherDefaults as earlier:
+                for name, value in earlier.kept.items():
+                    if not is_auto(getattr(self, name)):
+                        setattr(self, name, value)
                 interrupt = self._run(X, data, settings | earlier.kept, classes, warm, split_params)
         if interrupt:
             raise interrupt
@@ -167,31 +329,33 @@ class Estimator(TrainingLoop):
         self, X: Any, data: Labelled, settings: dict, classes: Any, warm: bool, split_params: dict
     ) -> KeyboardInterrupt | None:
         has_new_callbacks = self._begin(warm)
+        counted = data.select(data.weights > 0)
         if warm:
-            self._require_same_model(settings)
+            self.recipe_.check_unchanged(settings)
+            recipe = dataclasses.replace(self.recipe_, seed=self.seed_)
         else:
-            self.layout_ = self._learn_layout(data.trials, settings)
-            self.layout_.warn_of_other_rate(settings["expected_sfreq"])
-            self.task_ = self._learn_task(data.select(data.weights > 0), classes)
-            self.mean_design_ = self.task_.design(data.y[data.weights > 0]).mean(0, float)
-            self._make_recipe(settings)
-        fraction = given_or(settings["validation_fraction"], 0.125 * self._wants_validation(data))
-        train, valid = self._split(data._replace(weights=self._weigh(data)), fraction, split_params)
+            layout = self._recipe.layout_of(data.trials, settings)
+            recipe = self._new_recipe(settings, layout, self._learn_task(counted, classes))
+        fraction = given_or(settings["validation_fraction"], self._auto_fraction(recipe, data))
+        weighed = data._replace(weights=self._weigh(recipe.task, data))
+        train, valid = self._split(recipe, weighed, fraction, split_params)
         with threads(1):
-            if not warm:
-                self.cleaner_ = self._learn_cleaner(train)
-            train = self._cleaned(train)
-            examples = self._examples(train) if warm else self._fit_preparation(train)
-            held_out = valid and self._examples(valid._replace(trials=self._cleaned(valid).trials))
+            if warm:
+                self.model_ = dataclasses.replace(self.model_, recipe=recipe, components=None)
+                examples = self.model_.examples(train, self.device_, to_train=True)
+            else:
+                mean_design = recipe.task.design(counted.y).mean(0, float)
+                self.model_, examples = Model.learn(recipe, train, mean_design, self.device_)
+            held_out = valid and self.model_.examples(valid, self.device_, to_train=False)
             self.plan_ = self._plan(settings, fraction, len(examples))
             if warm:
                 self._renew_optimizer()
             else:
                 self.initialize()
-                self.recipe_.start(self.module_, examples)
-            self.recipe_.solve(self.module_, self.preparation_, examples)
-        self._expose_settings()
-        self._expose(None)
+                recipe.start(self.module_, examples)
+            recipe.solve(self.module_, self.preparation_, examples)
+        self._expose()
+        self._check_weighing(examples, len(recipe.task.names), np.ptp(train.weights) > 0)
         if self.augment is not None and not self.preparation_.is_differentiable:
             raise ValueError(
                 "`augment` needs batches of signals, and this model trains on features or matrices "
@@ -201,74 +365,54 @@ class Estimator(TrainingLoop):
             given = unpack_dataset(X)[0], data.y
             interrupt = self._train((examples, held_out), *given, has_new_callbacks)
             if not interrupt:
-                self._expose(self.recipe_.components(self.module_, self.preparation_, examples))
+                components = recipe.components(self.module_, self.preparation_, examples)
+                self.model_ = dataclasses.replace(self.model_, components=components)
+                self._expose()
         return interrupt
 
-    # The steps of a fit. A classifier or regressor adds `_learn_task` and `_weigh`.
-
-    def _read(self, X: Any, y: Any, weights: Any, layout: Layout | None) -> Labelled:
+    def _read(self, X: Any, y: Any, weights: Any, recipe: Recipe | None) -> Labelled:
         X, y = with_labels(X, y, self._task.is_classification)
-        trials = self.read_trials(X) if layout else read_trials(X, None, self._recipe.shapes)
+        trials = recipe.read(X) if recipe else read_trials(X, None, self._recipe.shapes)
         if hint := trials_last_hint(trials.shape, y):
             raise ValueError(hint)
         return Labelled(trials, self._task.read(y, len(trials)), read_weights(weights, len(trials)))
 
-    def _learn_layout(self, trials: Trials, settings: dict[str, Any]) -> Layout:
-        if not (as_matrices := self._recipe.takes_as_matrices(trials, settings)):
-            require_samples(trials.shape[2], MIN_TIMES, "any model")
-            warn_of_swapped_axes(trials)
-        return Layout.of(trials, self.sfreq, as_matrices)
-
     def _begin(self, warm: bool) -> bool:
         """Settle the device, the seed and the callbacks, and tell whether those are new."""
-        self.initialized_, self.is_training_, self.history_ = warm, False, copy.copy(self.history_)
+        self.initialized_ = warm
+        self.is_training_ = False
+        self.history_ = copy.copy(self.history_)
         self.requested_ = checked_settings(self)
         self._follow_device()
         if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
             self.seed_ = int(self.random_state.random() * 2**32)
         else:
             self.seed_ = int(np.random.SeedSequence(self.random_state).generate_state(1)[0])
-        if warm:
-            self.recipe_ = copy.copy(self.recipe_)
-            self.recipe_.seed = self.seed_
         check_nested(self.get_params(deep=False), list(self._uniquely_named_callbacks()))
         if are_new := not (warm and "callbacks_" in vars(self)):
             self._initialize_callbacks()
         return are_new
 
-    def _require_same_model(self, settings: dict[str, Any]) -> None:
-        if self.sfreq and self.layout_.sfreq not in (None, self.sfreq):
-            raise ValueError(
-                f"`sfreq` is {self.sfreq:g} Hz, but the network was fitted at "
-                f"{self.layout_.sfreq:g} Hz. Resample the trials, or call `fit` with "
-                "warm_start=False."
-            )
-        for name, fitted in vars(self.recipe_.settings).items():
-            if settings[name] not in ("auto", fitted):
-                raise ValueError(
-                    f"`{name}` is {settings[name]!r}, but the fitted network has {fitted!r}. "
-                    "Set it back to continue training, or call `fit` with warm_start=False."
-                )
+    def _new_recipe(self, settings: dict[str, Any], layout: Layout, task: Any) -> Recipe:
+        of_the_model = self._recipe.Settings()
+        for name, declared in settings_of(type(self)).items():
+            if declared.scope == "model":
+                setattr(of_the_model, name, settings[name])
+        return self._recipe(self._saved_name(), of_the_model, layout, task, self.seed_)
 
-    def _make_recipe(self, settings: dict[str, Any]) -> None:
-        record, declared = self._recipe.Settings(), settings_of(type(self))
-        vars(record).update({n: settings[n] for n, s in declared.items() if s.scope == "model"})
-        name = persistence.saved_name(self)
-        self.recipe_ = self._recipe(name, record, self.layout_, self.task_, self.seed_)
-
-    def _wants_validation(self, data: Labelled) -> bool:
+    def _auto_fraction(self, recipe: Recipe, data: Labelled) -> float:
         ours = dict(self._default_callbacks)
-        watched = any(watches_validation(each) for n, each in self.callbacks_ if n not in ours)
-        n_groups = len(np.unique(self.recipe_.validation_groups(data.trials)))
-        return watched or n_groups >= GROUPS_TO_SPARE_ONE
+        users = [callback for name, callback in self.callbacks_ if name not in ours]
+        n_recordings = len(np.unique(recipe.validation_groups(data.trials)))
+        is_wanted = any(map(watches_validation, users)) or n_recordings >= RECORDINGS_TO_SPARE_ONE
+        return AUTO_VALIDATION_FRACTION if is_wanted else 0.0
 
-    def _split(self, data: Labelled, fraction: float, split_params: dict[str, Any]) -> Split:
+    def _split(
+        self, recipe: Recipe, data: Labelled, fraction: float, split_params: dict[str, Any]
+    ) -> Split:
         if self.train_split:
             return apply_train_split(
-                self.train_split,
-                data,
-                split_params,
-                lambda X, y: self._read(X, y, None, self.layout_),
+                self.train_split, data, split_params, lambda X, y: self._read(X, y, None, recipe)
             )
         if split_params:
             raise TypeError(
@@ -276,63 +420,36 @@ class Estimator(TrainingLoop):
                 "`train_split`, which is not set."
             )
         data = data.select(data.weights > 0)
-        strata, groups = self.task_.strata(data.y), self.recipe_.validation_groups(data.trials)
+        strata, groups = recipe.task.strata(data.y), recipe.validation_groups(data.trials)
         return hold_out(data, fraction, strata, groups, np.random.default_rng(self.seed_))
-
-    def _learn_cleaner(self, train: Labelled) -> Cleaner:
-        if not self.layout_.are_signals:
-            return Cleaner()
-        design, recipe = self.task_.design(train.y), self.recipe_
-        sfreq, by_recording = self.layout_.sfreq, recipe.reads_recordings
-        return Cleaner.learn(train.trials, design, sfreq, recipe.settings, by_recording)
-
-    def _cleaned(self, data: Labelled) -> Labelled:
-        """Treat trials, and let the spoilt ones count for less, if the criterion can weigh them."""
-        trials, quality = self.cleaner_.clean(data.trials)
-        credit = (quality.trust.mean(1) ** 2 * np.where(quality.doubtful, 0.5, 1)).clip(0.01)
-        return Labelled(trials, data.y, data.weights * (credit if can_weigh(self.criterion) else 1))
-
-    def _fit_preparation(self, train: Labelled) -> Examples:
-        self.recipe_.resolve(train)
-        self.preparation_ = self.recipe_.preparation()
-        design = self.task_.design(train.y)
-        inputs = self.preparation_.fit_transform(train.trials, design, self.device_)
-        self.recipe_.refine(self.preparation_, examples := self._examples(train, inputs))
-        return examples
-
-    def _examples(self, data: Labelled, inputs: Inputs | None = None) -> Examples:
-        inputs = inputs or self.preparation_.transform(data.trials, self.device_)
-        return Examples(inputs, data.y, self._answers(data.y, data.weights))
-
-    def _answers(self, y: NDArray, weights: NDArray) -> TensorInputs:
-        weight = torch.tensor(weights / (weights.mean() or 1), dtype=torch.float32)
-        target = torch.from_numpy(self.task_.encode(y))
-        return TensorInputs({"target": target, "weight": weight}, self.device_)
 
     def _plan(self, settings: dict[str, Any], fraction: float, n_trials: int) -> Plan:
         advice = self.recipe_.advice(n_trials)
-        steps = math.ceil(n_trials / self._batch_size(True, n_trials))
+        steps_per_epoch = math.ceil(n_trials / self._batch_size(True, n_trials))
+        n_epochs = max(MIN_AUTO_EPOCHS, math.ceil(advice.steps / steps_per_epoch))
         return Plan(
             fraction,
-            given_or(settings["max_epochs"], max(MIN_AUTO_EPOCHS, math.ceil(advice.steps / steps))),
+            given_or(settings["max_epochs"], n_epochs),
             given_or(settings["lr_schedule"], "constant" if self._schedulers() else "one-cycle"),
             given_or(settings.get("label_smoothing", 0.0), advice.label_smoothing),
         )
 
-    def _expose_settings(self) -> None:
+    def _expose(self) -> None:
+        """Show what the fit has found as attributes, as scikit-learn's estimators do."""
         declared = settings_of(type(self))
         for name, value in (vars(self.recipe_.settings) | vars(self.plan_)).items():
             if name in declared and declared[name].rule.allows("auto"):
                 self.__dict__[f"{name}_"] = value
         self.n_features_in_ = self.layout_.shape[0]
-        self.sfreq_, self.ch_names_ = self.layout_.sfreq, self.layout_.ch_names
-        self.n_channels_, self.n_times_ = self.layout_.n_channels, self.layout_.n_times
-
-    def _expose(self, components: Components | None) -> None:
+        self.sfreq_ = self.layout_.sfreq
+        self.ch_names_ = self.layout_.ch_names
+        self.n_channels_ = self.layout_.n_channels
+        self.n_times_ = self.layout_.n_times
+        self.mean_design_ = self.model_.mean_design
         for name in Components._fields:
             self.__dict__.pop(f"{name}_", None)
-        if components:
-            self.__dict__.update({f"{name}_": v for name, v in components._asdict().items()})
+            if self.model_.components:
+                self.__dict__[f"{name}_"] = getattr(self.model_.components, name)
 
     def _useful_threads(self, n_trials: int) -> int:
         values = min(n_trials, self._batch_size(True, n_trials)) * self.n_channels_ * self.n_times_
@@ -358,16 +475,89 @@ class Estimator(TrainingLoop):
 
     def _follow_device(self) -> None:
         device = resolve_device(self.device)
-        if self.initialized_ and device != self.device_:
+        if not self.initialized_:
+            self.device_ = device
+        elif device != self.device_:
             self.module_.to(device)
             use_generator(self.module_, None)
-        self.device_ = device
+            self.device_ = device
+
+    # The steps of a prediction.
+
+    def _prepare(self, X: Any) -> Inputs:
+        """Read, clean and prepare trials, unless a callback passes what is prepared already."""
+        self.check_is_fitted()
+        self._follow_device()
+        if isinstance(X, Examples):
+            return X.X
+        if isinstance(X, Batch):
+            return X.inputs
+        if isinstance(X, Inputs):
+            return X
+        return self.model_.inputs(self.read_trials(X), self.device_)
+
+    def _outputs(self, X: Any) -> Tensor:
+        """Give the logits or coded targets (n_trials, n_outputs), in float64."""
+        # A scoring callback replaces forward_iter by a cache, which is on the device.
+        outputs = torch.cat(list(self.forward_iter(X, device="cpu"))).detach().double()
+        if not np.isfinite(outputs.numpy()).all():
+            raise diverged("the network's outputs are not finite")
+        return outputs
+
+    def _answers(self, X: Any) -> NDArray:
+        """Give the probabilities or the targets."""
+        outputs = self._outputs(X)
+        return self.task_.decode(outputs).numpy()
+
+    # The steps of saving and loading.
+
+    @classmethod
+    def _saved_name(cls) -> str:
+        """Name the class that chose the recipe, which a user's subclass shares."""
+        return next(base.__name__ for base in cls.__mro__ if "_recipe" in vars(base))
+
+    def _record(self) -> Record:
+        declared = settings_of(type(self))
+        resolved = self.requested_ | vars(self.recipe_.settings) | vars(self.plan_)
+        return Record(
+            requested=self.requested_,
+            defaults=at_default(type(self), self.requested_),
+            settings={name: value for name, value in resolved.items() if name in declared},
+            weights=self.module_.state_dict(),
+            best=self.best_,
+            **self.model_.saved(),
+        )
+
+    def _load(self, record: Record) -> None:
+        record = completed(record, type(self), self._saved_name())
+        if self.is_training_:  # A callback resumes from a checkpoint.
+            check_same_run(record, self._record(), type(self))
+            self.module_.load_state_dict(record.weights)
+            self.best_ = record.best
+        else:
+            self.__dict__.update(adopted(record, type(self), self.get_params(deep=False)))
+            self._rebuild(record)
+
+    def _rebuild(self, record: Record) -> None:
+        history = self.history_
+        self.initialized_ = False
+        self.__dict__.pop("callbacks_", None)
+        self._follow_device()
+        self.requested_ = record.requested
+        self.seed_ = record.seed
+        layout, task = Layout(**record.layout), self._task(**record.coding)
+        self.model_ = Model.restored(self._new_recipe(record.settings, layout, task), record)
+        planned = record.settings.keys() & {field.name for field in dataclasses.fields(Plan)}
+        self.plan_ = Plan(**{name: record.settings[name] for name in planned})
+        self.initialize().module_.eval().load_state_dict(record.weights)
+        self.history_ = history or self.history_
+        self._expose()
 
     # What skorch and scikit-learn call.
 
     def initialize(self) -> Self:
         """Build a fresh network. Before the first fit this does nothing, as its sizes are unknown."""
-        if "preparation_" in vars(self):
+        if "model_" in vars(self):
             self.initialized_, self.history_, self.best_ = False, None, None
             with self._on_resolved_device(), torch_defaults():
                 self._initialize_module()._initialize_criterion()._initialize_optimizer()
@@ -380,6 +570,30 @@ class Estimator(TrainingLoop):
             torch.default_generator.manual_seed(self.seed_)
             self.module_ = self.recipe_.network(self.preparation_)
         return self
+
+    def forward_iter(self, X: Any, training: bool = False, device: str = "cpu") -> Iterator[Tensor]:
+        """Yield the logits or coded targets (batch_size, n_outputs) of trials, on some device."""
+        with torch_defaults():
+            inputs = self._prepare(X)
+            self._set_training(training)
+            with torch.inference_mode(not training):
+                size = self._batch_size(training=False, n_rows=len(inputs))
+                outputs = list(self.recipe_.outputs(self, inputs, size))
+        return (output.to(device, copy=True) for output in outputs)
+
+    @torch_defaults()
+    def get_dataset(self, X: Any, y: Any = None) -> Examples:
+        """Prepare trials as the network takes them, with ``y`` coded as the loss takes it."""
+        inputs = self._prepare(X)
+        if isinstance(X, Examples):
+            if X.y is None or torch.is_tensor(X.y):
+                return X
+            y = X.y
+        if y is None:
+            return Examples(inputs, None, None)
+        y = self._task.read(y, len(inputs))
+        answers = answers_of(self.task_, y, np.ones(len(y)), self.device_)
+        return Examples(inputs, torch.from_numpy(self.task_.encode(y)), answers)
 
     def check_is_fitted(self, *args: Any, **kwargs: Any) -> None:
         """Raise an error unless the estimator was fitted or loaded."""
@@ -402,20 +616,51 @@ class Estimator(TrainingLoop):
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
-    # Methods that have a file of their own.
+    @torch_defaults()
+    def __getstate__(self) -> dict[str, Any]:
+        """Give what a pickle holds: settings and arrays, and no live module."""
+        params = {name: portable(value) for name, value in self.get_params(deep=False).items()}
+        state = {"format_version": FORMAT_VERSION, "params": params}
+        if self.initialized_:
+            record = self._record()
+            record.optimizer = self.optimizer_ and self.optimizer_.state_dict()
+            weights = self.module_.named_parameters()
+            record.frozen = [name for name, weight in weights if not weight.requires_grad]
+            state["fitted"] = to_bytes(record)
+            state["history"] = self.history.to_list()
+            state["built_with"] = portable(self.built_with_)
+        return state | {
+            name: vars(self)[name] for name in _PICKLED_ATTRIBUTES if name in vars(self)
+        }
 
-    __post_init__ = parameters.accept
-    get_params = parameters.get_params
-    set_params = parameters.set_params
-    read_trials = prediction.read_like_training
-    _prepare = prediction.prepare
-    _outputs = prediction.outputs_of
-    get_dataset = prediction.get_dataset
-    forward_iter = prediction.forward_iter
-    score = prediction.score
-    adapt = adaptation.adapt
-    save_params = persistence.save_params
-    load_params = persistence.load_params
-    __getstate__ = persistence.get_state
-    __setstate__ = persistence.set_state
+    @torch_defaults()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state.get("format_version"))
+        TrainingLoop.__init__(self)
+        params = switched_off(type(self)) | state["params"]
+        if "fitted" in state:
+            record = completed(from_bytes(state["fitted"]), type(self), self._saved_name())
+            params["device"] = _device_or_cpu(params["device"])
+            # Settings that were changed since the fit are unchecked, and wait for the next one.
+            self.__dict__.update(state["built_with"], device=params["device"])
+            self._rebuild(record)
+            self.history_ = History(state["history"])
+            if record.optimizer:
+                self.optimizer_.load_state_dict(record.optimizer)
+            for name in record.frozen:
+                self.module_.get_parameter(name).requires_grad_(False)
+        self.__dict__.update(params)
+        self.__dict__.update({name: state[name] for name in _PICKLED_ATTRIBUTES if name in state})
+
     __repr__ = BaseEstimator.__repr__
+
+
+def _device_or_cpu(requested: str | torch.device) -> str | torch.device:
+    """Keep the ``device`` setting of a loaded model, unless this machine lacks that device."""
+    try:
+        resolve_device(requested)
+    except ValueError:
+        message = f"There is no device {requested!r} here; using the CPU."
+        warnings.warn(message, DeviceWarning, stacklevel=4)
+        return "cpu"
+    return requested

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from riemattn.classical import share as classical
+from riemattn.classical.linear_path import LinearPath
 from riemattn.estimators.recipe import Advice, Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.layout import require_samples
@@ -189,6 +190,10 @@ class BiMARecipe(Recipe[BiMASettings]):
             most, counts = classical.LOCKED_SHARE, (100, classical.FULL_TRAINING_TRIALS)
             locked = float(np.interp(len(train), counts, (most, 0.6)))
             classical.solve_and_share(self, network.linear, train, most, locked)
+
+    def linear_path(self, network: Any) -> LinearPath | None:
+        """Give the network's own."""
+        return network.linear
 
     def locate_attention(self, network: BiMA, layer: str, received: NDArray, times: NDArray) -> Any:
         """Place the spectral tokens by frequency, with real and imaginary parts together."""

@@ -11,6 +11,7 @@ from riemattn.classical import share as classical
 from riemattn.classical.decoders import ClassicalPath
 from riemattn.classical.evidence import phase_locking
 from riemattn.classical.fitting import auto_share, solve_path
+from riemattn.classical.linear_path import LinearPath
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.recipe import Advice, Recipe
 from riemattn.inputs.amplitude import channel_gains, standardise
@@ -304,6 +305,10 @@ class CovarianceRecipe(Recipe[Settings]):
             classical.solve_and_share(self, network.linear, train, UNLOCKED_SHARE)
         elif network.linear:
             solve_path(network.linear, streams, train, self.task, self.seed)
+
+    def linear_path(self, network: Any) -> LinearPath | None:
+        """Give the network's own."""
+        return network.linear
 
     def components(self, network: Any, preparation: Any, train: Examples) -> Components | None:
         """Describe the front end's filters, the most telling first."""

@@ -6,6 +6,7 @@ import torch
 from numpy.typing import NDArray
 
 from riemattn.classical.fitting import auto_share, solve_path
+from riemattn.classical.linear_path import LinearPath
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.recipe import Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
@@ -183,6 +184,10 @@ class FusionRecipe(Recipe[FusionSettings]):
 
         if network.linear:
             solve_path(network.linear, streams, train, self.task, self.seed)
+
+    def linear_path(self, network: Any) -> LinearPath | None:
+        """Give the network's own."""
+        return network.linear
 
     def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
         """Name the streams, or place the windows by their centres."""

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from riemattn.inputs.axes import are_matrices
-from riemattn.inputs.layout import Layout
-from riemattn.inputs.reading import TRIALS
+from riemattn.classical.linear_path import LinearPath
+from riemattn.inputs.axes import are_matrices, warn_of_swapped_axes
+from riemattn.inputs.layout import Layout, require_samples
+from riemattn.inputs.reading import TRIALS, read_trials
 from riemattn.inputs.settings import settings_of, switched_off
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.trials import Labelled, Trials
@@ -21,6 +22,7 @@ from riemattn.preparation.base import Inputs, Preparation, consecutive
 from riemattn.training.batches import Examples
 from riemattn.training.components import Components
 
+MIN_TIMES = 4
 Settings = TypeVar("Settings")
 Part = TypeVar("Part")
 
@@ -54,6 +56,17 @@ class Recipe(ABC, Generic[Settings]):
     reads_recordings: ClassVar[bool] = False  # Whether each night of a sequence has its own unit.
 
     @classmethod
+    def layout_of(cls, trials: Trials, settings: dict[str, Any]) -> Layout:
+        """Describe the training trials, and object to those that this model cannot read."""
+        as_matrices = cls.takes_as_matrices(trials, settings)
+        if not as_matrices:
+            require_samples(trials.shape[2], MIN_TIMES, "any model")
+            warn_of_swapped_axes(trials)
+        layout = Layout.of(trials, settings["sfreq"], as_matrices)
+        layout.warn_of_other_rate(settings["expected_sfreq"])
+        return layout
+
+    @classmethod
     def takes_as_matrices(cls, trials: Trials, settings: dict[str, Any]) -> bool:
         """Tell whether to read trials as matrices, which a model that needs signals never does."""
         if are_matrices(trials):
@@ -68,6 +81,26 @@ class Recipe(ABC, Generic[Settings]):
     def sfreq(self) -> float:
         """The sampling rate, for a model that cannot do without."""
         return self.layout.required_sfreq(self.name)
+
+    def read(self, X: Any) -> Trials:
+        """Check that X is like the training trials, and view it as this model reads it."""
+        can_repair = self.settings.repair_channels and self.layout.are_signals  # type: ignore[attr-defined]
+        return read_trials(X, self.layout, zero_bads=can_repair)
+
+    def check_unchanged(self, settings: dict[str, Any]) -> None:
+        """Refuse to go on training under settings that describe another model."""
+        if settings["sfreq"] and self.layout.sfreq not in (None, settings["sfreq"]):
+            raise ValueError(
+                f"`sfreq` is {settings['sfreq']:g} Hz, but the network was fitted at "
+                f"{self.layout.sfreq:g} Hz. Resample the trials, or call `fit` with "
+                "warm_start=False."
+            )
+        for name, fitted in vars(self.settings).items():
+            if settings[name] not in ("auto", fitted):
+                raise ValueError(
+                    f"`{name}` is {settings[name]!r}, but the fitted network has {fitted!r}. "
+                    "Set it back to continue training, or call `fit` with warm_start=False."
+                )
 
     def validation_groups(self, trials: Trials) -> NDArray:
         """Label the trials (n_trials,) that a validation split must keep together."""
@@ -96,6 +129,10 @@ class Recipe(ABC, Generic[Settings]):
 
     def solve(self, network: Any, preparation: Any, train: Examples) -> None:
         """Learn what takes no gradient steps, in every fit, fresh or warm."""
+
+    def linear_path(self, network: Any) -> LinearPath | None:
+        """Give the layer of a network that :meth:`solve` sets, if it has one."""
+        return None
 
     def components(self, network: Any, preparation: Any, train: Examples) -> Components | None:
         """Describe the spatial filters of a network that has just been trained, if it has any."""

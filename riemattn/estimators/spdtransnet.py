@@ -12,6 +12,7 @@ from sklearn.metrics import f1_score, make_scorer
 from skorch.callbacks import EpochScoring
 
 from riemattn.classical.fitting import auto_share, solve_path
+from riemattn.classical.linear_path import LinearPath
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.recipe import Recipe, published
 from riemattn.estimators.tasks import Classifier, Regressor
@@ -221,6 +222,10 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
 
         if network.linear:
             solve_path(network.linear, streams, train, self.task, self.seed)
+
+    def linear_path(self, network: Any) -> LinearPath | None:
+        """Give the network's own."""
+        return network.linear
 
     def outputs(self, net: Any, inputs: Inputs, batch_size: int) -> Iterator[torch.Tensor]:
         """Encode every epoch first, so that not even those at a batch's edge are encoded twice."""

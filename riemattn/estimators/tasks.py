@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from numpy.typing import NDArray
-from scipy.special import softmax
 from sklearn.utils import Tags
 from skorch import NeuralNetClassifier, NeuralNetRegressor
 from skorch.callbacks import EpochScoring
@@ -58,7 +57,7 @@ class Classifier(Estimator, NeuralNetClassifier):
         ndarray of shape (n_trials, n_classes)
             Probabilities, in the order of ``classes_``.
         """
-        return softmax(self._outputs(X), 1)
+        return self._answers(X)
 
     def predict(self, X: Any) -> NDArray:
         """Predict the most probable class.
@@ -88,14 +87,14 @@ class Classifier(Estimator, NeuralNetClassifier):
         ndarray of shape (n_trials, n_classes), or (n_trials,) for two classes
             For two, the log odds of the second.
         """
-        logits = self._outputs(X)
+        logits = self._outputs(X).numpy()
         return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
 
     def _learn_task(self, data: Labelled, classes: Any) -> Classes:
         return Classes.of(data.y if classes is None else classes)
 
-    def _weigh(self, data: Labelled) -> NDArray:
-        return self.task_.weigh(data.y, data.weights, self.class_weight)
+    def _weigh(self, task: Classes, data: Labelled) -> NDArray:
+        return task.weigh(data.y, data.weights, self.class_weight)
 
     def _validation_scores(self) -> list[tuple[str, Any]]:
         return [("valid_acc", EpochScoring("accuracy", name="valid_acc", lower_is_better=False))]
@@ -124,8 +123,7 @@ class Regressor(Estimator, NeuralNetRegressor):
         ndarray of shape (n_trials,) or (n_trials, n_targets)
             In the unit and with the axes of ``y`` in ``fit``.
         """
-        outputs = self._outputs(X)
-        return self.task_.decode(outputs)
+        return self._answers(X)
 
     @property
     def predict_proba(self) -> Any:
@@ -140,5 +138,5 @@ class Regressor(Estimator, NeuralNetRegressor):
     def _learn_task(self, data: Labelled, classes: Any) -> Targets:
         return Targets.of(data.y, weights=data.weights)
 
-    def _weigh(self, data: Labelled) -> NDArray:
+    def _weigh(self, task: Targets, data: Labelled) -> NDArray:
         return data.weights

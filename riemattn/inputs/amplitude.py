@@ -2,9 +2,11 @@
 
 import statistics
 import warnings
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from riemattn.inputs.trials import Trials
 
@@ -12,6 +14,7 @@ from riemattn.inputs.trials import Trials
 CLIP = 30.0
 _SAMPLED_VALUES = 2**24
 _SUSPECT_RATIO = 300.0
+Array = TypeVar("Array", NDArray, Tensor)
 
 
 def channel_gains(trials: Trials) -> NDArray:
@@ -43,11 +46,15 @@ def kind_gains(trials: Trials) -> NDArray | None:
     return np.divide(sizes[np.argmax(sizes > 0)], sizes, out=np.ones_like(sizes), where=sizes > 0)
 
 
-def standardise(chunk: NDArray, gains: NDArray) -> NDArray:
-    """Centre, scale and clip float64 trials (n_trials, n_channels, n_times[, n_bands]), in place."""
-    chunk -= chunk.mean(2, keepdims=True)
-    chunk *= gains.reshape(-1, *[1] * (chunk.ndim - 2))
-    return chunk.clip(-CLIP, CLIP, out=chunk)
+def standardise(trials: Array, gains: Any) -> Array:
+    """Centre, scale and clip trials (n_trials, n_channels, n_times[, n_bands]).
+
+    The trials and the gains (n_channels,) are either both arrays or both tensors.
+    """
+    values: Any = trials
+    values = values - values.mean(2, keepdims=True)
+    values *= gains.reshape(-1, *[1] * (values.ndim - 2))
+    return values.clip(-CLIP, CLIP)
 
 
 def rough_amplitude(trials: Trials) -> NDArray:

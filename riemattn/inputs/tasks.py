@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from riemattn.inputs.rules import real
 from riemattn.inputs.targets import read_class_labels, read_targets
@@ -48,6 +50,10 @@ class Classes:
     def design(self, y: NDArray) -> NDArray:
         """Give what a closed-form fit regresses on: one-hot labels (n_trials, n_classes)."""
         return np.eye(len(self.classes), dtype=np.float32)[self.encode(y)]
+
+    def decode(self, outputs: Tensor) -> Tensor:
+        """Turn logits (n_trials, n_classes) into probabilities."""
+        return outputs.softmax(1)
 
     def strata(self, y: NDArray) -> NDArray:
         """Group the trials (n_trials,) that a split should share out evenly."""
@@ -120,9 +126,9 @@ class Targets:
 
     design = encode
 
-    def decode(self, outputs: NDArray) -> NDArray:
-        """Undo :meth:`encode`."""
-        targets = outputs * self.scale + self.offset
+    def decode(self, outputs: Tensor) -> Tensor:
+        """Turn float64 outputs (n_trials, n_targets) into targets, undoing :meth:`encode`."""
+        targets = outputs * torch.tensor(self.scale) + torch.tensor(self.offset)
         return targets[:, 0] if self.is_flat else targets
 
     def strata(self, y: NDArray) -> NDArray:

@@ -41,6 +41,8 @@ class Trials:
         Channels that were left out because the Epochs mark them as bad.
     marks : Marks or None
         What the cleaner found in the stored rows, once they have been cleaned.
+    is_slow : bool
+        Whether rows are cleaned anew at each reading, so that a reader should keep them if it can.
     """
 
     data: NDArray
@@ -51,6 +53,7 @@ class Trials:
     kinds: list[str] | None = None
     bads: list[str] | None = None
     marks: Marks | None = None
+    is_slow: bool = False
 
     @classmethod
     def of(cls, data: NDArray) -> Self:

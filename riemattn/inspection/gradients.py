@@ -35,16 +35,15 @@ def mean_over_gradients(
     ndarray of shape (n_outputs, ...)
         The averages.
     """
-    preparation: Any = net.preparation_
-    inputs, is_live = net.get_dataset(trials).X, preparation.state.gains[:, None] > 0
+    preparation, inputs = net.preparation_, net.get_dataset(trials).X
+    gains = preparation.state.gains[:, None]
+    amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
     net.module_.eval()
     total: Any = 0
     for rows in consecutive(len(inputs), 32):
         with torch.enable_grad():
-            batch = preparation.scaled(trials.read(rows)).requires_grad_()
-            # The trials are centred already; doing it again tells the gradient that offsets are ignored.
-            centred = preparation.thinned(batch - batch.mean(-1, keepdim=True))
-            arguments = inputs.batch(rows) | {"trials": centred}
+            batch = torch.from_numpy(trials.read(rows)).requires_grad_()
+            arguments = inputs.batch(rows) | preparation.from_signals(batch)
             outputs = net.task_.comparable(net.infer(arguments)).sum(0)
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (
@@ -52,7 +51,7 @@ def mean_over_gradients(
             )
             total += np.array(
                 [
-                    np.tensordot(share, summarise(gradient.numpy(force=True) * is_live), 1)
+                    np.tensordot(share, summarise(gradient.numpy(force=True) * amplitudes), 1)
                     for share, gradient in zip(shares[rows].T, gradients, strict=True)
                 ]
             )

@@ -44,7 +44,8 @@ class Preparation(ABC, Generic[State]):
     State : type
         The class of ``state``.
     is_differentiable : bool
-        Whether the inputs are ``trials``: the signals themselves, so that gradients can be read.
+        Whether the inputs are ``trials``, the signals themselves, and :meth:`from_signals` gives
+        them. Export, saliency by gradients and ``augment`` need that.
     """
 
     state: State
@@ -58,6 +59,18 @@ class Preparation(ABC, Generic[State]):
     @abstractmethod
     def transform(self, trials: Trials, device: torch.device) -> Inputs:
         """Turn trials into inputs, which are kept on a device if they fit."""
+
+    def from_signals(self, trials: Tensor, trust: Tensor | None = None) -> dict[str, Tensor]:
+        """Do what :meth:`transform` does in torch alone, if ``is_differentiable``.
+
+        Parameters
+        ----------
+        trials : Tensor, shape (n_trials, n_channels, n_times)
+            Cleaned, in float64 and in the user's unit.
+        trust : Tensor, shape (n_trials, n_windows), optional
+            What the cleaner made of them.
+        """
+        raise NotImplementedError
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Take the fields of a saved ``state``."""

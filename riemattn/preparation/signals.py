@@ -41,13 +41,13 @@ class Signals(Preparation[SignalState]):
         warn_of_other_unit(trials, self.state.gains)
         return StandardisedTrials(self, trials, device)
 
-    def scaled(self, chunk: NDArray) -> Tensor:
-        """Centre and scale float64 trials (n_trials, n_channels, n_times), which are overwritten."""
-        return torch.from_numpy(standardise(chunk, self.state.gains)).float()
-
-    def thinned(self, scaled: Tensor) -> Tensor:
-        """Bring the result of :meth:`scaled` to the network's rate, differentiably."""
-        return downsampled(scaled, self.downsampling)
+    def from_signals(self, trials: Tensor, trust: Tensor | None = None) -> dict[str, Tensor]:
+        """Give ``trials`` at the network's rate, and their ``trust`` if it takes that."""
+        scaled = standardise(trials, torch.from_numpy(self.state.gains)).float()
+        arguments = {"trials": downsampled(scaled, self.downsampling)}
+        if self.with_trust and trust is not None:
+            arguments["trust"] = trust.float()
+        return arguments
 
 
 class StandardisedTrials(Inputs):
@@ -58,7 +58,7 @@ class StandardisedTrials(Inputs):
         self.others = TensorInputs(trust_of(trials) if preparation.with_trust else {}, device)
         shape = (*trials.shape[:2], -(-trials.shape[2] // preparation.downsampling))
         # Treating dirty trials again in every pass costs more than the network does.
-        allowance = 4 if getattr(trials.data, "is_slow", False) and device.type == "cpu" else 1
+        allowance = 4 if trials.is_slow and device.type == "cpu" else 1
         if has_room(device, 4 * math.prod(shape) // allowance):
             self.held = torch.empty(shape, dtype=torch.float32, device=device)
             for span in trials.spans():
@@ -73,4 +73,5 @@ class StandardisedTrials(Inputs):
         return {"trials": trials} | self.others.batch(rows)
 
     def _read(self, index: NDArray | slice) -> Tensor:
-        return self.preparation.thinned(self.preparation.scaled(self.trials.read(index)))
+        signals = torch.from_numpy(self.trials.read(index))
+        return self.preparation.from_signals(signals)["trials"]

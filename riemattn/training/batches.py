@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from skorch.dataset import Dataset
 from torch import Tensor
 
+from riemattn.inputs.tasks import Task
 from riemattn.preparation.base import Inputs, TensorInputs
 
 
@@ -34,6 +36,12 @@ class Examples(Dataset):
         batch = Batch(self.X.batch(rows) | (self.answers.batch(rows) if self.answers else {}))
         batch.inputs = _Some(self.X, rows)
         return batch, None if self.y is None else self.y[rows]
+
+
+def answers_of(task: Task, y: NDArray, weights: NDArray, device: torch.device) -> TensorInputs:
+    """Give what the loss needs of some trials: the coded ``target``, and a ``weight`` of mean one."""
+    weight = torch.tensor(weights / (weights.mean() or 1), dtype=torch.float32)
+    return TensorInputs({"target": torch.from_numpy(task.encode(y)), "weight": weight}, device)
 
 
 class Batches:

@@ -1,6 +1,7 @@
 """The settings that all models share, and the hooks by which skorch's loop follows them."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,17 +15,19 @@ from torch import Tensor
 
 from riemattn.inputs import rules
 from riemattn.inputs.rules import AUTO, BOOLEAN, CALLABLE, NONE, Rule, instance, integer, real
-from riemattn.inputs.settings import Auto, has_settings, setting
+from riemattn.inputs.settings import Auto, has_settings, refuse_unknown, setting, settings_of
 from riemattn.nn.orthogonal import exempt_from_decay
 from riemattn.nn.stochastic import use_generator
 from riemattn.training.augmentation import augmented
 from riemattn.training.batches import Batches, Examples
 from riemattn.training.callbacks import DivergenceGuard, EpochBar, KeepBest, Schedule
-from riemattn.training.loss import weighted_loss
+from riemattn.training.loss import check_weighing, weighted_loss
+from riemattn.training.nested import DESCRIPTION, PREFIXES, describe_objects, own_names
 from riemattn.training.optimizer import (
     carry_moments,
     carry_schedule,
     complete_arguments,
+    retune,
     settle_schedule,
 )
 from riemattn.training.user_callbacks import catch_up_on_freezing, is_early_stop
@@ -163,6 +166,63 @@ class TrainingLoop(NeuralNet):
     _monitor = "valid_loss"  # What `restore_best` goes by.
     is_training_ = False
 
+    def __post_init__(self, **params: Any) -> None:
+        """Finish the constructor: check the names, and let skorch add its own attributes."""
+        self.__dict__.pop(DESCRIPTION, None)
+        given = dict(vars(self))
+        known = [*settings_of(type(self)), DESCRIPTION]
+        refuse_unknown(own_names(params, TypeError), known, self, TypeError)
+        NeuralNet.__init__(self, module=None, criterion=None)
+        self.__dict__.update(given)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the settings, by name.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to add ``described_objects``, which spells out any callbacks, splitter or other
+            objects among the settings. It cannot be set.
+
+        Returns
+        -------
+        dict
+            The settings as given, with ``"auto"`` unresolved.
+        """
+        # A user's subclass may add arguments of its own.
+        known = {*settings_of(type(self)), *inspect.signature(type(self).__init__).parameters}
+        params = {
+            name: value
+            for name, value in sorted(vars(self).items())
+            if name in known or name.startswith(PREFIXES)
+        }
+        return params | describe_objects(params) if deep else params
+
+    def set_params(self, **params: Any) -> Self:
+        """Change settings. A fitted model stays as it is until the next fit, but for ``device``.
+
+        From a callback, ``lr``, ``weight_decay`` and ``optimizer__*`` apply from the next step on.
+
+        Parameters
+        ----------
+        **params
+            Settings, by name.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        params.pop(DESCRIPTION, None)
+        refuse_unknown(own_names(params, ValueError), self.get_params(deep=False), self, ValueError)
+        if self.is_training_:
+            self._retune(params)
+            return self
+        self.__dict__.update(params)
+        if any(name.startswith(("callbacks", "verbose")) for name in params):
+            self.__dict__.pop("callbacks_", None)
+        return self
+
     def initialize_criterion(self) -> Self:
         """Build ``criterion_``, with our label smoothing unless it was given its own."""
         options = self.get_params_for("criterion")
@@ -288,6 +348,35 @@ class TrainingLoop(NeuralNet):
         if (size := getattr(self, name)) != -1:
             integer(1).check(name, size)
         return n_rows if size == -1 else size
+
+    def _retune(self, params: dict[str, Any]) -> None:
+        """Change settings in the middle of a fit."""
+        for name in params.keys() - {"lr", "weight_decay", "restore_best", "verbose"}:
+            if not name.startswith("optimizer__") and name.count("__") != 2:
+                raise ValueError(
+                    f"`{name}` cannot change during a fit. Set it before the next one."
+                )
+        before = self._optimizer_groups()
+        self.__dict__.update(params)
+        after = self._optimizer_groups()
+        retune(self.optimizer_, before, after)
+        self.peak_rates_ = [group["lr"] for group in after]
+        for name, callback in self.callbacks_:
+            callback.set_params(**self.get_params_for(f"callbacks__{name}"))
+
+    def _optimizer_groups(self) -> list[dict]:
+        weights = self.get_all_learnable_params()
+        (groups,), options = self.get_params_for_optimizer("optimizer", weights)
+        return [options | group for group in groups]
+
+    def _check_weighing(self, examples: Examples, n_outputs: int, is_requested: bool) -> None:
+        """Object if the trials have unequal weights that the criterion cannot apply."""
+        assert examples.answers
+        answers = examples.answers.tensors
+        if not answers["weight"].eq(1).all():
+            target = answers["target"][:2].to(self.device_)
+            outputs = torch.zeros(len(target), n_outputs, device=self.device_)
+            check_weighing(self.criterion_, outputs, target, is_requested)
 
     def _renew_optimizer(self) -> None:
         """Apply the current settings of training, and keep what the optimizer had learned."""

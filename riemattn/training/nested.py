@@ -13,6 +13,8 @@ from skorch.callbacks import InputShapeSetter
 from riemattn.inputs.rules import suggestion
 
 PREFIXES = ("optimizer__", "criterion__", "callbacks__", "iterator_train__", "iterator_valid__")
+# MOABB keys its cache of results by the repr of get_params, where an object shows only its class.
+DESCRIPTION = "described_objects"
 _OF_ITERATORS = [
     "iterator_train__shuffle",
     "iterator_train__batch_size",
@@ -55,6 +57,12 @@ def check_nested(names: Iterable[str], callbacks: list[tuple[str, Any]]) -> None
         )
 
 
+def describe_objects(params: dict[str, Any]) -> dict[str, str]:
+    """Give the entry of ``get_params`` that spells out the objects among some settings, if any."""
+    objects = {name: value for name, value in params.items() if _is_object(value)}
+    return {DESCRIPTION: describe(objects)} if objects else {}
+
+
 def describe(value: Any, depth: int = 6) -> str:
     """Spell out a value whose ``repr`` may hide its contents, the same way in every process."""
     part = functools.partial(describe, depth=depth - 1)
@@ -78,3 +86,9 @@ def describe(value: Any, depth: int = 6) -> str:
         given = {name: item for name, item in vars(value).items() if not name.endswith("_")}
         return type(value).__name__ + part(given)
     return repr(sorted(value, key=repr) if isinstance(value, set) else value)
+
+
+def _is_object(value: Any) -> bool:
+    if isinstance(value, list | tuple | dict):
+        return any(map(_is_object, value.values() if isinstance(value, dict) else value))
+    return not isinstance(value, str | int | float | type | None)

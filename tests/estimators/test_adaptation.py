@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import pickle
 
 import numpy as np
@@ -104,7 +105,7 @@ def test_a_refusal_changes_nothing():
     before = model.predict_proba(X)
     with pytest.raises(ValueError, match="the model's classes"):
         model.adapt(X, y + 1)
-    model.mean_design_ = None  # As in a model of an earlier format.
+    model.model_ = dataclasses.replace(model.model_, mean_design=None)  # As in format 2.
     with pytest.raises(ValueError, match="Pass `y`"):
         model.adapt(X)
     assert_allclose(model.predict_proba(X), before)

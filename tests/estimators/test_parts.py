@@ -35,7 +35,8 @@ def test_tasks():
     assert classes.weigh(np.array(list("abb")), np.ones(3), "balanced").tolist() == [1, 0.5, 0.5]
     values = np.array([10.0, 20, 60])
     assert_allclose(Targets.of(values, bounded=True).encode(values)[:, 0], [0, 0.2, 1])
-    assert_allclose(Targets.of(values).decode(Targets.of(values).encode(values)), values, 1e-6)
+    coded = torch.from_numpy(Targets.of(values).encode(values))
+    assert_allclose(Targets.of(values).decode(coded), values, 1e-6)
 
 
 def test_a_recipe_makes_a_network_without_an_estimator():
