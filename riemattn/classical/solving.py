@@ -20,9 +20,9 @@ from riemattn.classical.decoders import (
 )
 from riemattn.classical.ridge import Solution, Stream, folds_of, prior_of, solve_ridge
 from riemattn.geometry.flat import diagonal_of, identity_like
-from riemattn.geometry.linalg import eigh
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.resampling import average_pool
+from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
 
 RHYTHMS = [(0.5, 4), (4, 8), (8, 13), (13, 30), (30, 48)]
 WIDE_BANDS = [(0.5, 7), (7, 35), (35, 48)]
@@ -148,7 +148,7 @@ def _band_references(covariances: Tensor, n_values: Tensor, size: int) -> tuple[
     power = diagonal_of(covariances).mean(-1)
     typical = power.median(0).values.clamp_min(1e-6)[:, None, None]
     shrunk = covariances / typical + BAND_SHRINKAGE * identity_like(covariances)
-    whitening = _whitening(
+    whitening = whitening_of(
         (shrunk / diagonal_of(shrunk).mean(-1)[..., None, None]).mean(0), 0, size
     )
     # A covariance of few values is noisy in its smallest directions, which a logarithm magnifies.
@@ -161,7 +161,9 @@ def _solve_waveform(decoder: Waveform, data: Training, is_first: bool) -> Soluti
         binned = average_pool(data.trials, decoder.size)
         flat = (binned - binned.mean(0)).transpose(0, 1).flatten(1)
         covariance = flat @ flat.T / flat.shape[1]
-        decoder.whitening.copy_(_whitening(covariance, WAVEFORM_SHRINKAGE, len(decoder.whitening)))
+        decoder.whitening.copy_(
+            whitening_of(covariance, WAVEFORM_SHRINKAGE, len(decoder.whitening))
+        )
     # Each bin counts by its own relevance, as a response takes up a small part of the trial.
     features = decoder(data.trials, data.spectra).unflatten(1, (len(decoder.whitening), -1)).mT
     solution = data.ridge(features)
@@ -181,7 +183,7 @@ def _solve_templates(decoder: Templates, data: Training, is_first: bool) -> Solu
     total = torch.stack(
         [_band_scatter(spectra, *band) for band in zip(responses, scales.T, strict=True)]
     )
-    whitening = _whitening(total, TEMPLATE_SHRINKAGE, total.shape[-1])
+    whitening = whitening_of(total, TEMPLATE_SHRINKAGE, total.shape[-1])
 
     def fit(rows: NDArray) -> tuple[Tensor, Tensor]:
         shares = members * torch.from_numpy(rows).unsqueeze(1)
@@ -189,10 +191,10 @@ def _solve_templates(decoder: Templates, data: Training, is_first: bool) -> Solu
         means = torch.einsum("tkb,tcv->kbcv", shares.unsqueeze(2) * scales.unsqueeze(1), spectra)
         filters = decoder.filters
         if is_first:
-            contrasts = whitening @ (means - means.mean(0)) * responses.unsqueeze(1)
-            sizes, vectors = eigh((contrasts @ contrasts.mT).sum(0))
+            contrasts = (means - means.mean(0)) * responses.unsqueeze(1)
+            sizes, found = spatial_filters((contrasts @ contrasts.mT).sum(0), whitening)
             repeatability = sizes / sizes[:, -1:].clamp_min(1e-30)
-            filters = (repeatability.unsqueeze(2) * vectors.mT @ whitening)[:, -filters.shape[1] :]
+            filters = (repeatability.unsqueeze(2) * found)[:, -filters.shape[1] :]
         found = torch.nn.functional.normalize(
             (filters @ means * responses.unsqueeze(1)).flatten(2), dim=2
         )
@@ -212,11 +214,3 @@ def _solve_templates(decoder: Templates, data: Training, is_first: bool) -> Solu
 def _band_scatter(spectra: Tensor, response: Tensor, scales: Tensor) -> Tensor:
     flat = (spectra * response * scales[:, None, None]).transpose(0, 1).flatten(1)
     return flat @ flat.T * (len(flat) / len(spectra))
-
-
-def _whitening(covariance: Tensor, shrinkage: float, size: int) -> Tensor:
-    """Whiten (..., n, n), symmetrically if all directions are kept, giving (..., size, n)."""
-    values, vectors = eigh(covariance)
-    values = values.clamp_min(0) + shrinkage * values.mean(-1, keepdim=True) + 1e-10
-    whitening = (vectors * values.rsqrt().unsqueeze(-2)).mT
-    return vectors @ whitening if size == covariance.shape[-1] else whitening[..., -size:, :]

@@ -10,11 +10,12 @@ from torch import Tensor
 from riemattn.classical.evidence import contrasts_of
 from riemattn.geometry.fourier import padded_convolution
 from riemattn.geometry.precision import full_precision
-from riemattn.geometry.spectral import invsqrtm
+from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
 from riemattn.nn.front_end import FrontEnd
 
 N_FREQUENCIES = 129
-NOISE, SHRINKAGE = 0.1, 1e-4
+NOISE = 0.1  # The white noise that is assumed, as a share of the whitened channels' power.
+SHRINKAGE = 1e-4  # Keeps filters that have become copies of each other solvable.
 
 
 class Components(NamedTuple):
@@ -55,12 +56,8 @@ def components_of(
     kernels, white = spatial.T @ temporal, front_end.whitening.cpu() @ trials
     signals = padded_convolution(spatial @ white, temporal)
     # Some white noise keeps a band that holds little from being amplified into every component.
-    noise = (
-        NOISE
-        * white.square().mean()
-        * signals[:, 0].numel()
-        * (kernels.flatten(1) @ kernels.flatten(1).T)
-    )
+    noise_energy = NOISE * white.square().mean() * signals[:, 0].numel()
+    noise = noise_energy * kernels.flatten(1) @ kernels.flatten(1).T
     unmixing = _by_relevance(signals - signals.mean(2, keepdim=True), noise, design, evoked)
     unmixed = torch.tensordot(unmixing, kernels.double(), 1).numpy()
     in_space, _, in_time = np.linalg.svd(unmixed, full_matrices=False)
@@ -82,19 +79,17 @@ def components_of(
 
 def _by_relevance(signals: Tensor, noise: Tensor, design: Tensor, evoked: bool) -> Tensor:
     """Find uncorrelated combinations (n, n) of signals (n_trials, n, n_times), the most telling first."""
-    covariances, contrasts = (signals @ signals.mT).double(), contrasts_of(design)
-    total, identity = covariances.sum(0) + noise, torch.eye(signals.shape[1], dtype=torch.float64)
-    left = invsqrtm(total + (SHRINKAGE * total.diagonal().mean() + 1e-20) * identity)
+    covariances = (signals @ signals.mT).double()
+    remaining = whitening_of(covariances.sum(0) + noise, SHRINKAGE)
     if evoked:
-        averages = torch.tensordot(contrasts.T, signals, 1).double()
+        averages = torch.tensordot(contrasts_of(design).T, signals, 1).double()
         effects = (averages @ averages.mT).sum(0, keepdim=True)
     else:
         effects = torch.tensordot((design - design.mean(0)).T.double(), covariances, 1)
     found = []
-    while len(left):
-        values, vectors = torch.linalg.eigh(left @ effects @ left.T)
-        target, best = divmod(int(values.abs().argmax()), len(left))
-        rows = vectors[target].T @ left
-        found.append(rows[best])
-        left = rows[torch.arange(len(rows)) != best]
+    while len(remaining):  # Each target has its own ranking, so take the best of all in turn.
+        values, filters = spatial_filters(effects, remaining)
+        target, best = divmod(int(values.abs().argmax()), len(remaining))
+        found.append(filters[target, best])
+        remaining = filters[target, torch.arange(len(remaining)) != best]
     return torch.stack(found)

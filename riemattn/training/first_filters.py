@@ -4,17 +4,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from riemattn.classical.evidence import contrasts_of, of_equal_power
 from riemattn.geometry.flat import diagonal_of, identity_like
 from riemattn.geometry.fourier import cosine_basis, padded_convolution
 from riemattn.geometry.precision import full_precision
+from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.nn.front_end import FrontEnd
 
 MAX_BANDS = 64
 MAX_SOURCES = 64
 BAND_SHRINKAGE = 0.1
+EVOKED_FILTERS_PER_BAND = 3
 # Batch norm ignores the size of the weights, but Adam's steps do not grow with it. Weights this
 # large move slowly, so the designed filters are refined instead of overwritten.
 WEIGHT_SIZE = 0.3
@@ -90,14 +93,13 @@ def _choose_filters(
     found, covariances = [], {}
     for band in torch.where(power > 1e-3 * power.max())[0].tolist():
         inside = responses[band] > 0.02
-        signals = torch.view_as_real(spectra[..., inside] * responses[band, inside].sqrt()).flatten(
-            2
-        )
+        passed = spectra[..., inside] * responses[band, inside].sqrt()
+        signals = torch.view_as_real(passed).flatten(2)
         scores, filters, covariances[band] = _band_candidates(signals, design, evoked)
         found.append(_Candidates(scores, torch.full(scores.shape, band), filters))
     scores, bands, filters = map(torch.cat, zip(*found, strict=True))
 
-    responses, chosen = torch.nn.functional.normalize(responses), []
+    responses, chosen = normalize(responses), []
     for _ in range(min(n_filters, len(scores))):
         chosen.append(best := int(scores.argmax()))
         patterns = filters @ covariances[int(bands[best])]
@@ -114,39 +116,39 @@ def _band_candidates(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Find scores, filters and the covariance, from one band's (n_channels, n_trials, n_values)."""
     power = signals.square().sum((0, 2))
-    signals = signals / torch.maximum(power, power.quantile(0.75)).clamp_min(
-        1e-12
-    ).sqrt().unsqueeze(1)
+    # The loudest quarter of the trials are turned down, so that no artefact decides the filters.
+    capped = torch.maximum(power, power.quantile(0.75)).clamp_min(1e-12)
+    signals = signals / capped.sqrt().unsqueeze(1)
     flat = signals.flatten(1)
     covariance = flat @ flat.T
     covariance += BAND_SHRINKAGE * diagonal_of(covariance).mean() * identity_like(covariance)
-    whitening = invsqrtm(covariance)
-    signals = (whitening @ flat).view(signals.shape)
-    if evoked:
-        averages = (contrasts_of(design).T @ signals).flatten(1)
-        shares, vectors = torch.linalg.eigh(averages @ averages.T)
-        scores, filters = shares[-3:].clamp_min(0).sqrt(), vectors.T[-3:]
-    else:
-        targets = (design - design.mean(0)) / design.std(0, correction=0).clamp_min(1e-6)
-        weighted = [
-            (signals * target.unsqueeze(1)).flatten(1) @ signals.flatten(1).T
-            for target in targets.T
-        ]
-        # Power may rise or fall with a target; among several classes, one's fall is another's rise.
-        extremes = [0, -1] if design.min() < 0 else [-1]
-        filters = torch.linalg.eigh(torch.stack(weighted))[1].mT[:, extremes].flatten(0, 1)
-        log_power = (
-            (filters @ signals.flatten(1)).view(len(filters), len(design), -1).square().sum(2)
-        )
-        log_power = (log_power + 1e-3 * log_power.mean() + 1e-20).log()
-        log_power = torch.nn.functional.normalize(log_power - log_power.mean(1, keepdim=True))
-        scores = (log_power * targets.T.repeat_interleave(len(extremes), 0)).sum(1).abs()
-    filters = torch.nn.functional.normalize(filters @ whitening)
-    return (
-        scores,
-        filters * filters.gather(1, filters.abs().argmax(1, keepdim=True)).sign(),
-        covariance,
-    )
+    find = _evoked_filters if evoked else _power_filters
+    scores, filters = find(signals, design, whitening_of(covariance))
+    filters = normalize(filters)
+    signs = filters.gather(1, filters.abs().argmax(1, keepdim=True)).sign()
+    return scores, signs * filters, covariance
+
+
+def _evoked_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the scores and filters of xDAWN: those whose average response differs most."""
+    averages = (contrasts_of(design).T @ signals).flatten(1)
+    shares, filters = spatial_filters(averages @ averages.T, whitening)
+    return shares[-EVOKED_FILTERS_PER_BAND:].clamp_min(0).sqrt(), filters[-EVOKED_FILTERS_PER_BAND:]
+
+
+def _power_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the scores and filters of SPoC, which for classes is CSP: those whose power follows."""
+    flat = signals.flatten(1)
+    targets = (design - design.mean(0)) / design.std(0, correction=0).clamp_min(1e-6)
+    effects = [(signals * target.unsqueeze(1)).flatten(1) @ flat.T for target in targets.T]
+    # Power may rise or fall with a target; among several classes, one's fall is another's rise.
+    extremes = [0, -1] if design.min() < 0 else [-1]
+    filters = spatial_filters(torch.stack(effects), whitening)[1][:, extremes].flatten(0, 1)
+    power = (filters @ flat).view(len(filters), len(design), -1).square().sum(2)
+    log_power = (power + 1e-3 * power.mean() + 1e-20).log()
+    log_power = normalize(log_power - log_power.mean(1, keepdim=True))
+    scores = (log_power * targets.T.repeat_interleave(len(extremes), 0)).sum(1).abs()
+    return scores, filters
 
 
 def _band_kernels(size: int) -> Tensor:
