@@ -14,52 +14,55 @@ def zero_phase(sections: NDArray, signals: NDArray) -> NDArray:
 
     Parameters
     ----------
-    sections : ndarray of shape (n_sections, 6)
-        Second-order sections.
+    sections : ndarray of shape (n_sections, 6), or (n_filters, n_sections, 6)
+        The second-order sections of a filter, or of a bank of them.
     signals : ndarray of shape (..., n_times)
         The signals.
 
     Returns
     -------
-    ndarray of shape (..., n_times)
+    ndarray of shape ([n_filters,] ..., n_times)
         The filtered signals, in float64.
     """
+    bank = sections.reshape(-1, *sections.shape[-2:])
     rows = np.ascontiguousarray(signals, np.float64).reshape(-1, signals.shape[-1])
-    filtered, padding = np.empty_like(rows), min(6 * len(sections) + 3, rows.shape[1] - 1)
-    _filter_both_ways(sections, _steady_state(sections.tobytes()), rows, padding, filtered)
-    return filtered.reshape(signals.shape)
+    filtered = np.empty((len(bank), *rows.shape))
+    padding = min(6 * bank.shape[1] + 3, rows.shape[1] - 1)
+    _filter_both_ways(bank, _steady_states(bank.tobytes(), len(bank)), rows, padding, filtered)
+    return filtered.reshape(*sections.shape[:-2], *signals.shape)
 
 
 @functools.lru_cache(maxsize=256)
-def _steady_state(sections: bytes) -> NDArray:
-    return sosfilt_zi(np.frombuffer(sections).reshape(-1, 6))
+def _steady_states(bank: bytes, n_filters: int) -> NDArray:
+    return np.array([sosfilt_zi(each) for each in np.frombuffer(bank).reshape(n_filters, -1, 6)])
 
 
 @compiled
 def _filter_both_ways(
-    sections: NDArray, steady: NDArray, signals: NDArray, padding: int, filtered: NDArray
+    bank: NDArray, steady: NDArray, signals: NDArray, padding: int, filtered: NDArray
 ) -> None:
     n_signals, n_times = signals.shape
     last = padding + n_times - 1
-    block = aligned_zeros(1, n_times + 2 * padding, filtered)[0]
+    blocks = aligned_zeros(2, n_times + 2 * padding, filtered)
+    source, block = blocks[0], blocks[1]
     for start in range(0, n_signals, LANES):
         used = min(LANES, n_signals - start)
-        block[:, used:] = 0
+        source[:, used:] = 0
         for time in range(n_times):
             for lane in range(used):
-                block[padding + time, lane] = signals[start + lane, time]
+                source[padding + time, lane] = signals[start + lane, time]
+        first_value, last_value = load(source, (padding,)), load(source, (last,))
         for step in range(1, padding + 1):  # Odd extension, at both ends.
-            store(
-                block,
-                (padding - step,),
-                2 * load(block, (padding,)) - load(block, (padding + step,)),
-            )
-            store(block, (last + step,), 2 * load(block, (last,)) - load(block, (last - step,)))
-        _filter(sections, steady, block, 0, len(block), 1)
-        _filter(sections, steady, block, len(block) - 1, -1, -1)
-        for time in range(n_times):
+            store(source, (padding - step,), 2 * first_value - load(source, (padding + step,)))
+            store(source, (last + step,), 2 * last_value - load(source, (last - step,)))
+        for index in range(len(bank)):
+            for time in range(len(block)):
+                store(block, (time,), load(source, (time,)))
+            _filter(bank[index], steady[index], block, 0, len(block), 1)
+            _filter(bank[index], steady[index], block, len(block) - 1, -1, -1)
             for lane in range(used):
-                filtered[start + lane, time] = block[padding + time, lane]
+                for time in range(n_times):
+                    filtered[index, start + lane, time] = block[padding + time, lane]
 
 
 @compiled

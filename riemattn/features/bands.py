@@ -47,9 +47,15 @@ def resolve_bands(bands: Any, sfreq: float, default: Bands = BANKS["rhythms"]) -
     return edges
 
 
-def band_pass(signals: NDArray, band: list[float], sfreq: float, order: int) -> NDArray:
-    """Filter signals (..., n_times) forwards and backwards with a Butterworth filter."""
-    return zero_phase(_sections(*band, sfreq, order), signals)
+def band_pass(signals: NDArray, bands: Bands, sfreq: float, order: int) -> NDArray:
+    """Filter signals (..., n_times) both ways with Butterworth filters: (n_bands, ..., n_times)."""
+    designs = [_sections(low, high, sfreq, order) for low, high in bands]
+    # A band-pass removes the offset anyway; done first, a flat channel gives exact zeros.
+    level = signals - signals[..., :1]
+    if all(low for low, _ in bands):
+        return zero_phase(np.array(designs), level)
+    inputs = [level if low else signals for low, _ in bands]
+    return np.array(list(map(zero_phase, designs, inputs)))
 
 
 def causal_band_pass(signals: NDArray, band: list[float], sfreq: float, order: int) -> NDArray:

@@ -1,12 +1,13 @@
 """The strength of each band in each window of a trial."""
 
+import functools
 import itertools
 import math
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import get_window, periodogram
+from scipy.signal import get_window
 
 from riemattn.features.bands import BANDS, Bands, resolve_bands
 from riemattn.features.base import Transformer, balanced
@@ -153,11 +154,9 @@ class FilterBankDE(Transformer, flat=True):
         """Compute (n_trials, n_windows, n_features) from trials and their filtered versions."""
         assert self.sfreq_
         starts, size = window_starts(banded.shape[2], self.window * self.sfreq_)
-        taper = get_window("hann", size) ** 2
         weights = np.zeros((banded.shape[2], len(starts)))
-        weights[starts + np.arange(size)[:, None], np.arange(len(starts))] = (
-            taper[:, None] / taper.sum()
-        )
+        for column, start in zip(weights.T, starts, strict=True):
+            column[start : start + size] = _taper(size) ** 2
         floor = self.floor_[:, None]
         variances = np.moveaxis(banded, 3, 1) ** 2 @ weights + floor
         features = [np.log(2 * np.pi * np.e * variances) / 2]
@@ -184,6 +183,17 @@ def _band_powers(windows: NDArray, bands: Bands, sfreq: float) -> NDArray:
     edges = np.array(bands)
     # Zero padding puts at least two bins in the narrowest band.
     n_fft = max(windows.shape[-1], math.ceil(2 * sfreq / np.diff(edges).min()))
-    frequencies, density = periodogram(windows, sfreq, "hann", n_fft)
-    inside = (frequencies[:, None] >= edges[:, 0]) & (frequencies[:, None] <= edges[:, 1])
-    return np.moveaxis(density @ (inside * sfreq / n_fft), 3, 1)
+    tapered = (windows - windows.mean(-1, keepdims=True)) * _taper(windows.shape[-1])
+    spectra = np.fft.rfft(tapered, n_fft)
+    powers = (spectra.real**2 + spectra.imag**2) / n_fft
+    powers[..., 1 : (n_fft + 1) // 2] *= 2  # These stand for the negative frequencies too.
+    frequencies = np.fft.rfftfreq(n_fft, 1 / sfreq)[:, None]
+    inside = (frequencies >= edges[:, 0]) & (frequencies <= edges[:, 1])
+    return np.moveaxis(powers @ inside, 3, 1)
+
+
+@functools.lru_cache(16)
+def _taper(size: int) -> NDArray:
+    """Give a Hann window (size,) whose squares sum to one."""
+    window = get_window("hann", size)
+    return window / np.linalg.norm(window)

@@ -98,10 +98,7 @@ class FilterBank(Transformer):
 
 def filter_into(signals: NDArray, bands: Bands, sfreq: Any, order: int = 5) -> NDArray:
     """Filter float64 (n_trials, n_channels, n_times), giving a last axis of bands."""
-    # A band-pass removes the offset anyway; done first, a flat channel gives exact zeros.
-    level = signals - signals[..., :1]
-    filtered = [band_pass(level if band[0] else signals, band, sfreq, order) for band in bands]
-    return np.moveaxis(np.stack(filtered, 1), 1, 3)
+    return np.moveaxis(band_pass(signals, bands, sfreq, order), 0, 3)
 
 
 def in_bands(channels: list[str], bands: Bands) -> list[str]:

@@ -110,14 +110,12 @@ class PCARankReducer(Transformer):
             Positive definite, in float64.
         """
         trials = self._read(X)
-        filters = torch.from_numpy(self.filters_.copy()).view(
-            len(self.scale_), -1, self.n_components_
-        )
-        reduced = [
-            project(band, W, float(scale), self.floor)
-            for band, W, scale in zip(by_band(trials), filters, self.scale_, strict=True)
-        ]
-        return by_trial(reduced, len(trials.shape) == 4)
+        return by_trial(self.reduced(by_band(trials)), len(trials.shape) == 4)
+
+    def reduced(self, bands: Tensor) -> Tensor:
+        """Project float64 matrices (n_bands, n_trials, n, n) that have been checked."""
+        filters = torch.tensor(self.filters_).view(len(self.scale_), 1, -1, self.n_components_)
+        return project(bands, filters, torch.tensor(self.scale_).unsqueeze(1), self.floor)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray:
         """Name the components, band by band, for the next step of a pipeline."""
@@ -179,16 +177,21 @@ class Subspace:
         self.rank = min(self.mean_rank, ranks[min(math.ceil(len(ranks) / 10), len(ranks) - 1)])
 
 
-def project(matrices: Tensor, basis: Tensor, scale: float, floor: float) -> Tensor:
-    """Compute ``W^T C W`` (n_matrices, k, k), with eigenvalues of at least a share of the largest."""
-    reduced = basis.T @ matrices @ basis
+def project(matrices: Tensor, basis: Tensor, scale: Tensor | float, floor: float) -> Tensor:
+    """Compute ``W^T C W`` (..., k, k), and raise its eigenvalues to a share of the largest.
+
+    ``scale`` stands in for a largest eigenvalue that is less. It and the basis may be broadcast.
+    """
+    reduced = basis.mT @ matrices @ basis
     reduced = (reduced + reduced.mT) / 2
-    bound = floor * diagonal_of(reduced).sum(-1).clamp_min(scale)
-    suspect = (
-        torch.linalg.cholesky_ex(reduced - bound[:, None, None] * identity_like(reduced)).info > 0
-    )
-    values, vectors = torch.linalg.eigh(reduced[suspect])
-    reduced[suspect] = compose(values.maximum(floor * values[:, -1:].clamp_min(scale)), vectors)
+    scales = torch.as_tensor(scale, dtype=reduced.dtype).expand(reduced.shape[:-2])
+    bound = floor * diagonal_of(reduced).sum(-1).maximum(scales)
+    lowered = reduced - bound[..., None, None] * identity_like(reduced)
+    suspect = torch.linalg.cholesky_ex(lowered).info > 0
+    if suspect.any():
+        values, vectors = torch.linalg.eigh(reduced[suspect])
+        lowest = floor * values[:, -1].maximum(scales[suspect])
+        reduced[suspect] = compose(values.maximum(lowest.unsqueeze(1)), vectors)
     return reduced
 
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from riemattn.backend.constants import constant
 from riemattn.geometry.precision import full_precision
 
 
@@ -25,10 +26,18 @@ def upper_triangle(matrices: Tensor, *, diagonal: bool = True, isometric: bool =
     Tensor, shape (..., n (n + 1) / 2), or (..., n (n - 1) / 2) without the diagonal
         The entries.
     """
-    n = matrices.shape[-1]
-    rows, columns = torch.triu_indices(n, n, int(not diagonal), device=matrices.device)
-    entries = matrices.flatten(-2).gather(-1, (rows * n + columns).expand(*matrices.shape[:-2], -1))
-    return torch.where(rows == columns, entries, entries * math.sqrt(2)) if isometric else entries
+    places, weights = _triangle(matrices.shape[-1], diagonal, matrices.dtype, matrices.device)
+    entries = matrices.flatten(-2).gather(-1, places.expand(*matrices.shape[:-2], -1))
+    return entries * weights if isometric else entries
+
+
+@constant
+def _triangle(
+    n: int, diagonal: bool, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Give the places of the upper triangle in a flattened matrix, and their isometric weights."""
+    rows, columns = torch.triu_indices(n, n, int(not diagonal), device=device)
+    return rows * n + columns, (1 + (rows != columns).to(dtype)).sqrt()
 
 
 def from_upper_triangle(vectors: Tensor, *, diagonal: bool = True) -> Tensor:
@@ -87,8 +96,13 @@ def congruence(matrices: Tensor, maps: Tensor) -> Tensor:
 
 
 def identity_like(matrices: Tensor) -> Tensor:
-    """Make the identity (n, n) of the size, type and device of matrices (..., n, n)."""
-    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    """Give the identity (n, n) that suits matrices (..., n, n). It is shared: do not write to it."""
+    return _identity(matrices.shape[-1], matrices.dtype, matrices.device)
+
+
+@constant
+def _identity(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(n, dtype=dtype, device=device)
 
 
 def diagonal_of(matrices: Tensor) -> Tensor:

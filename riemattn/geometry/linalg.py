@@ -1,5 +1,8 @@
 """Batched decompositions, each sent to the solver that is fastest for its shape and device."""
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,8 +51,8 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
         raise ValueError(f"Expected square matrices (..., n, n), got {tuple(matrices.shape)}.")
     if torch.compiler.is_compiling():  # A graph can hold neither our kernels nor a test of values.
         return _lapack_eigh(matrices)
-    on_cpu = matrices.device.type == "cpu"
-    if not on_cpu or not matrices.sum().isfinite():
+    on_cpu = matrices.is_cpu
+    if not on_cpu or not math.isfinite(matrices.sum()):
         broken = ~matrices.isfinite().flatten(-2).all(-1, keepdim=True)
         cleaned = matrices.masked_fill(broken.unsqueeze(-1), 0)
         values, vectors = _cpu_eigh(cleaned) if on_cpu else _device_eigh(cleaned)
@@ -90,7 +93,7 @@ def solve_positive(matrices: Tensor, vectors: Tensor) -> Tensor:
 def _suits_kernels(matrices: Tensor) -> bool:
     return (
         not torch.compiler.is_compiling()
-        and matrices.device.type == "cpu"
+        and matrices.is_cpu
         and matrices.shape[-1] <= MAX_SIZE
         and matrices.shape[:-2].numel() >= MIN_BATCH
     )
@@ -117,13 +120,12 @@ def _cpu_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if not _suits_kernels(matrices):
         return _lapack_eigh(matrices)
     n = matrices.shape[-1]
-    values, vectors = matrices.new_empty(matrices.shape[:-1]), matrices.new_empty(matrices.shape)
-    arrays = (
-        matrices.contiguous().view(-1, n, n).numpy(),
-        values.view(-1, n).numpy(),
-        vectors.view(-1, n, n).numpy(),
-    )
+    flat = np.ascontiguousarray(matrices.numpy()).reshape(-1, n, n)
+    values, vectors = np.empty(flat.shape[:2], flat.dtype), np.empty_like(flat)
     in_threads(
-        lambda rows: jacobi_eigh(*(each[rows] for each in arrays)), len(arrays[0]), 20 * n**3
+        lambda rows: jacobi_eigh(flat[rows], values[rows], vectors[rows]), len(flat), 20 * n**3
     )
-    return values, vectors.mT
+    return (
+        torch.from_numpy(values.reshape(matrices.shape[:-1])),
+        torch.from_numpy(vectors.reshape(matrices.shape).mT),
+    )

@@ -8,6 +8,7 @@ import torch
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_HALF = (torch.float16, torch.bfloat16)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
@@ -28,9 +29,11 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def promoted(*args: Any, **kwargs: Any) -> R:
-        args = tuple(map(_promote, args))
-        kwargs = {name: _promote(value) for name, value in kwargs.items()}
-        device = next(a for a in (*args, *kwargs.values()) if torch.is_tensor(a)).device.type
+        tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, torch.Tensor)]
+        if any(tensor.dtype in _HALF for tensor in tensors):
+            args = tuple(map(_promote, args))
+            kwargs = {name: _promote(value) for name, value in kwargs.items()}
+        device = "cpu" if tensors[0].is_cpu else tensors[0].device.type
         if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
                 return function(*args, **kwargs)
@@ -40,5 +43,5 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _promote(value: Any) -> Any:
-    is_half = torch.is_tensor(value) and value.dtype in (torch.float16, torch.bfloat16)
+    is_half = torch.is_tensor(value) and value.dtype in _HALF
     return value.float() if is_half else value

@@ -65,17 +65,23 @@ def pull_back(grad: Tensor, vectors: Tensor, slopes: Tensor) -> Tensor:
     return vectors @ (rotated + rotated.mT).mul_(slopes).mul_(0.5) @ vectors.mT
 
 
+def _evaluate(matrices: Tensor, function: Spectral, lowest: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Give ``f(A)``, and the eigenvalues and eigenvectors of ``A``."""
+    values, vectors = eigh(matrices)
+    values.clamp_min_(lowest)
+    return compose(function.value(values), vectors), values, vectors
+
+
 class _MatrixFunction(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, matrices: Tensor, function: Spectral, lowest: float
     ) -> tuple[Tensor, Tensor]:
-        values, vectors = eigh(matrices)
-        values.clamp_min_(lowest)
+        result, values, vectors = _evaluate(matrices, function, lowest)
         ctx.function = function
         ctx.save_for_backward(values, vectors)
         ctx.mark_non_differentiable(values)
-        return compose(function.value(values), vectors), values
+        return result, values
 
     @staticmethod
     @once_differentiable
@@ -93,7 +99,9 @@ def apply_spectral(
 
     ``lowest`` is a bound that the eigenvalues are known to keep, and only rounding could cross.
     """
-    return _MatrixFunction.apply(matrices, function, lowest)
+    if matrices.requires_grad:
+        return _MatrixFunction.apply(matrices, function, lowest)
+    return _evaluate(matrices, function, lowest)[:2]
 
 
 def logm(matrices: Tensor) -> Tensor:

@@ -14,12 +14,16 @@ from riemattn.features import FilterBankDE, PCARankReducer, TangentSpace
 from riemattn.features.bands import resolve_bands
 from riemattn.features.covariances import sample_covariances
 from riemattn.features.filter_bank import filter_into
+from riemattn.geometry.affine import whitened_log
 from riemattn.geometry.flat import upper_triangle
+from riemattn.geometry.spectral import invsqrtm
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs, trust_of
 
 FEATURE_SIZE = 0.1  # Of the weighted features. Small inputs keep the network near linear at first.
+SAMPLED_VALUES = 2**20
+TRIALS_PER_CHUNK = 64
 MAX_AUTO_FEATURES = 2**15
 MAX_COVARIANCE_BYTES = 2**33
 T = TypeVar("T")
@@ -64,9 +68,8 @@ class BandFeatures(Preparation[BandState]):
         entropy = FilterBankDE(
             self.bands or "auto", sfreq=self.sfreq, window=self.window, log_power=True
         )
-        self.state.entropy = entropy.fit(
-            self._clean(trials.read(trials.sample(2**20)))
-        ).__getstate__()
+        self._entropy = entropy.fit(self._clean(trials.read(trials.sample(SAMPLED_VALUES))))
+        self.state.entropy = entropy.__getstate__()
         features = self._measure(trials)
         if "spatial" in features:
             features["spatial"] = self._fit_tangent_space(features["spatial"])
@@ -81,10 +84,21 @@ class BandFeatures(Preparation[BandState]):
         warn_of_other_unit(trials, self.state.gains)
         features = self._measure(trials)
         if "spatial" in features:
-            reducer = _restore(PCARankReducer, self.state.reducer)
-            reduced = reducer.transform(self._shrink(features["spatial"]))
-            features["spatial"] = self._flatten(reduced)
+            features["spatial"] = self._flatten(self._shrink(features["spatial"]), may_adapt=True)
         return TensorInputs(self._scale(features) | trust_of(trials), device)
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Take a saved state, and make its transformers."""
+        super().restore(saved)
+        self._entropy = _restore(FilterBankDE, self.state.entropy)
+        if self.state.reducer:
+            self._hold_spatial_steps()
+
+    def _hold_spatial_steps(self) -> None:
+        self._reducer = _restore(PCARankReducer, self.state.reducer)
+        if self.riemannian:
+            self._tangent = _restore(TangentSpace, self.state.tangent)
+            self._whitening = invsqrtm(torch.tensor(self._tangent.reference_)).unsqueeze(1)
 
     def _fit_range(self, trials: Trials) -> None:
         # First to about the right size, since the filters get clipped signals.
@@ -94,13 +108,20 @@ class BandFeatures(Preparation[BandState]):
         self.state.peak *= (high - low) / 2
         self.state.middle = (high + low) / (high - low)
 
-    def _flatten(self, covariances: NDArray) -> NDArray:
+    def _flatten(self, covariances: NDArray, may_adapt: bool = False) -> NDArray:
+        """Turn covariances (n_trials, n_bands, n, n) into the spatial stream's features."""
+        bands = self._reducer.reduced(torch.from_numpy(covariances).transpose(0, 1))
         if not self.riemannian:
-            relative = covariances / self.state.band_power.clip(1e-300)[:, None, None]
-            return upper_triangle(torch.from_numpy(relative), isometric=True).flatten(1).numpy()
-        tangent = _restore(TangentSpace, self.state.tangent)
-        n_batches = math.ceil(len(covariances) / self.tsupdate) if self.tsupdate > 1 else 1
-        return np.concatenate(list(map(tangent.transform, np.array_split(covariances, n_batches))))
+            power = torch.from_numpy(self.state.band_power.clip(1e-300))
+            points = bands / power[:, None, None, None]
+        elif self.tsupdate and may_adapt:
+            n_batches = math.ceil(len(covariances) / self.tsupdate) if self.tsupdate > 1 else 1
+            batches = np.array_split(bands.transpose(0, 1).numpy(), n_batches)
+            return np.concatenate(list(map(self._tangent.transform, batches)))
+        else:
+            parts = bands.split(TRIALS_PER_CHUNK, 1)
+            points = torch.cat([whitened_log(part, self._whitening) for part in parts], 1)
+        return upper_triangle(points, isometric=True).transpose(0, 1).flatten(1).numpy()
 
     def _clean(self, chunk: NDArray) -> NDArray:
         if not self.preprocess:
@@ -122,12 +143,13 @@ class BandFeatures(Preparation[BandState]):
                 "X is too large: its covariance matrices exceed the limit of "
                 f"{MAX_COVARIANCE_BYTES >> 30} GB. Use fewer `bands`, channels or trials."
             )
-        entropy = _restore(FilterBankDE, self.state.entropy)
         parts: dict[str, list[NDArray]] = {"temporal": [], "spatial": []}
         for chunk in map(self._clean, trials.chunks()):
             banded = chunk if given else filter_into(chunk, bands, self.sfreq)
             if streams != "spatial":
-                parts["temporal"].append(entropy.features_of(None if given else chunk, banded))
+                parts["temporal"].append(
+                    self._entropy.features_of(None if given else chunk, banded)
+                )
             if streams != "temporal":
                 parts["spatial"].append(sample_covariances(np.moveaxis(banded, 3, 1)))
         return {name: np.concatenate(chunks) for name, chunks in parts.items() if chunks}
@@ -142,13 +164,11 @@ class BandFeatures(Preparation[BandState]):
         if self.n_components == "auto" and reducer.n_components_ > cap:
             reducer = PCARankReducer(cap).fit(covariances)
         self.state.reducer = reducer.__getstate__()
-        if not self.riemannian:
-            return self._flatten(reducer.transform(covariances))
-        tangent = TangentSpace(tsupdate=False)
-        vectors = tangent.fit_transform(reducer.transform(covariances))
-        tangent.set_params(tsupdate=bool(self.tsupdate))
-        self.state.tangent = tangent.__getstate__()
-        return vectors
+        if self.riemannian:
+            tangent = TangentSpace().fit(reducer.transform(covariances))
+            self.state.tangent = tangent.set_params(tsupdate=bool(self.tsupdate)).__getstate__()
+        self._hold_spatial_steps()
+        return self._flatten(covariances)
 
     def _shrink(self, covariances: NDArray) -> NDArray:
         np.einsum("tbcc->tbc", covariances)[:] += self.shrinkage * self.state.band_power[:, None]
@@ -169,15 +189,12 @@ def _scaling(features: NDArray, design: NDArray | None) -> tuple[NDArray, NDArra
     """
     rows = features.reshape(-1, features.shape[-1])
     mean, spread = rows.mean(0), rows.std(0)
-    gain = (
-        (spread > 1e-6) / np.maximum(spread, 1e-6) if features.ndim == 3 else np.ones_like(spread)
-    )
+    is_band_features = features.ndim == 3
+    gain = (spread > 1e-6) / np.maximum(spread, 1e-6) if is_band_features else np.ones_like(spread)
     if design is not None and design.std(0).any():
         by_trial = features.reshape(len(features), -1, len(mean)).mean(1) - mean
         targets = (design - design.mean(0)) / np.maximum(design.std(0), 1e-6)
-        gain = (
-            gain * np.linalg.norm(targets.T @ by_trial, axis=0) / np.maximum(by_trial.std(0), 1e-6)
-        )
+        gain *= np.linalg.norm(targets.T @ by_trial, axis=0) / np.maximum(by_trial.std(0), 1e-6)
         gain *= FEATURE_SIZE / max(np.sqrt(np.mean((gain * spread) ** 2)), 1e-6)
     return mean, gain
 
