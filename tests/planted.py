@@ -5,7 +5,7 @@ import functools
 import mne
 import numpy as np
 
-from tests.estimators.zoo import SFREQ, make
+from tests.estimators.zoo import SFREQ, network_alone
 
 CHANNELS = ["C3", "Cz", "C4", "Fz", "Pz"]
 CHANNEL, FREQUENCY, INTERVAL, N_TIMES = 2, 13.5, slice(128, 192), 192
@@ -31,4 +31,4 @@ def fitted(name, shuffled=False):
     epochs, y = planted(0, 160)
     if shuffled:  # Exactly balanced, so that not even chance ties the labels to the rhythm.
         y = np.arange(len(y)) // 2 % 2
-    return make(name, max_epochs=14).fit(epochs, y)
+    return network_alone(name, max_epochs=14).fit(epochs, y)

@@ -52,7 +52,7 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
         )
     example = torch.zeros(2, *net.layout_.shape, dtype=torch.float64)
     return torch.export.export(
-        _Program(net), (example,), dynamic_shapes=[{0: torch.export.Dim.AUTO}]
+        _Program(net), (example,), dynamic_shapes=[{0: torch.export.Dim.AUTO}], strict=False
     )
 
 

@@ -40,7 +40,8 @@ def _as_array(value: Any) -> NDArray:
 def _events(parts: list[Any]) -> tuple[NDArray, NDArray]:
     codes, names = [], []
     for part in parts:
-        name_of = {code: name for name, code in part.drop_bad(verbose="error").event_id.items()}
+        part.drop_bad(verbose="error")
+        name_of = {code: name for name, code in part.event_id.items()}
         codes += (own := part.events[:, 2].tolist())
         names += [name_of.get(code, str(code)) for code in own]
     return np.array(codes), np.array(names)
@@ -48,9 +49,8 @@ def _events(parts: list[Any]) -> tuple[NDArray, NDArray]:
 
 def _warn_of_mixed_codes(codes: NDArray, names: NDArray, y: NDArray) -> None:
     def decides(cause: NDArray, effect: NDArray) -> bool:
-        return len(set(zip(cause.tolist(), effect.tolist(), strict=True))) == len(
-            set(cause.tolist())
-        )
+        pairs = set(zip(cause.tolist(), effect.tolist(), strict=True))
+        return len(pairs) == len(set(cause.tolist()))
 
     # Names that merely differ between files, each with one label, do no harm.
     follows_codes = y.shape == codes.shape and decides(codes, y) and not decides(names, y)

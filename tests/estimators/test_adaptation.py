@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pytest
-from moabb.evaluations import CrossSubjectEvaluation
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 from sklearn import config_context
@@ -14,9 +13,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from riemattn import Covariances
 from riemattn.classical import correction
-from riemattn.estimators.base import Estimator
 from tests.estimators.zoo import class_of, data, each_task, every_estimator, make, output
-from tests.moabb_data import evaluate
 
 X, y = data(160)
 OLD, CALIBRATION, TEST = slice(40), slice(40, 100), slice(100, None)
@@ -109,14 +106,6 @@ def test_a_refusal_changes_nothing():
     with pytest.raises(ValueError, match="Pass `y`"):
         model.adapt(X)
     assert_allclose(model.predict_proba(X), before)
-
-
-def test_moabb_passes_its_calibration_trials(tmp_path, monkeypatch):
-    sizes = []
-    monkeypatch.setattr(Estimator, "adapt", lambda self, X, y: sizes.append((len(X), len(y))))
-    options = {"cv_kwargs": {"calibration_size": 0.5, "calibration_labeled": True}}
-    evaluate(CrossSubjectEvaluation, make_pipeline(make("MAttClassifier")), tmp_path, **options)
-    assert sizes == [(26, 26)] * 2
 
 
 @pytest.mark.parametrize("step", [Covariances(), FunctionTransformer(lambda X: 1e6 * X)])

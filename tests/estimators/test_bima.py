@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from riemattn import BiMAClassifier
-from tests.estimators.zoo import data, make
+from tests.estimators.zoo import data, make, network_alone
 
 
 def test_targets_that_differ_only_in_phase():
@@ -10,7 +10,8 @@ def test_targets_that_differ_only_in_phase():
     X = np.random.default_rng(0).normal(size=(90, 2, 64)) + np.sin(
         np.arange(64) + 2 * y[:, None, None]
     )
-    assert make("BiMAClassifier", max_epochs=15).fit(X[:60], y[:60]).score(X[60:], y[60:]) > 0.9
+    classifier = network_alone("BiMAClassifier", max_epochs=15).fit(X[:60], y[:60])
+    assert classifier.score(X[60:], y[60:]) > 0.9
 
 
 @pytest.mark.parametrize(

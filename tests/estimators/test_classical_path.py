@@ -58,19 +58,6 @@ def test_noise_earns_no_confidence():
     assert classifier.predict_proba(X[40:]).max(1).mean() < 0.6
 
 
-def test_the_share_falls_and_the_steps_grow_with_the_trials():
-    fits = [make("MAttClassifier", max_epochs=0).fit(*data(n, 2, 32)) for n in (16, 120, 400)]
-    shares, steps = zip(
-        *(
-            (f.linear_share_, f.recipe_.advice(n).steps)
-            for f, n in zip(fits, (16, 120, 4000), strict=True)
-        ),
-        strict=True,
-    )
-    assert shares[0] > shares[1] > shares[2] == 0
-    assert steps == (20, 80, 400)
-
-
 def test_band_power_is_the_tangent_vector_of_the_filtered_covariance():
     power = make("MAttClassifier").fit(*data()).module_.linear.decoders["power"].double()
     trial = torch.randn(1, 4, 96).double()

@@ -143,3 +143,27 @@ def test_a_small_class_that_is_mostly_spoilt_by_chance_does_not_excuse_bursts():
     trials[spoilt, :, 40:56] *= 12
     quality = signal_quality(make("MAttClassifier", max_epochs=0).fit(trials, labels), trials)
     assert np.flatnonzero(quality.trust.min(1) < 0.5).tolist() == sorted(spoilt)
+
+
+class OwnLoss(torch.nn.Module):
+    def __init__(self, per_trial=True):
+        super().__init__()
+        self.kind = "none" if per_trial else "mean"
+
+    def forward(self, outputs, target):
+        return torch.nn.functional.mse_loss(outputs, target, reduction=self.kind)
+
+
+def test_a_loss_of_the_users_own_weighs_spoilt_trials_too_or_warns():
+    spoilt = TRAIN.copy()
+    spoilt[:6] *= 50
+
+    def predicted(**settings):
+        regressor = make("MAttRegressor", sfreq=SFREQ, linear_share=0, **settings)
+        return regressor.fit(spoilt, y[:60]).predict(TEST)
+
+    assert_allclose(predicted(criterion=OwnLoss), predicted(), atol=1e-5)
+    with pytest.warns(UserWarning, match="as if all trials counted the same"):
+        predicted(criterion=OwnLoss(per_trial=False))
+    with pytest.raises(ValueError, match="one loss a trial"):
+        make("MAttRegressor", criterion=OwnLoss(False)).fit(TRAIN, y[:60], np.arange(60))

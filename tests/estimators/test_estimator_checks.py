@@ -102,7 +102,9 @@ def name_of(check):
 @pytest.mark.parametrize(("estimator", "check"), list(all_checks()))
 def test_check(estimator, check):
     if name_of(check) in MUST_LEARN:
-        estimator = clone(estimator).set_params(max_epochs=25, lr=0.03, front_end=False)
+        estimator = clone(estimator).set_params(
+            max_epochs=40, lr=0.05, front_end=False, linear_share=0
+        )
     check(estimator)
 
 

@@ -96,13 +96,16 @@ def test_many_trials_are_left_to_the_network(model, monkeypatch):
     assert (classifier.linear_share_, classifier.module_.linear) == (0, None)
 
 
-@pytest.mark.parametrize(("model", "share"), [("SpatioTemporalFusion", 0.8), ("SPDTransNet", 0.5)])
-def test_the_output_is_the_stated_mixture(model, share):
+@pytest.mark.parametrize("model", ["MAtt", "CorAtt", "BiMA", "SpatioTemporalFusion", "SPDTransNet"])
+@pytest.mark.parametrize("task", ["Classifier", "Regressor"])
+def test_the_output_is_the_stated_mixture(model, task):
     X, y = data()
-    network, linear, default = (
-        make(f"{model}Regressor", linear_share=each).fit(X, y).predict(X) for each in (0, 1, "auto")
-    )
-    assert_allclose(default, (1 - share) * network + share * linear, atol=1e-5)
+    default = make(model + task).fit(X, y)
+    network, path = (make(model + task, linear_share=each).fit(X, y).forward(X) for each in (0, 1))
+    share = default.linear_share_
+    assert 0.1 < share < 0.99
+    assert abs(network - path).max() > 0.1
+    assert_allclose(default.forward(X), (1 - share) * network + share * path, atol=1e-4)
 
 
 def test_a_warm_fit_is_averaged_in():

@@ -6,6 +6,7 @@ from tests.estimators.zoo import (
     SFREQ,
     data,
     make,
+    network_alone,
 )
 
 
@@ -36,7 +37,7 @@ def test_an_evoked_response_is_noticed_and_decoded():
     rng, y = np.random.default_rng(0), np.arange(120) % 2
     X = rng.normal(size=(120, 4, 64))
     X[:, 1, 20:30] += np.outer(2 * y - 1, np.hanning(10))  # Only the sign differs: no power does.
-    classifier = make("MAttClassifier", max_epochs=15).fit(X[:80], y[:80])
+    classifier = network_alone("MAttClassifier", max_epochs=15).fit(X[:80], y[:80])
     assert classifier.phase_locked_
     assert classifier.criterion_.label_smoothing == classifier.label_smoothing_ == 0
     assert classifier.score(X[80:], y[80:]) > 0.85
@@ -56,7 +57,9 @@ def test_supervised_filters_start_at_the_rhythms():
 
 def test_without_a_front_end():
     X, y = data(72)
-    classifier = make("MAttClassifier", front_end=False, max_epochs=10).fit(X[:48], y[:48])
+    classifier = network_alone("MAttClassifier", front_end=False, max_epochs=10, lr=0.03).fit(
+        X[:48], y[:48]
+    )
     assert classifier.n_components_ == 4
     assert classifier.score(X[48:], y[48:]) > 0.8
 

@@ -10,14 +10,17 @@ from moabb.evaluations import (
     CrossSubjectEvaluation,
     WithinSessionEvaluation,
 )
-from moabb.paradigms import LeftRightImagery
+from moabb.paradigms import FilterBankLeftRightImagery, LeftRightImagery
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from skorch.callbacks import EarlyStopping, Freezer, LRScheduler
 from skorch.dataset import Dataset, ValidSplit
 from skorch.helper import predefined_split
 
+from riemattn import Covariances, Recenter, TangentSpace
+from riemattn.estimators.base import Estimator
 from tests.estimators.zoo import (
     CLASSIFIERS,
     as_epochs,
@@ -106,3 +109,39 @@ def test_the_description_of_objects_can_be_passed_back():
     assert "patience=7" in model.get_params()["described_objects"]
     twin = type(model)(**model.get_params()).set_params(**model.get_params())
     assert twin.get_params(deep=False) == model.get_params(deep=False)
+
+
+def test_moabb_routes_subjects_and_the_target(tmp_path, monkeypatch):
+    received, fit = [], Recenter.fit_transform
+
+    def spy(self, X, y=None, **metadata):
+        received.append(set(metadata))
+        return fit(self, X, y, **metadata)
+
+    monkeypatch.setattr(Recenter, "fit_transform", spy)
+    pipeline = make_pipeline(Covariances(), Recenter(), TangentSpace(), LogisticRegression())
+    results = evaluate(
+        CrossSubjectEvaluation, pipeline, tmp_path, cv_kwargs={"calibration_size": 0.4}
+    )
+    assert received == [{"subjects", "X_target_unlabeled"}] * 2
+    assert results["score"].mean() > 0.8
+
+
+def test_moabbs_filter_bank_paradigm(tmp_path):
+    paradigm = FilterBankLeftRightImagery(filters=[[8, 11.5], [11.5, 15]])
+    pipelines = {
+        "bands": make_pipeline(make("CorAttClassifier")),
+        "matrices": make_pipeline(Covariances(), make("MAttClassifier")),
+    }
+    results = CrossSessionEvaluation(paradigm, [dataset()], hdf5_path=str(tmp_path)).process(
+        pipelines
+    )
+    assert results.groupby("pipeline")["score"].mean().min() > 0.9
+
+
+def test_moabb_passes_its_calibration_trials(tmp_path, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(Estimator, "adapt", lambda self, X, y: sizes.append((len(X), len(y))))
+    options = {"cv_kwargs": {"calibration_size": 0.5, "calibration_labeled": True}}
+    evaluate(CrossSubjectEvaluation, make_pipeline(make("MAttClassifier")), tmp_path, **options)
+    assert sizes == [(26, 26)] * 2

@@ -18,6 +18,7 @@ from tests.estimators.zoo import (
     every_estimator,
     every_model,
     make,
+    output,
 )
 
 X, y = data()
@@ -77,3 +78,26 @@ def test_a_setting_with_an_off_value_needs_no_preset_entry_and_no_migration():
     record.settings["seventh"] = 1
     with pytest.raises(ValueError, match="'seventh'.*Upgrade"):
         older.__setstate__(state | {"fitted": to_bytes(record)})
+
+
+def test_a_layer_named_linear_is_not_taken_for_the_linear_path():
+    estimator = make("SixthClassifier").fit(X, y)
+    estimator.module_.linear = torch.nn.Linear(2, 2)
+    before, new = estimator.predict_proba(X), data(random_state=1)
+    assert abs(estimator.adapt(*new).predict_proba(X) - before).max() > 0.01
+
+
+@every_model
+def test_predicting_changes_no_attribute(name):
+    estimator = make(name).fit(X, y)
+    holders = (estimator, estimator.cleaner_, estimator.preparation_)
+    before = [{name: id(value) for name, value in vars(each).items()} for each in holders]
+    estimator.predict(X[:1])
+    assert [{name: id(value) for name, value in vars(each).items()} for each in holders] == before
+
+
+@every_model
+def test_one_trial_is_predicted_under_autocast_as_two_are(name):
+    estimator = make(name).fit(X, y)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_allclose(output(estimator, X[:1]), output(estimator, X[:2])[:1], atol=5e-3)

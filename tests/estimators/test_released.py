@@ -17,6 +17,8 @@ from tests.saved.pin import as_input
 
 SAVED = Path(__file__).parents[1] / "saved"
 FORMAT_1 = SAVED / "format-1"
+# The outputs of the network alone after a warm fit, for the saved models that have a linear path.
+TRAINED_NETWORKS = dict(np.load(SAVED / "networks-trained-on-by-1f44154.npz"))
 # Where a preset was not the paper.
 CORRECTED = {
     ("MAtt", "bci-ern"): {"lr", "batch_size"},
@@ -46,11 +48,12 @@ def test_estimators(path):
     for estimator in (unpickled, loaded, pickle.loads(pickle.dumps(loaded))):
         assert_allclose(output(estimator, X), then[path.stem], atol=1e-4)
         assert estimator.ch_names_ == ["E0", "E1"]
-    if (trained := then.get(f"{path.stem}-trained")) is not None:
-        # A warm fit solves the linear path anew, and its logits are calibrated otherwise since format 3.
-        has_path = "format-2" in path.parent.name and unpickled.get_params().get("linear_share")
-        tolerance = 0.04 if has_path and "Classifier" in path.stem else 2e-3
-        assert_allclose(output(unpickled.partial_fit(X, then["y"]), X), trained, atol=tolerance)
+    if (trained := TRAINED_NETWORKS.get(f"{path.parent.name}-{path.stem}")) is not None:
+        # The one intended change is in how a warm fit solves the linear path, so that is left out.
+        unpickled.partial_fit(X, then["y"]).module_.linear.share = 0
+        assert_allclose(unpickled.forward(X), trained, atol=2e-3)
+    elif (trained := then.get(f"{path.stem}-trained")) is not None:
+        assert_allclose(output(unpickled.partial_fit(X, then["y"]), X), trained, atol=2e-3)
     elif "callbacks" not in path.stem:
         unpickled.set_params(max_epochs=1).partial_fit(X, unpickled.predict(X))
         assert len(unpickled.history) == 7

@@ -24,6 +24,7 @@ from tests.estimators.zoo import (
     every_model,
     every_regressor,
     make,
+    network_alone,
     output,
 )
 
@@ -76,7 +77,7 @@ def test_calibration():
 def test_targets_on_any_scale(name):
     X, y = data(72)
     targets = np.column_stack([1e6 + 1e3 * y, 1e-9 * y])
-    regressor = make(name, max_epochs=20, batch_size=16).fit(X[:48], targets[:48])
+    regressor = network_alone(name, max_epochs=20, batch_size=16).fit(X[:48], targets[:48])
     assert regressor.score(X[48:], targets[48:]) > 0.4
     assert make(name).fit(X, y[:, None]).predict(X).shape == (72, 1)
     assert_allclose(make(name).fit(X, np.full(72, 0.1)).predict(X), 0.1)
@@ -105,7 +106,7 @@ def test_weights(name):
     noise = np.random.default_rng(0).normal(size=X.shape) * 1e-5
 
     def mean_probability(sample_weight=None, class_weight=None):
-        classifier = make(name, max_epochs=6, class_weight=class_weight).fit(
+        classifier = network_alone(name, max_epochs=6, class_weight=class_weight).fit(
             noise[:12], [0, 1] * 6, sample_weight
         )
         return classifier.predict_proba(noise[12:])[:, 1].mean()

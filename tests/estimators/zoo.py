@@ -43,6 +43,12 @@ def make(name, **settings):
     return class_of(name)(**common | small | settings)
 
 
+def network_alone(name, **settings):
+    """Make an estimator whose answers no classical decoder can rescue."""
+    without_path = {} if "Sixth" in name else {"linear_share": 0}
+    return make(name, **without_path | settings)
+
+
 def data(n_trials=24, n_channels=4, n_times=96, **options):
     return make_trials(
         n_trials, n_channels, n_times, sfreq=SFREQ, snr=2, **{"random_state": 0} | options

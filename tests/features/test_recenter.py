@@ -1,14 +1,10 @@
 import numpy as np
 import pytest
-from moabb.evaluations import CrossSubjectEvaluation
 from numpy.testing import assert_allclose
 from pyriemann.geometry.mean import gmean
-from sklearn.linear_model import LogisticRegression
-from sklearn.pipeline import make_pipeline
 
-from riemattn import Covariances, Recenter, TangentSpace
+from riemattn import Covariances, Recenter
 from tests.estimators.zoo import data
-from tests.moabb_data import evaluate
 
 X = np.concatenate([data(20)[0], 50 * data(20, random_state=1)[0]])
 MATRICES = Covariances().transform(X)
@@ -43,19 +39,3 @@ def test_a_target_of_another_shape_is_pointed_out():
 @pytest.mark.filterwarnings("error")
 def test_lost_rank_is_not_amplified(trials, metric):
     assert np.abs(Recenter(metric).fit_transform(Covariances().transform(trials[:20]))).max() < 100
-
-
-def test_moabb_routes_subjects_and_the_target(tmp_path, monkeypatch):
-    received, fit = [], Recenter.fit_transform
-
-    def spy(self, X, y=None, **metadata):
-        received.append(set(metadata))
-        return fit(self, X, y, **metadata)
-
-    monkeypatch.setattr(Recenter, "fit_transform", spy)
-    pipeline = make_pipeline(Covariances(), Recenter(), TangentSpace(), LogisticRegression())
-    results = evaluate(
-        CrossSubjectEvaluation, pipeline, tmp_path, cv_kwargs={"calibration_size": 0.4}
-    )
-    assert received == [{"subjects", "X_target_unlabeled"}] * 2
-    assert results["score"].mean() > 0.8

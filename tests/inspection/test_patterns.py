@@ -38,6 +38,16 @@ def test_a_planted_source_is_recovered_and_saved(name):
     assert_allclose((model.filters_ * model.patterns_).sum(1), 1)
 
 
+def test_the_patterns_follow_what_training_has_taught():
+    """From one random filter no pattern can be unmixed, so only gradient steps find the source."""
+    settings = {"filter_init": "random", "n_filters": 2, "n_spatial_filters": 1, "lr": 0.05}
+    before, after = (
+        make("MAttClassifier", max_epochs=n_epochs, **settings).fit(*planted()).patterns_[0]
+        for n_epochs in (0, 15)
+    )
+    assert cosine(after, SOURCE * UNITS) > 0.95 > cosine(before, SOURCE * UNITS)
+
+
 def test_the_figure_shows_the_chosen_responses():
     model = make("MAttClassifier").fit(*planted())
     axes = plotting.plot_patterns(model, INFO, components=[3, 1]).axes
