@@ -118,9 +118,9 @@ def fit_and_score(
         for name, spoil in faults.AT_PREDICTION.items() if task in faults.TASKS else []:
             spoilt = spoil(test.X, definition.sfreq, rng)
             record[name] = measure(estimator, spoilt, test.y, definition.score)["score"]
-        if path := getattr(getattr(estimator, "module_", None), "linear", None):
+        if getattr(estimator, "linear_share_", 0):
             for name, share in {"network": 0, "path": 1}.items():
-                path.share = share
+                estimator.recipe_.settings.linear_share = share
                 record[name] = measure(estimator, X_test, test.y, definition.score)["score"]
     return record
 

@@ -48,7 +48,7 @@ _ONE_BLAS_THREAD = _ProcessWide(lambda: _libraries().limit(limits=1, user_api="b
 def torch_defaults() -> Iterator[None]:
     """Make new tensors float32 on the CPU, and keep autocast from reusing weights that have changed."""
     with _SINGLE_PRECISION, ExitStack() as stack:
-        if torch.get_default_device().type != "cpu":
+        if not torch.empty(0).is_cpu:
             stack.enter_context(torch.device("cpu"))
         stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
         torch.set_autocast_cache_enabled(False)

@@ -6,23 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize, nnls
 
-N_FOLDS = 4
+from riemattn.classical.problem import Problem
+
 MAX_GAIN = 200.0
 # The bias stays near the classes' shares, as if so many trials spoke for it.
 BIAS_PRIOR_TRIALS = 10
-
-
-def consecutive_folds(strata: NDArray) -> NDArray:
-    """Cut each stratum into runs; -1 marks a lone trial, which is never held out.
-
-    Trials come session by session and subject by subject, so runs show the drift that new data
-    will have. Random folds would hide it.
-    """
-    folds = np.full(len(strata), -1)
-    for stratum in np.unique(strata):
-        if len(rows := np.flatnonzero(strata == stratum)) > 1:
-            folds[rows] = np.arange(len(rows)) * N_FOLDS // len(rows)
-    return folds
 
 
 def evidence(outputs: NDArray, residuals: NDArray, weights: NDArray) -> float:
@@ -39,14 +27,14 @@ class Calibration(NamedTuple):
     loss: float
 
 
-def calibrate(
-    outputs: NDArray, prior: NDArray, design: NDArray, weights: NDArray, least: float = 0.0
-) -> Calibration:
+def calibrate(outputs: NDArray, problem: Problem, least: float = 0.0) -> Calibration:
     """Weigh held-out outputs (n_kinds, n_trials, n_classes) into logits, with gains of at ``least``."""
+    design, weights, prior = problem.design, problem.weights, problem.prior
+    n_trials = problem.effective_size
     # As in Platt's method, a few trials that happen to separate must not lead to certainty.
-    labels = (len(design) * design + 1 / design.shape[1]) / (len(design) + 1)
+    labels = (n_trials * design + 1 / design.shape[1]) / (n_trials + 1)
     flat, shares = outputs.reshape(len(outputs), -1), (weights / weights.sum())[:, None]
-    n_kinds, pull = len(outputs), BIAS_PRIOR_TRIALS / len(design) / design.shape[1]
+    n_kinds, pull = len(outputs), BIAS_PRIOR_TRIALS / n_trials / design.shape[1]
 
     def loss(values: NDArray) -> tuple[float, NDArray]:
         gains, shift = values[:n_kinds], values[n_kinds:]

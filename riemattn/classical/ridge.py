@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
+from torch import Tensor
 
-from riemattn.classical.calibration import calibrate, consecutive_folds
+from riemattn.classical.calibration import calibrate
+from riemattn.classical.problem import Problem, Solution
 
 PENALTIES = np.geomspace(0.03, 30, 7)  # As multiples of the Gram matrix's mean eigenvalue.
 IRRELEVANT = 0.02  # What is left of a band that predicts no better than chance.
-LEAST_LOGIT_GAIN, UNTESTED_LOGIT_GAIN = 0.1, 2.0
+LEAST_LOGIT_GAIN = 0.1  # Above zero, so that trials are still ranked where the folds found nothing.
+UNTESTED_LOGIT_GAIN = 2.0  # The slope of the logit at a probability of one half, for each class.
 CHOOSINESS = 20  # A penalty whose held-out loss is a twentieth above the best counts 1/e as much.
 
 
@@ -20,7 +23,7 @@ class Stream(NamedTuple):
 
     Attributes
     ----------
-    features : ndarray of shape (n_trials, n_bands, n_features)
+    features : Tensor, shape (n_trials, n_bands, n_features)
         As the layer will get them.
     amplitude : float
         Their weight beside the other streams.
@@ -30,54 +33,25 @@ class Stream(NamedTuple):
         If given, only so many bands are used, and each feature counts by its own relevance too.
     """
 
-    features: NDArray
+    features: Tensor
     amplitude: float = 1.0
     gains: NDArray | None = None
     n_kept: int | None = None
 
 
-class Solution(NamedTuple):
-    """A linear layer, and what such a layer adds to the prior on trials that it has not seen."""
+def solve_ridge(streams: Sequence[Stream], problem: Problem) -> Solution:
+    """Fit one linear layer on the streams' features, flattened and joined.
 
-    weight: NDArray  # (n_features, n_outputs)
-    bias: NDArray  # (n_outputs,)
-    held_out: NDArray  # (n_trials, n_outputs)
-
-
-def folds_of(design: NDArray, as_logits: bool) -> NDArray:
-    """Give the fold (n_trials,) of each trial; -1 if it cannot be spared."""
-    return consecutive_folds(design.argmax(1) if as_logits else np.zeros(len(design)))
-
-
-def prior_of(design: NDArray, weights: NDArray, as_logits: bool) -> NDArray:
-    """Give the best outputs (n_outputs,) that ignore the trial."""
-    mean = np.average(design, 0, weights)
-    return np.log(mean + 0.5 / len(design)) if as_logits else mean
-
-
-def solve_ridge(
-    streams: Sequence[Stream], design: NDArray, weights: NDArray, as_logits: bool
-) -> Solution:
-    """Fit one linear layer.
-
-    Parameters
-    ----------
-    streams : sequence of Stream
-        The layer's inputs are their features, flattened and joined.
-    design : ndarray of shape (n_trials, n_outputs)
-        One-hot labels, or coded targets.
-    weights : ndarray of shape (n_trials,)
-        Of the trials, all positive.
-    as_logits : bool
-        Whether to scale the outputs into calibrated logits.
+    The solutions for several penalties are averaged, by how each does on held-out trials.
     """
+    design, weights, _, as_logits = problem
     carried = np.concatenate(
-        [np.ones(s.features[0].size) if s.gains is None else s.gains for s in streams]
+        [np.ones(s.features[0].numel()) if s.gains is None else s.gains for s in streams]
     )
     undone = 1 / np.where(carried > 1e-20, carried, np.inf)
-    features = np.hstack([stream.features.reshape(len(design), -1) for stream in streams])
+    features = np.hstack([stream.features.flatten(1).numpy() for stream in streams])
     features = features * undone.astype(features.dtype)
-    weights, folds = weights / weights.sum(), folds_of(design, as_logits)
+    weights = weights / weights.sum()
 
     def ridges(rows: NDArray) -> tuple[NDArray, NDArray]:
         shares = (weights[rows] / weights[rows].sum()).astype(features.dtype)
@@ -88,24 +62,20 @@ def solve_ridge(
         inputs *= root
         return _ridges(inputs, targets, _band_gains(inputs, targets, streams)), mean
 
-    prior = prior_of(design, weights, as_logits)
+    prior = problem.prior
     held_out = np.zeros((len(PENALTIES), *design.shape))
-    for fold in np.unique(folds[folds >= 0]):
-        coefficients, mean = ridges(folds != fold)
-        held_out[:, folds == fold] = np.tensordot(
-            features[folds == fold] - mean, coefficients, (1, 1)
-        ).swapaxes(0, 1)
+    for rows in problem.held_out_rows():
+        coefficients, mean = ridges(~rows)
+        held_out[:, rows] = np.tensordot(features[rows] - mean, coefficients, (1, 1)).swapaxes(0, 1)
         if not as_logits:  # The folds are balanced in classes, but not in targets.
-            held_out[:, folds == fold] += np.average(design, 0, weights * (folds != fold)) - prior
+            held_out[:, rows] += problem.select(~rows).mean - prior
 
     gains, losses = np.ones(len(PENALTIES)), np.square(held_out + prior - design).sum(2) @ weights
     biases = np.tile(prior, (len(PENALTIES), 1))
     if as_logits and not held_out.any():  # Nothing could be held out.
         gains *= UNTESTED_LOGIT_GAIN
     elif as_logits:
-        fits = [
-            calibrate(each[None], prior, design, weights, LEAST_LOGIT_GAIN) for each in held_out
-        ]
+        fits = [calibrate(each[None], problem, LEAST_LOGIT_GAIN) for each in held_out]
         gains, biases, losses = map(np.array, zip(*fits, strict=True))
     votes = softmax(-CHOOSINESS * losses / max(losses.min(), 1e-12))
     coefficients, mean = ridges(np.full(len(design), True))
@@ -123,7 +93,8 @@ def _band_gains(inputs: NDArray, targets: NDArray, streams: Sequence[Stream]) ->
     relevance = len(inputs) * np.square(inputs.T @ directions).mean(1) / variances.clip(1e-12)
     gains, start = [], 0
     for features, amplitude, _, n_kept in streams:
-        span, start = slice(start, start + features[0].size), start + features[0].size
+        span = slice(start, start + features[0].numel())
+        start = span.stop
         own = relevance[span].reshape(features.shape[1:])
         excess = own.mean(1, keepdims=True) - 1
         power = excess.clip(IRRELEVANT) * (own if n_kept else np.ones_like(own))

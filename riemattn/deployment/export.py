@@ -61,15 +61,13 @@ class _Program(nn.Module):
 
     def __init__(self, net: Estimator) -> None:
         super().__init__()
-        self.remedies = net.cleaner_.remedies
-        self.preparation = net.preparation_
+        self.model = net.model_
         self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
-        self.task = net.task_
 
     def forward(self, trials: Tensor) -> Tensor:
         trust = None
-        if self.remedies:
-            treated = self.remedies.apply(trials)
+        if remedies := self.model.cleaner.remedies:
+            treated = remedies.apply(trials)
             trials, trust = treated.signals, treated.trust
-        outputs = self.network(**self.preparation.from_signals(trials, trust))
-        return self.task.decode(outputs.double())
+        outputs = self.model.outputs_of_signals(lambda batch: self.network(**batch), trials, trust)
+        return self.model.recipe.task.decode(outputs.double())

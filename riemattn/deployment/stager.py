@@ -1,7 +1,7 @@
 """Stage a night while it is recorded, encoding each epoch once."""
 
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,10 +9,21 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.backend.defaults import torch_defaults
+from riemattn.classical.decoder import Views
+from riemattn.classical.ridge import Stream
 from riemattn.cleaning.cleaner import warn_of_lost_channels
 from riemattn.inputs.sequence import EpochSequence, Nights
 from riemattn.inspection.unwrapping import bare
+from riemattn.nn.spdtransnet import centre_and_surround
 from riemattn.preparation.sleep import SleepWindows
+
+
+class _Encoded(NamedTuple):
+    """What is kept of one epoch, each with a first axis of one."""
+
+    summary: Tensor  # For the network.
+    pooled: Tensor  # For the classical decoders, as is the cleaned signal.
+    signal: Tensor
 
 
 class OnlineStager:
@@ -69,7 +80,7 @@ class OnlineStager:
         self._cleaner = net.cleaner_.for_recording(night) if night else net.cleaner_
         self._preparation = preparation.for_recording(night and net.cleaner_.clean(night)[0])
         self.delay = preparation.context // 2
-        self._window: deque[tuple[Tensor, Tensor] | None] = deque(maxlen=preparation.context)
+        self._window: deque[_Encoded | None] = deque(maxlen=preparation.context)
         self._window.extend([None] * preparation.context)
 
     @torch_defaults()
@@ -93,10 +104,15 @@ class OnlineStager:
             self._preparation.transform(trials, net.device_).epochs,
             net.module_.eval(),
         )
+        arrivals = []
         with torch.inference_mode():
-            batches = (epochs.batch(row) for row in np.arange(len(trials))[:, None])
-            moved = ({name: t.to(net.device_) for name, t in each.items()} for each in batches)
-            return self._advance([(network.encode(**each), network.pool(**each)) for each in moved])
+            for row in np.arange(len(trials))[:, None]:
+                epoch = {name: each.to(net.device_) for name, each in epochs.batch(row).items()}
+                signal = torch.from_numpy(trials.read(row))
+                arrivals.append(
+                    _Encoded(network.encode(**epoch), network.pool(**epoch).cpu(), signal)
+                )
+            return self._advance(arrivals)
 
     @torch_defaults()
     def finish(self) -> NDArray:
@@ -110,10 +126,21 @@ class OnlineStager:
         net, outputs = self._net, [torch.empty(0, len(self._net.task_.names))]
         for arrival in arrivals:
             self._window.append(arrival)
-            if self._window[self.delay]:
-                summaries, pooled = map(torch.cat, zip(*filter(None, self._window), strict=True))
-                present = torch.tensor([[each is not None for each in self._window]])
-                rows = (present.cumsum(1) - 1).where(present, -1).to(net.device_)
-                outputs.append(net.module_.mix(net.module_.decide(summaries, rows), pooled, rows))
+            if central := self._window[self.delay]:
+                outputs.append(self._stage(central))
         joined = torch.cat([each.cpu().double() for each in outputs])
         return net.task_.decode(joined).numpy()
+
+    def _stage(self, central: _Encoded) -> Tensor:
+        """Give the outputs (1, n_outputs) for the epoch in the middle of the window."""
+        net, present = self._net, list(filter(None, self._window))
+        is_present = torch.tensor([[each is not None for each in self._window]])
+        window = (is_present.cumsum(1) - 1).where(is_present, -1)
+        summaries = torch.cat([each.summary for each in present])
+        outputs = net.module_.decide(summaries, window.to(net.device_))
+        if not (path := net.model_.path):
+            return outputs
+        views = path.scaling.views(central.signal) if path.scaling else Views()
+        pooled = torch.cat([each.pooled for each in present])
+        views.streams = [Stream(centre_and_surround(pooled, window))]
+        return net.recipe_.mix(outputs, path.ensemble.outputs(views))

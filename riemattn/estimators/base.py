@@ -23,16 +23,15 @@ from torch import Tensor
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.estimators.adaptation import adapt_network, check_like_training
+from riemattn.estimators.adaptation import adapted, check_like_training
+from riemattn.estimators.classical_path import ClassicalPath
 from riemattn.estimators.model import Model
 from riemattn.estimators.recipe import Recipe, published
-from riemattn.inputs.axes import trials_last_hint
 from riemattn.inputs.labels import unpack_dataset, with_labels
 from riemattn.inputs.layout import Layout
-from riemattn.inputs.reading import read_trials
 from riemattn.inputs.settings import checked_settings, given_or, is_auto, settings_of, switched_off
-from riemattn.inputs.targets import read_weights
-from riemattn.inputs.trials import Labelled, Trials
+from riemattn.inputs.training_set import TrainingSet
+from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import Inputs, Preparation
@@ -45,6 +44,7 @@ from riemattn.training.callbacks import diverged
 from riemattn.training.components import Components
 from riemattn.training.loop import Plan, TrainingLoop
 from riemattn.training.nested import check_nested
+from riemattn.training.optimizer import limited_change
 from riemattn.training.user_callbacks import portable, watches_validation
 from riemattn.training.validation import Split, apply_train_split, hold_out
 
@@ -70,7 +70,10 @@ class Estimator(TrainingLoop):
     callbacks_: list[tuple[str, Any]]
     device_: torch.device
 
-    __metadata_request__fit = {"X_target_labeled": True, "y_target_labeled": True}
+    __metadata_request__fit = dict.fromkeys(
+        ["groups", "subjects", "X_target_labeled", "y_target_labeled"], True
+    )
+    __metadata_request__partial_fit = {"groups": True}
 
     @property
     def recipe_(self) -> Recipe:
@@ -121,6 +124,8 @@ class Estimator(TrainingLoop):
         y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         *,
+        groups: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         X_target_labeled: Any = None,
         y_target_labeled: ArrayLike | None = None,
         **split_params: Any,
@@ -138,12 +143,17 @@ class Estimator(TrainingLoop):
         y : array-like of shape (n_trials,), or (n_trials, n_targets) for a regressor
             Labels or targets. By default those of the dataset, or the names of the Epochs' events.
         sample_weight : array-like of shape (n_trials,), optional
-            The weight of each trial in the loss. Trials of weight zero are left out.
+            How much each trial counts, for every part of the model. Trials of weight zero are left
+            out, and a trial that is repeated counts as one with the weights of all its copies.
+        groups, subjects : array-like of shape (n_trials,), optional
+            The person or recording of each trial. A group stays on one side of every split that
+            the fit makes, and reaches a ``train_split`` too. ``subjects`` is MOABB's name, and is
+            used if there are no ``groups``.
         X_target_labeled, y_target_labeled : array-like, optional
             Trials of a new person with their labels, to :meth:`adapt` to after training. MOABB's
             cross-subject evaluation passes its calibration trials so.
         **split_params
-            Passed to ``train_split``, such as ``groups``.
+            Passed to ``train_split``.
 
         Returns
         -------
@@ -152,10 +162,14 @@ class Estimator(TrainingLoop):
         """
         if (X_target_labeled is None) != (y_target_labeled is None):
             raise ValueError("Pass both `X_target_labeled` and `y_target_labeled`, or neither.")
-        self._fit(X, y, sample_weight, None, self.warm_start, split_params)
-        has_target = X_target_labeled is not None and len(X_target_labeled)
-        if has_target and check_like_training(self.read_trials, X, X_target_labeled):
-            self.adapt(X_target_labeled, y_target_labeled)
+        groups = subjects if groups is None else groups
+        with self._undone_on_error():
+            interrupt = self._fit(X, y, sample_weight, groups, None, self.warm_start, split_params)
+            has_target = X_target_labeled is not None and len(X_target_labeled) and not interrupt
+            if has_target and check_like_training(self.read_trials, X, X_target_labeled):
+                self.adapt(X_target_labeled, y_target_labeled)
+        if interrupt:
+            raise interrupt
         return self
 
     def partial_fit(
@@ -164,14 +178,17 @@ class Estimator(TrainingLoop):
         y: ArrayLike | None = None,
         classes: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
         **split_params: Any,
     ) -> Self:
         """Train for ``max_epochs`` more epochs, keeping the weights, scaling and classes so far.
 
         Parameters
         ----------
-        X, y, sample_weight, **split_params
-            As in :meth:`fit`, in the unit of the first call.
+        X, y, sample_weight, groups, **split_params
+            As in :meth:`fit`. The trials and the weights are in the units of the first call, so
+            trials of less weight than the earlier ones change the model less.
         classes : array-like of shape (n_classes,), optional
             All the labels there will be, if the first call lacks some.
 
@@ -180,7 +197,11 @@ class Estimator(TrainingLoop):
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight, classes, True, split_params)
+        with self._undone_on_error():
+            interrupt = self._fit(X, y, sample_weight, groups, classes, True, split_params)
+        if interrupt:
+            raise interrupt
+        return self
 
     def adapt(self, X: Any, y: ArrayLike | None = None) -> Self:
         """Adapt the fitted model, in place, to a few trials of a new person or session.
@@ -203,15 +224,16 @@ class Estimator(TrainingLoop):
             The adapted estimator. Use ``copy.deepcopy`` first to keep the original.
         """
         self.check_is_fitted()
-        class_weight = getattr(self, "class_weight", None)
         with self._undone_on_error(), torch_defaults(), threads(1):
-            examples = self.get_dataset(X)
-            adapt_network(self.model_, self.module_, self.infer, examples, y, class_weight)
+            self._follow_device()
+            trials = self.read_trials(X)
+            self.model_ = adapted(self.model_, self.module_, self.infer, trials, y, self.device_)
         return self
 
     def score(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """Give a classifier's accuracy or a regressor's R2. ``y`` may come from X, as in :meth:`fit`."""
-        X, y = with_labels(X, y, self._task.is_classification)
+        self.check_is_fitted()
+        X, y = with_labels(X, y, self.task_)
         metric = accuracy_score if self._task.is_classification else r2_score
         return metric(y, self.predict(X), sample_weight=sample_weight)
 
@@ -304,58 +326,64 @@ class Estimator(TrainingLoop):
 
     # The steps of a fit. A classifier or regressor adds `_learn_task` and `_weigh`.
 
+    @torch_defaults()
     def _fit(
-        self, X: Any, y: Any, weights: Any, classes: Any, warm: bool, split_params: dict[str, Any]
-    ) -> Self:
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        groups: Any,
+        classes: Any,
+        warm: bool,
+        split_params: dict,
+    ) -> KeyboardInterrupt | None:
+        """Train, and return the Ctrl-C that cut it short, if one did."""
         self.check_training_readiness()
         warm = warm and self.initialized_
         settings = checked_settings(self)
         if self.augment is not None and not warm and is_auto(settings.get("downsampling")):
             settings["downsampling"] = 1  # A transform may have been told the sampling rate.
-        data = self._read(X, y, weights, self.recipe_ if warm else None)
-        with self._undone_on_error(), torch_defaults():
-            try:
-                interrupt = self._run(X, data, settings, classes, warm, split_params)
-            except OtherDefaults as earlier:
-                for name, value in earlier.kept.items():
-                    if not is_auto(getattr(self, name)):
-                        setattr(self, name, value)
-                interrupt = self._run(X, data, settings | earlier.kept, classes, warm, split_params)
-        if interrupt:
-            raise interrupt
-        return self
-
-    def _run(
-        self, X: Any, data: Labelled, settings: dict, classes: Any, warm: bool, split_params: dict
-    ) -> KeyboardInterrupt | None:
-        has_new_callbacks = self._begin(warm)
-        counted = data.select(data.weights > 0)
         if warm:
             self.recipe_.check_unchanged(settings)
+            data = self.recipe_.read_labelled(X, y, weights, groups)
+        else:
+            data = self._recipe.read_first(X, y, weights, groups, self._task, settings)
+        task = self.task_ if warm else self._learn_task(X, data, classes)
+        data = dataclasses.replace(data, weights=self._weigh(task, data))
+        try:
+            return self._run(X, data, task, settings, warm, split_params)
+        except OtherDefaults as earlier:
+            for name, value in earlier.kept.items():
+                if not is_auto(getattr(self, name)):
+                    setattr(self, name, value)
+            return self._run(X, data, task, settings | earlier.kept, warm, split_params)
+
+    def _run(
+        self, X: Any, data: TrainingSet, task: Any, settings: dict, warm: bool, split_params: dict
+    ) -> KeyboardInterrupt | None:
+        has_new_callbacks = self._begin(warm)
+        if warm:
             recipe = dataclasses.replace(self.recipe_, seed=self.seed_)
         else:
-            layout = self._recipe.layout_of(data.trials, settings)
-            recipe = self._new_recipe(settings, layout, self._learn_task(counted, classes))
+            recipe = self._new_recipe(settings, self._recipe.layout_of(data.trials, settings), task)
         fraction = given_or(settings["validation_fraction"], self._auto_fraction(recipe, data))
-        weighed = data._replace(weights=self._weigh(recipe.task, data))
-        train, valid = self._split(recipe, weighed, fraction, split_params)
+        train, valid = self._split(recipe, data, fraction, split_params)
+        influence = self.model_.experience.influence(train) if warm else 1.0
         with threads(1):
             if warm:
-                self.model_ = dataclasses.replace(self.model_, recipe=recipe, components=None)
-                examples = self.model_.examples(train, self.device_, to_train=True)
+                model = dataclasses.replace(self.model_, recipe=recipe, components=None)
+                self.model_, examples = model.continued(train, self.device_)
             else:
-                mean_design = recipe.task.design(counted.y).mean(0, float)
-                self.model_, examples = Model.learn(recipe, train, mean_design, self.device_)
-            held_out = valid and self.model_.examples(valid, self.device_, to_train=False)
+                self.model_, examples = Model.learn(recipe, train, self.device_)
+            held_out = self.model_.validation_examples(valid, self.device_) if valid else None
             self.plan_ = self._plan(settings, fraction, len(examples))
             if warm:
                 self._renew_optimizer()
             else:
                 self.initialize()
                 recipe.start(self.module_, examples)
-            recipe.solve(self.module_, self.preparation_, examples)
         self._expose()
-        self._check_weighing(examples, len(recipe.task.names), np.ptp(train.weights) > 0)
+        self._check_weighing(examples, len(task.names), np.ptp(data.weights[data.weights > 0]) > 0)
         if self.augment is not None and not self.preparation_.is_differentiable:
             raise ValueError(
                 "`augment` needs batches of signals, and this model trains on features or matrices "
@@ -363,19 +391,13 @@ class Estimator(TrainingLoop):
             )
         with threads(self._useful_threads(len(examples))):
             given = unpack_dataset(X)[0], data.y
-            interrupt = self._train((examples, held_out), *given, has_new_callbacks)
+            with limited_change(self.module_, influence):
+                interrupt = self._train((examples, held_out), *given, has_new_callbacks)
             if not interrupt:
                 components = recipe.components(self.module_, self.preparation_, examples)
                 self.model_ = dataclasses.replace(self.model_, components=components)
                 self._expose()
         return interrupt
-
-    def _read(self, X: Any, y: Any, weights: Any, recipe: Recipe | None) -> Labelled:
-        X, y = with_labels(X, y, self._task.is_classification)
-        trials = recipe.read(X) if recipe else read_trials(X, None, self._recipe.shapes)
-        if hint := trials_last_hint(trials.shape, y):
-            raise ValueError(hint)
-        return Labelled(trials, self._task.read(y, len(trials)), read_weights(weights, len(trials)))
 
     def _begin(self, warm: bool) -> bool:
         """Settle the device, the seed and the callbacks, and tell whether those are new."""
@@ -400,28 +422,24 @@ class Estimator(TrainingLoop):
                 setattr(of_the_model, name, settings[name])
         return self._recipe(self._saved_name(), of_the_model, layout, task, self.seed_)
 
-    def _auto_fraction(self, recipe: Recipe, data: Labelled) -> float:
+    def _auto_fraction(self, recipe: Recipe, data: TrainingSet) -> float:
         ours = dict(self._default_callbacks)
         users = [callback for name, callback in self.callbacks_ if name not in ours]
-        n_recordings = len(np.unique(recipe.validation_groups(data.trials)))
+        n_recordings = recipe.count_recordings(data.trials)
         is_wanted = any(map(watches_validation, users)) or n_recordings >= RECORDINGS_TO_SPARE_ONE
         return AUTO_VALIDATION_FRACTION if is_wanted else 0.0
 
     def _split(
-        self, recipe: Recipe, data: Labelled, fraction: float, split_params: dict[str, Any]
+        self, recipe: Recipe, data: TrainingSet, fraction: float, split_params: dict[str, Any]
     ) -> Split:
         if self.train_split:
-            return apply_train_split(
-                self.train_split, data, split_params, lambda X, y: self._read(X, y, None, recipe)
-            )
+            return apply_train_split(self.train_split, data, split_params, recipe.read_labelled)
         if split_params:
             raise TypeError(
                 f"fit got the unexpected arguments {sorted(split_params)}. Extra arguments go to "
                 "`train_split`, which is not set."
             )
-        data = data.select(data.weights > 0)
-        strata, groups = recipe.task.strata(data.y), recipe.validation_groups(data.trials)
-        return hold_out(data, fraction, strata, groups, np.random.default_rng(self.seed_))
+        return hold_out(data, fraction, self.seed_)
 
     def _plan(self, settings: dict[str, Any], fraction: float, n_trials: int) -> Plan:
         advice = self.recipe_.advice(n_trials)
@@ -445,7 +463,7 @@ class Estimator(TrainingLoop):
         self.ch_names_ = self.layout_.ch_names
         self.n_channels_ = self.layout_.n_channels
         self.n_times_ = self.layout_.n_times
-        self.mean_design_ = self.model_.mean_design
+        self.mean_design_ = self.model_.experience.plain_mean
         for name in Components._fields:
             self.__dict__.pop(f"{name}_", None)
             if self.model_.components:
@@ -494,7 +512,7 @@ class Estimator(TrainingLoop):
             return X.inputs
         if isinstance(X, Inputs):
             return X
-        return self.model_.inputs(self.read_trials(X), self.device_)
+        return self.model_.inputs(self.model_.clean(self.read_trials(X)), self.device_)
 
     def _outputs(self, X: Any) -> Tensor:
         """Give the logits or coded targets (n_trials, n_outputs), in float64."""
@@ -534,6 +552,8 @@ class Estimator(TrainingLoop):
             check_same_run(record, self._record(), type(self))
             self.module_.load_state_dict(record.weights)
             self.best_ = record.best
+            path = ClassicalPath.restored(record.classical) if record.classical else None
+            self.model_ = dataclasses.replace(self.model_, path=path)
         else:
             self.__dict__.update(adopted(record, type(self), self.get_params(deep=False)))
             self._rebuild(record)
@@ -578,8 +598,17 @@ class Estimator(TrainingLoop):
             self._set_training(training)
             with torch.inference_mode(not training):
                 size = self._batch_size(training=False, n_rows=len(inputs))
-                outputs = list(self.recipe_.outputs(self, inputs, size))
-        return (output.to(device, copy=True) for output in outputs)
+                outputs = torch.cat(list(self.recipe_.outputs(self, inputs, size)))
+                if inputs.classical and not training:
+                    outputs = self.recipe_.mix(outputs, inputs.classical[:])
+        return iter(outputs.to(device, copy=True).split(size))
+
+    def infer(self, x: dict[str, Tensor], **fit_params: Any) -> Tensor:
+        """Run the network on a batch. Outside training, examples get the classical share too."""
+        outputs = super().infer(x)
+        if isinstance(x, Batch) and x.inputs.classical and not self.module_.training:
+            return self.recipe_.mix(outputs, x.inputs.classical[:])
+        return outputs
 
     @torch_defaults()
     def get_dataset(self, X: Any, y: Any = None) -> Examples:

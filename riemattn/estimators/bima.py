@@ -7,17 +7,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.classical import share as classical
-from riemattn.classical.linear_path import LinearPath
 from riemattn.estimators.recipe import Advice, Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.layout import require_samples
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, POSITIVE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
-from riemattn.inputs.trials import Labelled
+from riemattn.inputs.training_set import TrainingSet
 from riemattn.nn.bima import BiMA, patch_size
 from riemattn.preparation.signals import Signals
-from riemattn.training.batches import Examples
 
 AUTO_TOKENS = 256
 MAX_SCORES = 2**22  # For each trial, over all heads and layers: 2,048 tokens for one of each.
@@ -95,9 +92,6 @@ class BiMASettings:
         "to that, as attention is quadratic in the tokens. None makes each position a token.",
         off=None,
     )
-    linear_share: Auto[float] = setting(
-        "auto", real(0, 1, "[]") | AUTO, classical.SHARE_DOC, off=0.0
-    )
     channel_filter: bool = setting(
         True,
         BOOLEAN,
@@ -138,10 +132,9 @@ class BiMARecipe(Recipe[BiMASettings]):
         "mamem-ii": _PUBLISHED | {"expected_sfreq": 250.0},
     }
 
-    def resolve(self, train: Labelled) -> None:
+    def resolve(self, train: TrainingSet) -> None:
         """Choose the spectrum and the tokens, and refuse what would not fit in memory."""
         s, n_times, sfreq = self.settings, self.layout.n_times, self.sfreq
-        classical.resolve_share(self, len(train.y))
         s.fmax = given_or(s.fmax, min(48.0, sfreq / 2))
         s.fmin = given_or(s.fmin, min(8.0, s.fmax / 6))
         s.resolution = given_or(s.resolution, min(0.5, sfreq / 16, max(sfreq / n_times, 1 / 6)))
@@ -174,26 +167,13 @@ class BiMARecipe(Recipe[BiMASettings]):
 
     def advice(self, n_trials: int) -> Advice:
         """Train longer than the others."""
-        return Advice(classical.scaled_steps(self, 500, n_trials))
+        return Advice(self.scaled_steps(500, n_trials))
 
     def network(self, preparation: Signals) -> BiMA:
         """Make the network."""
         (n_fft, bins), sizes = self._spectrum(), (self.layout.n_channels, self.layout.n_times)
         n_filters = self.settings.n_filters if self.settings.channel_filter else None
-        path = {"sfreq": self.sfreq, "linear_share": classical.share_so_far(self)}
-        return self.build(BiMA, *sizes, n_fft=n_fft, bins=bins, n_filters=n_filters, **path)
-
-    def solve(self, network: BiMA, preparation: Signals, train: Examples) -> None:
-        """Fit the classical decoders, which know more of band power than this network does."""
-        if network.linear:
-            # Once it has the trials to train in full, it reads a waveform as well as they do.
-            most, counts = classical.LOCKED_SHARE, (100, classical.FULL_TRAINING_TRIALS)
-            locked = float(np.interp(len(train), counts, (most, 0.6)))
-            classical.solve_and_share(self, network.linear, train, most, locked)
-
-    def linear_path(self, network: Any) -> LinearPath | None:
-        """Give the network's own."""
-        return network.linear
+        return self.build(BiMA, *sizes, n_fft=n_fft, bins=bins, n_filters=n_filters)
 
     def locate_attention(self, network: BiMA, layer: str, received: NDArray, times: NDArray) -> Any:
         """Place the spectral tokens by frequency, with real and imaginary parts together."""

@@ -7,22 +7,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.classical import share as classical
-from riemattn.classical.decoders import ClassicalPath
 from riemattn.classical.evidence import phase_locking
-from riemattn.classical.fitting import auto_share, solve_path
-from riemattn.classical.linear_path import LinearPath
 from riemattn.classical.ridge import Stream
-from riemattn.estimators.recipe import Advice, Recipe
-from riemattn.inputs.amplitude import channel_gains, standardise
+from riemattn.estimators.recipe import ASSUMED_SFREQ, MANY_TRIALS, Advice, Recipe
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, is_auto, setting
-from riemattn.inputs.trials import Labelled, Trials
+from riemattn.inputs.training_set import TrainingSet
+from riemattn.inputs.trials import Trials
 from riemattn.nn.covariance_network import CovarianceNetwork, plain_tangent_vectors
 from riemattn.nn.euclidean import EuclideanNetwork
-from riemattn.preparation.downsampling import LOWEST_RATE, useful_factor
 from riemattn.preparation.matrices import Matrices
 from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
@@ -32,12 +27,7 @@ from riemattn.training.first_filters import (
     design_filters,
 )
 
-ASSUMED_SFREQ = 128.0
 MAX_MATRIX_SIZE = 256
-UNLOCKED_SHARE = 0.7
-# What data-dependent first weights are computed from, at most.
-SAMPLED_VALUES = 2**22 + 2**20
-SAMPLED_TRIALS = 2048
 LOCKING_THRESHOLD = 4.0  # In standard deviations under the hypothesis of no locking.
 
 # Both papers' front end and training, free of our additions. Adam's weight decay is L2.
@@ -77,12 +67,6 @@ class CovarianceSettings:
         'What X holds. "auto" is matrices if they are square and symmetric. On matrices or bands '
         "there is no front end, and its settings are ignored.",
         off="auto",
-    )
-    linear_share: Auto[float] = setting(
-        "auto",
-        real(0, 1, "[]") | AUTO,
-        classical.SHARE_DOC,
-        off=0.0,
     )
     downsampling: Auto[int] = setting(
         "auto",
@@ -208,7 +192,7 @@ class CovarianceRecipe(Recipe[Settings]):
         has_front_end = self.settings.front_end and self.layout.are_signals
         return self.settings.n_filters if has_front_end else self.layout.n_channels
 
-    def resolve(self, train: Labelled) -> None:
+    def resolve(self, train: TrainingSet) -> None:
         """Choose the rate of signals; on bands or matrices, switch off what needs signals."""
         s, layout = self.settings, self.layout
         if s.attention != "manifold" and not layout.are_signals:
@@ -217,10 +201,8 @@ class CovarianceRecipe(Recipe[Settings]):
                 "the transformers in front out."
             )
         if layout.are_signals:
-            classical.resolve_share(self, len(train.y))
-            s.downsampling = given_or(s.downsampling, self._useful_downsampling(train))
+            s.downsampling = self.downsampling(train)
             return
-        s.linear_share = given_or(s.linear_share, auto_share(0.8, len(train.y)))
         s.downsampling = given_or(s.downsampling, 1)
         n_segments = (layout.n_bands or 1) if layout.are_matrices else 1
         s.n_segments = given_or(s.n_segments, n_segments)
@@ -250,7 +232,7 @@ class CovarianceRecipe(Recipe[Settings]):
         if is_auto(s.phase_locked):
             s.phase_locked = phase_locking(*self._sample(train)) > LOCKING_THRESHOLD
         locked = s.phase_locked
-        s.n_filters = given_or(s.n_filters, 16 if len(train) < classical.MANY_TRIALS else 24)
+        s.n_filters = given_or(s.n_filters, 16 if len(train) < MANY_TRIALS else 24)
         s.n_spatial_filters = given_or(s.n_spatial_filters, min(n_channels, s.n_filters))
         # Narrow bands and short segments each need enough data to find their own weights.
         is_coarse = locked or len(train) * n_times / sfreq / n_channels < 5
@@ -263,10 +245,22 @@ class CovarianceRecipe(Recipe[Settings]):
         s.max_shift = given_or(s.max_shift, min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
         s.dropout = given_or(s.dropout, 0.6 if locked else 0.3)
 
+    def downsampling(self, train: TrainingSet) -> int:
+        """Keep the rate if the user has counted a size in samples."""
+        s = self.settings
+        if not is_auto(s.downsampling):
+            return s.downsampling
+        counts_samples = not is_auto(s.kernel_size) or s.pool_size not in ("auto", None)
+        return 1 if counts_samples else super().downsampling(train)
+
+    def streams(self, preparation: Any, inputs: Any, rows: NDArray) -> list[Stream]:
+        """Give the tangent vectors of matrices, as there are no signals to read then."""
+        return [] if self.layout.are_signals else matrix_streams(inputs, rows)
+
     def advice(self, n_trials: int) -> Advice:
         """Train longer on waveforms, and without smoothing."""
         steps, smoothing = (500, 0.0) if self.settings.phase_locked else (200, 0.05)
-        return Advice(classical.scaled_steps(self, steps, n_trials), smoothing)
+        return Advice(self.scaled_steps(steps, n_trials), smoothing)
 
     def build_around(self, cls: type[CovarianceNetwork], preparation: Any) -> CovarianceNetwork:
         """Make a network, with or without its front end."""
@@ -276,10 +270,9 @@ class CovarianceRecipe(Recipe[Settings]):
                 cls, size, None, n_filters=None, n_segments=n_matrices, pool_size=None
             )
         n_filters = self.settings.n_filters if self.settings.front_end else None
-        (n_times, sfreq), share = self._timing, classical.share_so_far(self)
-        sizes = self.layout.n_channels, n_times
+        sizes = self.layout.n_channels, self._timing[0]
         cls = cls if self.settings.attention == "manifold" else EuclideanNetwork
-        return self.build(cls, *sizes, n_filters=n_filters, sfreq=sfreq, linear_share=share)
+        return self.build(cls, *sizes, n_filters=n_filters)
 
     def start(self, network: CovarianceNetwork, train: Examples) -> None:
         """Whiten the channels, and design the filters."""
@@ -294,21 +287,6 @@ class CovarianceRecipe(Recipe[Settings]):
             front_end.whitening.copy_(channel_whitening(trials))
         if is_supervised:
             design_filters(front_end, trials, design, s.phase_locked, self.mixes_filters)
-
-    def solve(self, network: CovarianceNetwork, preparation: Any, train: Examples) -> None:
-        """Fit the linear path on the tangent vectors, matrix by matrix."""
-
-        def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
-            return [Stream(plain_tangent_vectors(batch["trials"]).numpy())]
-
-        if isinstance(network.linear, ClassicalPath):
-            classical.solve_and_share(self, network.linear, train, UNLOCKED_SHARE)
-        elif network.linear:
-            solve_path(network.linear, streams, train, self.task, self.seed)
-
-    def linear_path(self, network: Any) -> LinearPath | None:
-        """Give the network's own."""
-        return network.linear
 
     def components(self, network: Any, preparation: Any, train: Examples) -> Components | None:
         """Describe the front end's filters, the most telling first."""
@@ -332,23 +310,14 @@ class CovarianceRecipe(Recipe[Settings]):
         factor, sfreq = self.settings.downsampling, self.layout.sfreq
         return -(-self.layout.n_times // factor), sfreq / factor if sfreq else ASSUMED_SFREQ
 
-    def _useful_downsampling(self, train: Labelled) -> int:
-        s, sfreq = self.settings, self.layout.sfreq or 0
-        counts_samples = not is_auto(s.kernel_size) or not (is_auto(s.pool_size) or not s.pool_size)
-        if counts_samples or sfreq < 2 * LOWEST_RATE or not is_auto(s.downsampling):
-            return 1
-        some = train.select(self._sampled_rows(len(train.y), self.layout.n_times))
-        trials = torch.from_numpy(standardise(some.trials.read(), channel_gains(some.trials)))
-        return useful_factor(trials.float(), torch.from_numpy(self.task.design(some.y)), sfreq)
-
-    def _sampled_rows(self, n_trials: int, n_times: int) -> NDArray:
-        fitting = max(32, SAMPLED_VALUES // (self.layout.n_channels * n_times))
-        order = np.random.default_rng(self.seed).permutation(n_trials)
-        return np.sort(order[: min(fitting, SAMPLED_TRIALS)])
-
     def _sample(self, train: Examples) -> tuple[torch.Tensor, torch.Tensor]:
         """Draw training trials, on the CPU, with their one-hot labels or standardised targets."""
-        rows = self._sampled_rows(len(train), self._timing[0])
+        rows = self.sampled_rows(train.data, self._timing[0])
         pieces = np.array_split(rows, len(rows) // 32 + 1)
         trials = torch.cat([train.X.batch(piece)["trials"].cpu() for piece in pieces])
         return trials, torch.from_numpy(self.task.design(train.y[rows]))
+
+
+def matrix_streams(inputs: Any, rows: NDArray) -> list[Stream]:
+    """Give the tangent vectors of some rows of what ``Matrices`` has prepared."""
+    return [Stream(plain_tangent_vectors(inputs.batch(rows)["trials"].cpu()))]

@@ -5,8 +5,6 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 
-from riemattn.classical.fitting import auto_share, solve_path
-from riemattn.classical.linear_path import LinearPath
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.recipe import Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
@@ -16,7 +14,7 @@ from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
 from riemattn.inputs.tasks import Targets
-from riemattn.inputs.trials import Labelled
+from riemattn.inputs.training_set import TrainingSet
 from riemattn.nn.fusion import SpatioTemporalFusion, over_windows, window_weights
 from riemattn.preparation.band_features import BandFeatures
 from riemattn.training.batches import Examples
@@ -117,13 +115,6 @@ class FusionSettings:
         0.5, FRACTION, "The share dropped after each layer of the spatial stream."
     )
     input_dropout: float = setting(0.8, FRACTION, "The share of the features dropped in training.")
-    linear_share: Auto[float] = setting(
-        "auto",
-        real(0, 1, "[]") | AUTO,
-        "The share of the output that comes from a ridge regression on the same features, rather "
-        'than from the network. "auto" is 0.8, and falls to 0 between 1,000 and 4,000 trials.',
-        off=0.0,
-    )
 
     lr = new_default(1e-3)
     bounded = False  # The regressor makes this a setting.
@@ -141,7 +132,7 @@ class FusionRecipe(Recipe[FusionSettings]):
         "bcic-iv-2b": _PUBLISHED | {"n_components": 3},
     }
 
-    def resolve(self, train: Labelled) -> None:
+    def resolve(self, train: TrainingSet) -> None:
         """Choose the bands."""
         s = self.settings
         if s.preprocess and self.sfreq <= 140:
@@ -153,7 +144,6 @@ class FusionRecipe(Recipe[FusionSettings]):
         default = BANKS["narrow"] if self.layout.n_channels <= 12 else _WIDE_BANDS
         bands = None if self.layout.n_bands else resolve_bands(s.bands, self.sfreq, default)
         s.bands = given_or(s.bands, bands)
-        s.linear_share = given_or(s.linear_share, auto_share(0.8, len(train.y)))
 
     def preparation(self) -> BandFeatures:
         """Measure entropies and tangent vectors."""
@@ -170,24 +160,22 @@ class FusionRecipe(Recipe[FusionSettings]):
         streams = sizes.get("temporal"), sizes.get("spatial")
         return self.build(SpatioTemporalFusion, *streams, sigmoid=self.settings.bounded)
 
-    def solve(self, network: Any, preparation: BandFeatures, train: Examples) -> None:
-        """Fit the linear path on each stream's features, band by band."""
+    def streams(self, preparation: BandFeatures, inputs: Any, rows: NDArray) -> list[Stream]:
+        """Give each stream's features, band by band and averaged over the windows."""
+        batch = {name: tensor.cpu() for name, tensor in inputs.batch(rows).items()}
         n_bands = self.layout.n_bands or len(resolve_bands(self.settings.bands, self.sfreq))
+        weights = window_weights(batch.get("temporal"), batch.get("trust"))
+        found = []
+        for name, (_, gains) in preparation.state.scaling.items():
+            n_kinds, amplitude = _LINEAR_STREAMS[name]
+            bands = over_windows(batch[name], weights).unflatten(1, (n_kinds * n_bands, -1))
+            found.append(Stream(bands, amplitude, gains))
+        return found
 
-        def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
-            found, weights = [], window_weights(batch.get("temporal"), batch.get("trust"))
-            for name, (_, gains) in preparation.state.scaling.items():
-                n_kinds, amplitude = _LINEAR_STREAMS[name]
-                bands = over_windows(batch[name], weights).unflatten(1, (n_kinds * n_bands, -1))
-                found.append(Stream(bands.numpy(), amplitude, gains))
-            return found
-
-        if network.linear:
-            solve_path(network.linear, streams, train, self.task, self.seed)
-
-    def linear_path(self, network: Any) -> LinearPath | None:
-        """Give the network's own."""
-        return network.linear
+    def mix(self, outputs: torch.Tensor, classical: torch.Tensor) -> torch.Tensor:
+        """Keep a bounded output within its bounds."""
+        mixed = super().mix(outputs, classical)
+        return mixed.clamp(0, 1) if self.settings.bounded else mixed
 
     def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
         """Name the streams, or place the windows by their centres."""
@@ -274,5 +262,6 @@ class SpatioTemporalFusionRegressor(FusionSettings, Regressor):
         "Whether to end in a sigmoid, which spans the range of each training target.",
     )
 
-    def _learn_task(self, data: Labelled, classes: Any) -> Targets:
+    def _learn_task(self, X: Any, data: TrainingSet, classes: Any) -> Targets:
+        data = data.distinct()
         return Targets.of(data.y, self.bounded, data.weights)

@@ -5,24 +5,50 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from riemattn.classical.linear_path import LinearPath
+from riemattn.classical.ridge import Stream
+from riemattn.estimators.classical_path import Scaling
+from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.axes import are_matrices, warn_of_swapped_axes
+from riemattn.inputs.labels import with_labels
 from riemattn.inputs.layout import Layout, require_samples
 from riemattn.inputs.reading import TRIALS, read_trials
+from riemattn.inputs.sequence import Nights
 from riemattn.inputs.settings import settings_of, switched_off
 from riemattn.inputs.tasks import Task
-from riemattn.inputs.trials import Labelled, Trials
+from riemattn.inputs.training_set import TrainingSet
+from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, consecutive
+from riemattn.preparation.downsampling import LOWEST_RATE, useful_factor
 from riemattn.training.batches import Examples
 from riemattn.training.components import Components
 
 MIN_TIMES = 4
+ASSUMED_SFREQ = 128.0
+# What rules and first weights are computed from, at most.
+SAMPLED_VALUES = 2**22 + 2**20
+SAMPLED_TRIALS = 2048
+FULL_TRAINING_TRIALS = 300
+MANY_TRIALS = 1000
+LEAST_TRAINING = 0.1
+
+
+class CommonSettings:
+    """The settings of a model that every estimator declares, and so every recipe can read."""
+
+    linear_share: float
+    remove_drift: bool
+    remove_hum: bool
+    repair_channels: bool
+    mute_bursts: bool
+
+
 Settings = TypeVar("Settings")
 Part = TypeVar("Part")
 
@@ -56,6 +82,15 @@ class Recipe(ABC, Generic[Settings]):
     reads_recordings: ClassVar[bool] = False  # Whether each night of a sequence has its own unit.
 
     @classmethod
+    def read_first(
+        cls, X: Any, y: Any, weights: Any, groups: Any, task: Any, settings: dict[str, Any]
+    ) -> TrainingSet:
+        """Read the arguments of a fresh fit."""
+        X, y = with_labels(X, y, task)
+        trials = read_trials(X, None, cls.shapes, zero_bads=settings["repair_channels"])
+        return TrainingSet.read(trials, y, task, weights, groups)
+
+    @classmethod
     def layout_of(cls, trials: Trials, settings: dict[str, Any]) -> Layout:
         """Describe the training trials, and object to those that this model cannot read."""
         as_matrices = cls.takes_as_matrices(trials, settings)
@@ -78,14 +113,24 @@ class Recipe(ABC, Generic[Settings]):
         return False
 
     @property
+    def common(self) -> CommonSettings:
+        """``settings``, as those that all models have."""
+        return cast(CommonSettings, self.settings)
+
+    @property
     def sfreq(self) -> float:
         """The sampling rate, for a model that cannot do without."""
         return self.layout.required_sfreq(self.name)
 
     def read(self, X: Any) -> Trials:
         """Check that X is like the training trials, and view it as this model reads it."""
-        can_repair = self.settings.repair_channels and self.layout.are_signals  # type: ignore[attr-defined]
+        can_repair = self.common.repair_channels and self.layout.are_signals
         return read_trials(X, self.layout, zero_bads=can_repair)
+
+    def read_labelled(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> TrainingSet:
+        """Read the arguments of a warm fit."""
+        X, y = with_labels(X, y, self.task)
+        return TrainingSet.read(self.read(X), y, self.task, weights, groups)
 
     def check_unchanged(self, settings: dict[str, Any]) -> None:
         """Refuse to go on training under settings that describe another model."""
@@ -102,11 +147,13 @@ class Recipe(ABC, Generic[Settings]):
                     "Set it back to continue training, or call `fit` with warm_start=False."
                 )
 
-    def validation_groups(self, trials: Trials) -> NDArray:
-        """Label the trials (n_trials,) that a validation split must keep together."""
-        return np.zeros(len(trials))
+    def count_recordings(self, trials: Trials) -> int:
+        """Count the nights among some trials, if this model reads them as such."""
+        if self.reads_recordings and isinstance(trials, Nights):
+            return len(np.unique(trials.recording[trials.rows]))
+        return 0
 
-    def resolve(self, train: Labelled) -> None:
+    def resolve(self, train: TrainingSet) -> None:
         """Choose the settings that the preparation needs."""
 
     @abstractmethod
@@ -116,9 +163,41 @@ class Recipe(ABC, Generic[Settings]):
     def refine(self, preparation: Any, train: Examples) -> None:
         """Choose the remaining settings, from the prepared training trials."""
 
+    def scaling(self, train: TrainingSet) -> Scaling | None:
+        """Say how the classical decoders read the signals, or with None that they do not."""
+        if not self.layout.are_signals:
+            return None
+        factor = self.downsampling(train)
+        sfreq = self.layout.sfreq / factor if self.layout.sfreq else ASSUMED_SFREQ
+        return Scaling(channel_gains(train.trials), factor, sfreq)
+
+    def downsampling(self, train: TrainingSet) -> int:
+        """Find the factor by which the signals' rate can be lowered without loss."""
+        sfreq = self.layout.sfreq or 0
+        if sfreq < 2 * LOWEST_RATE:
+            return 1
+        some = train.select(self.sampled_rows(train, self.layout.n_times))
+        trials = torch.from_numpy(standardise(some.trials.read(), channel_gains(some.trials)))
+        return useful_factor(trials.float(), torch.from_numpy(self.task.design(some.y)), sfreq)
+
+    def sampled_rows(self, train: TrainingSet, n_times: int) -> NDArray:
+        """Draw as many training trials of some length as a rule or a start can afford to read."""
+        affordable = max(32, SAMPLED_VALUES // (self.layout.n_channels * n_times))
+        return train.sample(min(affordable, SAMPLED_TRIALS), self.seed)
+
+    def streams(self, preparation: Any, inputs: Any, rows: NDArray) -> list[Stream]:
+        """Give the classical decoders further features, on the CPU, from some of the inputs."""
+        return []
+
     def advice(self, n_trials: int) -> "Advice":
         """Suggest values for the settings of training."""
         return Advice()
+
+    def scaled_steps(self, steps: int, n_trials: int) -> int:
+        """Train less where the classical decoders do most of the work, and more on many trials."""
+        if self.common.linear_share and n_trials < FULL_TRAINING_TRIALS:
+            return round(steps * max(LEAST_TRAINING, n_trials / FULL_TRAINING_TRIALS))
+        return round(steps * max(1, n_trials / MANY_TRIALS) ** 0.5)
 
     @abstractmethod
     def network(self, preparation: Any) -> nn.Module:
@@ -127,13 +206,6 @@ class Recipe(ABC, Generic[Settings]):
     def start(self, network: Any, train: Examples) -> None:
         """Set a new network's first weights from the training examples."""
 
-    def solve(self, network: Any, preparation: Any, train: Examples) -> None:
-        """Learn what takes no gradient steps, in every fit, fresh or warm."""
-
-    def linear_path(self, network: Any) -> LinearPath | None:
-        """Give the layer of a network that :meth:`solve` sets, if it has one."""
-        return None
-
     def components(self, network: Any, preparation: Any, train: Examples) -> Components | None:
         """Describe the spatial filters of a network that has just been trained, if it has any."""
         return None
@@ -141,6 +213,10 @@ class Recipe(ABC, Generic[Settings]):
     def outputs(self, net: Any, inputs: Inputs, batch_size: int) -> Iterator[Tensor]:
         """Run a fitted estimator's network on inputs, batch by batch."""
         return (net.infer(inputs.batch(rows)) for rows in consecutive(len(inputs), batch_size))
+
+    def mix(self, outputs: Tensor, classical: Tensor) -> Tensor:
+        """Join the outputs (n_trials, n_outputs) of the network and of the classical decoders."""
+        return outputs.float().lerp(classical.to(outputs.device), self.common.linear_share)
 
     def locate_attention(
         self, network: Any, layer: str, received: NDArray, times: NDArray
@@ -154,6 +230,7 @@ class Recipe(ABC, Generic[Settings]):
         constructors = [vars(base)["__init__"] for base in cls.__mro__ if "__init__" in vars(base)]
         accepted = {name for each in constructors for name in inspect.signature(each).parameters}
         by_name = {name: value for name, value in vars(self.settings).items() if name in accepted}
+        by_name.pop("linear_share", None)  # The decoders stand beside the network, not in it.
         return cls(*arguments, **by_name | others)
 
     def build(self, cls: type[Part], *sizes: Any, **others: Any) -> Part:

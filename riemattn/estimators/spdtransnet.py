@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from sklearn.metrics import f1_score, make_scorer
 from skorch.callbacks import EpochScoring
 
-from riemattn.classical.fitting import auto_share, solve_path
-from riemattn.classical.linear_path import LinearPath
 from riemattn.classical.ridge import Stream
+from riemattn.estimators.classical_path import Scaling
 from riemattn.estimators.recipe import Recipe, published
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, Bands, resolve_bands
@@ -21,14 +20,13 @@ from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
-from riemattn.inputs.trials import Labelled, Trials
-from riemattn.nn.spdtransnet import SPDTransNet, centre_and_surround
+from riemattn.inputs.training_set import TrainingSet
+from riemattn.nn.spdtransnet import SPDTransNet, centre_and_surround, pool_tokens
 from riemattn.nn.structured_attention import triangular
 from riemattn.preparation.base import Inputs, consecutive
 from riemattn.preparation.sleep import SleepWindows
 from riemattn.preparation.sleep_tokens import Tokenizer, window_size
 from riemattn.preparation.sleep_windows import Windows
-from riemattn.training.batches import Examples
 
 SLEEP_BANDS: Bands = [[0.5, 4], [4, 8], [8, 13], [13, 22], [22, 30], [30, 45]]
 MAX_TOKENS = 2048
@@ -108,13 +106,6 @@ class SPDTransNetSettings:
         "Whether to add a learned code of each token's place, or sinusoids followed by two layers.",
         off="learned",
     )
-    linear_share: Auto[float] = setting(
-        "auto",
-        real(0, 1, "[]") | AUTO,
-        "The share of the output that comes from a ridge regression on the same features, rather "
-        'than from the network. "auto" is 0.5, and falls to 0 between 1,000 and 4,000 trials.',
-        off=0.0,
-    )
 
     @classmethod
     def from_paper(cls, dataset: str, **overrides: Any) -> Self:
@@ -177,13 +168,7 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         }
     }
 
-    def validation_groups(self, trials: Trials) -> NDArray:
-        """Keep each recording's epochs together."""
-        if isinstance(trials, Nights):
-            return trials.recording[trials.rows]
-        return super().validation_groups(trials)
-
-    def resolve(self, train: Labelled) -> None:
+    def resolve(self, train: TrainingSet) -> None:
         """Choose the bands, the tokens and the width."""
         s, n_channels, n_times = self.settings, self.layout.n_channels, self.layout.n_times
         s.context = given_or(s.context, 5 if isinstance(train.trials, Nights) else 1)
@@ -192,7 +177,6 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         s.n_groups = given_or(s.n_groups, self._n_versions)
         s.window = given_or(s.window, max(1.0, n_times // 10 / self.sfreq))
         s.n_components = given_or(s.n_components, min(n_channels, 12))
-        s.linear_share = given_or(s.linear_share, auto_share(0.5, len(train.y)))
         size = min(n_channels, s.n_components) + bool(s.augmentation)
         heads = math.lcm(s.epoch_heads, s.context_heads)
         widths = map(triangular, itertools.count(max(8, size + 1)))
@@ -213,34 +197,30 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         """Make the network."""
         return self.build(SPDTransNet, *preparation.state.token_shape)
 
-    def solve(self, network: SPDTransNet, preparation: SleepWindows, train: Examples) -> None:
-        """Fit the linear path on the averaged tokens of each epoch and of its window."""
+    def scaling(self, train: TrainingSet) -> Scaling | None:
+        """Keep the decoders to the tokens of a sequence, as each night has its own unit."""
+        return None if isinstance(train.trials, Nights) else super().scaling(train)
 
-        def streams(batch: dict[str, torch.Tensor]) -> list[Stream]:
-            pooled = network.pool(batch["tokens"], batch.get("trust"))
-            return [Stream(centre_and_surround(pooled, batch["windows"]).numpy())]
-
-        if network.linear:
-            solve_path(network.linear, streams, train, self.task, self.seed)
-
-    def linear_path(self, network: Any) -> LinearPath | None:
-        """Give the network's own."""
-        return network.linear
+    def streams(self, preparation: SleepWindows, inputs: Any, rows: NDArray) -> list[Stream]:
+        """Give the averaged tokens of each epoch and of its window."""
+        batch = {name: tensor.cpu() for name, tensor in inputs.batch(rows).items()}
+        pooled = pool_tokens(batch["tokens"], self.settings.n_groups, batch.get("trust"))
+        return [Stream(centre_and_surround(pooled, batch["windows"]))]
 
     def outputs(self, net: Any, inputs: Inputs, batch_size: int) -> Iterator[torch.Tensor]:
         """Encode every epoch first, so that not even those at a batch's edge are encoded twice."""
         if not isinstance(inputs, Windows):
             return super().outputs(net, inputs, batch_size)
-        network, (needed, windows) = net.module_, inputs.compact(np.arange(len(inputs)))
-        batches = (
-            inputs.epochs.batch(needed[rows]) for rows in consecutive(len(needed), batch_size)
-        )
-        moved = ({name: t.to(net.device_) for name, t in batch.items()} for batch in batches)
-        parts = [(network.encode(**each), network.pool(**each)) for each in moved]
-        summaries, pooled = map(torch.cat, zip(*parts, strict=True))
+        needed, windows = inputs.compact(np.arange(len(inputs)))
+        summaries = []
+        for rows in consecutive(len(needed), batch_size):
+            epochs = inputs.epochs.batch(needed[rows])
+            summaries.append(
+                net.module_.encode(**{n: t.to(net.device_) for n, t in epochs.items()})
+            )
+        joined = torch.cat(summaries)
         return (
-            network.mix(network.decide(summaries, rows), pooled, rows)
-            for rows in windows.to(net.device_).split(batch_size)
+            net.module_.decide(joined, each) for each in windows.to(net.device_).split(batch_size)
         )
 
     def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:

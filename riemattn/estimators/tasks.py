@@ -9,10 +9,11 @@ from skorch import NeuralNetClassifier, NeuralNetRegressor
 from skorch.callbacks import EpochScoring
 
 from riemattn.estimators.base import Estimator
+from riemattn.inputs.labels import are_event_codes
 from riemattn.inputs.rules import AUTO, CALLABLE, FRACTION, NONE, instance, one_of
 from riemattn.inputs.settings import Auto, has_settings, setting
 from riemattn.inputs.tasks import Classes, Targets
-from riemattn.inputs.trials import Labelled
+from riemattn.inputs.training_set import TrainingSet
 
 
 @has_settings
@@ -90,10 +91,11 @@ class Classifier(Estimator, NeuralNetClassifier):
         logits = self._outputs(X).numpy()
         return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
 
-    def _learn_task(self, data: Labelled, classes: Any) -> Classes:
-        return Classes.of(data.y if classes is None else classes)
+    def _learn_task(self, X: Any, data: TrainingSet, classes: Any) -> Classes:
+        labels = data.y[data.weights > 0] if classes is None else classes
+        return Classes.of(labels, are_event_codes(X, data.y))
 
-    def _weigh(self, task: Classes, data: Labelled) -> NDArray:
+    def _weigh(self, task: Classes, data: TrainingSet) -> NDArray:
         return task.weigh(data.y, data.weights, self.class_weight)
 
     def _validation_scores(self) -> list[tuple[str, Any]]:
@@ -135,8 +137,9 @@ class Regressor(Estimator, NeuralNetRegressor):
         tags.target_tags.multi_output = True
         return tags
 
-    def _learn_task(self, data: Labelled, classes: Any) -> Targets:
+    def _learn_task(self, X: Any, data: TrainingSet, classes: Any) -> Targets:
+        data = data.distinct()
         return Targets.of(data.y, weights=data.weights)
 
-    def _weigh(self, task: Targets, data: Labelled) -> NDArray:
+    def _weigh(self, task: Targets, data: TrainingSet) -> NDArray:
         return data.weights

@@ -7,21 +7,24 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.base import Estimator
 from riemattn.inputs import rules
+from riemattn.inputs.epochs import usable_channels
 from riemattn.inputs.recordings import (
     Recording,
     WindowArray,
     is_raw,
     list_recordings,
-    shared_channels,
 )
+from riemattn.inputs.targets import read_labels
 from riemattn.inputs.tasks import Classes, Targets
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format
@@ -43,6 +46,7 @@ class TimeCourse(NamedTuple):
 
 class _Windowed(MetaEstimatorMixin, BaseEstimator):
     _task: ClassVar[Any]
+    __metadata_request__fit = {"groups": True}
 
     def __init__(
         self,
@@ -54,7 +58,7 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
     ) -> None:
         self.estimator, self.window, self.stride, self.sfreq = estimator, window, stride, sfreq
 
-    def fit(self, X: Any, y: ArrayLike) -> Self:
+    def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Fit a clone of ``estimator`` on the windows, each with the value of its recording.
 
         Parameters
@@ -63,6 +67,9 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
             The recordings, of any lengths.
         y : array-like of shape (n_recordings,), or (n_recordings, n_targets) for a regressor
             One label or target a recording.
+        groups : array-like of shape (n_recordings,), optional
+            The person of each recording. A group, and by default a recording, stays on one side of
+            every split that ``estimator`` makes, if its ``fit`` takes ``groups``.
 
         Returns
         -------
@@ -73,7 +80,10 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
         for name in ("stride", "sfreq"):
             (rules.POSITIVE | rules.NONE).check(name, getattr(self, name))
         sources, fitted = list_recordings(X), clone(self)
-        fitted._fit(sources, self._task.read(y, len(sources)))
+        groups = np.arange(len(sources)) if groups is None else groups
+        fitted._fit(
+            sources, self._task.read(y, len(sources)), read_labels(groups, len(sources), "groups")
+        )
         self.__dict__.update({name: v for name, v in vars(fitted).items() if name.endswith("_")})
         return self
 
@@ -103,7 +113,7 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
         edges = np.flatnonzero(np.diff(windows.owners)) + 1
         return list(map(TimeCourse, *(np.split(each, edges) for each in joined)))
 
-    def _fit(self, sources: list[Any], y: NDArray) -> None:
+    def _fit(self, sources: list[Any], y: NDArray, groups: NDArray) -> None:
         task, raws = self._task.of(y), list(filter(is_raw, sources))
         self.estimator_ = clone(self.estimator)
         rates = {
@@ -111,17 +121,20 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
         }
         self.sfreq_ = _the_rate([self.sfreq, *rates.values(), *(raw.info["sfreq"] for raw in raws)])
         self.estimator_.set_params(**dict.fromkeys(rates, self.sfreq_))
-        self.ch_names_ = shared_channels(raws, self._repairs) if raws else None
+        self.ch_names_ = usable_channels(raws, can_repair=self._repairs) if raws else None
         self.n_features_in_ = Recording.of(sources[0], self.ch_names_).shape[0]
         self.n_times_ = max(1, round(self.window * self.sfreq_))
         self.stride_ = self.stride or self.window
         windows = self._windows(sources)
         trials, owners = self._trials(windows), windows.owners
         if self._reads_lazily:
-            self.estimator_.fit(trials, y[owners], sample_weight=1 / np.bincount(owners)[owners])
+            weights = 1 / np.bincount(owners)[owners]
+            self.estimator_.fit(trials, y[owners], weights, groups=groups[owners])
         else:
             rows = _equally_many(owners, COPIED_VALUES // math.prod(windows.shape[1:]))
-            self.estimator_.fit(trials.read(rows), y[owners[rows]])
+            _fit_with_groups(
+                self.estimator_, trials.read(rows), y[owners[rows]], groups[owners[rows]]
+            )
         self.judge_ = None
         if not getattr(self.estimator_, "mute_bursts", False):
             with torch_defaults():
@@ -176,10 +189,8 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
         return Trials(windows, np.arange(len(windows)), self.ch_names_, self.sfreq_)
 
     def _parts(self, windows: WindowArray) -> Iterator[Trials]:
-        trials, step = (
-            self._trials(windows),
-            max(1, PREDICTED_VALUES // math.prod(windows.shape[1:])),
-        )
+        trials = self._trials(windows)
+        step = max(1, PREDICTED_VALUES // math.prod(windows.shape[1:]))
         for start in range(0, len(trials), step):
             yield trials.select(slice(start, start + step)).in_memory()
 
@@ -297,6 +308,19 @@ class WindowedRegressor(RegressorMixin, _Windowed):
     def predict(self, X: Any) -> NDArray:
         """Give the targets (n_recordings[, n_targets]) of recordings like those in :meth:`fit`."""
         return self._pooled(X)
+
+
+def _fit_with_groups(estimator: Any, X: NDArray, y: NDArray, groups: NDArray) -> None:
+    """Pass the groups to an estimator, or to the last step of a pipeline, if that takes them."""
+    last, prefix = estimator, ""
+    while isinstance(last, Pipeline):
+        name, last = last.steps[-1]
+        prefix += f"{name}__"
+    if not has_fit_parameter(last, "groups"):
+        estimator.fit(X, y)
+        return
+    with config_context(enable_metadata_routing=False):  # Which would refuse the prefix.
+        estimator.fit(X, y, **{f"{prefix}groups": groups})
 
 
 def _the_rate(rates: list[float | None]) -> float:

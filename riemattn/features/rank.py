@@ -114,8 +114,8 @@ class PCARankReducer(Transformer):
 
     def reduced(self, bands: Tensor) -> Tensor:
         """Project float64 matrices (n_bands, n_trials, n, n) that have been checked."""
-        filters = torch.tensor(self.filters_).view(len(self.scale_), 1, -1, self.n_components_)
-        return project(bands, filters, torch.tensor(self.scale_).unsqueeze(1), self.floor)
+        filters = bands.new_tensor(self.filters_).view(len(self.scale_), 1, -1, self.n_components_)
+        return project(bands, filters, bands.new_tensor(self.scale_).unsqueeze(1), self.floor)
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray:
         """Name the components, band by band, for the next step of a pipeline."""
@@ -184,7 +184,9 @@ def project(matrices: Tensor, basis: Tensor, scale: Tensor | float, floor: float
     """
     reduced = basis.mT @ matrices @ basis
     reduced = (reduced + reduced.mT) / 2
-    scales = torch.as_tensor(scale, dtype=reduced.dtype).expand(reduced.shape[:-2])
+    scales = torch.as_tensor(scale, dtype=reduced.dtype, device=reduced.device).expand(
+        reduced.shape[:-2]
+    )
     bound = floor * diagonal_of(reduced).sum(-1).maximum(scales)
     lowered = reduced - bound[..., None, None] * identity_like(reduced)
     suspect = torch.linalg.cholesky_ex(lowered).info > 0

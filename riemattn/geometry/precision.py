@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -34,12 +35,16 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
             args = tuple(map(_promote, args))
             kwargs = {name: _promote(value) for name, value in kwargs.items()}
         device = "cpu" if tensors[0].is_cpu else tensors[0].device.type
-        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-            with torch.autocast(device, enabled=False):
-                return function(*args, **kwargs)
-        return function(*args, **kwargs)
+        with without_autocast(device):
+            return function(*args, **kwargs)
 
     return promoted
+
+
+def without_autocast(device_type: str) -> AbstractContextManager:
+    """Turn autocast off, at no cost where it is not on."""
+    is_on = device_type in ("cpu", "cuda") and torch.is_autocast_enabled(device_type)
+    return torch.autocast(device_type, enabled=False) if is_on else nullcontext()
 
 
 def _promote(value: Any) -> Any:

@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 from scipy.signal import firwin
 from torch import Tensor
 
+from riemattn.geometry.precision import full_precision
+
 HALF_WIDTH = 8  # Of the filter, in new samples.
 
 
+@full_precision
 def downsampled(trials: Tensor, factor: int) -> Tensor:
     """Low-pass and thin (n_trials, n_channels, n_times) to ``ceil(n_times / factor)`` samples."""
     if factor == 1:

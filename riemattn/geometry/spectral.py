@@ -68,7 +68,8 @@ def pull_back(grad: Tensor, vectors: Tensor, slopes: Tensor) -> Tensor:
 def _evaluate(matrices: Tensor, function: Spectral, lowest: float) -> tuple[Tensor, Tensor, Tensor]:
     """Give ``f(A)``, and the eigenvalues and eigenvectors of ``A``."""
     values, vectors = eigh(matrices)
-    values.clamp_min_(lowest)
+    if lowest > -torch.inf:
+        values.clamp_min_(lowest)
     return compose(function.value(values), vectors), values, vectors
 
 

@@ -33,7 +33,7 @@ def read_epochs(
     parts : sequence of mne.Epochs
         Of one length and sampling rate, preloaded or not.
     ch_names : list of str, optional
-        The channels to read, in this order. By default the data channels that are good in all.
+        The channels to read, in this order. By default those of :func:`usable_channels`.
     zero_bads : bool, default=False
         Whether those of them that are marked bad read zero, rather than being refused.
 
@@ -48,7 +48,7 @@ def read_epochs(
             f"The Epochs differ in (samples, sampling rate): {sorted(timings)}. Crop and resample "
             "them alike."
         )
-    ch_names = ch_names or good_data_channels(parts)
+    ch_names = ch_names or usable_channels(parts, can_repair=zero_bads)
     arrays = [_read(part, ch_names, zero_bads) for part in parts]
     data = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
     sfreq, starts = timings.pop()[1], [float(part.tmin) for part in parts]
@@ -63,16 +63,36 @@ def read_epochs(
     return Trials(data, np.arange(len(data)), ch_names, sfreq, starts[0], kinds, bads)
 
 
-def good_data_channels(parts: Sequence[mne.BaseEpochs], picks: Any = None) -> list[str]:
-    """Name the data channels, or those of MNE's ``picks``, that no Epochs marks as bad."""
-    info, bads = parts[0].info, {_bare(name) for part in parts for name in part.info["bads"]}
-    if picks is None:
-        indices = mne.pick_types(info, ref_meg=False, exclude=(), **_DATA_TYPES)
-        chosen = [info.ch_names[index] for index in indices]
-    else:
-        blank = mne.EvokedArray(np.zeros((info["nchan"], 1)), info, verbose="error")
-        chosen = blank.pick(picks, verbose="error").ch_names
-    names = [str(name) for name in chosen if _bare(name) not in bads]
+def usable_channels(parts: Sequence[Any], picks: Any = None, can_repair: bool = False) -> list[str]:
+    """Choose the channels to learn from, and warn of those that are left out.
+
+    Parameters
+    ----------
+    parts : sequence of mne.Epochs or mne.io.Raw
+        The runs.
+    picks : str, list or slice, optional
+        As in MNE; by default the data channels.
+    can_repair : bool, default=False
+        Whether to keep a channel that is bad in only some of the runs.
+    """
+    names = good_data_channels(parts, picks, can_repair)
+    if dropped := [name for name in _picked(parts[0].info, picks) if name not in names]:
+        remedy = "To keep them, call `interpolate_bads()`"
+        if len(dropped) > len(_bad_names(parts, in_all=True) & set(map(_bare, dropped))):
+            remedy += (
+                ", or pass the runs straight to an estimator or a Cleaner that repairs channels"
+            )
+        warnings.warn(
+            f"The channels {dropped} are marked bad, and are left out; {len(names)} remain. {remedy}.",
+            stacklevel=2,
+        )
+    return names
+
+
+def good_data_channels(parts: Sequence[Any], picks: Any = None, in_any: bool = False) -> list[str]:
+    """Name the data channels, or those of MNE's ``picks``, that are good in every run, or in any."""
+    bads = _bad_names(parts, in_all=in_any)
+    names = [name for name in _picked(parts[0].info, picks) if _bare(name) not in bads]
     if not names:
         raise ValueError(
             "The Epochs have no good data channel (EEG, MEG and the like). Check `info['bads']`, "
@@ -101,7 +121,7 @@ def channels_of_sleep(parts: Sequence[mne.BaseEpochs]) -> list[str]:
     )
     kinds = zip(parts[0].ch_names, parts[0].get_channel_types(), strict=True)
     others = [str(name) for name, kind in kinds if kind in SLEEP_KINDS and _bare(name) in shared]
-    return good_data_channels(parts) + others
+    return usable_channels(parts) + others
 
 
 def find_channels(available: list[str], ch_names: list[str]) -> list[int] | None:
@@ -127,6 +147,19 @@ def find_channels(available: list[str], ch_names: list[str]) -> list[int] | None
             "fit again on the channels that all recordings share."
         )
     return picks
+
+
+def _picked(info: mne.Info, picks: Any) -> list[str]:
+    if picks is None:
+        indices = mne.pick_types(info, ref_meg=False, exclude=(), **_DATA_TYPES)
+        return [str(info.ch_names[index]) for index in indices]
+    blank = mne.EvokedArray(np.zeros((info["nchan"], 1)), info, verbose="error")
+    return list(map(str, blank.pick(picks, verbose="error").ch_names))
+
+
+def _bad_names(parts: Sequence[Any], in_all: bool) -> set[str]:
+    marked = [set(map(_bare, part.info["bads"])) for part in parts]
+    return set.intersection(*marked) if in_all else set.union(*marked)
 
 
 def _bare(name: str) -> str:

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from riemattn.inputs.epochs import as_epochs_list
+from riemattn.inputs.tasks import Classes
 
 
 def unpack_dataset(X: Any) -> tuple[Any, Any]:
@@ -22,15 +23,24 @@ def unpack_dataset(X: Any) -> tuple[Any, Any]:
     return [_as_array(item[0]) for item in items], labels
 
 
-def with_labels(X: Any, y: Any, from_events: bool) -> tuple[Any, Any]:
-    """Give X and y, taking a missing y from a dataset or, if allowed, from the names of events."""
+def with_labels(X: Any, y: Any, task: Any) -> tuple[Any, Any]:
+    """Give X and y, taking a missing y from a dataset or, for a classifier, from the events.
+
+    ``task`` is that of a fitted model, or before the first fit its class.
+    """
     X, own = unpack_dataset(X)
-    if from_events and (parts := as_epochs_list(X)) and (y is None or len(parts) > 1):
+    if task.is_classification and (parts := as_epochs_list(X)) and (y is None or len(parts) > 1):
         codes, names = _events(parts)
         if y is None:
-            return X, names
+            return X, task.of_events(codes, names) if isinstance(task, Classes) else names
         _warn_of_mixed_codes(codes, names, np.asarray(y))
     return X, own if y is None else y
+
+
+def are_event_codes(X: Any, y: NDArray) -> bool | None:
+    """Tell whether labels are the codes of the events in X; None if it has no events."""
+    parts = as_epochs_list(X)
+    return _events(parts)[0].tolist() == y.tolist() if parts else None
 
 
 def _as_array(value: Any) -> NDArray:

@@ -48,7 +48,7 @@ def read_trials(
         Real, finite, not empty and within the limits on size.
     """
     if layout is None:
-        trials = open_trials(X, None, shapes)
+        trials = open_trials(X, None, shapes, zero_bads=zero_bads)
     else:
         shapes = MATRICES if layout.are_matrices else BANDED_TRIALS if layout.n_bands else TRIALS
         trials = open_trials(X, layout.ch_names, shapes, bool(layout.n_bands), zero_bads)

@@ -1,7 +1,5 @@
 """Whole recordings of unequal length, and their windows as trials that are read on demand."""
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,14 +32,6 @@ def list_recordings(X: Any) -> list[Any]:
                 f"X must be {EXPECTED}; recording {index} is {each.dtype} of the shape {each.shape}."
             )
     return found
-
-
-def shared_channels(raws: Sequence[Any], can_repair: bool) -> list[str]:
-    """Name the data channels that are good in every Raw or, if bad ones can be repaired, in most."""
-    if not can_repair:
-        return good_data_channels(raws)
-    counts = Counter(name for raw in raws for name in good_data_channels([raw]))
-    return [name for name in raws[0].ch_names if 2 * counts[name] > len(raws)]
 
 
 @dataclass

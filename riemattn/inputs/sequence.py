@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from riemattn.inputs.epochs import as_epochs_list, channels_of_sleep, good_data_channels
+from riemattn.inputs.epochs import as_epochs_list, channels_of_sleep, usable_channels
 from riemattn.inputs.positions import epoch_positions
 from riemattn.inputs.reading import BANDED_TRIALS, check_finite, open_trials
 from riemattn.inputs.targets import read_labels
@@ -76,7 +76,7 @@ class EpochSequence:
         recording, and those of a list are numbered from 0.
     picks : str, list or slice, optional
         The channels to take from Epochs, by type, name or index as in MNE. By default the data
-        channels, EOG and EMG. Channels that are marked bad are left out.
+        channels, EOG and EMG. Channels that are marked bad in any recording are left out, with a warning.
 
     See Also
     --------
@@ -95,7 +95,7 @@ class EpochSequence:
         X = np.asarray(X) if isinstance(X, EpochSequence) else X
         parts, names = as_epochs_list(X), None
         if parts:
-            names = channels_of_sleep(parts) if picks is None else good_data_channels(parts, picks)
+            names = channels_of_sleep(parts) if picks is None else usable_channels(parts, picks)
         elif picks is not None:
             raise ValueError("`picks` needs mne.Epochs. Pick an array's channels by `X[:, picks]`.")
         check_finite(trials := open_trials(X, names, BANDED_TRIALS))
@@ -103,10 +103,8 @@ class EpochSequence:
         recording = np.arange(len(counts)) if recording is None else recording
         if np.shape(recording) == (len(counts),):
             recording = np.repeat(read_labels(recording, len(counts), "recording"), counts)
-        labels, position = (
-            read_labels(recording, len(trials), "recording"),
-            np.zeros(len(trials), int),
-        )
+        labels = read_labels(recording, len(trials), "recording")
+        position = np.zeros(len(trials), int)
         if parts:
             own_labels = np.split(labels, np.cumsum(counts)[:-1])
             position = np.concatenate(list(map(epoch_positions, parts, own_labels)))
@@ -137,10 +135,7 @@ class EpochSequence:
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, tuple):
             index, *rest = index
-            if any(
-                each is not Ellipsis and not (isinstance(each, slice) and each == slice(None))
-                for each in rest
-            ):
+            if not all(map(_takes_all, rest)):
                 raise IndexError(
                     "An EpochSequence is indexed by epoch only. Pick channels or times before "
                     "making it."
@@ -156,3 +151,7 @@ class EpochSequence:
 
     def __repr__(self) -> str:
         return f"<EpochSequence of shape {self.shape}, from {len(np.unique(self.recording))} recordings>"
+
+
+def _takes_all(index: Any) -> bool:
+    return index is Ellipsis or (isinstance(index, slice) and index == slice(None))

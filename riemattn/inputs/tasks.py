@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -14,15 +13,19 @@ from riemattn.inputs.targets import read_class_labels, read_targets
 
 @dataclass(frozen=True, eq=False)
 class Classes:
-    """Codes labels as their positions among ``classes`` (n_classes,)."""
+    """Codes labels as their positions among ``classes`` (n_classes,).
+
+    ``are_event_codes`` tells whether the labels were the codes of the Epochs' events, if known.
+    """
 
     classes: NDArray
+    are_event_codes: bool | None = None
 
     is_classification: ClassVar = True
     read: ClassVar = staticmethod(read_class_labels)
 
     @classmethod
-    def of(cls, labels: Any) -> Self:
+    def of(cls, labels: Any, are_event_codes: bool | None = None) -> Self:
         """Find the classes among some labels."""
         classes = np.unique(labels)
         if len(classes) < 2:
@@ -30,7 +33,19 @@ class Classes:
                 f"`y` has only one class, {classes.tolist()[0]!r}; a classifier needs at least "
                 "two. Check how the trials were selected, or use a stratified split."
             )
-        return cls(classes)
+        return cls(classes, are_event_codes)
+
+    def of_events(self, codes: NDArray, names: NDArray) -> NDArray:
+        """Label trials by the codes or the names (n_trials,) of their events, as in training."""
+        known = set(self.classes.tolist())
+        if known & set(names.tolist()):
+            return names
+        if self.are_event_codes or (self.are_event_codes is None and known >= set(codes.tolist())):
+            return codes
+        raise ValueError(
+            f"The model's classes, {self.classes.tolist()}, are neither the names nor the codes of "
+            "the events. Pass `y`, made as it was for `fit`."
+        )
 
     @property
     def names(self) -> list[str]:
@@ -55,9 +70,10 @@ class Classes:
         """Turn logits (n_trials, n_classes) into probabilities."""
         return outputs.softmax(1)
 
-    def strata(self, y: NDArray) -> NDArray:
-        """Group the trials (n_trials,) that a split should share out evenly."""
-        return y
+    @staticmethod
+    def strata(y: NDArray) -> NDArray:
+        """Give the index (n_trials,) of each class, which a split should share out evenly."""
+        return np.unique(y, return_inverse=True)[1]
 
     def comparable(self, outputs: Any) -> Any:
         """Drop what logits (n_trials, n_classes) share, which means nothing."""
@@ -67,7 +83,8 @@ class Classes:
         """Combine the weights (n_trials,) of trials with those of their classes."""
         labels, index = np.unique(y, return_inverse=True)
         if class_weight == "balanced":
-            return weights / np.bincount(index, weights).clip(1e-300)[index]
+            totals = np.bincount(index, weights)
+            return weights / totals.clip(1e-300)[index] * totals[totals > 0].mean()
         chosen = class_weight or {}
         for label, weight in chosen.items():
             real(0).check(f"class_weight[{label!r}]", weight)
@@ -128,12 +145,13 @@ class Targets:
 
     def decode(self, outputs: Tensor) -> Tensor:
         """Turn float64 outputs (n_trials, n_targets) into targets, undoing :meth:`encode`."""
-        targets = outputs * torch.tensor(self.scale) + torch.tensor(self.offset)
+        targets = outputs * outputs.new_tensor(self.scale) + outputs.new_tensor(self.offset)
         return targets[:, 0] if self.is_flat else targets
 
-    def strata(self, y: NDArray) -> NDArray:
-        """Put all trials (n_trials,) in one group."""
-        return np.zeros(len(y))
+    @staticmethod
+    def strata(y: NDArray) -> NDArray:
+        """Put all trials (n_trials,) in one stratum."""
+        return np.zeros(len(y), int)
 
     def comparable(self, outputs: Any) -> Any:
         """Put outputs (n_trials, n_targets) in the targets' unit."""

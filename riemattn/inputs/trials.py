@@ -1,5 +1,6 @@
 """Trials as the package holds them: a view of the user's array that is read in chunks."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -74,7 +75,7 @@ class Trials:
 
     def sample(self, max_values: int) -> NDArray:
         """Choose evenly spread positions (n_chosen,) that hold about so many values at most."""
-        count = min(len(self), max(32, max_values // self.data[0].size))
+        count = min(len(self), max(32, max_values // math.prod(self.data.shape[1:])))
         return np.linspace(0, len(self) - 1, count).round().astype(int)
 
     def read(self, index: Any = slice(None)) -> NDArray:
@@ -90,23 +91,11 @@ class Trials:
         """Group the stored rows by recording."""
         return [np.arange(len(self.data))]
 
-    def spans(self) -> Iterator[slice]:
-        """Cut the trials into runs that fit the processor's cache."""
-        step = max(1, CHUNK_VALUES // self.data[0].size)
+    def spans(self, most: int = CHUNK_VALUES) -> Iterator[slice]:
+        """Cut the trials into runs that fit the processor's cache, of so many at ``most``."""
+        step = max(1, min(most, CHUNK_VALUES // math.prod(self.data.shape[1:])))
         return (slice(start, start + step) for start in range(0, len(self), step))
 
     def chunks(self) -> Iterator[NDArray]:
         """Read all of the trials, a few at a time."""
         return map(self.read, self.spans())
-
-
-class Labelled(NamedTuple):
-    """Trials with their labels or targets (n_trials, ...) and their weights (n_trials,)."""
-
-    trials: Trials
-    y: NDArray
-    weights: NDArray
-
-    def select(self, index: Any) -> "Labelled":
-        """View some of the trials."""
-        return Labelled(self.trials.select(index), self.y[index], self.weights[index])

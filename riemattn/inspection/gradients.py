@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from riemattn.backend.defaults import torch_defaults
 from riemattn.estimators.base import Estimator
 from riemattn.inputs.trials import Trials
-from riemattn.preparation.base import consecutive
+from riemattn.preparation.base import consecutive, trust_of
 
 
 @torch_defaults()
@@ -35,16 +35,18 @@ def mean_over_gradients(
     ndarray of shape (n_outputs, ...)
         The averages.
     """
-    preparation, inputs = net.preparation_, net.get_dataset(trials).X
-    gains = preparation.state.gains[:, None]
+    net._follow_device()
+    trust = trust_of(trials).get("trust")
+    gains = net.preparation_.state.gains[:, None]
     amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
     net.module_.eval()
     total: Any = 0
-    for rows in consecutive(len(inputs), 32):
+    for rows in consecutive(len(trials), 32):
         with torch.enable_grad():
             batch = torch.from_numpy(trials.read(rows)).requires_grad_()
-            arguments = inputs.batch(rows) | preparation.from_signals(batch)
-            outputs = net.task_.comparable(net.infer(arguments)).sum(0)
+            own_trust = None if trust is None else trust[rows]
+            outputs = net.model_.outputs_of_signals(net.infer, batch, own_trust)
+            outputs = net.task_.comparable(outputs).sum(0)
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (
                 torch.autograd.grad(output, batch, retain_graph=True)[0] for output in outputs

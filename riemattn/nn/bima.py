@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from riemattn.classical.decoders import ClassicalPath
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.resampling import average_pool
+from riemattn.nn.classical import ClassicalPath
 from riemattn.nn.masked_attention import MaskedSelfAttention
 from riemattn.nn.stochastic import Dropout, RandomShift
 

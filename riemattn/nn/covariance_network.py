@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from riemattn.classical.decoders import ClassicalPath
-from riemattn.classical.linear_path import LinearPath
 from riemattn.geometry.covariance import segment_moments
 from riemattn.geometry.flat import identity_like, upper_triangle
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.resampling import average_pool
 from riemattn.geometry.spectral import LOG, apply_spectral, invsqrtm
+from riemattn.nn.classical import ClassicalPath
 from riemattn.nn.front_end import FrontEnd
+from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout, RandomShift
 from riemattn.nn.trust import trust_in
 

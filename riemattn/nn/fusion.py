@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from riemattn.classical.linear_path import LinearPath
 from riemattn.nn.attention import AttentionMap
+from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.trust import trust_in, weighted_mean
 

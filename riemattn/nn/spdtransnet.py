@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from riemattn.classical.linear_path import LinearPath
 from riemattn.nn.attention import AttentionMap
+from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.structured_attention import EncoderLayer, check_triangular
 from riemattn.nn.trust import weighted_mean
@@ -176,9 +176,7 @@ class SPDTransNet(nn.Module):
 
     def pool(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
         """Average each group of tokens: (n_epochs, n_tokens, n) to (n_epochs, n_groups, n)."""
-        groups = (self.n_groups, -1)
-        weights = None if trust is None else trust.unflatten(1, groups)
-        return weighted_mean(tokens.unflatten(1, groups), weights)
+        return pool_tokens(tokens, self.n_groups, trust)
 
     def mix(self, outputs: Tensor, pooled: Tensor, windows: Tensor) -> Tensor:
         """Mix the linear path into the result of :meth:`decide`, from that of :meth:`pool`."""
@@ -206,6 +204,12 @@ class SinusoidalPositions(nn.Module):
 
 def _placed(tokens: Tensor, code: Tensor | SinusoidalPositions) -> Tensor:
     return code(tokens) if isinstance(code, SinusoidalPositions) else tokens + code
+
+
+def pool_tokens(tokens: Tensor, n_groups: int, trust: Tensor | None = None) -> Tensor:
+    """Average runs of tokens, (n_epochs, n_tokens, n) to (n_epochs, n_groups, n), by their trust."""
+    weights = None if trust is None else trust.unflatten(1, (n_groups, -1))
+    return weighted_mean(tokens.unflatten(1, (n_groups, -1)), weights)
 
 
 def centre_and_surround(pooled: Tensor, windows: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """What a preparation is, and what it gives."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -15,8 +16,29 @@ from riemattn.inputs.trials import Trials
 State = TypeVar("State")
 
 
+class Lazy:
+    """A tensor with one row a trial, which is computed when a row is first asked for."""
+
+    def __init__(self, compute: Callable[..., Tensor], *arguments: Any) -> None:
+        self.compute = functools.partial(compute, *arguments)
+        self.values: Tensor | None = None
+
+    def __getitem__(self, rows: NDArray | slice) -> Tensor:
+        if self.values is None:
+            self.values = self.compute()
+        return self.values[rows]
+
+
 class Inputs(ABC):
-    """The arguments of a network's ``forward``, with one row a trial."""
+    """The arguments of a network's ``forward``, with one row a trial.
+
+    Attributes
+    ----------
+    classical : Lazy or None
+        The outputs (n_trials, n_outputs) of the classical decoders, if the model has any.
+    """
+
+    classical: Lazy | None = None
 
     @abstractmethod
     def __len__(self) -> int: ...

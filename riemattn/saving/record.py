@@ -22,7 +22,8 @@ class Record:
     weights: dict[str, Tensor]
     best: dict[str, Any] | None
     cleaning: dict[str, Any] | None = None  # The cleaner's state.
-    mean_design: Any = None  # (n_outputs,), in the first fit.
+    experience: dict[str, Any] = field(default_factory=dict)  # The running totals of training.
+    classical: dict[str, Any] | None = None  # The classical path.
     components: dict[str, Any] | None = None  # Spatial filters and patterns.
     # Only in a pickle.
     optimizer: dict[str, Any] | None = None
@@ -32,7 +33,7 @@ class Record:
 def is_close(first: Any, second: Any) -> bool:
     """Compare nested values to within rounding, on the keys that their dictionaries share."""
     if isinstance(first, dict) and isinstance(second, dict):
-        shared = (first.keys() & second.keys()) - {"format_version"}
+        shared = (first.keys() & second.keys()) - {"format_version", "are_event_codes"}
         return all(is_close(first[key], second[key]) for key in shared)
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
         return len(first) == len(second) and all(map(is_close, first, second))

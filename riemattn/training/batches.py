@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,7 +11,8 @@ from skorch.dataset import Dataset
 from torch import Tensor
 
 from riemattn.inputs.tasks import Task
-from riemattn.preparation.base import Inputs, TensorInputs
+from riemattn.inputs.training_set import TrainingSet
+from riemattn.preparation.base import Inputs, Lazy, TensorInputs
 
 
 class Batch(dict[str, Tensor]):
@@ -27,9 +28,18 @@ class Examples(Dataset):
     which travel with the inputs.
     """
 
+    data: TrainingSet  # What the examples were made from, in a fit.
+
     def __init__(self, inputs: Inputs, y: Any, answers: TensorInputs | None) -> None:
         super().__init__(inputs, y, length=len(inputs))
         self.answers = answers
+
+    @classmethod
+    def of(cls, inputs: Inputs, data: TrainingSet, task: Task, device: torch.device) -> Self:
+        """Join the inputs that were prepared from a training set with its answers."""
+        examples = cls(inputs, data.y, answers_of(task, data.y, data.weights, device))
+        examples.data = data
+        return examples
 
     def batch(self, rows: NDArray) -> tuple[Batch, Any]:
         """Gather some rows (n_rows,), as the pair that skorch expects."""
@@ -62,6 +72,7 @@ class Batches:
 class _Some(Inputs):
     def __init__(self, inputs: Inputs, rows: NDArray) -> None:
         self.inputs, self.rows = inputs, rows
+        self.classical = inputs.classical and Lazy(inputs.classical.__getitem__, rows)
 
     def __len__(self) -> int:
         return len(self.rows)

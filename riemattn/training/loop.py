@@ -61,6 +61,13 @@ class TrainingLoop(NeuralNet):
         "training",
         off=None,
     )
+    linear_share: Auto[float] = setting(
+        "auto",
+        real(0, 1, "[]") | AUTO,
+        "The share of the output that comes from the classical decoders, which are solved in closed "
+        'form; see :ref:`linear-path`. "auto" is most of it with few trials, and less with many.',
+        off=0.0,
+    )
     remove_drift: bool = setting(
         True,
         BOOLEAN,

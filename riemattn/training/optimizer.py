@@ -3,6 +3,8 @@
 import copy
 import inspect
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -83,6 +85,19 @@ def retune(optimizer: Optimizer, before: list[dict], after: list[dict]) -> None:
         if _kind(group) != kind:
             for weight in group["params"]:
                 optimizer.state.pop(weight, None)
+
+
+@contextmanager
+def limited_change(network: torch.nn.Module, share: float) -> Iterator[None]:
+    """Keep only a share of what training does to a network.
+
+    This is how light trials count for little. Adam would undo any scaling of their loss.
+    """
+    before = copy.deepcopy(network.state_dict()) if share < 1 else {}
+    yield
+    for name, value in network.state_dict().items() if before else ():
+        if value.is_floating_point():
+            value.lerp_(before[name], 1 - share)
 
 
 def _kind(group: dict) -> list[bool]:

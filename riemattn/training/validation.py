@@ -1,36 +1,34 @@
 """Set trials aside to monitor training."""
 
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from skorch.dataset import Dataset
 from torch.utils.data import Dataset as TorchDataset
 from torch.utils.data import Subset
 
-from riemattn.inputs.trials import Labelled
+from riemattn.inputs.splits import validation_rows
+from riemattn.inputs.training_set import TrainingSet
 
-Split = tuple[Labelled, Labelled | None]
+Split = tuple[TrainingSet, TrainingSet | None]
 
 
-def hold_out(
-    data: Labelled, fraction: float, strata: NDArray, groups: NDArray, rng: np.random.Generator
-) -> Split:
-    """Split off whole ``groups`` (n_trials,) if there are several, else a share of each stratum."""
+def hold_out(data: TrainingSet, fraction: float, seed: int) -> Split:
+    """Split off a share of the distinct trials, as whole groups where there are several."""
+    n_given, data = np.count_nonzero(data.weights), data.distinct()
     if not fraction:
         return data, None
-
-    def count(members: NDArray) -> int:
-        return min(max(1, round(fraction * len(members))), len(members) - 1)
-
-    held, labels = np.zeros(len(strata), dtype=bool), np.unique(groups)
-    if len(labels) > 1:
-        held = np.isin(groups, rng.choice(labels, count(labels), replace=False))
-    else:
-        for stratum in np.unique(strata):
-            members = rng.permutation(np.flatnonzero(strata == stratum))
-            held[members[: count(members)]] = True
+    held = validation_rows(data, fraction, np.random.default_rng(seed))
+    if not held.any() and len(data) < n_given:
+        warnings.warn(
+            f"The {n_given} trials are copies of only {len(data)}, too few to set any aside. The "
+            "validation scores are those of the training trials.",
+            stacklevel=2,
+        )
+        return data, data
     if not held.any():
         raise ValueError(
             f"{len(held)} trials are too few to set any aside for validation. Set "
@@ -40,12 +38,15 @@ def hold_out(
 
 
 def apply_train_split(
-    train_split: Any, data: Labelled, split_params: dict[str, Any], read: Callable[..., Labelled]
+    train_split: Any,
+    data: TrainingSet,
+    split_params: dict[str, Any],
+    read: Callable[..., TrainingSet],
 ) -> Split:
     """Run a skorch splitter. A dataset of its own that it returns goes through ``read(X, y)``."""
-    whole = Dataset(np.arange(len(data.y)), data.y)
+    whole = Dataset(np.arange(len(data)), data.y)
 
-    def resolve(part: Any) -> Labelled:
+    def resolve(part: Any) -> TrainingSet:
         if part is whole:
             return data
         if isinstance(part, Subset) and part.dataset is whole:
@@ -57,6 +58,22 @@ def apply_train_split(
             "`predefined_split(skorch.dataset.Dataset(X, y))`."
         )
 
-    train, valid = train_split(whole, data.y, **split_params)
-    train = resolve(train)
-    return train.select(train.weights > 0), None if valid is None else resolve(valid)
+    if data.groups is not None and _takes_groups(train_split):
+        split_params = split_params | {"groups": data.groups}
+    train_part, valid_part = train_split(whole, data.y, **split_params)
+    train = resolve(train_part).distinct()
+    if valid_part is None:
+        return train, None
+    valid = resolve(valid_part)
+    is_copy = np.isin(valid.fingerprints, train.fingerprints)
+    # A splitter cannot see copies. Validation trials that the user has chosen stay as they are.
+    if isinstance(valid_part, Subset) and not is_copy.all():
+        valid = valid.select(~is_copy)
+    return train, valid
+
+
+def _takes_groups(train_split: Any) -> bool:
+    arguments = inspect.signature(train_split).parameters
+    return "groups" in arguments or any(
+        each.kind == each.VAR_KEYWORD for each in arguments.values()
+    )

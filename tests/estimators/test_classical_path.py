@@ -8,7 +8,8 @@ from scipy.linalg import logm
 from scipy.signal import firwin
 
 from riemattn import MAttClassifier
-from riemattn.classical.decoders import band_covariances, spectra_of
+from riemattn.classical.decoder import Views
+from riemattn.classical.power import band_covariances
 from riemattn.datasets import make_trials
 from riemattn.geometry.resampling import downsampled
 from riemattn.inspection import saliency
@@ -42,7 +43,7 @@ def slow_wave(n_trials):
 def test_few_trials_of_any_kind_are_decoded_without_being_told(model, trials, decoder):
     (X, y), classifier = trials, make(f"{model}Classifier", max_epochs=0)
     assert classifier.fit(X[:24], y[:24]).score(X[24:], y[24:]) > 0.85
-    assert decoder in classifier.module_.linear.in_use
+    assert classifier.model_.path.ensemble.weights[decoder] > 0.3
 
 
 def test_a_brief_weak_wave_is_not_lost_among_the_other_bins():
@@ -59,9 +60,9 @@ def test_noise_earns_no_confidence():
 
 
 def test_band_power_is_the_tangent_vector_of_the_filtered_covariance():
-    power = make("MAttClassifier").fit(*data()).module_.linear.decoders["power"].double()
+    power = make("MAttClassifier").fit(*data()).model_.path.ensemble.decoders["power"].double()
     trial = torch.randn(1, 4, 96).double()
-    vectors = power(trial, spectra_of(trial)).view(len(power.masks), -1)
+    vectors = power(Views(trial)).view(len(power.masks), -1)
     weights = np.where(np.eye(4), 1, 2**0.5)
     for band in (0, 5):
         spectrum = np.fft.rfft(trial[0], norm="ortho") * power.masks[band, ::2].numpy()

@@ -58,7 +58,7 @@ def test_switches(switch):
 
 
 def test_the_test_batch_reference_is_opt_in():
-    classifier = make(NAME, tsupdate=True).fit(X, y)
+    classifier = make(NAME, tsupdate=True, linear_share=0, max_epochs=20).fit(X, y)
     assert (
         np.abs(classifier.predict_proba(X[y == 0]) - classifier.predict_proba(X)[y == 0]).max()
         > 1e-3

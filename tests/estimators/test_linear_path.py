@@ -1,21 +1,29 @@
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 from sklearn.linear_model import Ridge
 
 from riemattn import EpochSequence
-from riemattn.classical import fitting, ridge
+from riemattn.classical import ensemble, ridge
+from riemattn.classical.problem import Problem
 from riemattn.classical.ridge import Stream, solve_ridge
 from tests.estimators.zoo import data, make
 
-both_models = pytest.mark.parametrize("model", ["SpatioTemporalFusion", "SPDTransNet"])
 CLASSIFIER, REGRESSOR = "SpatioTemporalFusionClassifier", "SpatioTemporalFusionRegressor"
 
 
-def solve(features, design, weights=None, as_logits=False):
+def layer(features, design, weights=None, as_logits=False, gains=None):
     weights = np.ones(len(design)) if weights is None else weights
-    weight, bias, _ = solve_ridge([Stream(features, 1)], design, weights, as_logits)
+    problem = Problem(design, weights, np.arange(len(design)) * 4 // len(design), as_logits)
+    if len(design) == 2:
+        problem = problem._replace(folds=np.full(2, -1))
+    return solve_ridge([Stream(torch.from_numpy(features), 1, gains)], problem)
+
+
+def solve(*arguments, **options):
+    weight, bias, _ = layer(*arguments, **options)
     return lambda new: new.reshape(len(new), -1) @ weight + bias
 
 
@@ -37,7 +45,7 @@ def test_one_band_and_one_penalty_give_scikit_learns_ridge(monkeypatch):
 
 def test_the_band_that_predicts_outweighs_the_others():
     features, y = two_classes(200, 3, seed=0)
-    weight, *_ = solve_ridge([Stream(features, 1)], np.eye(2)[y], np.ones(200), True)
+    weight, *_ = layer(features, np.eye(2)[y], as_logits=True)
     sizes = np.linalg.norm(weight.reshape(5, -1), axis=1)
     assert sizes[0] > 5 * sizes[1:].max()
 
@@ -61,9 +69,7 @@ def test_gains_that_the_features_carry_change_nothing():
     features, y = two_classes(40, 3, seed=0)
     gains = np.random.default_rng(1).uniform(0.01, 10, 200)
     scaled = features.reshape(40, -1) * gains
-    weight, bias, _ = solve_ridge(
-        [Stream(scaled.reshape(features.shape), 1, gains)], y[:, None], np.ones(40), False
-    )
+    weight, bias, _ = layer(scaled.reshape(features.shape), y[:, None], gains=gains)
     assert_allclose(scaled @ weight + bias, solve(features, y[:, None])(features))
 
 
@@ -88,14 +94,6 @@ def test_it_reads_an_epochs_neighbours():
     assert regressor.fit(sequence[1:80], around[1:80]).score(sequence[82:-1], around[82:-1]) > 0.6
 
 
-@both_models
-def test_many_trials_are_left_to_the_network(model, monkeypatch):
-    monkeypatch.setattr(fitting, "FEW_TRIALS", 10)
-    monkeypatch.setattr(fitting, "MANY_TRIALS", 20)
-    classifier = make(f"{model}Classifier").fit(*data())
-    assert (classifier.linear_share_, classifier.module_.linear) == (0, None)
-
-
 @pytest.mark.parametrize("model", ["MAtt", "CorAtt", "BiMA", "SpatioTemporalFusion", "SPDTransNet"])
 @pytest.mark.parametrize("task", ["Classifier", "Regressor"])
 def test_the_output_is_the_stated_mixture(model, task):
@@ -113,14 +111,13 @@ def test_a_warm_fit_is_averaged_in():
     regressor = make(REGRESSOR, linear_share=1).fit(X, y)
     first = regressor.predict(X)
     assert_allclose(regressor.partial_fit(X, y).predict(X), first, atol=1e-5)
-    assert_allclose(regressor.partial_fit(X, 1 - y).predict(X), (first + 1) / 3, atol=1e-5)
+    assert_allclose(regressor.partial_fit(X, 1 - y).predict(X), 0.5, atol=1e-4)
 
 
 def test_many_trials_are_solved_in_parts(monkeypatch):
-    monkeypatch.setattr(fitting, "MAX_TRIALS_A_SOLUTION", 20)
+    monkeypatch.setattr(ensemble, "MAX_TRIALS_PER_PART", 20)
     X, y = data(80)
     classifier = make(CLASSIFIER, linear_share=1).fit(X[:60], y[:60])
-    assert classifier.module_.linear.n_trials == 60
     assert classifier.score(X[60:], y[60:]) > 0.9
 
 

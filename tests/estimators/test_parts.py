@@ -9,7 +9,7 @@ from riemattn.estimators.matt import MAttRecipe, MAttSettings
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import read_trials
 from riemattn.inputs.tasks import Classes, Targets
-from riemattn.inputs.trials import Labelled
+from riemattn.inputs.training_set import TrainingSet
 from riemattn.saving.archive import from_bytes, to_bytes
 from riemattn.training.batches import Examples
 from tests.estimators.zoo import (
@@ -33,7 +33,11 @@ def test_few_classes_of_ours_stand_behind_an_estimator(name):
 def test_tasks():
     classes = Classes.of(["b", "a", "b"])
     assert classes.encode(np.array(["b", "a"])).tolist() == [1, 0]
-    assert classes.weigh(np.array(list("abb")), np.ones(3), "balanced").tolist() == [1, 0.5, 0.5]
+    assert classes.weigh(np.array(list("abb")), np.ones(3), "balanced").tolist() == [
+        1.5,
+        0.75,
+        0.75,
+    ]
     values = np.array([10.0, 20, 60])
     assert_allclose(Targets.of(values, bounded=True).encode(values)[:, 0], [0, 0.2, 1])
     coded = torch.from_numpy(Targets.of(values).encode(values))
@@ -43,10 +47,10 @@ def test_tasks():
 def test_a_recipe_makes_a_network_without_an_estimator():
     trials, task = read_trials(X), Classes.of(y)
     recipe = MAttRecipe("MAtt", MAttSettings(n_filters=5), Layout.of(trials, 64), task, seed=0)
-    recipe.resolve(Labelled(trials, y, np.ones(len(y))))
+    recipe.resolve(train := TrainingSet.read(trials, y, task))
     preparation = recipe.preparation()
     inputs = preparation.fit_transform(trials, task.design(y), CPU)
-    recipe.refine(preparation, Examples(inputs, y, None))
+    recipe.refine(preparation, Examples.of(inputs, train, task, CPU))
     assert recipe.network(preparation).output.in_features == recipe.settings.n_segments * 15
 
 

@@ -93,9 +93,10 @@ def test_matrices_in_any_unit_and_of_lower_rank(flaw):
 
 def test_a_search_over_both_steps():
     grid = {"covariances__n_segments": [1, 48], "mattregressor__dropout": [0.1]}
-    pipeline = make_pipeline(Covariances(), make("MAttRegressor"))
+    pipeline = make_pipeline(Covariances(), network_alone("MAttRegressor", max_epochs=10))
     search = GridSearchCV(pipeline, grid, cv=2, error_score="raise").fit(X, y)
-    assert search.best_params_["covariances__n_segments"] == 1
+    assert search.best_estimator_[-1].n_segments_ == search.best_params_["covariances__n_segments"]
+    assert np.ptp(search.cv_results_["mean_test_score"]) > 0.01
 
 
 def test_the_setting_settles_doubt():

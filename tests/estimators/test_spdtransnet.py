@@ -85,7 +85,8 @@ def test_prediction_equals_the_literal_windows():
     expected = plain.spdtransnet(
         fitted().module_, inputs.epochs.tensors["tokens"], torch.tensor(inputs.windows)
     )
-    assert_allclose(fitted().predict_proba(SEQUENCE), expected.detach().softmax(1), atol=1e-5)
+    mixed = expected.detach().lerp(inputs.classical[:], fitted().linear_share_)
+    assert_allclose(fitted().predict_proba(SEQUENCE), mixed.softmax(1), atol=1e-5)
     assert_allclose(
         fitted().module_(**inputs.batch(np.arange(120))).detach(), expected.detach(), atol=1e-4
     )

@@ -45,8 +45,7 @@ def make(name, **settings):
 
 def network_alone(name, **settings):
     """Make an estimator whose answers no classical decoder can rescue."""
-    without_path = {} if "Sixth" in name else {"linear_share": 0}
-    return make(name, **without_path | settings)
+    return make(name, **{"linear_share": 0} | settings)
 
 
 def data(n_trials=24, n_channels=4, n_times=96, **options):

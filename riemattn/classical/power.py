@@ -1,0 +1,117 @@
+"""The tangent space of band covariances, as for motor imagery (Barachant et al., 2012)."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from riemattn.classical.decoder import Decoder, Views, frequencies_of
+from riemattn.classical.problem import Problem, Solution
+from riemattn.classical.ridge import Stream, solve_ridge
+from riemattn.geometry.flat import diagonal_of, identity_like, upper_triangle
+from riemattn.geometry.spatial_filters import whitening_of
+from riemattn.geometry.spectral import LOG, apply_spectral
+
+# Bands in Hz. A band of many channels has many features, so there are fewer and wider ones then.
+RHYTHMS = [(0.5, 4), (4, 8), (8, 13), (13, 30), (30, 48)]
+WIDE_BANDS = [(0.5, 7), (7, 35), (35, 48)]
+FAST_BANDS = [(48, 100), (100, np.inf)]
+FEW_CHANNELS = 12
+MANY_CHANNELS = 32
+MAX_SOURCES = 64
+MAX_FEATURES = 2048  # Bounds the time of a solution; at least two bands are kept.
+SHRINKAGE = 0.03  # Of a band's typical power, added to every direction.
+LOWEST_EIGENVALUE = 1e-6
+
+
+class BandPower(Decoder):
+    """Gives the tangent vectors of the covariances in some bands."""
+
+    family = "power"
+    masks: Tensor  # (n_bands, n_values)
+    whitening: Tensor  # (n_bands, n_sources, n_channels)
+    ridge: Tensor  # (n_bands, n_sources, n_sources)
+
+    def forward(self, views: Views) -> Tensor:
+        """Give (n_trials, n_bands * n_entries)."""
+        covariances = band_covariances(views.spectra, self.masks)
+        return self._tangent_vectors(covariances).flatten(1)
+
+    @classmethod
+    def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
+        """Try many bands, and keep those that predict best."""
+        size = min(views.trials.shape[1], MAX_SOURCES)
+        masks = _candidate_bands(views, sfreq)
+        covariances = _in_chunks(views.spectra, masks)
+        whitening, ridge = _references(covariances, masks.sum(1), size)
+        every = cls(masks=masks, whitening=whitening, ridge=ridge)
+        vectors = torch.cat([every._tangent_vectors(part) for part in covariances.split(64)])
+        n_kept = max(2, MAX_FEATURES // vectors.shape[2])
+        solution = solve_ridge([Stream(vectors, n_kept=n_kept)], problem)
+        by_band = solution.weight.reshape(len(masks), vectors.shape[2], -1)
+        kept = np.sort(np.argsort(-np.abs(by_band).sum((1, 2)), kind="stable")[:n_kept])
+        chosen = cls(masks=masks[kept], whitening=whitening[kept], ridge=ridge[kept])
+        return chosen, solution._replace(weight=np.concatenate(by_band[kept]))
+
+    def solve(self, views: Views, problem: Problem) -> Solution:
+        """Solve on the bands that were kept."""
+        covariances = _in_chunks(views.spectra, self.masks)
+        vectors = torch.cat([self._tangent_vectors(part) for part in covariances.split(64)])
+        return solve_ridge([Stream(vectors, n_kept=len(self.masks))], problem)
+
+    def _tangent_vectors(self, covariances: Tensor) -> Tensor:
+        points = self.whitening @ covariances @ self.whitening.mT + self.ridge
+        return upper_triangle(apply_spectral(points, LOG, LOWEST_EIGENVALUE)[0], isometric=True)
+
+
+def band_covariances(spectra: Tensor, masks: Tensor) -> Tensor:
+    """Weigh the cross-spectra of (n_trials, n, n_values) by masks (n_bands, n_values).
+
+    Returns (n_trials, n_bands, n, n), in the order of products that needs less memory.
+    """
+    if len(masks) < spectra.shape[1]:
+        return (spectra.unsqueeze(1) * masks.unsqueeze(1)) @ spectra.mT.unsqueeze(1)
+    products = (spectra.unsqueeze(1) * spectra.unsqueeze(2)) @ masks.T
+    return products.permute(0, 3, 1, 2)
+
+
+def _in_chunks(spectra: Tensor, masks: Tensor) -> Tensor:
+    return torch.cat([band_covariances(part, masks) for part in spectra.split(16)])
+
+
+def _candidate_bands(views: Views, sfreq: float) -> Tensor:
+    """Mark (n_bands, n_values) the bands that hold power."""
+    _, n_channels, n_times = views.trials.shape
+    finest = max(1.0, 2 * sfreq / n_times)  # At least two bins of the spectrum.
+    if n_channels > MANY_CHANNELS:
+        bands = WIDE_BANDS
+    elif n_channels > FEW_CHANNELS:
+        bands = RHYTHMS + _bank(max(4, finest), overlap=False)
+    else:
+        bands = RHYTHMS + _bank(max(4, finest), overlap=True) + _bank(finest, overlap=True)
+    frequencies, edges = frequencies_of(n_times, sfreq), torch.tensor(bands + FAST_BANDS)
+    masks = ((frequencies >= edges[:, :1]) & (frequencies < edges[:, 1:])).unique(dim=0).float()
+    power = masks @ views.spectra.square().mean((0, 1))
+    # What a band-pass filter has left is noise, and with many channels a band of it costs most.
+    least_power = 1e-2 if n_channels > MANY_CHANNELS else 1e-3
+    live = masks[power > least_power * power.max()]
+    return live if len(live) else torch.ones_like(masks[:1])
+
+
+def _bank(width: float, overlap: bool) -> list:
+    """Cover 0.5 to 48 Hz with bands of some width, which may overlap by half."""
+    step = width / 2 if overlap else width
+    return [(low, low + width) for low in np.arange(0.5, 48 - step, step).tolist()]
+
+
+def _references(covariances: Tensor, n_values: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Find each band's whitening (n_bands, size, n_channels), and its ridge (n_bands, size, size)."""
+    power = diagonal_of(covariances).mean(-1)
+    typical = power.median(0).values.clamp_min(1e-6)[:, None, None]
+    shrunk = covariances / typical + SHRINKAGE * identity_like(covariances)
+    of_equal_trace = shrunk / diagonal_of(shrunk).mean(-1)[..., None, None]
+    whitening = whitening_of(of_equal_trace.mean(0), size=size)
+    # A covariance of few values is noisy in its smallest directions, which a logarithm magnifies.
+    floor = ((size / n_values).square() / 2).clamp_max(0.5)[:, None, None] * torch.eye(size)
+    return whitening / typical.sqrt(), SHRINKAGE * whitening @ whitening.mT + floor

@@ -1,0 +1,65 @@
+"""What a closed-form learner is asked to predict, and what it gives back."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Problem(NamedTuple):
+    """The answers for some trials.
+
+    Attributes
+    ----------
+    design : ndarray of shape (n_trials, n_outputs)
+        One-hot labels, or coded targets.
+    weights : ndarray of shape (n_trials,)
+        All positive.
+    folds : ndarray of int, shape (n_trials,)
+        Those of the training set. A trial with a negative one is never held out.
+    as_logits : bool
+        Whether the outputs are to be logits, or else targets.
+    """
+
+    design: NDArray
+    weights: NDArray
+    folds: NDArray
+    as_logits: bool
+
+    def select(self, rows: NDArray) -> "Problem":
+        """Keep some of the trials."""
+        return Problem(self.design[rows], self.weights[rows], self.folds[rows], self.as_logits)
+
+    @property
+    def mean(self) -> NDArray:
+        """The weighted mean of the design, shape (n_outputs,)."""
+        return np.average(self.design, 0, self.weights)
+
+    @property
+    def effective_size(self) -> float:
+        """The number of equally weighted trials that would give as precise a mean (Kish, 1965)."""
+        shares = self.weights / self.weights.sum()
+        return float(1 / (shares @ shares))
+
+    @property
+    def prior(self) -> NDArray:
+        """The best outputs (n_outputs,) that ignore the trial."""
+        return log_shares(self.mean, len(self.design)) if self.as_logits else self.mean
+
+    def held_out_rows(self) -> list[NDArray]:
+        """Mark (n_trials,) each fold that leaves some trials to learn from."""
+        masks = [self.folds == fold for fold in np.unique(self.folds[self.folds >= 0])]
+        return [mask for mask in masks if not mask.all()]
+
+
+class Solution(NamedTuple):
+    """A linear layer, and what such a layer adds to the prior on trials that it has not seen."""
+
+    weight: NDArray  # (n_features, n_outputs)
+    bias: NDArray  # (n_outputs,)
+    held_out: NDArray  # (n_trials, n_outputs)
+
+
+def log_shares(shares: NDArray, n_trials: float) -> NDArray:
+    """Turn the shares of the classes into logits. Half a trial is added, as one may be absent."""
+    return np.log(shares + 0.5 / n_trials)

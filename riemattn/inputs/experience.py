@@ -1,0 +1,89 @@
+"""Running totals of all that a model has been trained on, over any number of calls."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.inputs.tasks import Task
+from riemattn.inputs.training_set import TrainingSet, fingerprint
+
+
+@dataclass(frozen=True, eq=False)
+class Experience:
+    """What a model remembers of its training sets. Formats before 4 lack what may be None.
+
+    Attributes
+    ----------
+    n_trials : float
+        The distinct trials of each call, added up.
+    plain_mean, weighted_mean : ndarray of shape (n_outputs,), or None
+        The shares of the classes or the mean coded targets, without and with the weights.
+    mean_weight : float or None
+        Of a trial.
+    information : float or None
+        The weighted spread of the labels that the classical decoders were solved from.
+    seen : ndarray of uint64
+        A fingerprint of each labelled trial, so that none is taken for new evidence twice.
+    """
+
+    n_trials: float = 0.0
+    plain_mean: NDArray | None = None
+    weighted_mean: NDArray | None = None
+    mean_weight: float | None = None
+    information: float | None = 0.0
+    seen: NDArray = field(default_factory=lambda: np.zeros(0, np.uint64))
+
+    def is_new(self, data: TrainingSet, task: Task) -> NDArray:
+        """Mark (n_trials,) the trials that have not been seen with these labels."""
+        return ~np.isin(_fingerprints(data, task), self.seen)
+
+    def influence(self, data: TrainingSet) -> float:
+        """Give how much a trial of some data weighs beside an earlier one, up to 1."""
+        ratio = data.weights.mean() / self.mean_weight if self.mean_weight else 1.0
+        return min(1.0, round(ratio, 9))
+
+    def having_seen(self, data: TrainingSet, task: Task) -> Self:
+        """Note some trials as seen, and leave the totals alone."""
+        return replace(self, seen=np.union1d(self.seen, _fingerprints(data, task)))
+
+    def after(self, data: TrainingSet, task: Task) -> Self:
+        """Add a call's training set."""
+        design = task.design(data.y).astype(float)
+        n_trials = self.n_trials + len(data)
+        earlier_weight = self.n_trials * (self.mean_weight or data.weights.mean())
+        weight = earlier_weight + data.weights.sum()
+        weighted_mean = np.average(design, 0, data.weights)
+        return replace(
+            self.having_seen(data, task),
+            n_trials=n_trials,
+            plain_mean=_blend(self.plain_mean, design.mean(0), len(data) / n_trials),
+            weighted_mean=_blend(self.weighted_mean, weighted_mean, data.weights.sum() / weight),
+            mean_weight=weight / n_trials,
+            information=self.earlier_information(data, task) + self.new_information(data, task),
+        )
+
+    def new_information(self, data: TrainingSet, task: Task) -> float:
+        """Measure what the unseen trials of some data can teach: nothing, if all have one class."""
+        is_new = self.is_new(data, task)
+        if not is_new.any():
+            return 0.0
+        design, weights = task.design(data.y[is_new]).astype(float), data.weights[is_new]
+        design -= design[0]  # Equal labels then have a spread of exactly zero.
+        return float(weights @ np.square(design - np.average(design, 0, weights)).sum(1))
+
+    def earlier_information(self, data: TrainingSet, task: Task) -> float:
+        """Give ``information``. If it was not saved, take the earlier trials to be like these."""
+        if self.information is not None:
+            return self.information
+        return self.n_trials * self.new_information(data, task) / len(data) or self.n_trials
+
+
+def _fingerprints(data: TrainingSet, task: Task) -> NDArray:
+    labels = [fingerprint(row.copy()) for row in task.encode(data.y).reshape(len(data), -1)]
+    return data.fingerprints ^ np.array(labels, np.uint64)
+
+
+def _blend(earlier: NDArray | None, new: NDArray, share: float) -> NDArray:
+    return new if earlier is None else earlier + share * (new - earlier)

@@ -1,0 +1,111 @@
+"""The one record of what every learner in a fit is given: trials, labels, weights and groups."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.inputs.axes import trials_last_hint
+from riemattn.inputs.sequence import Nights
+from riemattn.inputs.targets import read_labels, read_weights
+from riemattn.inputs.trials import Trials
+
+# As shares of the typical weight in a trial's class.
+NEGLIGIBLE_WEIGHT = 1e-4  # Below this a trial is left out, as one of weight zero is.
+SURELY_SAMPLED_WEIGHT = 0.25  # Below this it is left out of samples, in proportion.
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    """TrainingSet trials, with what each weighs and which belong together.
+
+    Attributes
+    ----------
+    trials : Trials, shape (n_trials, ...)
+        The trials.
+    y : ndarray of shape (n_trials,) or (n_trials, n_targets)
+        Their labels or targets.
+    weights : ndarray of shape (n_trials,)
+        In the user's own scale, which is the same in every call of ``partial_fit``.
+    groups : ndarray of shape (n_trials,), or None
+        The person or recording of each trial, if known.
+    fingerprints : ndarray of uint64, shape (n_trials,)
+        Equal for trials that have the same values.
+    strata : ndarray of int, shape (n_trials,)
+        What a split shares out evenly: the classes, or zeros for a regressor.
+    """
+
+    trials: Trials
+    y: NDArray
+    weights: NDArray
+    groups: NDArray | None
+    fingerprints: NDArray
+    strata: NDArray
+
+    @classmethod
+    def read(
+        cls, trials: Trials, y: Any, task: Any, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Check what comes with some trials. The nights of a sequence are groups by default."""
+        if hint := trials_last_hint(trials.shape, y):
+            raise ValueError(hint)
+        y = task.read(y, len(trials))
+        weights = read_weights(sample_weight, len(trials))
+        if groups is not None:
+            groups = read_labels(groups, len(trials), "groups")
+        elif isinstance(trials, Nights):
+            groups = trials.recording[trials.rows]
+        digests = [fingerprint(trial) for chunk in trials.chunks() for trial in chunk]
+        return cls(trials, y, weights, groups, np.array(digests, np.uint64), task.strata(y))
+
+    def __len__(self) -> int:
+        return len(self.trials)
+
+    def select(self, index: Any) -> Self:
+        """View some of the trials."""
+        return replace(
+            self,
+            trials=self.trials.select(index),
+            y=self.y[index],
+            weights=self.weights[index],
+            groups=None if self.groups is None else self.groups[index],
+            fingerprints=self.fingerprints[index],
+            strata=self.strata[index],
+        )
+
+    def distinct(self) -> Self:
+        """Keep the trials that count, each once, with the weights of all its copies.
+
+        A repeated trial is then the same as a weighted one to every learner, and no split can put
+        its copies on both sides.
+        """
+        counted = self.select(self._relative_weights() > NEGLIGIBLE_WEIGHT)
+        labels = np.unique(counted.y, axis=0 if counted.y.ndim > 1 else None, return_inverse=True)[
+            1
+        ]
+        pairs = np.column_stack([counted.fingerprints, labels.ravel().astype(np.uint64)])
+        _, firsts, copy_of = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        totals = np.bincount(copy_of.ravel(), counted.weights)
+        order = np.argsort(firsts)
+        return replace(counted.select(firsts[order]), weights=totals[order])
+
+    def sample(self, most: int, seed: int) -> NDArray:
+        """Draw rows (n_drawn,), in order, for a learner that treats all its trials alike."""
+        rng = np.random.default_rng(seed)
+        order = rng.permutation(len(self))
+        is_drawn = SURELY_SAMPLED_WEIGHT * rng.random(len(self)) < self._relative_weights()
+        return np.sort(order[is_drawn[order]][:most])
+
+    def _relative_weights(self) -> NDArray:
+        """Give each weight as a share of that of a trial drawn by weight from its class."""
+        weights = self.weights / self.weights.max()
+        totals = np.bincount(self.strata, weights)
+        typical = np.bincount(self.strata, weights**2) / totals.clip(1e-300)
+        return weights / typical[self.strata].clip(1e-300)
+
+
+def fingerprint(values: NDArray) -> int:
+    """Hash a contiguous array to 64 bits."""
+    return int.from_bytes(hashlib.sha256(values.data).digest()[:8])
