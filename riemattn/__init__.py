@@ -1,5 +1,6 @@
 """Decode EEG with Riemannian geometry and attention, as scikit-learn estimators."""
 
+from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators import (
     BiMAClassifier,
     BiMARegressor,
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BiMAClassifier",
     "BiMARegressor",
+    "Cleaner",
     "CorAttClassifier",
     "CorAttRegressor",
     "CorrelationMatrices",

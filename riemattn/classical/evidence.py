@@ -1,9 +1,51 @@
 """Tests of whether something in the trials goes with their labels."""
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
+from scipy.special import betainc
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from riemattn.geometry.precision import full_precision
+
+
+class Association(NamedTuple):
+    """The strongest ``correlation`` in each set of features, and the ``p_value`` of that."""
+
+    correlation: NDArray
+    p_value: NDArray
+
+
+def association(features: Tensor, design: Tensor) -> Association:
+    """Test whether any of some features correlates with any class or target.
+
+    Parameters
+    ----------
+    features : Tensor, shape (n_trials, ..., n_features)
+        Sets of features that are roughly normal, such as log powers.
+    design : Tensor, shape (n_trials, n_outputs)
+        One-hot labels, or coded targets.
+
+    Returns
+    -------
+    Association of ndarray of shape (...)
+        By Student's t, with Bonferroni's correction within each set.
+    """
+    targets = _unit_columns(design.to(features.dtype))
+    correlations = targets.T @ _unit_columns(features.flatten(1))
+    strongest = correlations.abs().amax(0).view(features.shape[1:]).amax(-1).double().numpy()
+    n_tests = features.shape[-1] * max(1, contrasts_of(design).shape[1])
+    freedom = max(1, len(design) - 2)
+    p_value = betainc(freedom / 2, 0.5, (1 - strongest**2).clip(0))
+    return Association(strongest, np.minimum(1, n_tests * p_value))
+
+
+def _unit_columns(values: Tensor) -> Tensor:
+    values = values - values[:1]  # A constant then becomes exactly zero.
+    return normalize(values - values.mean(0), dim=0, eps=1e-30)
 
 
 @full_precision

@@ -1,18 +1,32 @@
-"""Judge how far each short window of a trial can be trusted, and mute those that cannot."""
+"""Judge each short window of a trial. Mute a loud one that is no signal, and limit one that may be."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.cleaning.evidence import by_group, label_groups, ratio, tells_labels, where_needed
+from riemattn.cleaning.labels import Labels
+from riemattn.cleaning.tensors import TINY, is_needed, ratio, where_needed
 from riemattn.cleaning.windows import envelope, middle, window_means
 
-# As a window's power over that of the trial's typical window, and a trial's over the typical trial's.
-LEAST_PEAK, LEAST_LEVEL = 5.0, 10.0
+LEAST_PEAK = 5.0  # As a window's power over that of its trial's typical window.
+LEAST_LEVEL = 10.0  # As a trial's power over that of the typical trial.
+HEADROOM = 3.0  # A limit lies so many times above what is usual in any class.
+
+# Marks the whitened trials that may be loud with what is decoded, as `Signature.explains` does.
+IsSignal = Callable[..., Tensor]
+
+
+class Verdict(NamedTuple):
+    """What the windows of some trials are worth."""
+
+    trust: Tensor  # (n_trials, n_windows), beside the rest of the trial
+    overall: Tensor  # (n_trials,), beside the training trials
+    gains: Tensor  # (n_trials, n_windows), by which a loud signal is limited
 
 
 @dataclass
@@ -27,71 +41,110 @@ class Bursts:
         How far a window may rise above its trial before it loses trust.
     level : ndarray of shape (2,)
         How far a whole trial may rise above ``typical``.
+    ceiling : ndarray of shape (2,)
+        The power from which a window that may be signal is limited.
     """
 
     typical: NDArray
     peak: NDArray
     level: NDArray
+    ceiling: NDArray = field(default_factory=lambda: np.full(2, np.inf))
 
     @classmethod
-    def learn(cls, signals: Tensor, design: Tensor, precision: Tensor) -> Self:
-        """Set the limits above what is usual in any class, from scaled trials and their design."""
-        powers = _powers(signals, precision)
+    def learn(cls, white: Tensor, labels: Labels, is_signal: IsSignal) -> tuple[Self, Verdict]:
+        """Set the limits above what is usual in any class, and judge the whitened trials."""
+        powers = _powers(white)
         levels = middle(powers)
         # Trials may be padded with zeros for most of their length.
         typical = torch.maximum(levels.median(0).values, 0.1 * powers.mean(2).median(0).values)
         peaks = ratio(powers.amax(2), torch.maximum(levels, typical / 2))
-        limits = [
-            _limit(values, design, least)
-            for values, least in [(peaks, LEAST_PEAK), (ratio(levels, typical), LEAST_LEVEL)]
-        ]
-        return cls(typical.numpy(), *limits)
+        peak = _limit(peaks, labels).clamp_min(LEAST_PEAK)
+        level = _limit(ratio(levels, typical), labels).clamp_min(LEAST_LEVEL)
+        bursts = cls(typical.numpy(), peak.numpy(), level.numpy())
+        verdict = bursts._verdict(white, powers, is_signal)
+        is_trusted = (verdict.trust.amin(1) == 1) & (verdict.overall == 1)
+        loudest = labels.highest(powers.amax(2) * is_trusted.unsqueeze(1), 0.9)
+        bursts.ceiling = torch.maximum(HEADROOM * loudest, peak * typical).numpy()
+        return bursts, verdict
 
-    def mute(self, signals: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Treat scaled trials (n_trials, n_channels, n_times).
+    def joined(self, later: "Bursts") -> "Bursts":
+        """Allow what later trials have shown too."""
+        later_level = later.level * later.typical / self.typical.clip(TINY)
+        return Bursts(
+            self.typical,
+            np.maximum(self.peak, later.peak),
+            np.maximum(self.level, later_level),
+            np.maximum(self.ceiling, later.ceiling),
+        )
 
-        Returns
-        -------
-        signals : Tensor, shape (n_trials, n_channels, n_times)
-            With their bursts turned down.
-        trust : Tensor, shape (n_trials, n_windows)
-            In each window, beside the rest of its trial.
-        overall : Tensor, shape (n_trials,)
-            In each trial, beside those of training.
-        """
-        typical, peak, level = map(torch.from_numpy, (self.typical, self.peak, self.level))
-        levels = middle(powers := _powers(signals, precision))
-        allowed = peak * torch.maximum(levels, typical / 2)
-        trust = _trust(powers, allowed.unsqueeze(2))
-        muted = where_needed(trust.amin(1) < 1, _muted, signals, trust)
-        return muted, trust, _trust(levels, level * typical)
+    def judge(self, white: Tensor, is_signal: IsSignal) -> Verdict | None:
+        """Judge whitened trials (n_trials, n_channels, n_times); None if no window is loud."""
+        powers = _powers(white)
+        levels = middle(powers)
+        is_loud = (powers.amax(2) > self._allowed_peaks(levels)) | (levels > self._allowed_level)
+        return self._verdict(white, powers, is_signal) if is_needed(is_loud) else None
+
+    @property
+    def _allowed_level(self) -> Tensor:
+        return torch.from_numpy(self.level * self.typical)
+
+    def _allowed_peaks(self, levels: Tensor) -> Tensor:
+        return torch.from_numpy(self.peak) * levels.maximum(torch.from_numpy(self.typical / 2))
+
+    def _verdict(self, white: Tensor, powers: Tensor, is_signal: IsSignal) -> Verdict:
+        levels = middle(powers)
+        trust = _excess(powers, self._allowed_peaks(levels).unsqueeze(2)) ** -2
+        overall = _excess(levels, self._allowed_level) ** -2
+
+        def would_lose_signal(some: Tensor, their_trust: Tensor) -> Tensor:
+            return is_signal(some, 1 - envelope(their_trust, some.shape[2]))
+
+        no = torch.zeros_like(overall, dtype=torch.bool)
+        keeps_burst = where_needed(trust.amin(1) < 1, no, would_lose_signal, white, trust)
+        keeps_level = where_needed(overall < 1, no, is_signal, white)
+        # Above the ceiling, power grows as its square root. So more signal always gives more.
+        gains = _excess(powers, torch.from_numpy(self.ceiling).unsqueeze(1)) ** -0.25
+        return Verdict(
+            trust.masked_fill(keeps_burst.unsqueeze(1), 1),
+            overall.masked_fill(keeps_level, 1),
+            gains.where((keeps_burst | keeps_level).unsqueeze(1), 1),
+        )
 
 
-def _powers(signals: Tensor, precision: Tensor) -> Tensor:
+def turned_down(signals: Tensor, verdict: Verdict) -> tuple[Tensor, Tensor]:
+    """Apply a verdict to centred trials, and give the offsets (n_trials, n, 1) that bursts had added."""
+    n_times = signals.shape[2]
+    trust = envelope(verdict.trust, n_times).unsqueeze(1)
+    gains = trust * envelope(verdict.gains, n_times).unsqueeze(1)
+    # The mean of what is left is the true one.
+    mean = (gains * signals).sum(2, keepdim=True) / gains.sum(2, keepdim=True).clamp_min(TINY)
+    # What is left of a muted trial makes up for the power that went, up to a point.
+    boost = trust.square().mean(2, keepdim=True).clamp_min(0.25).rsqrt()
+    return (signals - mean) * (gains * boost), -mean
+
+
+def _powers(white: Tensor) -> Tensor:
     """Measure (n_trials, 2, n_windows)."""
-    white = torch.linalg.cholesky(precision).T @ signals
     slopes = white.diff().square().sum(1)
     slopes = torch.cat([slopes[:, :1], slopes], 1)
     return window_means(torch.stack([white.square().sum(1), slopes], 1))
 
 
-def _limit(values: Tensor, design: Tensor, least: float) -> NDArray:
-    """Allow what is low in each class, as over half of it may be spoilt; or all, if it tells labels."""
-    groups = [np.arange(len(values)), *label_groups(design.numpy())]
-    # Of a small class nearly every trial may be spoilt by chance, so its lowest has to speak for it.
-    lows = [values[rows].quantile(np.clip((len(rows) - 8) / 32, 0, 0.25), 0) for rows in groups]
-    limit = (3 * torch.stack(lows).amax(0)).clamp_min(least)
-    if tells_labels((values / limit).clamp_min(1).log(), design):
-        limit = torch.maximum(limit, 3 * by_group(values, design, 0.9).amax(0))
-    return limit.numpy()
+def _limit(values: Tensor, labels: Labels) -> Tensor:
+    """Find a limit (2,) on values (n_trials, 2), above the lower quartile of every class.
+
+    It is not the median, because over half of a class may be spoilt. In a small class nearly every
+    trial may be, so there it is the lowest value.
+    """
+    if not labels.are_known:
+        return HEADROOM * values.amax(0)
+    lows = []
+    for rows in [np.arange(len(values)), *labels.groups()]:
+        quantile = np.interp(len(rows), [8, 16], [0, 0.25])
+        lows.append(values[rows].quantile(quantile, 0))
+    return HEADROOM * torch.stack(lows).amax(0)
 
 
-def _trust(powers: Tensor, allowed: Tensor) -> Tensor:
-    return ratio(powers, allowed).amax(1).clamp_min(1).pow(-2)
-
-
-def _muted(signals: Tensor, trust: Tensor) -> Tensor:
-    gains = envelope(trust, signals.shape[-1]).unsqueeze(1)
-    # The burst has shifted the mean, and what is left makes up for the power that went with it.
-    mean = (gains * signals).sum(2, keepdim=True) / gains.sum(2, keepdim=True).clamp_min(1e-300)
-    return (signals - mean) * gains * gains.square().mean(2, keepdim=True).clamp_min(0.25).rsqrt()
+def _excess(powers: Tensor, allowed: Tensor) -> Tensor:
+    """Give by how many times the worse of the two measures exceeds its limit; at least 1."""
+    return ratio(powers, allowed).amax(1).clamp_min(1)

@@ -1,35 +1,41 @@
 """Notice an electrode that has gone flat or wild, and rebuild it from the others."""
 
-import functools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.cleaning.evidence import by_group, power, ratio, where_needed
+from riemattn.cleaning.labels import Labels
 from riemattn.cleaning.rebuilding import band_precisions, conditional, rebuilt
+from riemattn.cleaning.tensors import TINY, is_needed, power, where_needed
 from riemattn.cleaning.windows import envelope, middle, window_means
 
 SHRINKAGE = 0.01
 # As a channel's power over that of the trial's typical channel.
-DEAD, FLAT, WILD = 1e-10, 0.0025, 9.0
-LEAST_EXPLAINED = 0.5
-MOST_LOST = 0.25
+DEAD = 1e-10
+FLAT = 0.05**2
+WILD = 3.0**2
+HEADROOM = 4.0  # A limit lies so many times beyond what is usual in any class.
+LEAST_EXPLAINED = 0.5  # Of a lost channel's variance, for its stand-in to be believed.
+MOST_LOST = 0.25  # Of the channels.
 
 
 def learn_precision(signals: Tensor) -> Tensor:
     """Invert the covariance (n_channels, n_channels) of scaled trials, in which no burst stands out."""
-    flat = _evened(signals).transpose(0, 1).flatten(1)
+    flat = evened(signals).transpose(0, 1).flatten(1)
     covariance = flat @ flat.T
-    covariance /= covariance.diagonal().mean().clamp_min(1e-300)
+    covariance /= covariance.diagonal().mean().clamp_min(TINY)
     return torch.linalg.inv(covariance + SHRINKAGE * torch.eye(len(flat), dtype=flat.dtype))
 
 
-def residuals(signals: Tensor, precision: Tensor) -> Tensor:
-    """Give what the other channels do not explain of each, in (n_trials, n_channels, n_times)."""
-    return precision / precision.diagonal().unsqueeze(1) @ signals
+def evened(signals: Tensor) -> Tensor:
+    """Give every window of trials (n_trials, n_channels, n_times) about the same power."""
+    loudness = window_means(signals.square().mean(1)).clamp_min(1e-3)
+    return signals * envelope(loudness.rsqrt(), signals.shape[-1]).unsqueeze(1)
 
 
 @dataclass
@@ -44,48 +50,65 @@ class Repair:
     precisions: NDArray
 
     @classmethod
-    def learn(cls, signals: Tensor, design: Tensor, is_used: Tensor) -> Self:
-        """Set the levels beyond those of every class, from scaled trials and their design."""
-        flat = by_group(_overall_levels(signals, is_used), design, 0.1).amin(0) / 4
-        wild = by_group(_sustained_levels(signals, is_used), design, 0.9).amax(0) * 4
-        flat, wild = flat.clamp(DEAD, FLAT).where(is_used, -1), wild.clamp_min(WILD)
-        precisions = band_precisions(_evened(signals))
-        return cls(flat.numpy(), wild.where(is_used, torch.inf).numpy(), precisions.numpy())
+    def learn(cls, signals: Tensor, labels: Labels, is_used: Tensor) -> Self:
+        """Set the levels beyond those of every class, from scaled trials."""
+        squares = signals.square()
+        flat = -labels.highest(-_overall_levels(squares, is_used), 0.9) / HEADROOM
+        wild = labels.highest(_sustained_levels(squares, is_used), 0.9) * HEADROOM
+        return cls(
+            flat.clamp(DEAD, FLAT).where(is_used, -1).numpy(),
+            wild.clamp_min(WILD).where(is_used, torch.inf).numpy(),
+            band_precisions(evened(signals.float())).numpy(),
+        )
 
-    def apply(self, signals: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        """Treat scaled trials (n_trials, n_channels, n_times), and mark (n_trials, n_channels) the lost."""
-        flat = torch.from_numpy(self.flat)
-        lost = _overall_levels(signals, flat > 0) <= flat
-        is_loud = _sustained_levels(signals, (flat > 0) & ~lost) > torch.from_numpy(self.wild)
-        if torch.compiler.is_exporting() or is_loud.any():
+    def joined(self, later: "Repair") -> Self:
+        """Allow what later trials have shown too."""
+        return replace(
+            self, flat=np.minimum(self.flat, later.flat), wild=np.maximum(self.wild, later.wild)
+        )
+
+    def find(
+        self, signals: Tensor, precision: Tensor, is_signal: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Mark (n_trials, n_channels) the flat and the wild channels of scaled trials.
+
+        ``is_signal`` marks the channels of such trials whose loudness may be what is decoded.
+        """
+        squares, limits = signals.square(), torch.from_numpy(self.flat)
+        is_used = limits > 0
+        flat = _overall_levels(squares, is_used) <= limits
+        wild = _sustained_levels(squares, is_used & ~flat) > torch.from_numpy(self.wild)
+        if is_needed(wild):
             # A blink or a strong rhythm is loud too, but shows in other channels as well.
-            lost = lost | is_loud & (2 * power(residuals(signals, precision)) > power(signals))
-        rebuild = functools.partial(rebuilt, precisions=torch.from_numpy(self.precisions))
-        return where_needed(lost.any(1), rebuild, signals, lost), lost
+            unexplained = precision / precision.diagonal().unsqueeze(1) @ signals
+            wild = wild & (2 * power(unexplained) > power(signals)) & ~is_signal(signals)
+        return flat, wild
+
+    def rebuild(self, signals: Tensor, lost: Tensor) -> Tensor:
+        """Replace the channels of scaled trials that ``lost`` (n_trials, n_channels) marks."""
+
+        def compute(some: Tensor, their_lost: Tensor) -> Tensor:
+            return rebuilt(some, their_lost, torch.from_numpy(self.precisions))
+
+        return where_needed(lost.any(1), signals, compute, signals, lost)
 
     def is_doubtful(self, lost: Tensor, precision: Tensor) -> Tensor:
         """Mark the trials (n_trials,) whose other channels cannot stand in for the lost ones."""
-        doubtful = lost.sum(1) > MOST_LOST * (self.flat > 0).sum()
-        if lost.any():
-            patterns, index = lost.unique(dim=0, return_inverse=True)
-            left = conditional(precision, patterns).diagonal(dim1=1, dim2=2)
-            explained = 1 - left / torch.linalg.inv(precision).diagonal()
-            doubtful |= (explained < LEAST_EXPLAINED).any(1)[index]
-        return doubtful
+        patterns, index = lost.unique(dim=0, return_inverse=True)
+        left = conditional(precision, patterns).diagonal(dim1=1, dim2=2)
+        explained = 1 - left / torch.linalg.inv(precision).diagonal()
+        has_lost_many = lost.sum(1) > MOST_LOST * (self.flat > 0).sum()
+        return has_lost_many | (explained < LEAST_EXPLAINED).any(1)[index]
 
 
-def _evened(signals: Tensor) -> Tensor:
-    loudness = window_means(signals.square().mean(1)).clamp_min(1e-3)
-    return signals * envelope(loudness.rsqrt(), signals.shape[-1]).unsqueeze(1)
+def _overall_levels(squares: Tensor, counts: Tensor) -> Tensor:
+    powers = squares.mean(2)
+    # A channel of its usual power, which is one, is not flat however loud the others are.
+    return powers / (-_lower_median(-powers, counts)).clamp(TINY, 1)
 
 
-def _overall_levels(signals: Tensor, counts: Tensor) -> Tensor:
-    powers = power(signals)
-    return ratio(powers, -_lower_median(-powers, counts))
-
-
-def _sustained_levels(signals: Tensor, counts: Tensor) -> Tensor:
-    powers = middle(window_means(signals.square()))
+def _sustained_levels(squares: Tensor, counts: Tensor) -> Tensor:
+    powers = middle(window_means(squares))
     # Beside channels that are silent for most of the trial, a normal one is not wild.
     return powers / _lower_median(powers, counts).clamp_min(0.1)
 

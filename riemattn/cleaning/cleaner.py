@@ -1,199 +1,272 @@
-"""Apply the remedies to trials that may not fit in memory, and report on them."""
+"""The remedies as a scikit-learn transformer, which every model holds as its first step."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+import copy
+import math
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.validation import check_is_fitted
 
-from riemattn.cleaning.evidence import label_groups
-from riemattn.cleaning.remedies import Remedies, Switches, Treated
-from riemattn.cleaning.windows import count_windows
-from riemattn.inputs.amplitude import channel_gains
+from riemattn.backend.defaults import threads, torch_defaults
+from riemattn.cleaning.application import Report, apply_remedies
+from riemattn.cleaning.labels import Finding, Labels
+from riemattn.cleaning.learning import Switches, learn_remedies
+from riemattn.cleaning.quality import SignalQuality, warn_of_quality
+from riemattn.cleaning.remedies import Remedies
+from riemattn.features.base import Transformer
+from riemattn.inputs.amplitude import channel_gains, warn_of_other_unit
+from riemattn.inputs.axes import warn_of_swapped_axes
+from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
+from riemattn.inputs.reading import TRIALS, read_trials
+from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE
 from riemattn.inputs.sequence import Nights
-from riemattn.inputs.trials import Marks, Trials
+from riemattn.inputs.tasks import Classes, Targets, are_class_labels
+from riemattn.inputs.training_set import TrainingSet
+from riemattn.inputs.trials import Trials
 
+# The limits are learned from a sample of each class.
 SAMPLED_VALUES = 2**21
-FEWEST_OF_A_CLASS, MOST_OF_A_CLASS = 16, 128
+FEWEST_OF_A_CLASS = 16
+MOST_OF_A_CLASS = 128
 MIN_EPOCHS_FOR_OWN_GAINS = 10
-KEPT_BYTES = 2**27
-LEAST_CREDIT = 0.01  # Above zero, so that a class of spoilt trials is still learned.
 
 
-class SignalQuality(NamedTuple):
-    """What a model makes of the signal in each trial.
+class Cleaner(Transformer):
+    """Remove drift and mains hum from trials, rebuild lost electrodes, and mute bursts.
+
+    It removes only what the training labels show to be no signal. Loudness that may go with the
+    labels is at most turned down, so that more of it still gives more. Each trial is treated by
+    itself, and one without a fault passes unchanged. See :doc:`/dirty`.
+
+    Parameters
+    ----------
+    sfreq : float, optional
+        The sampling rate in Hz. It is read from Epochs when not given. Without it hum stays.
+    remove_drift : bool, default=True
+        Whether to remove a slow trend that swamps a trial.
+    remove_hum : bool, default=True
+        Whether to remove mains hum from a trial that has it.
+    repair_channels : bool, default=True
+        Whether to rebuild a channel that is flat, wild or marked bad from the others.
+    mute_bursts : bool, default=True
+        Whether to mute a loud stretch that is unlike the signal, and to bridge lost packets.
 
     Attributes
     ----------
-    trust : ndarray of shape (n_trials, n_segments)
-        From 0 to 1, in up to 32 equal segments of the trial.
-    repaired : ndarray of bool, shape (n_trials, n_channels)
-        The channels that were flat, wild or marked bad, and were rebuilt from the others.
-    doubtful : ndarray of bool, shape (n_trials,)
-        The trials that lost more than the other channels can make up for, or most of their trust.
+    findings_ : list of Finding
+        What was found in the training trials, whether it is kept, and why. Each has the fields
+        ``fault``, ``share``, ``is_kept`` and ``reason``, and prints as a sentence.
+
+    See Also
+    --------
+    riemattn.inspection.signal_quality : Tells which remedies act on given trials.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from riemattn import Cleaner
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> humming = X + 5e-5 * np.sin(2 * np.pi * 50 * np.arange(256) / 128)
+    >>> cleaned = Cleaner(sfreq=128).fit(X, y).transform(humming)
+    >>> bool((cleaned - X).std() < 0.2 * X.std())
+    True
     """
 
-    trust: NDArray
-    repaired: NDArray
-    doubtful: NDArray
+    _rules = {"sfreq": POSITIVE | NONE} | dict.fromkeys(Switches._fields, BOOLEAN)
+    _shapes = TRIALS
 
+    layout_: Layout
+    remedies_: Remedies | None
+    by_recording_: bool  # Whether each night of a sequence has its own unit.
 
-@dataclass
-class Cleaner:
-    """The first step of a model. With ``by_recording``, each night of a sequence has its own unit."""
+    def __init__(
+        self,
+        sfreq: float | None = None,
+        remove_drift: bool = True,
+        remove_hum: bool = True,
+        repair_channels: bool = True,
+        mute_bursts: bool = True,
+    ) -> None:
+        self.sfreq = sfreq
+        self.remove_drift = remove_drift
+        self.remove_hum = remove_hum
+        self.repair_channels = repair_channels
+        self.mute_bursts = mute_bursts
 
-    remedies: Remedies | None = None
-    by_recording: bool = False
+    @property
+    def findings_(self) -> list[Finding]:
+        """What was found in the training trials, whether it is kept, and why."""
+        check_is_fitted(self)
+        return list(self.remedies_.findings) if self.remedies_ else []
 
-    @classmethod
-    def learn(
-        cls, trials: Trials, design: NDArray, sfreq: float | None, on: Switches, by_recording: bool
+    @torch_defaults()
+    def fit(
+        self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Learn from some of the training trials of each class."""
-        if not (on.remove_drift or on.remove_hum or on.repair_channels or on.mute_bursts):
-            return cls()
-        groups = label_groups(design)
-        fitting = SAMPLED_VALUES // trials.data[0].size // len(groups)
-        count = np.clip(fitting, FEWEST_OF_A_CLASS, MOST_OF_A_CLASS)
-        rng = np.random.default_rng(0)  # A stride could fall in step with a fault.
-        rows = np.unique(np.concatenate([rng.permutation(group)[:count] for group in groups]))
-        by_recording, units = by_recording and isinstance(trials, Nights), np.zeros(len(rows))
-        if by_recording and isinstance(trials, Nights):
-            units = trials.recording[trials.rows[rows]]
-        sample = torch.from_numpy(trials.read(rows)), torch.from_numpy(design[rows]).double()
-        return cls(Remedies.learn(*sample, sfreq, on, units), by_recording)
+        """Learn the limits.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
+            The trials.
+        y : array-like of shape (n_trials,) or (n_trials, n_targets), optional
+            Labels or targets. Without, anything in the training trials may be signal, so the
+            limits lie above all of it. Only hum that is in nearly every trial is still removed.
+        sample_weight : array-like of shape (n_trials,), optional
+            Trials of little weight are left out.
+
+        Returns
+        -------
+        self
+            The transformer.
+        """
+        self._check_settings()
+        trials = read_trials(X, zero_bads=self.repair_channels)
+        require_samples(trials.shape[2], MIN_TIMES, "cleaning")
+        warn_of_swapped_axes(trials)
+        layout = Layout.of(trials, self.sfreq)
+        y = np.zeros(len(trials)) if y is None else y
+        kind = Classes if are_class_labels(y) else Targets
+        data = TrainingSet.read(trials, y, kind, sample_weight).distinct()
+        channel_gains(data.trials)  # Refuses trials that are all flat.
+        task = Classes(np.unique(data.y)) if kind is Classes else Targets.of(data.y)
+        return self.learn(data, task.design(data.y), layout)
+
+    @torch_defaults()
+    def transform(self, X: Any) -> NDArray:
+        """Clean trials. A warning names any channel that is rebuilt.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
+            Trials with the channels, length, sampling rate and unit of those in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_trials, n_channels, n_times)
+            In float64, and in the unit of X.
+        """
+        trials, quality = self.clean(self.read_trials(X))
+        if self.remedies_ and not self.by_recording_:
+            warn_of_other_unit(trials, self.remedies_.gains)
+        warn_of_quality(quality, self.ch_names_)
+        return trials.read()
+
+    # What the models call.
+
+    def read_trials(self, X: Any) -> Trials:
+        """Check that X is like the trials in ``fit``."""
+        check_is_fitted(self)
+        can_repair = bool(self.remedies_ and self.remedies_.repair)
+        return read_trials(X, self.layout_, zero_bads=can_repair)
+
+    def learn(
+        self, data: TrainingSet, design: NDArray, layout: Layout, by_recording: bool = False
+    ) -> Self:
+        """Fit on a training set that has been read, and its design (n_trials, n_outputs)."""
+        by_recording = by_recording and isinstance(data.trials, Nights)
+        remedies = None
+        if layout.are_signals and any(self._switches):
+            remedies = self._learned(data, design, layout.sfreq, by_recording, None)
+        return self._holding(remedies, layout, by_recording)
+
+    def widened(self, data: TrainingSet, design: NDArray) -> Self:
+        """Make a cleaner whose limits also allow for further trials."""
+        if not self.remedies_:
+            return self
+        remedies = self._learned(data, design, self.sfreq_, self.by_recording_, self.remedies_)
+        return copy.copy(self)._holding(remedies, self.layout_, self.by_recording_)
 
     def clean(self, trials: Trials) -> tuple[Trials, SignalQuality]:
         """Give the treated trials, which carry their trust, and a report on them."""
-        n_stored, n_channels = len(trials.data), trials.shape[1]
-        trust = np.ones((n_stored, count_windows(trials.shape[2])), np.float32)
-        lost, overall = np.zeros((n_stored, n_channels), bool), np.ones(n_stored)
-        doubtful = np.zeros(n_stored, bool)
-        if (remedies := self.remedies) and not trials.marks:
-            needed, gains = self._units(trials, remedies)
-
-            def treat(rows: NDArray) -> Treated:
-                chunk = torch.from_numpy(np.ascontiguousarray(trials.data[rows], np.float64))
-                return remedies.apply(chunk, None if gains is None else gains[rows])
-
-            data: Any = _Patched(trials.data, treat)
-            for rows in (needed.rows[span] for span in needed.spans()):
-                data.note(rows, result := treat(rows))
-                trust[rows], lost[rows], overall[rows] = result.trust, result.lost, result.overall
-                if remedies.repair and lost[rows].any():
-                    precision = torch.from_numpy(remedies.precision)
-                    doubtful[rows] = remedies.repair.is_doubtful(result.lost, precision)
-            cleaned = replace(
-                trials,
-                data=data if data.changed.any() else trials.data,
-                marks=Marks(trust, lost.sum(1) > 0),
-                is_slow=data.is_slow,
-            )
-        else:
-            cleaned = trials
-        own = trials.rows
-        combined = trust[own] * (overall[own] * ~lost[own].all(1))[:, None]
-        return cleaned, SignalQuality(combined, lost[own], doubtful[own] | (combined.mean(1) < 0.5))
-
-    def for_recording(self, night: Trials) -> "Cleaner":
-        """Make a cleaner that treats plain epochs as if they belonged to a night."""
-        if not self.remedies:
-            return self
-        return Cleaner(replace(self.remedies, gains=self._gains_of(night, self.remedies)))
-
-    def saved(self) -> dict[str, Any] | None:
-        """Give plain values and arrays."""
-        if not self.remedies:
-            return None
-        return {"remedies": self.remedies.saved(), "by_recording": self.by_recording}
-
-    @classmethod
-    def restored(cls, saved: dict[str, Any] | None) -> Self:
-        """Undo :meth:`saved`."""
-        return cls(Remedies.restored(saved["remedies"]), saved["by_recording"]) if saved else cls()
-
-    def _units(self, trials: Trials, remedies: Remedies) -> tuple[Trials, NDArray | None]:
-        """Give all the trials that a model will read, and any own gains (n_stored, n_channels)."""
+        remedies = self.remedies_
+        if not remedies or trials.marks:
+            return trials, Report(trials).quality(trials.rows)
         if not isinstance(trials, Nights):
-            return trials, None
+            return apply_remedies(remedies, trials, trials, None)
         nights, gains = list(trials.recordings()), np.tile(remedies.gains, (len(trials.data), 1))
         for night in nights:
             gains[night.rows] = self._gains_of(night, remedies)
-        return replace(trials, rows=np.concatenate([night.rows for night in nights])), gains
+        needed = replace(trials, rows=np.concatenate([night.rows for night in nights]))
+        return apply_remedies(remedies, trials, needed, gains)
+
+    def for_recording(self, night: Trials) -> Self:
+        """Make a cleaner that treats plain epochs as if they belonged to a night."""
+        if not self.remedies_:
+            return self
+        remedies = replace(self.remedies_, gains=self._gains_of(night, self.remedies_))
+        return copy.copy(self)._holding(remedies, self.layout_, False)
+
+    def saved(self) -> dict[str, Any] | None:
+        """Give what was learned as plain values and arrays."""
+        if not self.remedies_:
+            return None
+        return {"remedies": self.remedies_.saved(), "by_recording": self.by_recording_}
+
+    def restore(self, saved: dict[str, Any] | None, layout: Layout) -> Self:
+        """Undo :meth:`saved`."""
+        if not saved:
+            return self._holding(None, layout, False)
+        return self._holding(Remedies.restored(saved["remedies"]), layout, saved["by_recording"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "layout_" in state:
+            state |= {"remedies_": self.saved(), "layout_": self.layout_._asdict()}
+        return state
+
+    @torch_defaults()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "layout_" in state:
+            self.restore(state["remedies_"], Layout(**state["layout_"]))
+
+    @property
+    def _switches(self) -> Switches:
+        return Switches(self.remove_drift, self.remove_hum, self.repair_channels, self.mute_bursts)
+
+    def _holding(self, remedies: Remedies | None, layout: Layout, by_recording: bool) -> Self:
+        self.remedies_ = remedies
+        self.layout_ = layout
+        self.by_recording_ = by_recording
+        self.shape_ = layout.shape
+        self.ch_names_ = layout.ch_names
+        self.sfreq_ = layout.sfreq
+        return self
+
+    def _learned(
+        self,
+        data: TrainingSet,
+        design: NDArray,
+        sfreq: float | None,
+        by_recording: bool,
+        earlier: Remedies | None,
+    ) -> Remedies:
+        trials, counted = data.trials, data.sample(len(data), seed=0)
+        groups = Labels(design[counted]).groups()
+        affordable = SAMPLED_VALUES // math.prod(trials.shape[1:]) // len(groups)
+        count = np.clip(affordable, FEWEST_OF_A_CLASS, MOST_OF_A_CLASS)
+        rng = np.random.default_rng(0)  # A stride could fall in step with a fault.
+        rows = counted[
+            np.unique(np.concatenate([rng.permutation(each)[:count] for each in groups]))
+        ]
+        units = None
+        if by_recording and isinstance(trials, Nights):
+            units = trials.recording[trials.rows[rows]]
+        sample, labels = torch.from_numpy(trials.read(rows)), Labels(design[rows].astype(float))
+        with threads(1), torch.autocast("cpu", enabled=False):
+            return learn_remedies(sample, labels, sfreq, self._switches, units, earlier)
 
     def _gains_of(self, night: Trials, remedies: Remedies) -> NDArray:
-        if not self.by_recording or len(night) < MIN_EPOCHS_FOR_OWN_GAINS:
+        if not self.by_recording_ or len(night) < MIN_EPOCHS_FOR_OWN_GAINS:
             return remedies.gains
-        sample = remedies.filter(torch.from_numpy(night.read(night.sample(2**19))))[0].numpy()
+        sample = remedies.filter(torch.from_numpy(night.read(night.sample(2**19)))).signals.numpy()
         if not sample.any():
             return remedies.gains
         own = channel_gains(Trials.of(sample)) * (remedies.gains > 0)
         unit = np.median(own[own > 0] / remedies.gains[own > 0]) if own.any() else 1
         return np.where(own > 0, own, unit * remedies.gains)
-
-
-def training_credit(quality: SignalQuality) -> NDArray:
-    """Give the factor (n_trials,) by which each trial counts in training.
-
-    It is the square of the mean trust, since trust scales amplitudes and an error goes with power.
-    A doubtful trial counts half.
-    """
-    credit = quality.trust.mean(1) ** 2 * np.where(quality.doubtful, 0.5, 1)
-    return credit.clip(LEAST_CREDIT)
-
-
-def warn_of_lost_channels(quality: SignalQuality, ch_names: list[str] | None) -> None:
-    """Name the channels that were repaired, in a message that repeats exactly, and so shows once."""
-    if not quality.repaired.any():
-        return
-    lost = np.flatnonzero(quality.repaired.any(0)).tolist()
-    names = [ch_names[index] for index in lost] if ch_names else lost
-    outcome = (
-        "The other channels cannot stand in for them, so those predictions are doubtful."
-        if (quality.doubtful & quality.repaired.any(1)).any()
-        else "They were repaired from the other channels."
-    )
-    warnings.warn(
-        f"The channels {names} are flat, wild or marked bad in some trials. {outcome} Check the "
-        "electrodes; `inspection.signal_quality` tells which trials.",
-        stacklevel=2,
-    )
-
-
-class _Patched:
-    """An array of which some rows read as treated. Those that are not kept are treated again."""
-
-    dtype = np.dtype(np.float64)
-
-    def __init__(self, data: NDArray, treat: Callable[[NDArray], Treated]) -> None:
-        self.data, self.treat, self.shape = data, treat, data.shape
-        self.changed = np.zeros(len(data), bool)
-        self.kept: dict[int, NDArray] = {}
-
-    def note(self, rows: NDArray, result: Treated) -> None:
-        self.changed[rows] = changed = result.changed.numpy()
-        if changed.any() and len(self.kept) * result.signals[0].nbytes < KEPT_BYTES:
-            self.kept.update(
-                zip(rows[changed].tolist(), result.signals.numpy()[changed], strict=True)
-            )
-
-    @property
-    def is_slow(self) -> bool:
-        return int(self.changed.sum()) > len(self.kept)
-
-    def __len__(self) -> int:
-        return len(self.data)
-
-    def __getitem__(self, rows: Any) -> NDArray:
-        if np.ndim(rows) == 0:
-            return self[np.array([rows])][0]
-        chunk = self.data[rows].astype(np.float64)
-        is_kept = np.array([row in self.kept for row in rows])
-        for index in np.flatnonzero(is_kept):
-            chunk[index] = self.kept[rows[index]]
-        if (again := self.changed[rows] & ~is_kept).any():
-            chunk[again] = self.treat(rows[again]).signals
-        return chunk

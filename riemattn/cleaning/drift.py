@@ -10,12 +10,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.cleaning.evidence import power, ratio, tells_labels, where_needed
+from riemattn.cleaning.labels import FALSE_ALARMS, STRONG_CORRELATION, Finding, Labels
+from riemattn.cleaning.tensors import power, ratio
 
-CUTOFF = 0.5  # Hz
-MAX_CYCLES = 32
-# As the power of a channel's trend over that of the rest.
-USUAL_LIMIT, LEAST_LIMIT = 2.0, 4.0
+CUTOFF = 0.5  # Hz; that of the usual high-pass filter.
+MAX_CYCLES = 32  # Bounds the basis of a long trial.
+SLOW_SFREQ = 30.0  # Hz; what is sampled more slowly, such as fNIRS, has slow waves for its signal.
+# As the power of a channel's trend over that of the rest. Filtered EEG stays below 1.
+USUAL_EXCESS = 2.0
+LEAST_LIMIT = 4.0
+HEADROOM = 3.0  # A limit lies so many times above what training has shown.
 
 
 @functools.lru_cache(16)
@@ -33,6 +37,11 @@ def slow_basis(n_times: int, sfreq: float | None) -> NDArray:
     return np.ascontiguousarray(basis[:, :n_slow])
 
 
+def has_room_for_trend(n_times: int, sfreq: float | None) -> bool:
+    """Tell whether a trial is long enough for most of it to be left when the trend is taken out."""
+    return n_times >= 16 and 4 * slow_basis(n_times, sfreq).shape[1] <= n_times
+
+
 @dataclass
 class Drift:
     """Removes a trial's trend where it is ``limit`` times as strong as the rest, in a typical channel."""
@@ -41,29 +50,47 @@ class Drift:
     limit: float
 
     @classmethod
-    def learn(cls, signals: Tensor, design: Tensor, sfreq: float | None) -> Self:
-        """Set the limit from centred trials (n_trials, n_channels, n_times) and their design."""
+    def learn(
+        cls, signals: Tensor, levels: Tensor, labels: Labels, sfreq: float | None
+    ) -> tuple[Self, Finding]:
+        """Set the limit from centred trials (n_trials, n_channels, n_times) and their means."""
         n_times = signals.shape[-1]
-        if n_times < 16 or 4 * slow_basis(n_times, sfreq).shape[1] > n_times:
-            return cls(sfreq, math.inf)
-        trends, excess = cls(sfreq, 0)._measure(signals)
-        sizes = power(trends)
-        is_signal = tells_labels(trends, design) or tells_labels(sizes.add(1e-300).log(), design)
-        if excess.median() > USUAL_LIMIT and not is_signal:
-            return cls(sfreq, 0.0)  # From every trial, so that all are treated alike.
-        return cls(sfreq, max(LEAST_LIMIT, 3 * float(excess.quantile(0.9))))
+        if not has_room_for_trend(n_times, sfreq) or (sfreq or math.inf) < SLOW_SFREQ:
+            reason = "the trials are too short, or sampled too slowly, to tell drift from signal"
+            return cls(sfreq, math.inf), Finding("drift", 0.0, True, reason)
+        trends = signals @ torch.from_numpy(slow_basis(n_times, sfreq))
+        excess = excess_of_trend(power(trends), power(signals))
+        is_usual = bool(excess.median() > USUAL_EXCESS)
+        amplitudes = power(signals).median(0).values.sqrt().clamp_min(1e-300).unsqueeze(1)
+        waves = torch.cat([trends, (levels - levels.mean(0)) * math.sqrt(n_times)], 2)
+        found = labels.association_of_waves(waves / amplitudes)
+        usual_limit = HEADROOM * max(excess.quantile(0.9), labels.highest(excess, 0.5))
+        limit, reason = max(LEAST_LIMIT, float(usual_limit)), ""
+        if found.p_value < FALSE_ALARMS and (is_usual or found.correlation > STRONG_CORRELATION):
+            limit, reason = math.inf, "slow waves go with the labels"
+        elif is_usual and not labels.are_known:
+            reason = "without labels it cannot be told from a slow signal"
+        elif is_usual and found.p_value <= labels.level_of_doubt:
+            limit, reason = math.inf, "the trials are too few to tell it from a slow signal"
+        elif is_usual:
+            limit = 0.0  # From every trial, so that all are treated alike.
+        share = float((excess > (USUAL_EXCESS if reason else limit)).double().mean())
+        return cls(sfreq, limit), Finding(
+            "drift", share, bool(reason), reason or "it swamps a trial"
+        )
 
-    def remove(self, signals: Tensor) -> tuple[Tensor, Tensor]:
-        """Treat centred trials (n_trials, n_channels, n_times), and mark (n_trials,) those changed."""
-        if self.limit == math.inf:
-            return signals, signals.new_zeros(signals.shape[0], dtype=torch.bool)
-        drifts = self._measure(signals)[1] > self.limit
-        return where_needed(drifts, lambda some: detrended(some, self.sfreq), signals), drifts
+    def joined(self, later: "Drift") -> "Drift":
+        """Allow what later trials have shown too."""
+        return Drift(self.sfreq, max(self.limit, later.limit))
 
-    def _measure(self, signals: Tensor) -> tuple[Tensor, Tensor]:
-        trends = signals @ torch.from_numpy(slow_basis(signals.shape[-1], self.sfreq))
-        slow = power(trends)
-        return trends, ratio(slow, power(signals) - slow).log1p().mean(1).expm1()
+    def find(self, slow: Tensor, total: Tensor) -> Tensor:
+        """Mark the trials (n_trials,) that drift, from their powers (n_trials, n_channels)."""
+        return excess_of_trend(slow, total) > self.limit
+
+
+def excess_of_trend(slow: Tensor, total: Tensor) -> Tensor:
+    """Give the power of the trend over that of the rest (n_trials,), in a typical channel."""
+    return ratio(slow, total - slow).log1p().mean(1).expm1()
 
 
 def detrended(signals: Tensor, sfreq: float | None) -> Tensor:

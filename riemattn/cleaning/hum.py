@@ -2,79 +2,151 @@
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter, median_filter
 from torch import Tensor
 
-from riemattn.cleaning.drift import detrended, slow_basis
-from riemattn.cleaning.evidence import power, ratio, tells_labels, where_needed
+from riemattn.cleaning.drift import HEADROOM, detrended, has_room_for_trend, slow_basis
+from riemattn.cleaning.labels import FALSE_ALARMS, Finding, Labels, log_power
+from riemattn.cleaning.tensors import power, ratio
 
 MAINS = (50.0, 60.0)
 TOLERANCE = 0.6  # Hz; grids stray less, but amplifiers' clocks add to it.
-MAX_SECONDS = 64
+MAX_SECONDS = 64  # In a longer trial the mains wanders too far for one frequency.
 HARMONICS = (2, 3, 4, 5)
 HIGHEST_RHYTHM = 30.0  # Hz; an alias below may be the brain's own.
 # As the power of a line over that of the rest.
-LIMIT, LIMIT_AMONG_RHYTHMS, HARMONIC_LIMIT = 0.25, 4.0, 0.02
+LIMIT = 0.25
+LIMIT_AMONG_RHYTHMS = 4.0
+HARMONIC_LIMIT = 0.02
+HARMONIC_HEADROOM = 6.0  # A harmonic has to be so many times as strong as the brain is there.
+LINE_WIDTH = 9  # Bins of the fine spectrum; a pure line fills under half of them.
+ALWAYS = 0.9  # The share of the trials in which a line has to be, to pass for mains without labels.
 
 
 @dataclass
 class Hum:
-    """Removes the hum of a trial in which a channel has ``limits`` (2,) times more of it than else."""
+    """Removes the hum of a trial in which some channel has too much of it.
+
+    Attributes
+    ----------
+    sfreq : float
+        The sampling rate.
+    limits : ndarray of shape (2,)
+        On the power of each line over that of the rest; infinite for a line that is signal.
+    harmonic_limits : ndarray of shape (n_frequencies,)
+        The same for a harmonic, by where it falls between zero and the Nyquist frequency. A
+        harmonic goes only from a trial that has the line.
+    """
 
     sfreq: float
     limits: NDArray
+    harmonic_limits: NDArray = field(default_factory=lambda: np.full(1, HARMONIC_LIMIT))
 
     @classmethod
-    def learn(cls, signals: Tensor, design: Tensor, sfreq: float | None) -> Self | None:
+    def learn(
+        cls, signals: Tensor, labels: Labels, sfreq: float | None
+    ) -> tuple[Self | None, list[Finding]]:
         """Set the limits from centred trials (n_trials, n_channels, n_times), if hum can be told."""
         n_times = signals.shape[-1]
-        if not sfreq or not 32 <= n_times <= MAX_SECONDS * sfreq:
-            return None
-        if 4 * slow_basis(n_times, sfreq).shape[1] > n_times:
-            return None
+        if not sfreq:
+            return None, [Finding("hum", 0.0, True, "the sampling rate is unknown")]
+        if not 32 <= n_times <= MAX_SECONDS * sfreq or not has_room_for_trend(n_times, sfreq):
+            return None, [
+                Finding("hum", 0.0, True, "the trials are too short or too long to fit it")
+            ]
         chance = line_bases(n_times, sfreq).shape[1] / len(MAINS) / n_times
         least = [LIMIT if _alias(f, sfreq) > HIGHEST_RHYTHM else LIMIT_AMONG_RHYTHMS for f in MAINS]
         hum = cls(sfreq, np.maximum(least, 10 * chance))
-        cleaned, hums = hum.remove(signals)
-        if hums.any() and _is_stimulus(signals - cleaned, design):
-            hum.limits = np.maximum(hum.limits, 3 * hum._excess(signals).amax(0).numpy())
-        return hum
+        shares = shares_of(signals, sfreq)
+        hums, line = hum.find(shares)
+        amplitudes = shares.total.median(0).values.sqrt().clamp_min(1e-300).unsqueeze(1)
+        fast = detrended(signals, sfreq) / amplitudes
+        findings = []
+        for index, nominal in enumerate(MAINS):
+            share = float((hums & (line == index)).double().mean())
+            waves, below, above = (
+                fast @ torch.from_numpy(_sinusoids(nominal + offset, n_times, sfreq))
+                for offset in np.array([0, -1, 1]) * (2 * TOLERANCE + 3 * sfreq / n_times)
+            )
+            if reason := _reason_to_keep(waves, power(below) + power(above), share, labels):
+                hum.limits[index] = math.inf
+            treated = "it is at the frequency of the mains"
+            findings.append(
+                Finding(f"hum at {nominal:g} Hz", share, bool(reason), reason or treated)
+            )
+        hum.harmonic_limits = hum._learn_harmonics(signals, labels)
+        return hum, findings
 
-    def remove(self, signals: Tensor) -> tuple[Tensor, Tensor]:
-        """Treat centred trials (n_trials, n_channels, n_times), and mark (n_trials,) those changed."""
-        excess, line = (self._excess(signals) / torch.from_numpy(self.limits)).max(1)
-        return where_needed(hums := excess > 1, self._subtract, signals, line), hums
+    def joined(self, later: "Hum") -> "Hum":
+        """Allow what later trials have shown too."""
+        harmonic_limits = np.maximum(self.harmonic_limits, later.harmonic_limits)
+        return Hum(self.sfreq, np.maximum(self.limits, later.limits), harmonic_limits)
 
-    def _excess(self, signals: Tensor) -> Tensor:
-        """Measure each line (n_trials, 2) against all that is neither it nor a trend."""
-        n_times = signals.shape[-1]
-        lines = signals @ torch.from_numpy(line_bases(n_times, self.sfreq))
-        lines = power(lines.unflatten(-1, (len(MAINS), -1)))
-        fast = power(signals) - power(signals @ torch.from_numpy(slow_basis(n_times, self.sfreq)))
-        return ratio(lines, fast.unsqueeze(-1) - lines).amax(1)
+    def find(self, shares: "Shares") -> tuple[Tensor, Tensor]:
+        """Mark the trials (n_trials,) that hum, and give each one's index into ``MAINS``."""
+        rest = (shares.total - shares.slow).unsqueeze(2) - shares.lines
+        excess, line = (ratio(shares.lines, rest).amax(1) / torch.from_numpy(self.limits)).max(1)
+        return excess > 1, line
 
-    def _subtract(self, signals: Tensor, line: Tensor) -> Tensor:
-        n_times, fast = signals.shape[-1], detrended(signals, self.sfreq)
-        times = torch.arange(n_times, dtype=signals.dtype) / self.sfreq
-        phases = 2 * math.pi * self._frequency(fast, line)[:, None, None] * times
+    def subtract(self, signals: Tensor, line: Tensor) -> Tensor:
+        """Take a line (n_trials,) out of centred trials, with those of its harmonics that show."""
+        signals, frequency = self._without_fundamental(signals, line)
+        limits, times = torch.from_numpy(self.harmonic_limits), self._times(signals)
+        for harmonic in HARMONICS:
+            cycles = harmonic * frequency / self.sfreq
+            limit = limits[(2 * (cycles - cycles.round()).abs() * (len(limits) - 1)).round().long()]
+            phases = 2 * math.pi * harmonic * frequency[:, None, None] * times
+            waves = torch.cat([phases.cos(), phases.sin()], 1)
+            overtone = self._fitted(signals, waves)
+            rest = power(detrended(signals, self.sfreq)).sum(1)
+            is_strong = ratio(power(overtone).sum(1), rest) > limit
+            # An alias near zero is drift, and cannot be told from any other.
+            is_fast = power(_without_trend(waves, self.sfreq)).sum(1) > 0.7 * signals.shape[2]
+            signals = signals - overtone * (is_strong & is_fast)[:, None, None]
+        return signals
+
+    def _learn_harmonics(self, signals: Tensor, labels: Labels) -> NDArray:
+        """Put the limit at each frequency above what the brain has there.
+
+        If the training trials hum, a narrow line that every class has is no sign of the brain.
+        """
+        hums, line = self.find(shares_of(signals, self.sfreq))
+        if hums.any():
+            without, _ = self._without_fundamental(signals[hums], line[hums])
+            signals = signals.index_put((hums,), without)
+        fast = detrended(signals, self.sfreq) / signals.std().clamp_min(1e-300)
+        # Twice as fine as the trial resolves, so that no line falls between two bins.
+        spectra = torch.view_as_real(torch.fft.rfft(fast.float(), 2 * signals.shape[2]))
+        powers = spectra.square().sum(1).sum(2).double()
+        shares = ratio(2 * powers, powers.sum(1, keepdim=True))
+        usual = labels.highest(shares, 0.75)
+        if hums.any():
+            broad = torch.from_numpy(median_filter(shares.numpy(), (1, LINE_WIDTH), mode="mirror"))
+            # A harmonic strays from trial to trial, by a multiple of what its line does.
+            nearby = torch.from_numpy(maximum_filter(shares.numpy(), (1, LINE_WIDTH)))
+            common = -labels.highest(-nearby, 0.5) if labels.are_known else usual
+            usual = torch.maximum(labels.highest(broad, 0.75), usual - HEADROOM * common)
+        return (HARMONIC_HEADROOM * usual).clamp_min(HARMONIC_LIMIT).numpy()
+
+    def _times(self, signals: Tensor) -> Tensor:
+        return torch.arange(signals.shape[2], dtype=signals.dtype) / self.sfreq
+
+    def _without_fundamental(self, signals: Tensor, line: Tensor) -> tuple[Tensor, Tensor]:
+        """Subtract each trial's line, and give its frequency (n_trials,) too."""
+        n_times, times = signals.shape[2], self._times(signals)
+        frequency = self._frequency(detrended(signals, self.sfreq), line)
+        phases = 2 * math.pi * frequency[:, None, None] * times
         # A slowly changing amplitude also takes up a frequency that is a little off.
         degrees = torch.arange(min(8, 2 + int(n_times / self.sfreq / 2))).unsqueeze(1)
         envelopes = torch.cos(degrees * torch.linspace(-1, 1, n_times, dtype=times.dtype).acos())
         shapes = torch.cat([envelopes * phases.cos(), envelopes * phases.sin()], 1)
-        signals = signals - self._fitted(signals, shapes)
-        for angles in (harmonic * phases for harmonic in HARMONICS):
-            overtone = self._fitted(signals, waves := torch.cat([angles.cos(), angles.sin()], 1))
-            rest = power(detrended(signals, self.sfreq)).sum(1)
-            is_strong = power(overtone).sum(1) > HARMONIC_LIMIT * rest
-            # An alias near zero is drift, and cannot be told from any other.
-            is_fast = power(_without_trend(waves, self.sfreq)).sum(1) > 0.7 * n_times
-            signals = signals - overtone * (is_strong & is_fast)[:, None, None]
-        return signals
+        return signals - self._fitted(signals, shapes), frequency
 
     def _frequency(self, signals: Tensor, line: Tensor) -> Tensor:
         """Find the strongest frequency (n_trials,) near each trial's nominal one."""
@@ -82,8 +154,7 @@ class Hum:
         n_steps = 2 * math.ceil(8 * TOLERANCE * max(1.0, n_times / self.sfreq)) + 1
         offsets = torch.linspace(-TOLERANCE, TOLERANCE, n_steps, dtype=signals.dtype)
         grid = torch.tensor(MAINS, dtype=signals.dtype).unsqueeze(1) + offsets
-        times = torch.arange(n_times, dtype=signals.dtype) / self.sfreq
-        angles = 2 * math.pi * torch.outer(times, grid.flatten())
+        angles = 2 * math.pi * torch.outer(self._times(signals), grid.flatten())
         spectrum = ((signals @ angles.cos()).square() + (signals @ angles.sin()).square()).sum(1)
         is_near = torch.arange(grid.numel()) // n_steps == line.unsqueeze(1)
         best = (spectrum * is_near).argmax(1, keepdim=True)
@@ -109,11 +180,63 @@ def _alias(frequency: float, sfreq: float) -> float:
     return abs(frequency - sfreq * round(frequency / sfreq))
 
 
-def _is_stimulus(removed: Tensor, design: Tensor) -> bool:
-    """Tell whether the waveform, the spectrum or the topography of a supposed hum tells the labels."""
-    spectra = torch.fft.rfft(removed, 4 * removed.shape[-1]).abs().square().sum(1)
-    levels = (each.add(0.01 * each.mean()).log() for each in (spectra, power(removed)))
-    return any(tells_labels(each, design) for each in (removed, *levels))
+def _reason_to_keep(waves: Tensor, rest: Tensor, share: float, labels: Labels) -> str:
+    """Say why a line may be a stimulus; nothing if it is not.
+
+    Parameters
+    ----------
+    waves : Tensor, shape (n_trials, n_channels, n_shapes)
+        Its amplitudes.
+    rest : Tensor, shape (n_trials, n_channels)
+        The power at the neighbouring frequencies.
+    share : float
+        Of the trials in which it is above its limit.
+    labels : Labels
+        Of the trials.
+    """
+    if not labels.are_known:
+        return "it is in some trials only, and may be a stimulus" if 0 < share < ALWAYS else ""
+    # A class that is louder at every frequency must not protect the mains.
+    relative = waves / (log_power(rest) / 2).exp().unsqueeze(2)
+    p_value = max(labels.association_of_waves(each).p_value for each in (waves, relative))
+    if p_value < FALSE_ALARMS:
+        return "it goes with the labels"
+    if share and p_value <= labels.level_of_doubt:
+        return "the trials are too few to tell it from a stimulus"
+    return ""
+
+
+def _sinusoids(nominal: float, n_times: int, sfreq: float) -> NDArray:
+    """Give tapered sinusoids (n_times, n_shapes) as finely around a line as a trial resolves."""
+    n_steps = math.ceil(TOLERANCE * n_times / sfreq)
+    frequencies = nominal + np.linspace(-TOLERANCE, TOLERANCE, 2 * n_steps + 1)
+    angles = 2 * np.pi * np.outer(np.arange(n_times) / sfreq, frequencies)
+    return np.hanning(n_times)[:, None] * np.hstack([np.cos(angles), np.sin(angles)])
+
+
+class Shares(NamedTuple):
+    """The power in each channel of some trials, and the parts of it that may be faults."""
+
+    total: Tensor  # (n_trials, n_channels)
+    slow: Tensor  # (n_trials, n_channels)
+    lines: Tensor  # (n_trials, n_channels, 2)
+
+
+def shares_of(signals: Tensor, sfreq: float | None) -> Shares:
+    """Measure centred trials (n_trials, n_channels, n_times) for drift and hum in one pass."""
+    basis, members = map(torch.from_numpy, _joint_basis(signals.shape[2], sfreq))
+    parts = (signals @ basis).square() @ members
+    return Shares(power(signals), parts[..., 0], parts[..., 1:])
+
+
+@functools.lru_cache(16)
+def _joint_basis(n_times: int, sfreq: float | None) -> tuple[NDArray, NDArray]:
+    """Join the bases of the trend and of each line, and mark (n_shapes, 3) which is which."""
+    bases = [slow_basis(n_times, sfreq)]
+    if sfreq and n_times <= MAX_SECONDS * sfreq:
+        bases += np.hsplit(line_bases(n_times, sfreq), len(MAINS))
+    owners = np.repeat(np.arange(len(bases)), [basis.shape[1] for basis in bases])
+    return np.hstack(bases), np.eye(1 + len(MAINS))[owners]
 
 
 @functools.lru_cache(16)

@@ -1,44 +1,82 @@
-"""The four remedies in their order, on a tensor of trials."""
+"""The remedies in their order, on a tensor of trials."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple, Protocol, Self
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.cleaning.bursts import Bursts
-from riemattn.cleaning.channels import Repair, learn_precision
-from riemattn.cleaning.drift import Drift
-from riemattn.cleaning.hum import Hum
-from riemattn.cleaning.windows import count_windows
-from riemattn.inputs.amplitude import channel_gains
-from riemattn.inputs.trials import Trials
+from riemattn.cleaning.bursts import Bursts, Verdict, turned_down
+from riemattn.cleaning.channels import Repair
+from riemattn.cleaning.drift import Drift, detrended
+from riemattn.cleaning.gaps import bridge_gaps
+from riemattn.cleaning.hum import MAINS, Hum, shares_of
+from riemattn.cleaning.labels import Finding
+from riemattn.cleaning.signature import Signature
+from riemattn.cleaning.tensors import centred, is_needed, where_needed
+from riemattn.cleaning.windows import count_windows, window_means
+from riemattn.geometry.spectral import sqrtm
 
 
-class Switches(Protocol):
-    """The settings that turn the remedies on."""
+@dataclass
+class Treated:
+    """Trials on their way through the remedies. What no remedy has set is None.
 
-    remove_drift: bool
-    remove_hum: bool
-    repair_channels: bool
-    mute_bursts: bool
+    Attributes
+    ----------
+    signals : Tensor, shape (n_trials, n_channels, n_times)
+        Centred, and in their own unit.
+    levels : Tensor, shape (n_trials, n_channels, 1)
+        The means that go with them.
+    gaps : Tensor of bool, shape (n_trials, n_times)
+        The samples that were bridged.
+    mains : Tensor, shape (n_trials,)
+        The nominal frequency of the hum that was removed, or zero.
+    drifts : Tensor of bool, shape (n_trials,)
+        The trials that were detrended.
+    flat, wild : Tensor of bool, shape (n_trials, n_channels)
+        The channels that were rebuilt.
+    verdict : Verdict
+        On the windows.
+    """
 
+    signals: Tensor
+    levels: Tensor
+    gaps: Tensor | None = None
+    mains: Tensor | None = None
+    drifts: Tensor | None = None
+    flat: Tensor | None = None
+    wild: Tensor | None = None
+    verdict: Verdict | None = None
 
-class Treated(NamedTuple):
-    """Trials after the remedies, in their own unit."""
+    @property
+    def is_untouched(self) -> bool:
+        """Whether no remedy has found anything in any trial."""
+        found = (self.gaps, self.mains, self.drifts, self.flat, self.verdict)
+        return all(each is None for each in found)
 
-    signals: Tensor  # (n_trials, n_channels, n_times)
-    changed: Tensor  # (n_trials,)
-    lost: Tensor  # (n_trials, n_channels)
-    trust: Tensor  # (n_trials, n_windows), beside the rest of the trial
-    overall: Tensor  # (n_trials,), beside the training trials
+    @property
+    def trials(self) -> Tensor:
+        """The result, with its means."""
+        return self.signals + self.levels
+
+    @property
+    def trust(self) -> Tensor:
+        """In each window (n_trials, n_windows), beside the rest of its trial."""
+        n_trials, _, n_times = self.signals.shape
+        ones = self.signals.new_ones(n_trials, count_windows(n_times))
+        trust = self.verdict.trust if self.verdict else ones
+        if self.gaps is None:
+            return trust
+        return trust * (1 - window_means(self.gaps.double())).clamp_min(1e-6)
 
 
 @dataclass
 class Remedies:
-    """What each remedy has learned, or None where it is off.
+    """What each remedy has learned, or None where it is off. Format 3 lacks the last four.
 
     Attributes
     ----------
@@ -46,6 +84,14 @@ class Remedies:
         Scale each channel, free of drift and hum, to an amplitude of one.
     precision : ndarray of shape (n_channels, n_channels)
         The inverse of their covariance then.
+    signature : Signature or None
+        Where loudness may be signal.
+    bridges_gaps : bool
+        Whether to interpolate over lost packets.
+    offsets : ndarray of shape (n_channels,), or None
+        The mean that a channel is given when its own is lost with a fault.
+    findings : list of Finding
+        What training showed.
     """
 
     gains: NDArray
@@ -54,70 +100,94 @@ class Remedies:
     drift: Drift | None = None
     repair: Repair | None = None
     bursts: Bursts | None = None
+    signature: Signature | None = None
+    bridges_gaps: bool = False
+    offsets: NDArray | None = None
+    findings: list[Finding] = field(default_factory=list)
 
-    @classmethod
-    def learn(
-        cls, trials: Tensor, design: Tensor, sfreq: float | None, on: Switches, groups: NDArray
-    ) -> Self:
-        """Learn from trials, their design, and ``groups`` (n_trials,) that each have their own unit."""
-        remedies, signals = cls(np.empty(0), np.empty(0)), _centred(trials)
-        if on.remove_hum:
-            remedies.hum = Hum.learn(signals, design, sfreq)
-        if on.remove_drift:
-            remedies.drift = Drift.learn(remedies.filter(signals)[0], design, sfreq)
-        signals, found = remedies.filter(signals)[0], []
-        for rows in (np.flatnonzero(groups == label) for label in np.unique(groups)):
-            if signals[rows].any():
-                found.append(channel_gains(Trials.of(signals[rows].numpy())))
-                signals[rows] *= torch.from_numpy(found[-1]).unsqueeze(1)
-        found = found or [np.zeros(trials.shape[1])]
-        remedies.gains = np.ma.median(np.ma.masked_equal(found, 0), 0).filled(0)
-        remedies.precision = (precision := learn_precision(signals)).contiguous().numpy()
-        if on.repair_channels:
-            remedies.repair = Repair.learn(signals, design, torch.from_numpy(remedies.gains > 0))
-            signals = remedies.repair.apply(signals, precision)[0]
-        if on.mute_bursts:
-            remedies.bursts = Bursts.learn(signals, design, precision)
-        return remedies
-
-    def filter(self, trials: Tensor) -> tuple[Tensor, Tensor]:
-        """Centre trials and remove hum and drift, and mark (n_trials,) those that had any."""
-        signals, changed = _centred(trials), trials.new_zeros(trials.shape[0], dtype=torch.bool)
-        for remedy in (self.hum, self.drift):
-            if remedy:
-                signals, treated = remedy.remove(signals)
-                changed = changed | treated
-        return signals, changed
+    def __post_init__(self) -> None:
+        # Symmetric, so that each whitened signal still belongs to its channel.
+        self.whitening = sqrtm(torch.tensor(self.precision, device="cpu"))
 
     def apply(self, trials: Tensor, gains: NDArray | None = None) -> Treated:
-        """Treat float64 trials (n_trials, n_channels, n_times), each by itself."""
-        filtered, changed = self.filter(trials)
+        """Treat float64 trials (n_trials, n_channels, n_times), each by itself.
+
+        ``gains`` (n_trials, n_channels) are for trials that are not in the unit of training.
+        """
+        treated = self.filter(trials)
         scale = torch.from_numpy(self.gains if gains is None else gains).unsqueeze(-1)
-        signals = scaled = filtered * scale
-        precision, lost = torch.from_numpy(self.precision), torch.zeros_like(trials[..., 0]).bool()
-        trust = trials.new_ones(trials.shape[0], count_windows(trials.shape[2]))
-        overall = trust[:, 0]
+        signals = scaled = treated.signals * scale
         if self.repair:
-            signals, lost = self.repair.apply(signals, precision)
-        if self.bursts:
-            signals, trust, overall = self.bursts.mute(signals, precision)
+            precision = torch.from_numpy(self.precision)
+            flat, wild = self.repair.find(signals, precision, self._are_signal_channels)
+            if is_needed(lost := flat | wild):
+                treated.flat, treated.wild = flat, wild
+                signals = self.repair.rebuild(signals, lost)
+                treated.levels = torch.where(lost.unsqueeze(2), self._offsets, treated.levels)
+        if self.bursts and (verdict := self.bursts.judge(self.whitening @ signals, self.is_signal)):
+            treated.verdict = verdict
+            signals, added = turned_down(signals, verdict)
+            treated.levels = treated.levels - torch.where(scale > 0, added / scale, 0)
         if signals is not scaled:
-            filtered = torch.where(scale > 0, signals / scale, filtered)
-        return Treated(filtered, changed | lost.any(1) | (trust.amin(1) < 1), lost, trust, overall)
+            treated.signals = torch.where(scale > 0, signals / scale, treated.signals)
+        return treated
+
+    def filter(self, trials: Tensor) -> Treated:
+        """Apply the remedies that do not depend on the unit: those for gaps, hum and drift."""
+        gaps = None
+        if self.bridges_gaps:
+            trials, gaps = bridge_gaps(trials)
+        treated = Treated(centred(trials), trials.mean(2, keepdim=True))
+        treated.gaps = gaps if gaps is not None and is_needed(gaps) else None
+        drift = self.drift if self.drift and self.drift.limit < math.inf else None
+        if not (either := self.hum or drift):
+            return treated
+        shares = shares_of(treated.signals, either.sfreq)
+        if self.hum:
+            hums, line = self.hum.find(shares)
+            if is_needed(hums):
+                signals = treated.signals
+                treated.signals = where_needed(hums, signals, self.hum.subtract, signals, line)
+                treated.mains = signals.new_tensor(MAINS)[line] * hums
+                shares = shares_of(treated.signals, either.sfreq)
+        if drift and is_needed(drifts := drift.find(shares.slow, shares.total)):
+            treated.drifts, marks = drifts, drifts[:, None, None]
+            treated.signals = torch.where(
+                marks, detrended(treated.signals, drift.sfreq), treated.signals
+            )
+            treated.levels = torch.where(marks, self._offsets, treated.levels)
+        return treated
+
+    def is_signal(self, white: Tensor, gate: Tensor | None = None) -> Tensor:
+        """Mark the trials (n_trials,) in which a whitened part may be what is decoded."""
+        if not self.signature:
+            return white.new_zeros(white.shape[0], dtype=torch.bool)
+        return self.signature.explains(white, gate)
 
     def saved(self) -> dict[str, Any]:
         """Give plain values and arrays."""
-        return asdict(self)
+        return asdict(replace(self, findings=[])) | {"findings": list(map(tuple, self.findings))}
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Self:
         """Undo :meth:`saved`."""
-        kinds = {"hum": Hum, "drift": Drift, "repair": Repair, "bursts": Bursts}
-        return cls(
-            **saved | {name: saved[name] and kind(**saved[name]) for name, kind in kinds.items()}
-        )
+        kinds = {
+            "hum": Hum,
+            "drift": Drift,
+            "repair": Repair,
+            "bursts": Bursts,
+            "signature": Signature,
+        }
+        parts = {name: kind(**saved[name]) for name, kind in kinds.items() if saved.get(name)}
+        findings = [Finding(*each) for each in saved.get("findings", [])]
+        return replace(cls(**saved | parts), findings=findings)
 
+    @property
+    def _offsets(self) -> Tensor:
+        offsets = np.zeros(1) if self.offsets is None else self.offsets
+        return torch.from_numpy(offsets).unsqueeze(1)
 
-def _centred(trials: Tensor) -> Tensor:
-    shifted = trials - trials[..., :1]  # A constant then becomes exactly zero.
-    return shifted.sub_(shifted.mean(-1, keepdim=True))
+    def _are_signal_channels(self, signals: Tensor) -> Tensor:
+        if not self.signature:
+            return signals.new_zeros(signals.shape[:2], dtype=torch.bool)
+        return self.signature.explains_channels(self.whitening @ signals)

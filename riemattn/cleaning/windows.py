@@ -18,13 +18,14 @@ def count_windows(n_times: int) -> int:
 
 def window_means(values: Tensor) -> Tensor:
     """Average (..., n_times) to (..., n_windows)."""
-    return values @ torch.from_numpy(averaging(values.shape[-1]))
+    return values @ torch.from_numpy(averaging(values.shape[-1])).to(values.dtype)
 
 
 def envelope(gains: Tensor, n_times: int) -> Tensor:
     """Spread gains (n_trials, n_windows) over the samples, nowhere above their window's own."""
     padded = torch.cat([gains[:, :1], gains, gains[:, -1:]], 1)
-    return torch.minimum(padded[:, :-1], padded[:, 1:]) @ torch.from_numpy(_ramps(n_times))
+    at_edges = torch.minimum(padded[:, :-1], padded[:, 1:])
+    return at_edges @ torch.from_numpy(_ramps(n_times)).to(gains.dtype)
 
 
 def middle(values: Tensor) -> Tensor:

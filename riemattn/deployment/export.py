@@ -66,8 +66,8 @@ class _Program(nn.Module):
 
     def forward(self, trials: Tensor) -> Tensor:
         trust = None
-        if remedies := self.model.cleaner.remedies:
+        if remedies := self.model.cleaner.remedies_:
             treated = remedies.apply(trials)
-            trials, trust = treated.signals, treated.trust
+            trials, trust = treated.trials, treated.trust
         outputs = self.model.outputs_of_signals(lambda batch: self.network(**batch), trials, trust)
         return self.model.recipe.task.decode(outputs.double())

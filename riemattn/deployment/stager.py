@@ -11,7 +11,7 @@ from torch import Tensor
 from riemattn.backend.defaults import torch_defaults
 from riemattn.classical.decoder import Views
 from riemattn.classical.ridge import Stream
-from riemattn.cleaning.cleaner import warn_of_lost_channels
+from riemattn.cleaning.quality import warn_of_quality
 from riemattn.inputs.sequence import EpochSequence, Nights
 from riemattn.inspection.unwrapping import bare
 from riemattn.nn.spdtransnet import centre_and_surround
@@ -99,7 +99,7 @@ class OnlineStager:
         """
         net = self._net
         trials, quality = self._cleaner.clean(net.read_trials(X))
-        warn_of_lost_channels(quality, net.ch_names_)
+        warn_of_quality(quality, net.ch_names_)
         epochs, network = (
             self._preparation.transform(trials, net.device_).epochs,
             net.module_.eval(),

@@ -356,10 +356,18 @@ class Estimator(TrainingLoop):
             for name, value in earlier.kept.items():
                 if not is_auto(getattr(self, name)):
                     setattr(self, name, value)
-            return self._run(X, data, task, settings | earlier.kept, warm, split_params)
+            settings |= earlier.kept
+            return self._run(X, data, task, settings, warm, split_params, earlier.cleaning)
 
     def _run(
-        self, X: Any, data: TrainingSet, task: Any, settings: dict, warm: bool, split_params: dict
+        self,
+        X: Any,
+        data: TrainingSet,
+        task: Any,
+        settings: dict,
+        warm: bool,
+        split_params: dict,
+        cleaning: dict | None = None,
     ) -> KeyboardInterrupt | None:
         has_new_callbacks = self._begin(warm)
         if warm:
@@ -374,7 +382,7 @@ class Estimator(TrainingLoop):
                 model = dataclasses.replace(self.model_, recipe=recipe, components=None)
                 self.model_, examples = model.continued(train, self.device_)
             else:
-                self.model_, examples = Model.learn(recipe, train, self.device_)
+                self.model_, examples = Model.learn(recipe, train, self.device_, cleaning)
             held_out = self.model_.validation_examples(valid, self.device_) if valid else None
             self.plan_ = self._plan(settings, fraction, len(examples))
             if warm:

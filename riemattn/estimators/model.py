@@ -10,7 +10,8 @@ from torch import Tensor
 
 from riemattn.classical.ensemble import FAMILIES
 from riemattn.classical.share import prior_share
-from riemattn.cleaning.cleaner import Cleaner, training_credit, warn_of_lost_channels
+from riemattn.cleaning.cleaner import Cleaner
+from riemattn.cleaning.quality import training_credit, warn_of_quality
 from riemattn.estimators.classical_path import ClassicalPath, StreamsOf
 from riemattn.estimators.recipe import Recipe
 from riemattn.inputs.experience import Experience
@@ -50,16 +51,23 @@ class Model:
 
     @classmethod
     def learn(
-        cls, recipe: Recipe, train: TrainingSet, device: torch.device
+        cls, recipe: Recipe, train: TrainingSet, device: torch.device, cleaning: dict | None = None
     ) -> tuple[Self, Examples]:
-        """Fit the parts and resolve the recipe's settings, and give the examples to train on."""
+        """Fit the parts and resolve the recipe's settings, and give the examples to train on.
+
+        A run that is resumed passes the ``cleaning`` that it began with.
+        """
         task, settings = recipe.task, recipe.common
         experience = Experience().after(train, task)
-        cleaner = _learn_cleaner(recipe, train)
+        design = task.design(train.y)
+        if cleaning:
+            cleaner = recipe.cleaner().restore(cleaning, recipe.layout)
+        else:
+            cleaner = recipe.cleaner().learn(train, design, recipe.layout, recipe.reads_recordings)
         train = _cleaned(cleaner, train)
         recipe.resolve(train)
         preparation = recipe.preparation()
-        inputs = preparation.fit_transform(train.trials, task.design(train.y), device)
+        inputs = preparation.fit_transform(train.trials, design, device)
         examples = Examples.of(inputs, train, task, device)
         recipe.refine(preparation, examples)
         model = cls(recipe, cleaner, preparation, experience)
@@ -76,19 +84,23 @@ class Model:
     def continued(self, train: TrainingSet, device: torch.device) -> tuple[Self, Examples]:
         """Let the parts learn from further trials, and give the examples to train on."""
         task = self.recipe.task
-        cleaned = _cleaned(self.cleaner, train)
+        cleaner = self.cleaner
+        if self.experience.is_extended_by(train, task):
+            cleaner = cleaner.widened(train, task.design(train.y))
+        cleaned = _cleaned(cleaner, train)
         inputs = self.preparation.transform(cleaned.trials, device)
         path = self.path and self.path.continued(
             cleaned, self.streams_of(inputs), task, self.experience
         )
-        model = replace(self, experience=self.experience.after(train, task), path=path)
+        experience = self.experience.after(train, task)
+        model = replace(self, cleaner=cleaner, experience=experience, path=path)
         model._attach_path(inputs, cleaned.trials)
         return model, Examples.of(inputs, cleaned, task, device)
 
     def clean(self, trials: Trials) -> Trials:
         """Clean trials for prediction, and warn of what the user should know."""
         trials, quality = self.cleaner.clean(trials)
-        warn_of_lost_channels(quality, self.recipe.layout.ch_names)
+        warn_of_quality(quality, self.recipe.layout.ch_names)
         return trials
 
     def inputs(self, cleaned: Trials, device: torch.device) -> Inputs:
@@ -138,7 +150,7 @@ class Model:
         preparation.restore(record.statistics)
         return cls(
             recipe,
-            Cleaner.restored(record.cleaning),
+            recipe.cleaner().restore(record.cleaning, recipe.layout),
             preparation,
             Experience(**record.experience),
             ClassicalPath.restored(record.classical) if record.classical else None,
@@ -150,15 +162,6 @@ class Model:
             # A copy, lest the inputs refer to themselves and so outlive the call.
             streams_of = self.streams_of(copy.copy(inputs))
             inputs.classical = Lazy(self.path.outputs, cleaned, streams_of)
-
-
-def _learn_cleaner(recipe: Recipe, train: TrainingSet) -> Cleaner:
-    if not recipe.layout.are_signals:
-        return Cleaner()
-    train = train.select(train.sample(len(train), seed=0))
-    design = recipe.task.design(train.y)
-    sfreq = recipe.layout.sfreq
-    return Cleaner.learn(train.trials, design, sfreq, recipe.settings, recipe.reads_recordings)
 
 
 def _cleaned(cleaner: Cleaner, data: TrainingSet) -> TrainingSet:

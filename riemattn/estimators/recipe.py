@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from riemattn.classical.ridge import Stream
+from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.classical_path import Scaling
 from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.axes import are_matrices, warn_of_swapped_axes
 from riemattn.inputs.labels import with_labels
-from riemattn.inputs.layout import Layout, require_samples
+from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
 from riemattn.inputs.reading import TRIALS, read_trials
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.settings import settings_of, switched_off
@@ -29,7 +30,6 @@ from riemattn.preparation.downsampling import LOWEST_RATE, useful_factor
 from riemattn.training.batches import Examples
 from riemattn.training.components import Components
 
-MIN_TIMES = 4
 ASSUMED_SFREQ = 128.0
 # What rules and first weights are computed from, at most.
 SAMPLED_VALUES = 2**22 + 2**20
@@ -152,6 +152,13 @@ class Recipe(ABC, Generic[Settings]):
         if self.reads_recordings and isinstance(trials, Nights):
             return len(np.unique(trials.recording[trials.rows]))
         return 0
+
+    def cleaner(self) -> Cleaner:
+        """Make the cleaner, not yet fitted."""
+        s = self.common
+        return Cleaner(
+            self.layout.sfreq, s.remove_drift, s.remove_hum, s.repair_channels, s.mute_bursts
+        )
 
     def resolve(self, train: TrainingSet) -> None:
         """Choose the settings that the preparation needs."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.base import Estimator
 from riemattn.inputs import rules
 from riemattn.inputs.epochs import usable_channels
+from riemattn.inputs.layout import Layout
 from riemattn.inputs.recordings import (
     Recording,
     WindowArray,
@@ -26,14 +26,12 @@ from riemattn.inputs.recordings import (
 )
 from riemattn.inputs.targets import read_labels
 from riemattn.inputs.tasks import Classes, Targets
+from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format
 
 COPIED_VALUES = 2**25  # The most that an estimator which needs an array is fitted on.
 PREDICTED_VALUES = 2**22
-_ONLY_BURSTS: Any = SimpleNamespace(
-    remove_drift=False, remove_hum=False, repair_channels=False, mute_bursts=True
-)
 
 
 class TimeCourse(NamedTuple):
@@ -137,8 +135,9 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
             )
         self.judge_ = None
         if not getattr(self.estimator_, "mute_bursts", False):
+            data = TrainingSet.read(trials, y[owners], task)
             with torch_defaults():
-                judge = Cleaner.learn(trials, task.design(y[owners]), None, _ONLY_BURSTS, False)
+                judge = _only_bursts().learn(data, task.design(data.y), Layout.of(trials))
             self.judge_ = judge.saved()
 
     @property
@@ -150,7 +149,10 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
         return self._reads_lazily and self.estimator_.repair_channels
 
     def _judge(self) -> Cleaner:
-        return Cleaner.restored(self.judge_) if self.judge_ else self.estimator_.cleaner_
+        if not self.judge_:
+            return self.estimator_.cleaner_
+        layout = Layout(self.n_features_in_, self.n_times_, self.ch_names_, self.sfreq_)
+        return _only_bursts().restore(self.judge_, layout)
 
     def _windows(self, sources: list[Any]) -> WindowArray:
         recordings, starts = [], []
@@ -308,6 +310,11 @@ class WindowedRegressor(RegressorMixin, _Windowed):
     def predict(self, X: Any) -> NDArray:
         """Give the targets (n_recordings[, n_targets]) of recordings like those in :meth:`fit`."""
         return self._pooled(X)
+
+
+def _only_bursts() -> Cleaner:
+    """Make the cleaner that judges the windows, for an estimator that does not do so itself."""
+    return Cleaner(remove_drift=False, remove_hum=False, repair_channels=False)
 
 
 def _fit_with_groups(estimator: Any, X: NDArray, y: NDArray, groups: NDArray) -> None:

@@ -37,6 +37,11 @@ def channel_gains(trials: Trials) -> NDArray:
     return np.divide(1, amplitude, out=np.zeros_like(amplitude), where=is_live)
 
 
+def median_gains(gains: list[NDArray]) -> NDArray:
+    """Give each channel's median gain (n_channels,) over the recordings in which it is not flat."""
+    return np.ma.median(np.ma.masked_equal(gains, 0), 0).filled(0)
+
+
 def kind_gains(trials: Trials) -> NDArray | None:
     """Find the gains (n_channels,) that bring each kind of sensor to the size of the first, if several."""
     if len(set(trials.kinds or [])) < 2:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet, fingerprint
 
+UNSEEN_TARGET = 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Experience:
@@ -43,6 +45,18 @@ class Experience:
         """Give how much a trial of some data weighs beside an earlier one, up to 1."""
         ratio = data.weights.mean() / self.mean_weight if self.mean_weight else 1.0
         return min(1.0, round(ratio, 9))
+
+    def is_extended_by(self, data: TrainingSet, task: Task) -> bool:
+        """Tell whether some data bring a new class or range of targets, or double the evidence."""
+        if self.plain_mean is None:
+            return False
+        design, is_new = task.design(data.y), self.is_new(data, task)
+        if task.is_classification:
+            is_novel = design[:, self.plain_mean == 0].any()
+        else:  # Coded targets have a standard deviation of one in the first call.
+            is_novel = (np.abs(design[is_new]) > UNSEEN_TARGET).any()
+        is_double = len(self.seen) and self.influence(data) * is_new.sum() >= len(self.seen)
+        return bool(is_novel or is_double)
 
     def having_seen(self, data: TrainingSet, task: Task) -> Self:
         """Note some trials as seen, and leave the totals alone."""

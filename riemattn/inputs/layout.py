@@ -7,6 +7,8 @@ from typing import NamedTuple
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.trials import Trials
 
+MIN_TIMES = 4
+
 
 class Layout(NamedTuple):
     """The channels, length, sampling rate and start of trials; None where unknown.

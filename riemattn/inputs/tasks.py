@@ -159,3 +159,13 @@ class Targets:
 
 
 Task = Classes | Targets
+
+
+def are_class_labels(y: Any) -> bool:
+    """Guess, for a transformer, whether ``y`` names classes or holds targets."""
+    values = np.asarray(y)
+    if values.dtype.kind not in "iuf":
+        return True
+    if values.ndim != 1 or (values != values.round()).any():
+        return False
+    return len(np.unique(values)) <= max(2, len(values) / 2)  # Ages, say, hardly repeat.

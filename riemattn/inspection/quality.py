@@ -3,7 +3,8 @@
 from typing import Any
 
 from riemattn.backend.defaults import torch_defaults
-from riemattn.cleaning.cleaner import SignalQuality
+from riemattn.cleaning.cleaner import Cleaner
+from riemattn.cleaning.quality import SignalQuality
 from riemattn.inspection.unwrapping import unwrap_with
 
 
@@ -14,18 +15,16 @@ def signal_quality(estimator: Any, X: Any) -> SignalQuality:
     Parameters
     ----------
     estimator : estimator
-        A fitted estimator of this package, or a pipeline or search that holds one.
+        A fitted :class:`~riemattn.Cleaner` or estimator of this package, or a pipeline or search
+        that holds one. Of several in a pipeline, the first is asked.
     X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or EpochSequence
         The trials.
 
     Returns
     -------
-    trust : ndarray of shape (n_trials, n_segments)
-        From 0 to 1, in up to 32 equal segments of the trial.
-    repaired : ndarray of bool, shape (n_trials, n_channels)
-        The channels that were flat, wild or marked bad, and were rebuilt from the others.
-    doubtful : ndarray of bool, shape (n_trials,)
-        The trials that lost more than the other channels can make up for, or most of their trust.
+    SignalQuality
+        It unpacks into ``trust`` (n_trials, n_segments), ``repaired`` (n_trials, n_channels) and
+        ``doubtful`` (n_trials,). Its attribute ``actions`` tells which remedies acted.
 
     See Also
     --------
@@ -40,11 +39,11 @@ def signal_quality(estimator: Any, X: Any) -> SignalQuality:
     >>> inspection.signal_quality(model, X).trust.shape
     (120, 32)
     """
-    net, X = unwrap_with(estimator, X)
-    remedies = net.cleaner_.remedies
-    if not (remedies and (remedies.repair or remedies.bursts)):
+    holder, X = unwrap_with(estimator, X, also=Cleaner)
+    cleaner = holder if isinstance(holder, Cleaner) else holder.cleaner_
+    if not cleaner.remedies_:
         raise ValueError(
             "This model does not judge the signal. Fit it on plain trials, with `mute_bursts` or "
             "`repair_channels` on; `from_paper` turns them off."
         )
-    return net.cleaner_.clean(net.read_trials(X))[1]
+    return cleaner.clean(holder.read_trials(X))[1]

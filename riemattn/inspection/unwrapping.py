@@ -10,35 +10,39 @@ from sklearn.utils.validation import check_is_fitted
 from riemattn.estimators.base import Estimator
 
 
-def unwrap(estimator: Any) -> tuple[Estimator, list[Any]]:
+def unwrap(estimator: Any, also: Any = ()) -> tuple[Any, list[Any]]:
     """Return the fitted estimator of ours, and the transformers in front of it.
 
     Of the folds of a calibration it is the first, since two networks' insides cannot be averaged.
+    An instance of the classes ``also`` is taken instead, wherever in a pipeline it stands.
     """
     if isinstance(estimator, Estimator):
         estimator.check_is_fitted()
         return estimator, []
     if isinstance(estimator, FrozenEstimator):
-        return unwrap(estimator.estimator)
+        return unwrap(estimator.estimator, also)
     if isinstance(estimator, Pipeline):
-        net, in_front = unwrap(estimator[-1])
-        steps = [step for _, step in estimator.steps[:-1] if hasattr(step, "transform")]
-        return net, steps + in_front
+        steps = [step for _, step in estimator.steps]
+        wanted = next((k for k, step in enumerate(steps) if isinstance(step, also)), len(steps) - 1)
+        found, in_front = unwrap(steps[wanted], also)
+        return found, [step for step in steps[:wanted] if hasattr(step, "transform")] + in_front
     if hasattr(estimator, "best_estimator_"):
-        return unwrap(estimator.best_estimator_)
+        return unwrap(estimator.best_estimator_, also)
     if hasattr(estimator, "fit"):
         check_is_fitted(estimator)
+    if isinstance(estimator, also):
+        return estimator, []
     if isinstance(estimator, CalibratedClassifierCV):
-        return unwrap(estimator.calibrated_classifiers_[0].estimator)
+        return unwrap(estimator.calibrated_classifiers_[0].estimator, also)
     raise TypeError(
         "Expected a fitted riemattn estimator, or a Pipeline, a CalibratedClassifierCV or a search "
         f"with refit=True that holds one; got {type(estimator).__name__}."
     )
 
 
-def unwrap_with(estimator: Any, X: Any) -> tuple[Estimator, Any]:
+def unwrap_with(estimator: Any, X: Any, also: Any = ()) -> tuple[Any, Any]:
     """Return the fitted estimator of ours, and X as it reaches that."""
-    net, in_front = unwrap(estimator)
+    net, in_front = unwrap(estimator, also)
     for step in in_front:
         X = step.transform(X)
     return net, X

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.geometry.affine import riemannian_mean
-from riemattn.inputs.amplitude import channel_gains, warn_of_other_unit
+from riemattn.inputs.amplitude import channel_gains, median_gains, warn_of_other_unit
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.trials import Trials
 from riemattn.nn.trust import trust_in
@@ -72,7 +72,7 @@ class SleepWindows(Preparation[SleepState]):
         mean = torch.stack([riemannian_mean(band) for band in means.unbind(1)])
         shared = Reference(mean, variances.mean(0))
         results |= {index: tokenizer.tokens(each, shared) for index, each in waiting.items()}
-        usual = np.ma.median(np.ma.masked_equal([gains for _, gains in parts], 0), 0).filled(0)
+        usual = median_gains([gains for _, gains in parts])
         reference, shape = tuple(part.numpy() for part in shared), tuple(results[0].shape[1:])
         self.state = SleepState(bool(nights), usual, projection, reference, shape, min_epochs)
         return self._windows([results[index] for index in sorted(results)], trials, nights, device)

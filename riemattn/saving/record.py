@@ -39,5 +39,7 @@ def is_close(first: Any, second: Any) -> bool:
         return len(first) == len(second) and all(map(is_close, first, second))
     first, second = np.asarray(first), np.asarray(second)
     if first.shape == second.shape and first.dtype.kind == second.dtype.kind == "f":
-        return np.allclose(first, second, atol=1e-5 * np.abs(first).max(initial=0))
+        return np.allclose(
+            first, second, atol=1e-5 * np.abs(first[np.isfinite(first)]).max(initial=0)
+        )
     return np.array_equal(first, second)

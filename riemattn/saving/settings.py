@@ -8,10 +8,19 @@ from riemattn.saving.record import Record, is_close
 
 
 class OtherDefaults(Exception):
-    """A checkpoint's run began under other defaults. The fit starts again with those ``kept``."""
+    """A checkpoint's run began under another release. The fit starts again as that one did.
 
-    def __init__(self, kept: dict[str, Any]) -> None:
+    Attributes
+    ----------
+    kept : dict
+        The values of the settings that were left at their defaults.
+    cleaning : dict or None
+        What its cleaner had learned.
+    """
+
+    def __init__(self, kept: dict[str, Any], cleaning: dict[str, Any] | None) -> None:
         self.kept = kept
+        self.cleaning = cleaning
 
 
 def at_default(cls: type, values: dict[str, Any]) -> list[str]:
@@ -65,7 +74,7 @@ def check_same_run(checkpoint: Record, running: Record, cls: type) -> None:
     Raises
     ------
     OtherDefaults
-        If the two differ in a setting that neither was given.
+        If the two differ in a setting that neither was given, or in their cleaning.
     """
     changed = [
         name
@@ -75,8 +84,11 @@ def check_same_run(checkpoint: Record, running: Record, cls: type) -> None:
     kept = {
         name: checkpoint.settings[name] for name in checkpoint.defaults if name in running.defaults
     }
-    if kept.keys() & changed:
-        raise OtherDefaults(kept)
+    both_clean = checkpoint.cleaning and running.cleaning and checkpoint.layout == running.layout
+    if kept.keys() & changed or (
+        both_clean and not is_close(checkpoint.cleaning, running.cleaning)
+    ):
+        raise OtherDefaults(kept, checkpoint.cleaning if both_clean else None)
     differing = [name for name in changed if settings_of(cls)[name].scope == "model"]
     # Another fold of a cross-validation would have trained on this one's test trials.
     has_same_trials = all(

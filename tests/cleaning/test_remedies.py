@@ -3,11 +3,11 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-import riemattn.cleaning.cleaner as module
-from riemattn.cleaning.cleaner import Cleaner
-from riemattn.estimators.matt import MAttClassifier
-from riemattn.inputs.trials import Trials
+from riemattn import Cleaner
+from riemattn.cleaning import patched
+from riemattn.inspection import signal_quality
 
+pytestmark = pytest.mark.filterwarnings("ignore:The channels")
 Y = np.arange(60) % 2
 
 
@@ -22,11 +22,8 @@ def brain(sfreq=250, seconds=2, seed=0):
 
 
 def cleaned(train, test, sfreq=250, y=Y, **switches):
-    cleaner = Cleaner.learn(
-        Trials.of(train), np.eye(2)[y], sfreq, MAttClassifier(**switches), False
-    )
-    trials, quality = cleaner.clean(Trials.of(test))
-    return trials.read(), quality
+    cleaner = Cleaner(sfreq, **switches).fit(train, y)
+    return cleaner.transform(test), signal_quality(cleaner, test)
 
 
 def wave(frequency, X, sfreq=250, seed=0):
@@ -126,7 +123,7 @@ def test_a_burst_is_muted_even_if_half_of_the_training_trials_have_one():
     assert (
         quality.trust[10:].min() == quality.trust[:, :15].min() == quality.trust[:, 21:].min() == 1
     )
-    assert found[:10, :, 250:310].std() < 0.01
+    assert found[:10, :, 250:310].std(2).max() < 0.01
     assert found[:10].std() == pytest.approx(X[:10].std(), rel=0.05)
 
 
@@ -141,7 +138,7 @@ def test_a_trial_that_is_noise_throughout_or_dead_is_doubtful():
 def test_trials_that_are_not_kept_are_treated_again(monkeypatch):
     spoilt = with_bursts(brain(seed=1), slice(0, None, 3))
     expected = cleaned(brain(), spoilt)[0]
-    monkeypatch.setattr(module, "KEPT_BYTES", 0)
+    monkeypatch.setattr(patched, "KEPT_BYTES", 0)
     assert_allclose(cleaned(brain(), spoilt)[0], expected, atol=1e-10)
 
 
@@ -149,6 +146,8 @@ def test_treating_only_the_trials_in_need_equals_treating_all(monkeypatch):
     spoilt = with_bursts(X := brain(seed=1), slice(10))
     spoilt[5:15] += 5 * wave(50, X)[5:15] + 30 * wave(0.1, X)[5:15]
     spoilt[8:20, 3] = 0
+    spoilt[20:24] += 30
+    spoilt[20:24, :, 100:104] = 0
     expected = cleaned(brain(), spoilt)[0]
     monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)
     assert_allclose(cleaned(brain(), spoilt)[0], expected, atol=1e-8)

@@ -140,7 +140,9 @@ def test_a_small_class_that_is_mostly_spoilt_by_chance_does_not_excuse_bursts():
     trials, labels = data(32, 4, 128, n_classes=4)
     counts = [7, 3, 3, 3]
     spoilt = np.concatenate([np.flatnonzero(labels == k)[:n] for k, n in enumerate(counts)])
-    trials[spoilt, :, 40:56] *= 12
+    trials[spoilt, :, 40:56] += (
+        12 * trials.std() * np.random.default_rng(0).normal(size=(16, 4, 16))
+    )
     quality = signal_quality(make("MAttClassifier", max_epochs=0).fit(trials, labels), trials)
     assert np.flatnonzero(quality.trust.min(1) < 0.5).tolist() == sorted(spoilt)
 
