@@ -4,6 +4,8 @@ from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators import (
     BiMAClassifier,
     BiMARegressor,
+    ClassicalClassifier,
+    ClassicalRegressor,
     CorAttClassifier,
     CorAttRegressor,
     MAttClassifier,
@@ -25,11 +27,14 @@ from riemattn.features import (
     TangentSpace,
 )
 from riemattn.inputs.sequence import EpochSequence
+from riemattn.inputs.versioning import VERSION
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "BiMAClassifier",
     "BiMARegressor",
+    "ClassicalClassifier",
+    "ClassicalRegressor",
     "Cleaner",
     "CorAttClassifier",
     "CorAttRegressor",

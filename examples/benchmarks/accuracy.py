@@ -1,4 +1,4 @@
-"""Score every model, and classical baselines, on a folder of fixed tasks.
+"""Score every model, and the usual classical methods as peers, on a folder of fixed tasks.
 
 ``python examples/benchmarks/accuracy.py`` downloads public datasets through MOABB. For other tasks
 name a folder. Its ``tasks.py`` gives ``TASKS``, a
@@ -22,11 +22,12 @@ from typing import Any
 import faults
 import numpy as np
 import regimes
-from baselines import classical
+from baselines import PEERS
 from measure import use_threads
 from results import read_results, run_missing
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.metrics import r2_score, roc_auc_score
+from skorch.callbacks import Freezer
 from tables import accuracy_tables
 
 import riemattn
@@ -43,6 +44,7 @@ REGIMES = {
     "recenter": "apply Recenter to each session, which uses the unlabelled test trials",
     "pretrain": "fit a network on the other subjects first, and go on with warm_start",
     "calibrate": "wrap a classifier in CalibratedClassifierCV, with three folds",
+    "uniform": "keep the weights of attention pooling equal",
 }
 
 
@@ -73,21 +75,25 @@ def fit_and_score(
     recenter: bool = False,
     pretrain: bool = False,
     calibrate: bool = False,
+    uniform: bool = False,
     fault: str | None = None,
 ) -> dict:
     """Run one fit on one thread."""
     use_threads(1)
     definition, splits = load(folder, task)
     train, test = splits[split]
-    if model == "classical":
-        estimator = classical(task, definition.sfreq)
+    if model == "peer":
+        estimator = PEERS[task](definition.sfreq)
     else:
         cls = getattr(
             riemattn,
             model.split()[0] + ("Regressor" if definition.score is r2_score else "Classifier"),
         )
         make = functools.partial(cls.from_paper, PRESETS[model][task]) if model in PRESETS else cls
-        estimator = make(sfreq=definition.sfreq, random_state=seed, **settings)
+        seeded = {} if model == "Classical" else {"random_state": seed}
+        estimator = make(sfreq=definition.sfreq, **seeded, **settings)
+    if uniform:
+        estimator.set_params(callbacks=[Freezer("pooling.score")])
     if calibrate:
         estimator = CalibratedClassifierCV(estimator, cv=3)
     rng = np.random.default_rng(split)
@@ -138,8 +144,10 @@ def measure(estimator: Any, X: Any, y: np.ndarray, score: Callable) -> dict[str,
 
 
 def applies(model: str, task: str, seed: int, arguments: argparse.Namespace) -> bool:
-    """Tell whether a combination makes sense. A baseline has no seed and no warm start."""
-    if model == "classical" and (seed or arguments.pretrain):
+    """Tell whether a combination makes sense. A classical method has no seed and no warm start."""
+    if model in ("peer", "Classical") and (seed or arguments.pretrain):
+        return False
+    if model == "peer" and task not in PEERS:
         return False
     if arguments.calibrate and import_tasks(arguments.folder).TASKS[task].score is r2_score:
         return False
@@ -151,7 +159,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", default=Path(__file__).parent / "public")
     parser.add_argument(
-        "--models", nargs="+", choices=(every := ["classical", *MODELS, *PRESETS]), default=every
+        "--models",
+        nargs="+",
+        choices=(every := ["peer", "Classical", *MODELS, *PRESETS]),
+        default=every,
     )
     parser.add_argument("--tasks", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)

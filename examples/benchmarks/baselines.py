@@ -1,17 +1,22 @@
-"""The classical pipelines that a user would compare with, one for each development task."""
+"""The classical pipelines that a user would compare with, by development task."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from pyriemann.estimation import XdawnCovariances
 from scipy.linalg import eigh
 from scipy.signal import butter, detrend, sosfiltfilt
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, StandardScaler, normalize
+from sklearn.preprocessing import FunctionTransformer, normalize
 
-from riemattn import Covariances, FilterBank, FilterBankDE, TangentSpace
+from riemattn import Covariances, FilterBank, TangentSpace
+
+LOGISTIC = LogisticRegression(max_iter=1000)
 
 
 class TRCA(ClassifierMixin, BaseEstimator):
@@ -56,27 +61,48 @@ def binned(X: np.ndarray, n_bins: int = 16) -> np.ndarray:
     return np.hstack([piece.mean(-1) for piece in pieces])
 
 
-def classical(task: str, sfreq: float) -> BaseEstimator:
-    """Make the classical method for a task's kind of data."""
-    logistic = LogisticRegression(max_iter=1000)
-    if "nakanishi" in task:
-        return TRCA(sfreq)
-    if task in ("physionet-pooled", "uci-erp"):
-        return make_pipeline(
-            FunctionTransformer(binned), LinearDiscriminantAnalysis("lsqr", "auto")
-        )
-    if "p300" in task:
-        return make_pipeline(XdawnCovariances(4, estimator="oas"), TangentSpace(), logistic)
-    if task == "dreams-sleep":
-        return make_pipeline(FilterBankDE(sfreq=sfreq, window=30), StandardScaler(), logistic)
-    if task == "anaesthesia":
-        return make_pipeline(FilterBankDE(sfreq=sfreq, window=5), HistGradientBoostingRegressor())
-    bands = {
-        "bcic-iv-2a": [(8, 32)],
-        "bcic-iv-2b": [(low, low + 4) for low in range(8, 32, 4)],
-        "physionet-motor": [(8, 30)],
-        "physionet-few": [(8, 32)],
-        "ssvep-exo": [(centre - 1, centre + 1) for centre in (13, 17, 21)],
-    }.get(task, "rhythms")
-    last = RidgeCV(np.logspace(-1, 4, 11)) if task == "occipital-alpha" else logistic
-    return make_pipeline(FilterBank(bands, sfreq=sfreq), Covariances("oas"), TangentSpace(), last)
+def tangent_space(bands: Any, last: BaseEstimator, sfreq: float) -> BaseEstimator:
+    """Put a linear model behind the tangent vectors of some bands."""
+    steps = FilterBank(bands, sfreq=sfreq), Covariances("oas"), TangentSpace()
+    return make_pipeline(*steps, clone(last))
+
+
+def harmonics(X: np.ndarray, sfreq: float) -> np.ndarray:
+    """Filter into bands of 1 Hz around ssvep-exo's stimuli and their second harmonics."""
+    centres = [harmonic * stimulus for stimulus in (13, 17, 21) for harmonic in (1, 2)]
+    designs = [butter(2, [f - 0.5, f + 0.5], "band", fs=sfreq, output="sos") for f in centres]
+    return np.stack([sosfiltfilt(design, X) for design in designs], -1)
+
+
+def ssvep(sfreq: float) -> BaseEstimator:
+    """Read SSVEP of unknown phase by the tangent space of its narrow bands."""
+    bank = FunctionTransformer(harmonics, kw_args={"sfreq": sfreq})
+    return make_pipeline(bank, Covariances("oas"), TangentSpace(), clone(LOGISTIC))
+
+
+def waveform(sfreq: float) -> BaseEstimator:
+    """Read the binned waveform by shrinkage LDA."""
+    return make_pipeline(FunctionTransformer(binned), LinearDiscriminantAnalysis("lsqr", "auto"))
+
+
+def xdawn(sfreq: float) -> BaseEstimator:
+    """Read an evoked response by xDAWN and the tangent space."""
+    return make_pipeline(XdawnCovariances(4, estimator="oas"), TangentSpace(), clone(LOGISTIC))
+
+
+# Each makes a pipeline from the sampling rate.
+PEERS: dict[str, Callable[[float], BaseEstimator]] = {
+    "bcic-iv-2a": partial(tangent_space, [(8, 32)], LOGISTIC),
+    "bcic-iv-2b": partial(tangent_space, [(low, low + 4) for low in range(8, 32, 4)], LOGISTIC),
+    "physionet-motor": partial(tangent_space, [(8, 30)], LOGISTIC),
+    "physionet-few": partial(tangent_space, [(8, 32)], LOGISTIC),
+    "arithmetic": partial(tangent_space, "rhythms", LOGISTIC),
+    "occipital-alpha": partial(tangent_space, "rhythms", RidgeCV(np.logspace(-1, 4, 11))),
+    "ssvep-exo": ssvep,
+    "p300-speller": xdawn,
+    "p300-bnci": xdawn,
+    "nakanishi": TRCA,
+    "nakanishi-own": TRCA,
+    "physionet-pooled": waveform,
+    "uci-erp": waveform,
+}

@@ -10,8 +10,9 @@ import faults
 import numpy as np
 from measure import print_header, print_row
 
-TITLES = {"classical": "Classical", "SpatioTemporalFusion": "Fusion"}
-ORDER = ["Classical", "MAtt", "CorAtt", "BiMA", "Fusion", "SPDTransNet"]
+TITLES = {"peer": "Peer", "SpatioTemporalFusion": "Fusion"}
+PEERS = Path(__file__).resolve().parents[2] / "doc" / "peers.csv"
+ORDER = ["Peer", "Classical", "MAtt", "CorAtt", "BiMA", "Fusion", "SPDTransNet"]
 
 
 class Table(NamedTuple):
@@ -74,7 +75,8 @@ class Means:
 def accuracy_tables(records: list[dict], tasks: list[str]) -> Iterator[Table]:
     """Tabulate what ``accuracy.py`` has measured. A star marks a score of several seeds."""
     means = Means(records)
-    plain = [name for name in means.names if name in ORDER]
+    yield _overview(means, tasks)
+    plain = [name for name in means.names if name in ORDER and name != "Peer"]
     for measure, style in {"score": ".3f", "seconds": ".1f", "overconfidence": "+.2f"}.items():
         rows = [
             [task, *(means.cell(name, task, measure, style) for name in plain)] for task in tasks
@@ -83,9 +85,9 @@ def accuracy_tables(records: list[dict], tasks: list[str]) -> Iterator[Table]:
 
     networks = [name for name in plain if name != "Classical"]
     rows = [[task, *(_parts(means, name, task) for name in networks)] for task in tasks]
-    yield Table("parts", ["Network / path", *networks], _filled(rows, 1))
+    yield Table("parts", ["Network / decoders", *networks], _filled(rows, 1))
 
-    others = [name for name in means.names if name not in plain and "remedies" not in name]
+    others = [name for name in means.names if name not in ORDER and "remedies" not in name]
     rows = [[name, task, means.cell(name, task, "score")] for name in others for task in tasks]
     yield Table("variants", ["Variant", "Task", "Score"], _filled(rows, 2))
 
@@ -98,6 +100,26 @@ def accuracy_tables(records: list[dict], tasks: list[str]) -> Iterator[Table]:
     ]
     header = ["Task", "Model", "clean", *faults.AT_PREDICTION, *faults.THROUGHOUT]
     yield Table("faults", header, _filled(rows, 5))
+
+
+def _overview(means: Means, tasks: list[str]) -> Table:
+    """Set MAtt and its two parts beside the stronger of our own peer and the quoted one."""
+    quoted = {row["Task"]: row for row in csv.DictReader(PEERS.read_text().splitlines())}
+    rows = []
+    for task in tasks:
+        peer = means.cell("Peer", task, "score")
+        if task in quoted:
+            peer = f"{max(peer, quoted[task]['Score'])}, {quoted[task]['Method']}"
+        ours = ["Classical", "MAtt linear_share=0", "MAtt"]
+        rows.append([task, peer, *(means.cell(name, task, "score") for name in ours)])
+    header = [
+        "Task",
+        "Strongest peer",
+        "Classical estimator",
+        "MAtt's network alone",
+        "Default MAtt",
+    ]
+    return Table("overview", header, _filled(rows, 2))
 
 
 def _parts(means: Means, name: str, task: str) -> str:

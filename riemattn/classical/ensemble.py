@@ -14,15 +14,18 @@ from riemattn.classical.decoder import Decoder, Views
 from riemattn.classical.given import GivenFeatures
 from riemattn.classical.power import BandPower
 from riemattn.classical.problem import Problem, Solution
+from riemattn.classical.spectrum import Spectrum
 from riemattn.classical.templates import Templates
-from riemattn.classical.waveform import Waveform
+from riemattn.classical.waveform import SlowWave, Waveform
 from riemattn.classical.weighing import weigh
 from riemattn.geometry.precision import without_autocast
 
 KINDS: dict[str, type[Decoder]] = {
     "power": BandPower,
     "given": GivenFeatures,
+    "spectrum": Spectrum,
     "waveform": Waveform,
+    "slow wave": SlowWave,
     "templates": Templates,
 }
 FAMILIES = ("power", "waveform", "templates")

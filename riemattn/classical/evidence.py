@@ -49,8 +49,11 @@ def _unit_columns(values: Tensor) -> Tensor:
 
 
 @full_precision
-def phase_locking(trials: Tensor, design: Tensor) -> float:
-    """Measure how much more alike the waveforms of trials are when their targets are alike.
+def phase_locking(trials: Tensor, design: Tensor, folds: NDArray) -> float:
+    """Measure how much more often two trials have a like waveform when their targets are alike.
+
+    Each pair has one vote, whatever its loudness, so a few seizures or artefacts decide nothing.
+    Pairs within a fold have none: neighbouring windows overlap, and share their drift.
 
     Parameters
     ----------
@@ -58,21 +61,22 @@ def phase_locking(trials: Tensor, design: Tensor) -> float:
         The trials.
     design : Tensor, shape (n_trials, n_outputs)
         One-hot labels, or standardised targets.
+    folds : ndarray of int, shape (n_trials,)
+        Runs of consecutive trials.
 
     Returns
     -------
     float
-        A Mantel statistic: about standard normal if the targets leave no trace in the waveform.
+        A Mantel statistic of signs: about standard normal if the waveform ignores the targets.
     """
+    is_pair = torch.from_numpy(folds[:, None] != folds)
     waveforms = of_equal_power(trials).flatten(1)
-    contrasts = contrasts_of(design)
-    pairs = 1 - torch.eye(len(trials))
     waveforms = waveforms - waveforms.mean(0)
-    alike = waveforms @ waveforms.T * pairs
-    alike = (alike - alike.sum() / pairs.sum()) * pairs
-    expected = contrasts @ contrasts.T * pairs
-    spread = (2 * expected.square().sum() * alike.square().sum() / pairs.sum()).sqrt()
-    return float((expected * alike).sum() / spread) if spread > 0 else 0.0
+    alike = (waveforms @ waveforms.T)[is_pair]
+    contrasts = contrasts_of(design)
+    votes = (alike - alike.mean()).sign() * (contrasts @ contrasts.T)[is_pair]
+    spread = (2 * votes.square().sum()).sqrt()  # Each pair is counted twice.
+    return float(votes.sum() / spread) if spread > 0 else 0.0
 
 
 def contrasts_of(design: Tensor) -> Tensor:

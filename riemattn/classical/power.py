@@ -42,7 +42,7 @@ class BandPower(Decoder):
     def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
         """Try many bands, and keep those that predict best."""
         size = min(views.trials.shape[1], MAX_SOURCES)
-        masks = _candidate_bands(views, sfreq)
+        masks = candidate_bands(views.spectra, views.trials.shape[2], sfreq)
         covariances = _in_chunks(views.spectra, masks)
         whitening, ridge = _references(covariances, masks.sum(1), size)
         every = cls(masks=masks, whitening=whitening, ridge=ridge)
@@ -80,10 +80,10 @@ def _in_chunks(spectra: Tensor, masks: Tensor) -> Tensor:
     return torch.cat([band_covariances(part, masks) for part in spectra.split(16)])
 
 
-def _candidate_bands(views: Views, sfreq: float) -> Tensor:
-    """Mark (n_bands, n_values) the bands that hold power."""
-    _, n_channels, n_times = views.trials.shape
-    finest = max(1.0, 2 * sfreq / n_times)  # At least two bins of the spectrum.
+def candidate_bands(spectra: Tensor, n_times: int, sfreq: float, finest: float = 1.0) -> Tensor:
+    """Mark (n_bands, n_values) the bands that hold power, down to a ``finest`` width in Hz."""
+    n_channels = spectra.shape[1]
+    finest = max(finest, 2 * sfreq / n_times)  # At least two bins of the spectrum.
     if n_channels > MANY_CHANNELS:
         bands = WIDE_BANDS
     elif n_channels > FEW_CHANNELS:
@@ -92,7 +92,7 @@ def _candidate_bands(views: Views, sfreq: float) -> Tensor:
         bands = RHYTHMS + _bank(max(4, finest), overlap=True) + _bank(finest, overlap=True)
     frequencies, edges = frequencies_of(n_times, sfreq), torch.tensor(bands + FAST_BANDS)
     masks = ((frequencies >= edges[:, :1]) & (frequencies < edges[:, 1:])).unique(dim=0).float()
-    power = masks @ views.spectra.square().mean((0, 1))
+    power = masks @ spectra.square().mean((0, 1))
     # What a band-pass filter has left is noise, and with many channels a band of it costs most.
     least_power = 1e-2 if n_channels > MANY_CHANNELS else 1e-3
     live = masks[power > least_power * power.max()]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import log_softmax
 
 
 class Problem(NamedTuple):
@@ -45,6 +46,14 @@ class Problem(NamedTuple):
     def prior(self) -> NDArray:
         """The best outputs (n_outputs,) that ignore the trial."""
         return log_shares(self.mean, len(self.design)) if self.as_logits else self.mean
+
+    def nats(self, outputs: NDArray) -> float:
+        """Give the negative log-likelihood of outputs (n_trials, n_outputs), up to a constant."""
+        if self.as_logits:
+            losses = -(self.design * log_softmax(outputs, 1)).sum(1)
+            return self.effective_size * float(np.average(losses, weights=self.weights))
+        error = np.average(np.square(outputs - self.design).sum(1), weights=self.weights)
+        return self.effective_size / 2 * float(np.log(error + 1e-12))
 
     def held_out_rows(self) -> list[NDArray]:
         """Mark (n_trials,) each fold that leaves some trials to learn from."""

@@ -16,11 +16,11 @@ from riemattn.classical.decoder import Decoder, Views, frequencies_of
 from riemattn.classical.problem import Problem, Solution
 from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
 
-LOWER_EDGES = (7.0, 15.0, 23.0, 31.0)  # Hz; each band runs from there up, so harmonics count.
+LOWER_EDGES = (3.0, 7.0, 15.0, 23.0)  # Hz; each band runs from there up, so harmonics count.
 UPPER_EDGE = 90.0
 BAND_WEIGHTS = np.arange(1, 5) ** -1.25 + 0.25  # Those of Chen et al. (2015).
 N_SOURCES = 4
-SHRINKAGE = 0.01
+SHRINKAGE = 1e-3  # Little, as the response often lies in small differences between channels.
 UNTESTED_GAIN = 5.0  # From correlations to logits, until held-out trials say better.
 
 
@@ -111,5 +111,8 @@ def _repeatable(means: Tensor, whitening: Tensor) -> Tensor:
     """Find filters for the class means (n_classes, n_bands, n_channels, n_values) to differ most."""
     contrasts = means - means.mean(0)
     sizes, filters = spatial_filters((contrasts @ contrasts.mT).sum(0), whitening)
-    repeatability = sizes / sizes[:, -1:].clamp_min(1e-30)
+    # Noise gives every source some repeatability, which the median source shows.
+    chance = sizes.quantile(0.5, 1, keepdim=True) if sizes.shape[1] > N_SOURCES else 0
+    excess = (sizes - chance).clamp_min(0)
+    repeatability = (excess / excess[:, -1:].clamp_min(1e-30)).sqrt()
     return (repeatability.unsqueeze(2) * filters)[:, -N_SOURCES:]

@@ -3,6 +3,7 @@
 import math
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from riemattn.classical.decoder import Decoder, Views
@@ -15,6 +16,10 @@ BIN_SECONDS = 0.03  # Keeps what lies below 16 Hz, as ERPs do.
 MAX_BINS = 128
 MAX_SOURCES = 64
 SHRINKAGE = 0.3
+N_SLOW_BINS = 8
+SLOW_SHRINKAGE = 0.01
+LEVEL_SPREAD = (0.3, 10.0)  # In amplitudes of the centred signal.
+REACH = 8.0  # Standard deviations.
 
 
 class Waveform(Decoder):
@@ -30,13 +35,9 @@ class Waveform(Decoder):
 
     @classmethod
     def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
-        """Whiten the channels by what varies from trial to trial."""
-        _, n_channels, n_times = views.trials.shape
-        size = bin_size(n_times, sfreq)
-        binned = average_pool(views.trials, size)
-        flat = (binned - binned.mean(0)).transpose(0, 1).flatten(1)
-        covariance = flat @ flat.T / flat.shape[1]
-        whitening = whitening_of(covariance, SHRINKAGE, min(n_channels, MAX_SOURCES))
+        """Choose the bins, and whiten the channels."""
+        size = bin_size(views.trials.shape[2], sfreq)
+        whitening = _whitening(average_pool(views.trials, size), SHRINKAGE)
         decoder = cls(whitening=whitening, size=size)
         return decoder, decoder.solve(views, problem)
 
@@ -55,3 +56,47 @@ class Waveform(Decoder):
 def bin_size(n_times: int, sfreq: float) -> int:
     """Count the samples in a bin."""
     return min(n_times, max(round(BIN_SECONDS * sfreq), math.ceil(n_times / MAX_BINS)))
+
+
+class SlowWave(Decoder):
+    """Gives the signal in a few long bins with its mean left in, as for slow cortical potentials."""
+
+    family = "waveform"
+    whitening: Tensor  # (n_sources, n_channels)
+    centre: Tensor  # (n_channels,), the mean level in training
+    reach: Tensor  # (n_channels,), the distance from it beyond which a level is an offset
+
+    def forward(self, views: Views) -> Tensor:
+        """Give (n_trials, n_sources * n_bins)."""
+        levels = views.levels - self.centre
+        # Another session's amplifier offset would decide every trial, so it is not believed.
+        is_plausible = (levels.abs() <= self.reach).all(1, keepdim=True)
+        binned = average_pool(views.trials, max(1, views.trials.shape[2] // N_SLOW_BINS))
+        return (self.whitening @ (binned + (levels * is_plausible).float().unsqueeze(2))).flatten(1)
+
+    @classmethod
+    def suits(cls, views: Views, problem: Problem) -> bool:
+        """Tell whether the trials' means vary as a baseline-corrected potential would.
+
+        A high-pass filter leaves less, and electrodes' offsets are far larger.
+        """
+        if views.trials is None or len(views.trials) < 2:
+            return False
+        return bool(LEVEL_SPREAD[0] < views.levels.std(0).median() < LEVEL_SPREAD[1])
+
+    @classmethod
+    def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
+        """Whiten the channels, which at these frequencies have most of their noise in common."""
+        n_channels = views.trials.shape[1]
+        spread = views.levels.std(0)
+        reach = REACH * spread.maximum(spread.median())
+        decoder = cls(whitening=torch.eye(n_channels), centre=views.levels.mean(0), reach=reach)
+        binned = decoder(views).unflatten(1, (n_channels, -1))
+        decoder.whitening = _whitening(binned, SLOW_SHRINKAGE)
+        return decoder, decoder.solve(views, problem)
+
+
+def _whitening(binned: Tensor, shrinkage: float) -> Tensor:
+    """Whiten the channels of (n_trials, n_channels, n_bins) by what varies from trial to trial."""
+    flat = (binned - binned.mean(0)).transpose(0, 1).flatten(1)
+    return whitening_of(flat @ flat.T / flat.shape[1], shrinkage, min(len(flat), MAX_SOURCES))

@@ -14,6 +14,7 @@ from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.cleaning.application import Report, apply_remedies
 from riemattn.cleaning.labels import Finding, Labels
 from riemattn.cleaning.learning import Switches, learn_remedies
+from riemattn.cleaning.piecewise import apply_in_pieces
 from riemattn.cleaning.quality import SignalQuality, warn_of_quality
 from riemattn.cleaning.remedies import Remedies
 from riemattn.features.base import Transformer
@@ -186,6 +187,8 @@ class Cleaner(Transformer):
         remedies = self.remedies_
         if not remedies or trials.marks:
             return trials, Report(trials).quality(trials.rows)
+        if trials.shape[2] != self.layout_.n_times:
+            return apply_in_pieces(remedies, trials, self.layout_.n_times)
         if not isinstance(trials, Nights):
             return apply_remedies(remedies, trials, trials, None)
         nights, gains = list(trials.recordings()), np.tile(remedies.gains, (len(trials.data), 1))

@@ -66,12 +66,12 @@ class Hum:
         shares = shares_of(signals, sfreq)
         hums, line = hum.find(shares)
         amplitudes = shares.total.median(0).values.sqrt().clamp_min(1e-300).unsqueeze(1)
-        fast = detrended(signals, sfreq) / amplitudes
+        fast = detrended(signals, sfreq)
         findings = []
         for index, nominal in enumerate(MAINS):
             share = float((hums & (line == index)).double().mean())
             waves, below, above = (
-                fast @ torch.from_numpy(_sinusoids(nominal + offset, n_times, sfreq))
+                fast @ torch.from_numpy(_sinusoids(nominal + offset, n_times, sfreq)) / amplitudes
                 for offset in np.array([0, -1, 1]) * (2 * TOLERANCE + 3 * sfreq / n_times)
             )
             if reason := _reason_to_keep(waves, power(below) + power(above), share, labels):
@@ -80,7 +80,7 @@ class Hum:
             findings.append(
                 Finding(f"hum at {nominal:g} Hz", share, bool(reason), reason or treated)
             )
-        hum.harmonic_limits = hum._learn_harmonics(signals, labels)
+        hum.harmonic_limits = hum._learn_harmonics(signals, fast, shares, labels)
         return hum, findings
 
     def joined(self, later: "Hum") -> "Hum":
@@ -111,19 +111,22 @@ class Hum:
             signals = signals - overtone * (is_strong & is_fast)[:, None, None]
         return signals
 
-    def _learn_harmonics(self, signals: Tensor, labels: Labels) -> NDArray:
+    def _learn_harmonics(
+        self, signals: Tensor, fast: Tensor, found: "Shares", labels: Labels
+    ) -> NDArray:
         """Put the limit at each frequency above what the brain has there.
 
         If the training trials hum, a narrow line that every class has is no sign of the brain.
+        ``fast`` is the signals without their trend, and ``found`` their shares.
         """
-        hums, line = self.find(shares_of(signals, self.sfreq))
+        hums, line = self.find(found)
         if hums.any():
             without, _ = self._without_fundamental(signals[hums], line[hums])
-            signals = signals.index_put((hums,), without)
-        fast = detrended(signals, self.sfreq) / signals.std().clamp_min(1e-300)
+            fast = fast.index_put((hums,), detrended(without, self.sfreq))
+        fast = fast / found.total.mean().sqrt().clamp_min(1e-300)  # Into the range of float32.
         # Twice as fine as the trial resolves, so that no line falls between two bins.
         spectra = torch.view_as_real(torch.fft.rfft(fast.float(), 2 * signals.shape[2]))
-        powers = spectra.square().sum(1).sum(2).double()
+        powers = spectra.square_().sum(1).sum(2).double()
         shares = ratio(2 * powers, powers.sum(1, keepdim=True))
         usual = labels.highest(shares, 0.75)
         if hums.any():

@@ -80,7 +80,7 @@ def learn_remedies(
         remedies.findings.append(Finding("bursts", _share(verdict.trust < 1), False, reason))
     if remedies.signature and remedies.signature.telling.any():
         share = remedies.signature.telling.mean()
-        reason = f"{share:.0%} of all bands and channels may go with the labels"
+        reason = f"in {share:.0%} of all bands and channels it may go with the labels"
         remedies.findings.append(Finding("loudness that may be signal", 1.0, True, reason))
     return _joined(earlier, remedies) if earlier else remedies
 

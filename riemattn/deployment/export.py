@@ -1,6 +1,7 @@
 """The whole path from raw trials to answers, as a graph that needs only torch."""
 
 import copy
+import json
 from typing import Any
 
 import torch
@@ -8,12 +9,13 @@ from torch import Tensor, nn
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.estimators.base import Estimator
-from riemattn.inspection.unwrapping import bare
+from riemattn.inputs.versioning import VERSION
+from riemattn.inspection.unwrapping import Ours, bare
 
 
 @torch_defaults()
 def export_program(estimator: Any) -> torch.export.ExportedProgram:
-    """Export a fitted MAtt, CorAtt or BiMA with its cleaning, scaling and decoding.
+    """Export a fitted MAtt, CorAtt, BiMA or classical estimator with its cleaning, scaling and decoding.
 
     The program runs on the CPU in a process that has torch but not riemattn. It checks the shape
     of its input, and nothing else: it warns neither of another unit nor of a lost channel.
@@ -26,8 +28,10 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
     Returns
     -------
     torch.export.ExportedProgram
-        Its ``module()`` maps a float64 tensor (n_trials, n_channels, n_times), of any number of
-        trials, to what ``predict_proba`` gives, or for a regressor ``predict``.
+        Its ``module()`` maps a float32 or float64 tensor (n_trials, n_channels, n_times), of any
+        number of trials, to what ``predict_proba`` gives, or for a regressor ``predict``.
+        ``json.loads(bytes(program.state_dict["metadata"]))`` gives ``classes``, ``ch_names``,
+        ``sfreq``, ``n_channels``, ``n_times`` and ``riemattn_version``, also after saving.
 
     See Also
     --------
@@ -47,7 +51,8 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
     net = bare(estimator, "Exporting")
     if not net.preparation_.is_differentiable:
         raise ValueError(
-            "Only MAtt, CorAtt and BiMA on plain trials export from the raw signal. Otherwise "
+            "Only MAtt, CorAtt, BiMA and the classical estimators export from the raw signal, and "
+            "only if fitted on plain trials. Otherwise "
             "export the network alone: `torch.export.export(module_, ...)`."
         )
     example = torch.zeros(2, *net.layout_.shape, dtype=torch.float64)
@@ -59,15 +64,37 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
 class _Program(nn.Module):
     """Chains the parts of a fitted estimator, as torch exports only modules."""
 
-    def __init__(self, net: Estimator) -> None:
+    def __init__(self, net: Ours) -> None:
         super().__init__()
         self.model = net.model_
-        self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
+        self.network = None
+        if isinstance(net, Estimator):
+            self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
+        # A buffer, as that reaches the file whichever way the program is saved.
+        self.register_buffer("metadata", torch.tensor(list(_metadata(net)), dtype=torch.uint8))
 
     def forward(self, trials: Tensor) -> Tensor:
-        trust = None
+        # A sum promotes any type. A cast would be exported with a check of the example's type.
+        trials, trust = trials + torch.zeros(1, dtype=torch.float64), None
         if remedies := self.model.cleaner.remedies_:
             treated = remedies.apply(trials)
             trials, trust = treated.trials, treated.trust
-        outputs = self.model.outputs_of_signals(lambda batch: self.network(**batch), trials, trust)
+        outputs = self.model.outputs_of_signals(self.network and self._infer, trials, trust)
         return self.model.recipe.task.decode(outputs.double())
+
+    def _infer(self, batch: dict[str, Tensor]) -> Tensor:
+        assert self.network is not None
+        return self.network(**batch)
+
+
+def _metadata(net: Ours) -> bytes:
+    layout, task = net.layout_, net.task_
+    facts = {
+        "classes": task.classes.tolist() if task.is_classification else None,
+        "ch_names": layout.ch_names,
+        "sfreq": layout.sfreq,
+        "n_channels": layout.n_channels,
+        "n_times": layout.n_times,
+        "riemattn_version": VERSION,
+    }
+    return json.dumps(facts, default=str).encode()

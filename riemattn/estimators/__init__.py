@@ -1,6 +1,7 @@
 """The networks as scikit-learn classifiers and regressors, built on skorch."""
 
 from riemattn.estimators.bima import BiMAClassifier, BiMARegressor
+from riemattn.estimators.classical import ClassicalClassifier, ClassicalRegressor
 from riemattn.estimators.coratt import CorAttClassifier, CorAttRegressor
 from riemattn.estimators.fusion import SpatioTemporalFusionClassifier, SpatioTemporalFusionRegressor
 from riemattn.estimators.matt import MAttClassifier, MAttRegressor
@@ -10,6 +11,8 @@ from riemattn.estimators.windowed import WindowedClassifier, WindowedRegressor
 __all__ = [
     "BiMAClassifier",
     "BiMARegressor",
+    "ClassicalClassifier",
+    "ClassicalRegressor",
     "CorAttClassifier",
     "CorAttRegressor",
     "MAttClassifier",

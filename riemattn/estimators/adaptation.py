@@ -47,7 +47,7 @@ def check_like_training(read: Callable[[Any], Trials], X: Any, X_target: Any) ->
 
 
 def adapted(
-    model: Model, network: Any, infer: Infer, trials: Trials, y: Any, device: torch.device
+    model: Model, network: Any, infer: Any, trials: Trials, y: Any, device: torch.device
 ) -> Model:
     """Correct a model from some trials, with their labels or targets ``y`` or with None.
 
@@ -82,7 +82,7 @@ def adapted(
         views = model.path.views(cleaned, model.streams_of(inputs), rows) if model.path else None
         last = network and _LastLayer.read(network.eval().output, infer, inputs.batch(rows))
         model = _corrected(model, last, views, design[rows], shift, has_labels=y is not None)
-    return model
+    return model.noting(adaptations=(*model.provenance.adaptations, (len(design), y is not None)))
 
 
 class _LastLayer(NamedTuple):
@@ -123,9 +123,7 @@ def _corrected(
     """Solve one correction, and share it out between the network and the classical decoders."""
     path, share = model.path, model.recipe.common.linear_share
     classical = path.ensemble.outputs(views) if path and views else None
-    outputs = last.outputs if last else classical
-    if last and classical is not None:
-        outputs = model.recipe.mix(last.outputs, classical)
+    outputs = model.recipe.mix(last and last.outputs, classical)
     # A part that has next to no say would need a huge correction.
     if last and (1 - share) * last.slope.min() <= LEAST_SLOPE:
         last = None

@@ -22,17 +22,20 @@ from torch import Tensor
 
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
+from riemattn.classical.patterns import Components
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.adaptation import adapted, check_like_training
 from riemattn.estimators.classical_path import ClassicalPath
 from riemattn.estimators.model import Model
+from riemattn.estimators.provenance import Provenance
 from riemattn.estimators.recipe import Recipe, published
+from riemattn.estimators.share_check import ShareCheck
 from riemattn.inputs.labels import unpack_dataset, with_labels
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.settings import checked_settings, given_or, is_auto, settings_of, switched_off
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
-from riemattn.inputs.versioning import FORMAT_VERSION, check_format
+from riemattn.inputs.versioning import STAMP, check_format
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import Inputs, Preparation
 from riemattn.saving import files
@@ -41,7 +44,6 @@ from riemattn.saving.record import Record
 from riemattn.saving.settings import OtherDefaults, adopted, at_default, check_same_run, completed
 from riemattn.training.batches import Batch, Examples, answers_of
 from riemattn.training.callbacks import diverged
-from riemattn.training.components import Components
 from riemattn.training.loop import Plan, TrainingLoop
 from riemattn.training.nested import check_nested
 from riemattn.training.optimizer import limited_change
@@ -65,40 +67,21 @@ class Estimator(TrainingLoop):
     _recipe: ClassVar[type[Recipe]]
     _task: ClassVar[Any]
     model_: Model
+    recipe_: Recipe
+    layout_: Layout
+    task_: Any
+    cleaner_: Cleaner
+    preparation_: Preparation
     module_: Any
     history_: Any
     callbacks_: list[tuple[str, Any]]
     device_: torch.device
+    share_check_: ShareCheck | None = None  # During a fit.
 
     __metadata_request__fit = dict.fromkeys(
         ["groups", "subjects", "X_target_labeled", "y_target_labeled"], True
     )
     __metadata_request__partial_fit = {"groups": True}
-
-    @property
-    def recipe_(self) -> Recipe:
-        """The model's resolved settings, and how they make its parts."""
-        return self.model_.recipe
-
-    @property
-    def layout_(self) -> Layout:
-        """What the training trials were like."""
-        return self.model_.recipe.layout
-
-    @property
-    def task_(self) -> Any:
-        """What ``y`` means."""
-        return self.model_.recipe.task
-
-    @property
-    def cleaner_(self) -> Cleaner:
-        """The fitted remedies for dirty trials."""
-        return self.model_.cleaner
-
-    @property
-    def preparation_(self) -> Preparation:
-        """The fitted way from cleaned trials to the network's inputs."""
-        return self.model_.preparation
 
     @classmethod
     def from_paper(cls, dataset: str, **overrides: Any) -> Self:
@@ -166,7 +149,7 @@ class Estimator(TrainingLoop):
         with self._undone_on_error():
             interrupt = self._fit(X, y, sample_weight, groups, None, self.warm_start, split_params)
             has_target = X_target_labeled is not None and len(X_target_labeled) and not interrupt
-            if has_target and check_like_training(self.read_trials, X, X_target_labeled):
+            if has_target and check_like_training(self.recipe_.read, X, X_target_labeled):
                 self.adapt(X_target_labeled, y_target_labeled)
         if interrupt:
             raise interrupt
@@ -226,8 +209,8 @@ class Estimator(TrainingLoop):
         self.check_is_fitted()
         with self._undone_on_error(), torch_defaults(), threads(1):
             self._follow_device()
-            trials = self.read_trials(X)
-            self.model_ = adapted(self.model_, self.module_, self.infer, trials, y, self.device_)
+            trials = self.recipe_.read(X)
+            self._hold(adapted(self.model_, self.module_, self.infer, trials, y, self.device_))
         return self
 
     def score(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
@@ -239,7 +222,7 @@ class Estimator(TrainingLoop):
 
     def read_trials(self, X: Any) -> Trials:
         """Check that X is like the trials in ``fit``, and view it as this model reads it."""
-        return self.recipe_.read(X)
+        return self.recipe_.read(X, to_predict=True)
 
     @torch_defaults()
     def save_params(
@@ -383,14 +366,20 @@ class Estimator(TrainingLoop):
                 self.model_, examples = model.continued(train, self.device_)
             else:
                 self.model_, examples = Model.learn(recipe, train, self.device_, cleaning)
+            self._hold(self.model_)
             held_out = self.model_.validation_examples(valid, self.device_) if valid else None
             self.plan_ = self._plan(settings, fraction, len(examples))
             if warm:
                 self._renew_optimizer()
             else:
                 self.initialize()
-                recipe.start(self.module_, examples)
+                # The trials of a run that may stop early, or go back, could never be made up for.
+                check = None if valid else ShareCheck.of(examples, task, self.plan_.max_epochs)
+                recipe.start(self.module_, check.others() if check else examples)
+                self.share_check_ = check
         self._expose()
+        optimizer = type(self.optimizer_).__name__
+        self.model_ = self.model_.noting(optimizer=optimizer, additions=self._additions())
         self._check_weighing(examples, len(task.names), np.ptp(data.weights[data.weights > 0]) > 0)
         if self.augment is not None and not self.preparation_.is_differentiable:
             raise ValueError(
@@ -401,10 +390,9 @@ class Estimator(TrainingLoop):
             given = unpack_dataset(X)[0], data.y
             with limited_change(self.module_, influence):
                 interrupt = self._train((examples, held_out), *given, has_new_callbacks)
+            self.share_check_ = None
             if not interrupt:
-                components = recipe.components(self.module_, self.preparation_, examples)
-                self.model_ = dataclasses.replace(self.model_, components=components)
-                self._expose()
+                self._hold(self.model_.with_components(examples, self.infer))
         return interrupt
 
     def _begin(self, warm: bool) -> bool:
@@ -461,24 +449,19 @@ class Estimator(TrainingLoop):
         )
 
     def _expose(self) -> None:
-        """Show what the fit has found as attributes, as scikit-learn's estimators do."""
+        """Show what each "auto" has become, as an attribute."""
         declared = settings_of(type(self))
         for name, value in (vars(self.recipe_.settings) | vars(self.plan_)).items():
             if name in declared and declared[name].rule.allows("auto"):
                 self.__dict__[f"{name}_"] = value
-        self.n_features_in_ = self.layout_.shape[0]
-        self.sfreq_ = self.layout_.sfreq
-        self.ch_names_ = self.layout_.ch_names
-        self.n_channels_ = self.layout_.n_channels
-        self.n_times_ = self.layout_.n_times
-        self.mean_design_ = self.model_.experience.plain_mean
+
+    def _hold(self, model: Model) -> None:
         for name in Components._fields:
             self.__dict__.pop(f"{name}_", None)
-            if self.model_.components:
-                self.__dict__[f"{name}_"] = getattr(self.model_.components, name)
+        self.__dict__.update(model.attributes(), model_=model)
 
     def _useful_threads(self, n_trials: int) -> int:
-        values = min(n_trials, self._batch_size(True, n_trials)) * self.n_channels_ * self.n_times_
+        values = min(n_trials, self._batch_size(True, n_trials)) * math.prod(self.layout_.shape)
         weights = sum(weight.numel() for weight in self.module_.parameters())
         is_heavy = values >= VALUES_FOR_THREADS or weights >= WEIGHTS_FOR_THREADS
         return torch.get_num_threads() if is_heavy else 1
@@ -557,11 +540,15 @@ class Estimator(TrainingLoop):
     def _load(self, record: Record) -> None:
         record = completed(record, type(self), self._saved_name())
         if self.is_training_:  # A callback resumes from a checkpoint.
+            if self.share_check_ and record.requested["linear_share"] == "auto":
+                self.recipe_.common.linear_share = record.settings["linear_share"]
+                self._expose()
             check_same_run(record, self._record(), type(self))
             self.module_.load_state_dict(record.weights)
             self.best_ = record.best
             path = ClassicalPath.restored(record.classical) if record.classical else None
-            self.model_ = dataclasses.replace(self.model_, path=path)
+            provenance = Provenance(**record.provenance)
+            self._hold(dataclasses.replace(self.model_, path=path, provenance=provenance))
         else:
             self.__dict__.update(adopted(record, type(self), self.get_params(deep=False)))
             self._rebuild(record)
@@ -574,7 +561,7 @@ class Estimator(TrainingLoop):
         self.requested_ = record.requested
         self.seed_ = record.seed
         layout, task = Layout(**record.layout), self._task(**record.coding)
-        self.model_ = Model.restored(self._new_recipe(record.settings, layout, task), record)
+        self._hold(Model.restored(self._new_recipe(record.settings, layout, task), record))
         planned = record.settings.keys() & {field.name for field in dataclasses.fields(Plan)}
         self.plan_ = Plan(**{name: record.settings[name] for name in planned})
         self.initialize().module_.eval().load_state_dict(record.weights)
@@ -598,6 +585,24 @@ class Estimator(TrainingLoop):
             torch.default_generator.manual_seed(self.seed_)
             self.module_ = self.recipe_.network(self.preparation_)
         return self
+
+    def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
+        """Withhold the trials that will check the share, until they have."""
+        super().on_epoch_begin(net, **kwargs)
+        if check := self.share_check_:
+            check.examples.withheld = check.rows if len(self.history) <= check.epoch else None
+
+    def on_epoch_end(self, net: Any, **kwargs: Any) -> None:
+        """Count the epoch, and check the share once the network is due for that."""
+        super().on_epoch_end(net, **kwargs)
+        provenance = self.model_.provenance.plus(n_epochs=1)
+        self.model_ = dataclasses.replace(self.model_, provenance=provenance)
+        if (check := self.share_check_) and len(self.history) == check.epoch:
+            self._set_training(False)
+            settings = self.recipe_.common
+            self.model_ = self.model_.noting(prior_share=settings.linear_share)
+            settings.linear_share = check.share(settings.linear_share, self.infer)
+            self._expose()
 
     def forward_iter(self, X: Any, training: bool = False, device: str = "cpu") -> Iterator[Tensor]:
         """Yield the logits or coded targets (batch_size, n_outputs) of trials, on some device."""
@@ -657,7 +662,7 @@ class Estimator(TrainingLoop):
     def __getstate__(self) -> dict[str, Any]:
         """Give what a pickle holds: settings and arrays, and no live module."""
         params = {name: portable(value) for name, value in self.get_params(deep=False).items()}
-        state = {"format_version": FORMAT_VERSION, "params": params}
+        state: dict[str, Any] = STAMP | {"params": params}
         if self.initialized_:
             record = self._record()
             record.optimizer = self.optimizer_ and self.optimizer_.state_dict()

@@ -1,5 +1,6 @@
 """The classical decoders as a part of a model: from cleaned trials to outputs."""
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -16,6 +17,7 @@ from riemattn.classical.ridge import Stream
 from riemattn.geometry.resampling import downsampled
 from riemattn.inputs.amplitude import standardise
 from riemattn.inputs.experience import Experience
+from riemattn.inputs.pieces import Pieces
 from riemattn.inputs.splits import consecutive_folds
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet
@@ -103,11 +105,40 @@ class ClassicalPath:
         return _views(self.scaling, trials, streams_of, rows)
 
     @torch.no_grad()
-    def outputs(self, trials: Trials, streams_of: StreamsOf) -> Tensor:
-        """Give the logits or coded targets (n_trials, n_outputs) of cleaned trials."""
-        rows = np.arange(len(trials))
-        views = (self.views(trials, streams_of, rows[span]) for span in trials.spans(most=64))
+    def outputs(self, trials: Trials, streams_of: StreamsOf, n_times: int) -> Tensor:
+        """Give the logits or coded targets (n_trials, n_outputs) of cleaned trials.
+
+        ``n_times`` is the length of the training trials.
+        """
+        rows = (np.arange(len(trials))[span] for span in trials.spans(most=64))
+        if self.scaling and trials.shape[2] != n_times:
+            signals = (torch.from_numpy(trials.read(some)) for some in rows)
+            return torch.cat([self.outputs_of_signals(some, n_times) for some in signals])
+        views = (self.views(trials, streams_of, some) for some in rows)
         return torch.cat([self.ensemble.outputs(each) for each in views])
+
+    def outputs_of_signals(self, signals: Tensor, n_times: int) -> Tensor:
+        """Decode float64 signals, differentiably. Those of another length get their pieces' mean."""
+        assert self.scaling is not None
+        if signals.shape[2] == n_times:
+            return self.ensemble.outputs(self.scaling.views(signals))
+        outputs = self.outputs_of_signals(Pieces(signals.shape[2], n_times).cut(signals), n_times)
+        return outputs.unflatten(0, (len(signals), -1)).mean(1)
+
+    def bands(self, n_times: int) -> list[tuple[float, float]]:
+        """List the edges in Hz of the tangent space's bands, the one of most weight first."""
+        layer = self.ensemble.layers.get("power")
+        if layer is None or not self.scaling:
+            return []
+        masks: Any = self.ensemble.decoders["power"].masks
+        step = self.scaling.sfreq / math.ceil(n_times / self.scaling.downsampling)
+        sizes = layer.view(len(masks), -1).norm(dim=1)
+        edges = []
+        for band in sizes.argsort(descending=True)[: sizes.count_nonzero()]:
+            bins = masks[band, ::2].nonzero()
+            high = min(int(bins[-1] + 1) * step, self.scaling.sfreq / 2)
+            edges.append((round(int(bins[0]) * step, 2), round(high, 2)))
+        return edges
 
     def saved(self) -> dict[str, Any]:
         """Give plain values and arrays."""

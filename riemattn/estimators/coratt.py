@@ -14,7 +14,7 @@ from riemattn.estimators.recipe import published
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import NONE, integer, one_of, real
 from riemattn.inputs.settings import given_or, has_settings, setting
-from riemattn.nn.coratt import CorAtt
+from riemattn.nn.coratt import CorAtt, CorrelationTokens
 
 _VARIANTS = {"olm": ("olm", "olm"), "lsm": ("lsm", "lsm"), "mix": ("olm", "lsm")}
 
@@ -74,10 +74,19 @@ class CorAttRecipe(CovarianceRecipe[CorAttSettings]):
     presets["bci-ern"] |= {"n_spatial_filters": 14, "n_filters": 14, "split": "filters"}
     presets["bci-ern"] |= {"lr": 1e-3, "batch_size": 32}
 
+    def at_odds_with_pooling(self) -> list[str]:
+        """Add the blocks, and a second geometry behind them."""
+        s = self.settings
+        asks = {
+            "n_blocks": s.n_blocks > 1,
+            "tangent_map": s.tangent_map not in ("auto", s.geometry),
+        }
+        return super().at_odds_with_pooling() + [name for name in asks if asks[name]]
+
     def network(self, preparation: Any) -> nn.Module:
         """Make the network, with one geometry throughout by default."""
         self.settings.tangent_map = given_or(self.settings.tangent_map, self.settings.geometry)
-        return self.build_around(CorAtt, preparation)
+        return self.build_around(CorAtt, CorrelationTokens, preparation)
 
 
 @has_settings

@@ -7,28 +7,48 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from riemattn.classical.events import calls_for_pooling
 from riemattn.classical.evidence import phase_locking
 from riemattn.classical.ridge import Stream
-from riemattn.estimators.recipe import ASSUMED_SFREQ, MANY_TRIALS, Advice, Recipe
+from riemattn.estimators.recipe import MANY_TRIALS, Advice, Recipe
 from riemattn.inputs.axes import are_matrices
+from riemattn.inputs.layout import ASSUMED_SFREQ
 from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, is_auto, setting
+from riemattn.inputs.splits import consecutive_folds
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
-from riemattn.nn.covariance_network import CovarianceNetwork, plain_tangent_vectors
+from riemattn.nn.covariance_network import CovarianceNetwork
 from riemattn.nn.euclidean import EuclideanNetwork
-from riemattn.preparation.matrices import Matrices
+from riemattn.nn.pooling import PooledNetwork
+from riemattn.preparation.matrices import Matrices, matrix_streams
 from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
-from riemattn.training.components import Components, components_of
 from riemattn.training.first_filters import (
     channel_whitening,
     design_filters,
 )
 
 MAX_MATRIX_SIZE = 256
-LOCKING_THRESHOLD = 4.0  # In standard deviations under the hypothesis of no locking.
+# In standard deviations. EEG that is locked to nothing passes it less than once in a hundred fits.
+LOCKING_THRESHOLD = 3.5
+RESIDUAL = 0.5
+FILTERS = 16
+FILTERS_WITH_MANY_TRIALS = 24
+# Narrow bands and short segments each need enough data to find their own weights.
+SECONDS_PER_CHANNEL_FOR_DETAIL = 5
+SHORT_KERNEL_SECONDS = 0.125
+LONG_KERNEL_SECONDS = 0.5  # It resolves 2 Hz.
+FEWEST_SEGMENTS = 3  # As in the papers.
+MOST_SEGMENTS = 6
+SHORTEST_SEGMENT_SECONDS = 0.65
+SHORTEST_SEGMENT_SAMPLES = 8
+WAVEFORM_STEP_SECONDS = 0.024  # It keeps an evoked response up to 20 Hz.
+LATENCY_JITTER_SECONDS = 0.008
+SHIFT_OF_POWER = 0.1  # A share of the trial.
+POOLED_SEGMENT_SECONDS = 0.5  # The shortest spindle, by the rules of sleep scoring.
+POOLED_FILTERS = 8  # Fewer than otherwise, as each trial has so many matrices.
 
 # Both papers' front end and training, free of our additions. Adam's weight decay is L2.
 PUBLISHED: dict[str, Any] = {
@@ -80,7 +100,18 @@ class CovarianceSettings:
         "auto",
         integer(1, 1000) | AUTO,
         'Consecutive pieces of a trial that attend to each other. "auto" is 3 if the trial allows, '
-        "and up to 6, of at least 0.65 s each, where the kernel is long by default.",
+        "and up to 6, of at least 0.65 s each, where the kernel is long by default. Under attention "
+        '``pooling`` the segments overlap by half, and "auto" makes them 0.5 s long.',
+    )
+    pooling: Auto[str | None] = setting(
+        "auto",
+        one_of("auto", "attention") | NONE,
+        'With "attention" the network weighs many short segments by what they hold, wherever they '
+        "lie, and takes trials of any length; this is our addition. With None a few long segments "
+        'attend to each other and stay side by side, as in the paper. "auto" is "attention" if the '
+        "training labels go with brief events, or if trials of 8 s or more show no response to a "
+        "cue. See :doc:`/events`.",
+        off=None,
     )
     split: str = setting(
         "time",
@@ -97,10 +128,11 @@ class CovarianceSettings:
         off="manifold",
     )
     residual: float = setting(
-        0.5,
+        RESIDUAL,
         real(0, 1, "[]"),
         "The weight that each segment's own value keeps beside the attention's mean. That mean is "
-        "nearly uniform, so without this the last layer cannot tell when something happened.",
+        "nearly uniform, so without this the last layer cannot tell when something happened. "
+        "Attention ``pooling`` has no use for it.",
         off=0.0,
     )
     front_end: bool = setting(
@@ -117,7 +149,7 @@ class CovarianceSettings:
         "auto",
         integer(2, MAX_MATRIX_SIZE) | AUTO,
         'Outputs of the temporal convolution, and so the size of the matrices. "auto" is 16, '
-        "or 24 from 1,000 trials on.",
+        "or 24 from 1,000 trials on, or 8 under attention ``pooling``.",
     )
     kernel_size: Auto[int] = setting(
         "auto",
@@ -213,6 +245,7 @@ class CovarianceRecipe(Recipe[Settings]):
                 stacklevel=2,
             )
         s.phase_locked = given_or(s.phase_locked, False)
+        s.pooling = given_or(s.pooling, None)
 
     def preparation(self) -> Signals | Matrices:
         """Scale the signals, or centre the matrices."""
@@ -229,21 +262,82 @@ class CovarianceRecipe(Recipe[Settings]):
                 f"With `front_end=False` the limit is {MAX_MATRIX_SIZE} channels; X has "
                 f"{n_channels}. Keep the front end, or pick channels."
             )
+        if is_auto(s.phase_locked) and s.pooling == "attention":
+            s.phase_locked = False
         if is_auto(s.phase_locked):
-            s.phase_locked = phase_locking(*self._sample(train)) > LOCKING_THRESHOLD
-        locked = s.phase_locked
-        s.n_filters = given_or(s.n_filters, 16 if len(train) < MANY_TRIALS else 24)
+            rows = self.sampled_rows(train.data, n_times)
+            folds = consecutive_folds(train.data)[rows]
+            s.phase_locked = phase_locking(*self._sample(train), folds) > LOCKING_THRESHOLD
+        hop = max(1, round(POOLED_SEGMENT_SECONDS * sfreq / 2))
+        if is_auto(s.pooling):
+            is_untouched = is_auto(s.n_segments) and s.residual == RESIDUAL
+            is_free = is_untouched and not self.at_odds_with_pooling()
+            s.pooling = "attention" if is_free and self._finds_events(train, hop) else None
+        if s.pooling:
+            s.n_segments = given_or(s.n_segments, max(1, n_times // hop - 1))
+            s.n_filters = given_or(s.n_filters, POOLED_FILTERS)
+            s.dropout = given_or(s.dropout, 0.0)  # Its last layer is small.
+            self._check_pooling()
+        n_filters = FILTERS if len(train) < MANY_TRIALS else FILTERS_WITH_MANY_TRIALS
+        s.n_filters = given_or(s.n_filters, n_filters)
         s.n_spatial_filters = given_or(s.n_spatial_filters, min(n_channels, s.n_filters))
-        # Narrow bands and short segments each need enough data to find their own weights.
-        is_coarse = locked or len(train) * n_times / sfreq / n_channels < 5
-        n_segments = 3 if is_coarse else min(6, max(3, int(n_times / sfreq / 0.65)))
-        s.n_segments = given_or(s.n_segments, max(1, min(n_segments, n_times // 8)))
-        seconds = 0.125 if is_coarse else 0.5
-        s.kernel_size = given_or(s.kernel_size, int(min(sfreq * seconds, n_times // 2)) | 1)
-        pool_size = min(n_times, max(1, round(0.024 * sfreq)))
-        s.pool_size = given_or(s.pool_size, pool_size if locked else None)
-        s.max_shift = given_or(s.max_shift, min(0.1, 0.008 * sfreq / n_times) if locked else 0.1)
-        s.dropout = given_or(s.dropout, 0.6 if locked else 0.3)
+        seconds_per_channel = len(train) * n_times / sfreq / n_channels
+        self._size_in_time(s.phase_locked or seconds_per_channel < SECONDS_PER_CHANNEL_FOR_DETAIL)
+        pool_size, max_shift, dropout = None, SHIFT_OF_POWER, 0.3
+        if s.phase_locked:
+            pool_size = min(n_times, max(1, round(WAVEFORM_STEP_SECONDS * sfreq)))
+            max_shift = min(max_shift, LATENCY_JITTER_SECONDS * sfreq / n_times)
+            dropout = 0.6  # The waveform adds so many inputs to the last layer.
+        s.pool_size = given_or(s.pool_size, pool_size)
+        s.max_shift = given_or(s.max_shift, max_shift)
+        s.dropout = given_or(s.dropout, dropout)
+
+    def at_odds_with_pooling(self) -> list[str]:
+        """Name the settings that ask for something which a network that pools does not have."""
+        s = self.settings
+        asks = {
+            "attention": s.attention != "manifold",
+            "split": s.split != "time",
+            "phase_locked": s.phase_locked is True,
+            "pool_size": s.pool_size not in ("auto", None),
+        }
+        return [name for name, is_asked in asks.items() if is_asked]
+
+    def _finds_events(self, train: Examples, hop: int) -> bool:
+        trials, design = self._sample(train)
+        # Whitened, as what all channels share would hide a focal event.
+        return calls_for_pooling(channel_whitening(trials) @ trials, design, hop)
+
+    def _check_pooling(self) -> None:
+        s, n_times = self.settings, self._timing[0]
+        if not self.layout.are_signals:
+            raise ValueError(
+                '`pooling`="attention" cuts signals into segments, and X holds bands or matrices. '
+                "Leave the transformers in front out."
+            )
+        if names := self.at_odds_with_pooling():
+            raise ValueError(
+                f'`pooling`="attention" replaces the layers that {names} refer to. Leave those '
+                "at their defaults, or set `pooling=None`."
+            )
+        if self.hop < 1 or given_or(s.kernel_size, 0) > n_times:
+            raise ValueError(
+                f"The trials are too short for `n_segments`={s.n_segments} or `kernel_size`: they "
+                f"have {n_times} samples. Lower those, or use longer trials."
+            )
+
+    def _size_in_time(self, is_coarse: bool) -> None:
+        """Choose the segments and the kernel."""
+        s, (n_times, sfreq) = self.settings, self._timing
+        n_segments, kernel_seconds = FEWEST_SEGMENTS, SHORT_KERNEL_SECONDS
+        if not is_coarse:
+            fitting = int(n_times / sfreq / SHORTEST_SEGMENT_SECONDS)
+            n_segments = min(MOST_SEGMENTS, max(FEWEST_SEGMENTS, fitting))
+            kernel_seconds = LONG_KERNEL_SECONDS
+        n_segments = max(1, min(n_segments, n_times // SHORTEST_SEGMENT_SAMPLES))
+        s.n_segments = given_or(s.n_segments, n_segments)
+        kernel_size = int(min(sfreq * kernel_seconds, n_times // 2))
+        s.kernel_size = given_or(s.kernel_size, kernel_size | 1)  # Odd, so that it has a centre.
 
     def downsampling(self, train: TrainingSet) -> int:
         """Keep the rate if the user has counted a size in samples."""
@@ -259,17 +353,20 @@ class CovarianceRecipe(Recipe[Settings]):
 
     def advice(self, n_trials: int) -> Advice:
         """Train longer on waveforms, and without smoothing."""
-        steps, smoothing = (500, 0.0) if self.settings.phase_locked else (200, 0.05)
+        steps, smoothing = (400, 0.0) if self.settings.phase_locked else (200, 0.05)
         return Advice(self.scaled_steps(steps, n_trials), smoothing)
 
-    def build_around(self, cls: type[CovarianceNetwork], preparation: Any) -> CovarianceNetwork:
-        """Make a network, with or without its front end."""
+    def build_around(self, cls: type[CovarianceNetwork], tokens: type, preparation: Any) -> Any:
+        """Make the paper's network, or one that pools its tokens; with or without the front end."""
         if isinstance(preparation, Matrices):
             n_matrices, size, _ = preparation.state.whitening.shape
             return self.build(
                 cls, size, None, n_filters=None, n_segments=n_matrices, pool_size=None
             )
         n_filters = self.settings.n_filters if self.settings.front_end else None
+        if self.settings.pooling:
+            own = {"tokens": self.with_settings(tokens, self.matrix_size), "hop": self.hop}
+            return self.build(PooledNetwork, self.layout.n_channels, n_filters=n_filters, **own)
         sizes = self.layout.n_channels, self._timing[0]
         cls = cls if self.settings.attention == "manifold" else EuclideanNetwork
         return self.build(cls, *sizes, n_filters=n_filters)
@@ -288,21 +385,34 @@ class CovarianceRecipe(Recipe[Settings]):
         if is_supervised:
             design_filters(front_end, trials, design, s.phase_locked, self.mixes_filters)
 
-    def components(self, network: Any, preparation: Any, train: Examples) -> Components | None:
-        """Describe the front end's filters, the most telling first."""
-        if not network.front_end:
-            return None
-        rate = self._timing[1] if self.layout.sfreq else 1 / self.settings.downsampling
-        evoked, gains = self.settings.phase_locked, preparation.state.gains
-        return components_of(network.front_end, *self._sample(train), evoked, gains, rate)
+    @property
+    def n_patterns(self) -> int:
+        """One for each filter."""
+        return self.matrix_size
 
     def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
         """Place matrices that were given by their index, as their times are unknown."""
+        if self.settings.pooling:
+            return times[self.segment_centres(len(received))], received, None
         if network.n_banks > 1:
             return np.arange(len(received)), received, "Bank of filters"
         if self.layout.are_signals:
             return super().locate_attention(network, layer, received, times)
         return np.arange(len(received)), received, "Band or segment"
+
+    @property
+    def shortest_trial(self) -> int | None:
+        """One segment, if the network pools them."""
+        return 2 * self.hop * self.settings.downsampling if self.settings.pooling else None
+
+    def segment_centres(self, n_segments: int) -> NDArray:
+        """Place so many pooled segments (n_segments,), in samples of the user's trials."""
+        return self.hop * self.settings.downsampling * np.arange(1, n_segments + 1)
+
+    @property
+    def hop(self) -> int:
+        """The network's samples from one pooled segment to the next, which is half a segment."""
+        return self._timing[0] // (self.settings.n_segments + 1)
 
     @property
     def _timing(self) -> tuple[int, float]:
@@ -316,8 +426,3 @@ class CovarianceRecipe(Recipe[Settings]):
         pieces = np.array_split(rows, len(rows) // 32 + 1)
         trials = torch.cat([train.X.batch(piece)["trials"].cpu() for piece in pieces])
         return trials, torch.from_numpy(self.task.design(train.y[rows]))
-
-
-def matrix_streams(inputs: Any, rows: NDArray) -> list[Stream]:
-    """Give the tangent vectors of some rows of what ``Matrices`` has prepared."""
-    return [Stream(plain_tangent_vectors(inputs.batch(rows)["trials"].cpu()))]

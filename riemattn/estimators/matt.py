@@ -14,8 +14,8 @@ from riemattn.estimators.covariance import (
 )
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import AUTO, BOOLEAN, integer, real
-from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
-from riemattn.nn.matt import MAtt
+from riemattn.inputs.settings import Auto, given_or, has_settings, is_auto, new_default, setting
+from riemattn.nn.matt import CovarianceTokens, MAtt
 
 
 @has_settings
@@ -54,6 +54,12 @@ class MAttRecipe(CovarianceRecipe[MAttSettings]):
         for dataset, size in {"bcic-iv-2a": 18, "mamem-ii": 12, "bci-ern": 8}.items()
     }
 
+    def at_odds_with_pooling(self) -> list[str]:
+        """Add the size of queries, keys and values."""
+        is_sized = not is_auto(self.settings.n_components)
+        is_reduced = is_sized and self.settings.n_components != self.matrix_size
+        return super().at_odds_with_pooling() + ["n_components"] * is_reduced
+
     def network(self, preparation: Any) -> nn.Module:
         """Make the network, whose maps are square by default."""
         s, size = self.settings, self.matrix_size
@@ -65,7 +71,7 @@ class MAttRecipe(CovarianceRecipe[MAttSettings]):
             )
             warnings.warn(message, stacklevel=2)
             s.n_components = size
-        return self.build_around(MAtt, preparation)
+        return self.build_around(MAtt, CovarianceTokens, preparation)
 
 
 @has_settings

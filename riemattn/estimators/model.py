@@ -2,26 +2,30 @@
 
 import copy
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from riemattn.classical.ensemble import FAMILIES
+from riemattn.classical.patterns import Components, components_of
 from riemattn.classical.share import prior_share
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.cleaning.quality import training_credit, warn_of_quality
 from riemattn.estimators.classical_path import ClassicalPath, StreamsOf
+from riemattn.estimators.provenance import Provenance
 from riemattn.estimators.recipe import Recipe
 from riemattn.inputs.experience import Experience
-from riemattn.inputs.settings import given_or
+from riemattn.inputs.settings import is_auto
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Lazy, Preparation
 from riemattn.saving.record import Record
 from riemattn.training.batches import Examples
-from riemattn.training.components import Components
+
+PATTERN_TRIALS = 512
 
 
 @dataclass(frozen=True)
@@ -36,16 +40,19 @@ class Model:
         The two steps from trials to the network's inputs.
     experience : Experience
         The running totals of training.
+    provenance : Provenance
+        What is to be reported of it.
     path : ClassicalPath or None
         The classical decoders, unless their share is zero.
     components : Components or None
-        The spatial filters of a network that has any.
+        The sources that the decision follows, unless the model was fitted on matrices.
     """
 
     recipe: Recipe
     cleaner: Cleaner
     preparation: Preparation
     experience: Experience
+    provenance: Provenance
     path: ClassicalPath | None = None
     components: Components | None = None
 
@@ -70,14 +77,15 @@ class Model:
         inputs = preparation.fit_transform(train.trials, design, device)
         examples = Examples.of(inputs, train, task, device)
         recipe.refine(preparation, examples)
-        model = cls(recipe, cleaner, preparation, experience)
-        sizes = len(train), recipe.layout.n_channels, len(task.names)
-        if given_or(settings.linear_share, prior_share(*sizes, power_weight=1)):
+        model = cls(recipe, cleaner, preparation, experience, Provenance.of_first_call(len(train)))
+        if settings.linear_share != 0:
             scaling, streams_of = recipe.scaling(train), model.streams_of(inputs)
-            path, _ = ClassicalPath.learn(scaling, train, streams_of, task, FAMILIES)
-            share = prior_share(*sizes, path.ensemble.weights["power"])
+            path, held_out = ClassicalPath.learn(scaling, train, streams_of, task, recipe.families)
             model = replace(model, path=path)
-        settings.linear_share = given_or(settings.linear_share, share if model.path else 0.0)
+            if is_auto(settings.linear_share):
+                sizes = len(train), recipe.layout.n_channels, len(task.names)
+                settings.linear_share = prior_share(*sizes, path.ensemble.weights.get("power", 0))
+                examples.held_out = held_out
         model._attach_path(inputs, train.trials)
         return model, examples
 
@@ -93,9 +101,17 @@ class Model:
             cleaned, self.streams_of(inputs), task, self.experience
         )
         experience = self.experience.after(train, task)
-        model = replace(self, cleaner=cleaner, experience=experience, path=path)
+        n_new = int(self.experience.is_new(train, task).sum())
+        provenance = self.provenance.plus(n_trials=n_new, n_calls=1)
+        model = replace(
+            self, cleaner=cleaner, experience=experience, provenance=provenance, path=path
+        )
         model._attach_path(inputs, cleaned.trials)
         return model, Examples.of(inputs, cleaned, task, device)
+
+    def noting(self, **facts: Any) -> Self:
+        """Set some fields of the provenance."""
+        return replace(self, provenance=replace(self.provenance, **facts))
 
     def clean(self, trials: Trials) -> Trials:
         """Clean trials for prediction, and warn of what the user should know."""
@@ -121,13 +137,57 @@ class Model:
     def outputs_of_signals(self, infer: Any, signals: Tensor, trust: Tensor | None) -> Tensor:
         """Decode cleaned float64 trials in torch alone, if the preparation is differentiable.
 
-        ``infer`` maps the network's arguments to its outputs.
+        ``infer`` maps the network's arguments to its outputs, or is None without a network.
         """
-        outputs = infer(self.preparation.from_signals(signals, trust))
+        outputs = infer and infer(self.preparation.from_signals(signals, trust))
+        classical = None
         if self.path and self.path.scaling:
-            classical = self.path.ensemble.outputs(self.path.scaling.views(signals))
-            outputs = self.recipe.mix(outputs, classical)
-        return outputs
+            classical = self.path.outputs_of_signals(signals, self.recipe.layout.n_times)
+        return self.recipe.mix(outputs, classical)
+
+    def attributes(self) -> dict[str, Any]:
+        """Give what an estimator shows of these parts, by scikit-learn's convention."""
+        layout = self.recipe.layout
+        shown = {
+            "recipe_": self.recipe,
+            "layout_": layout,
+            "task_": self.recipe.task,
+            "cleaner_": self.cleaner,
+            "preparation_": self.preparation,
+            "n_features_in_": layout.shape[0],
+            "sfreq_": layout.sfreq,
+            "ch_names_": layout.ch_names,
+            "n_channels_": layout.n_channels,
+            "n_times_": layout.n_times,
+            "mean_design_": self.experience.plain_mean,
+            "decoder_weights_": dict(self.path.ensemble.weights) if self.path else {},
+            "decoder_scores_": dict(self.path.ensemble.scores) if self.path else {},
+        }
+        components = self.components._asdict() if self.components else {}
+        return shown | {
+            f"{name}_": value for name, value in components.items() if value is not None
+        }
+
+    @torch.no_grad()
+    def with_components(self, examples: Examples, infer: Any) -> Self:
+        """Find the sources that the whole decision follows, from a sample of the training trials.
+
+        ``infer`` maps the network's arguments to its outputs, or is None without a network.
+        """
+        recipe, data = self.recipe, examples.data
+        rows = recipe.sampled_rows(data, recipe.layout.n_times, most=PATTERN_TRIALS)
+        outputs = []
+        for part in np.array_split(rows, math.ceil(len(rows) / 64)):
+            classical = self.path and self.path.ensemble.outputs(
+                self.path.views(data.trials, self.streams_of(examples.X), part)
+            )
+            outputs.append(recipe.mix(infer and infer(examples.X.batch(part)), classical).cpu())
+        decisions = recipe.task.comparable(torch.cat(outputs))
+        gains = self.path.scaling.gains if self.path and self.path.scaling else None
+        found = components_of(
+            data.trials.select(rows), decisions, recipe.layout, recipe.n_patterns, gains
+        )
+        return replace(self, components=found)
 
     def saved(self) -> dict[str, Any]:
         """Give the fields of a ``Record`` that come from these parts."""
@@ -139,6 +199,7 @@ class Model:
             "statistics": vars(self.preparation.state),
             "cleaning": self.cleaner.saved(),
             "experience": vars(self.experience),
+            "provenance": vars(self.provenance),
             "classical": self.path and self.path.saved(),
             "components": self.components and self.components._asdict(),
         }
@@ -153,6 +214,7 @@ class Model:
             recipe.cleaner().restore(record.cleaning, recipe.layout),
             preparation,
             Experience(**record.experience),
+            Provenance(**record.provenance),
             ClassicalPath.restored(record.classical) if record.classical else None,
             Components(**record.components) if record.components else None,
         )
@@ -161,7 +223,9 @@ class Model:
         if self.path:
             # A copy, lest the inputs refer to themselves and so outlive the call.
             streams_of = self.streams_of(copy.copy(inputs))
-            inputs.classical = Lazy(self.path.outputs, cleaned, streams_of)
+            inputs.classical = Lazy(
+                self.path.outputs, cleaned, streams_of, self.recipe.layout.n_times
+            )
 
 
 def _cleaned(cleaner: Cleaner, data: TrainingSet) -> TrainingSet:

@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
@@ -12,13 +12,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from riemattn.classical.ensemble import FAMILIES
 from riemattn.classical.ridge import Stream
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.classical_path import Scaling
 from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.axes import are_matrices, warn_of_swapped_axes
 from riemattn.inputs.labels import with_labels
-from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
+from riemattn.inputs.layout import ASSUMED_SFREQ, MIN_TIMES, Layout, require_samples
 from riemattn.inputs.reading import TRIALS, read_trials
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.settings import settings_of, switched_off
@@ -28,15 +29,15 @@ from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, consecutive
 from riemattn.preparation.downsampling import LOWEST_RATE, useful_factor
 from riemattn.training.batches import Examples
-from riemattn.training.components import Components
 
-ASSUMED_SFREQ = 128.0
 # What rules and first weights are computed from, at most.
 SAMPLED_VALUES = 2**22 + 2**20
 SAMPLED_TRIALS = 2048
+# With fewer trials, or a smaller share of the answer, longer training did not raise the score.
 FULL_TRAINING_TRIALS = 300
-MANY_TRIALS = 1000
-LEAST_TRAINING = 0.1
+FULL_TRAINING_SHARE = 0.8
+LEAST_TRAINING = 0.1  # As a share of the full training.
+MANY_TRIALS = 1000  # From here on a network gains from more filters and more steps.
 
 
 class CommonSettings:
@@ -98,7 +99,7 @@ class Recipe(ABC, Generic[Settings]):
             require_samples(trials.shape[2], MIN_TIMES, "any model")
             warn_of_swapped_axes(trials)
         layout = Layout.of(trials, settings["sfreq"], as_matrices)
-        layout.warn_of_other_rate(settings["expected_sfreq"])
+        layout.warn_of_other_rate(settings.get("expected_sfreq"))
         return layout
 
     @classmethod
@@ -122,10 +123,19 @@ class Recipe(ABC, Generic[Settings]):
         """The sampling rate, for a model that cannot do without."""
         return self.layout.required_sfreq(self.name)
 
-    def read(self, X: Any) -> Trials:
+    @property
+    def shortest_trial(self) -> int | None:
+        """The samples that a model needs which predicts trials of any length; else None."""
+        return None
+
+    def read(self, X: Any, to_predict: bool = False) -> Trials:
         """Check that X is like the training trials, and view it as this model reads it."""
         can_repair = self.common.repair_channels and self.layout.are_signals
-        return read_trials(X, self.layout, zero_bads=can_repair)
+        shortest = self.shortest_trial if to_predict else None
+        trials = read_trials(X, self.layout, zero_bads=can_repair, any_length=bool(shortest))
+        if shortest:
+            require_samples(trials.shape[2], min(shortest, self.layout.n_times), "one segment")
+        return trials
 
     def read_labelled(self, X: Any, y: Any, weights: Any = None, groups: Any = None) -> TrainingSet:
         """Read the arguments of a warm fit."""
@@ -170,6 +180,11 @@ class Recipe(ABC, Generic[Settings]):
     def refine(self, preparation: Any, train: Examples) -> None:
         """Choose the remaining settings, from the prepared training trials."""
 
+    @property
+    def families(self) -> Collection[str]:
+        """The classical decoders to try."""
+        return FAMILIES
+
     def scaling(self, train: TrainingSet) -> Scaling | None:
         """Say how the classical decoders read the signals, or with None that they do not."""
         if not self.layout.are_signals:
@@ -187,10 +202,10 @@ class Recipe(ABC, Generic[Settings]):
         trials = torch.from_numpy(standardise(some.trials.read(), channel_gains(some.trials)))
         return useful_factor(trials.float(), torch.from_numpy(self.task.design(some.y)), sfreq)
 
-    def sampled_rows(self, train: TrainingSet, n_times: int) -> NDArray:
+    def sampled_rows(self, train: TrainingSet, n_times: int, most: int = SAMPLED_TRIALS) -> NDArray:
         """Draw as many training trials of some length as a rule or a start can afford to read."""
         affordable = max(32, SAMPLED_VALUES // (self.layout.n_channels * n_times))
-        return train.sample(min(affordable, SAMPLED_TRIALS), self.seed)
+        return train.sample(min(affordable, most), self.seed)
 
     def streams(self, preparation: Any, inputs: Any, rows: NDArray) -> list[Stream]:
         """Give the classical decoders further features, on the CPU, from some of the inputs."""
@@ -201,9 +216,11 @@ class Recipe(ABC, Generic[Settings]):
         return Advice()
 
     def scaled_steps(self, steps: int, n_trials: int) -> int:
-        """Train less where the classical decoders do most of the work, and more on many trials."""
-        if self.common.linear_share and n_trials < FULL_TRAINING_TRIALS:
-            return round(steps * max(LEAST_TRAINING, n_trials / FULL_TRAINING_TRIALS))
+        """Train less where the classical decoders give most of the answer, and more on many trials."""
+        if self.common.linear_share:
+            by_trials = n_trials / FULL_TRAINING_TRIALS
+            by_share = (1 - self.common.linear_share) / FULL_TRAINING_SHARE
+            steps = round(steps * np.clip(min(1, by_trials) * by_share, LEAST_TRAINING, 1))
         return round(steps * max(1, n_trials / MANY_TRIALS) ** 0.5)
 
     @abstractmethod
@@ -213,16 +230,19 @@ class Recipe(ABC, Generic[Settings]):
     def start(self, network: Any, train: Examples) -> None:
         """Set a new network's first weights from the training examples."""
 
-    def components(self, network: Any, preparation: Any, train: Examples) -> Components | None:
-        """Describe the spatial filters of a network that has just been trained, if it has any."""
-        return None
+    @property
+    def n_patterns(self) -> int:
+        """How many components ``patterns_`` has at most."""
+        return 8
 
     def outputs(self, net: Any, inputs: Inputs, batch_size: int) -> Iterator[Tensor]:
         """Run a fitted estimator's network on inputs, batch by batch."""
         return (net.infer(inputs.batch(rows)) for rows in consecutive(len(inputs), batch_size))
 
-    def mix(self, outputs: Tensor, classical: Tensor) -> Tensor:
-        """Join the outputs (n_trials, n_outputs) of the network and of the classical decoders."""
+    def mix(self, outputs: Any, classical: Any) -> Tensor:
+        """Join the outputs (n_trials, n_outputs) of the network and the decoders; either may be None."""
+        if outputs is None or classical is None:
+            return classical if outputs is None else outputs
         return outputs.float().lerp(classical.to(outputs.device), self.common.linear_share)
 
     def locate_attention(

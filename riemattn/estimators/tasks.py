@@ -9,8 +9,9 @@ from skorch import NeuralNetClassifier, NeuralNetRegressor
 from skorch.callbacks import EpochScoring
 
 from riemattn.estimators.base import Estimator
+from riemattn.inputs import shared_settings
 from riemattn.inputs.labels import are_event_codes
-from riemattn.inputs.rules import AUTO, CALLABLE, FRACTION, NONE, instance, one_of
+from riemattn.inputs.rules import AUTO, CALLABLE, FRACTION
 from riemattn.inputs.settings import Auto, has_settings, setting
 from riemattn.inputs.tasks import Classes, Targets
 from riemattn.inputs.training_set import TrainingSet
@@ -20,12 +21,7 @@ from riemattn.inputs.training_set import TrainingSet
 class Classifier(Estimator, NeuralNetClassifier):
     """Turns logits into probabilities and labels."""
 
-    class_weight: dict | str | None = setting(
-        None,
-        instance("dict", dict) | one_of("balanced") | NONE,
-        'The weight of each label in the loss. "balanced" gives every class the same total.',
-        "training",
-    )
+    class_weight: dict | str | None = shared_settings.CLASS_WEIGHT
     label_smoothing: Auto[float] = setting(
         "auto",
         FRACTION | AUTO,

@@ -1,13 +1,20 @@
 """Decode whole recordings, by pooling what any estimator of trials makes of their windows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn import config_context
-from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    MetaEstimatorMixin,
+    RegressorMixin,
+    clone,
+    is_classifier,
+)
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
@@ -15,6 +22,8 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.base import Estimator
+from riemattn.estimators.classical import ClassicalEstimator
+from riemattn.features.base import Transformer
 from riemattn.inputs import rules
 from riemattn.inputs.epochs import usable_channels
 from riemattn.inputs.layout import Layout
@@ -28,7 +37,7 @@ from riemattn.inputs.targets import read_labels
 from riemattn.inputs.tasks import Classes, Targets
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
-from riemattn.inputs.versioning import FORMAT_VERSION, check_format
+from riemattn.inputs.versioning import STAMP, unstamped
 
 COPIED_VALUES = 2**25  # The most that an estimator which needs an array is fitted on.
 PREDICTED_VALUES = 2**22
@@ -42,7 +51,9 @@ class TimeCourse(NamedTuple):
     trust: NDArray  # (n_windows,)
 
 
-class _Windowed(MetaEstimatorMixin, BaseEstimator):
+class Windowed(MetaEstimatorMixin, BaseEstimator):
+    """What the windowed classifier and regressor share."""
+
     _task: ClassVar[Any]
     __metadata_request__fit = {"groups": True}
 
@@ -55,6 +66,47 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
         sfreq: float | None = None,
     ) -> None:
         self.estimator, self.window, self.stride, self.sfreq = estimator, window, stride, sfreq
+
+    @classmethod
+    def from_fitted(
+        cls, estimator: Any, stride: float | None = None, *, sfreq: float | None = None
+    ) -> Self:
+        """Slide a model that was fitted on trials over recordings, with no further fit.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted estimator of this package, a pipeline that begins with one of its transformers,
+            or a search over either. It is used as it is, and its trials' length is the window.
+        stride : float, optional
+            Seconds from one window to the next; by default the window.
+        sfreq : float, optional
+            The sampling rate in Hz, if ``estimator`` does not know it.
+
+        Returns
+        -------
+        estimator
+            Ready for :meth:`predict_windows`.
+        """
+        (rules.POSITIVE | rules.NONE).check("stride", stride)
+        (rules.POSITIVE | rules.NONE).check("sfreq", sfreq)
+        check_is_fitted(estimator)
+        estimator = getattr(estimator, "best_estimator_", estimator)
+        if is_classifier(estimator) != cls._task.is_classification:
+            raise TypeError(
+                "A classifier slides in WindowedClassifier, and a regressor in WindowedRegressor."
+            )
+        layout = _layout_of(estimator)
+        rate = _the_rate([sfreq, layout.sfreq])
+        windowed = cls(estimator, layout.n_times / rate, stride, sfreq=sfreq)
+        windowed.estimator_ = estimator
+        windowed.sfreq_ = rate
+        windowed.ch_names_ = layout.ch_names
+        windowed.n_features_in_ = layout.n_channels
+        windowed.n_times_ = layout.n_times
+        windowed.stride_ = stride or windowed.window
+        windowed.judge_ = None
+        return windowed
 
     def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Fit a clone of ``estimator`` on the windows, each with the value of its recording.
@@ -103,13 +155,22 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         windows, outputs, trust = self._windows(list_recordings(X)), [], []
         for part in self._parts(windows):
-            outputs.append(self._outputs(part if self._reads_lazily else part.read()))
-            with torch_defaults():
-                trust.append(self._judge().clean(part)[1].trust.mean(1) ** 2)
+            outputs.append(self._outputs(self._as_input(part)))
+            trust.append(self._trust(part))
         times = (windows.starts + self.n_times_ / 2) / self.sfreq_
         joined = TimeCourse(times, np.concatenate(outputs), np.concatenate(trust))
-        edges = np.flatnonzero(np.diff(windows.owners)) + 1
-        return list(map(TimeCourse, *(np.split(each, edges) for each in joined)))
+        return list(map(TimeCourse, *map(windows.by_recording, joined)))
+
+    def over_windows(self, X: Any, read: Callable[[Any], NDArray]) -> list[tuple[NDArray, NDArray]]:
+        """Give each recording's first samples of its windows, and what a function reads in those.
+
+        :meta private:
+        """
+        check_is_fitted(self)
+        windows = self._windows(list_recordings(X))
+        found = np.concatenate([read(self._as_input(part)) for part in self._parts(windows)])
+        starts = windows.by_recording(windows.starts)
+        return list(zip(starts, windows.by_recording(found), strict=True))
 
     def _fit(self, sources: list[Any], y: NDArray, groups: NDArray) -> None:
         task, raws = self._task.of(y), list(filter(is_raw, sources))
@@ -142,17 +203,23 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
 
     @property
     def _reads_lazily(self) -> bool:
-        return isinstance(self.estimator_, Estimator)
+        return isinstance(self.estimator_, Estimator | ClassicalEstimator)
 
     @property
     def _repairs(self) -> bool:
         return self._reads_lazily and self.estimator_.repair_channels
 
-    def _judge(self) -> Cleaner:
-        if not self.judge_:
-            return self.estimator_.cleaner_
-        layout = Layout(self.n_features_in_, self.n_times_, self.ch_names_, self.sfreq_)
-        return _only_bursts().restore(self.judge_, layout)
+    def _as_input(self, windows: Trials) -> Any:
+        return windows if self._reads_lazily else windows.read()
+
+    @torch_defaults()
+    def _trust(self, windows: Trials) -> NDArray:
+        """Give the weight (n_windows,) of each window in its recording."""
+        judge = getattr(self.estimator_, "cleaner_", None)
+        if self.judge_:
+            layout = Layout(self.n_features_in_, self.n_times_, self.ch_names_, self.sfreq_)
+            judge = _only_bursts().restore(self.judge_, layout)
+        return judge.clean(windows)[1].trust.mean(1) ** 2 if judge else np.ones(len(windows))
 
     def _windows(self, sources: list[Any]) -> WindowArray:
         recordings, starts = [], []
@@ -204,11 +271,10 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
         return np.array([np.average(each.outputs, 0, each.trust + 1e-30) for each in courses])
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"format_version": FORMAT_VERSION}
+        return vars(self) | STAMP
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state.pop("format_version", None))
-        self.__dict__.update(state)
+        self.__dict__.update(unstamped(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -216,7 +282,7 @@ class _Windowed(MetaEstimatorMixin, BaseEstimator):
         return tags
 
 
-class WindowedClassifier(ClassifierMixin, _Windowed):
+class WindowedClassifier(ClassifierMixin, Windowed):
     """Give each recording one label, from the probabilities of its windows.
 
     A row of X is a whole recording, so cross-validation cannot put a recording's windows on both
@@ -279,7 +345,7 @@ class WindowedClassifier(ClassifierMixin, _Windowed):
         return (self.estimator_.predict(windows)[:, None] == self.classes_).astype(float)
 
 
-class WindowedRegressor(RegressorMixin, _Windowed):
+class WindowedRegressor(RegressorMixin, Windowed):
     """Give each recording one or several targets, as the mean over its windows by their trust.
 
     Parameters
@@ -310,6 +376,22 @@ class WindowedRegressor(RegressorMixin, _Windowed):
     def predict(self, X: Any) -> NDArray:
         """Give the targets (n_recordings[, n_targets]) of recordings like those in :meth:`fit`."""
         return self._pooled(X)
+
+
+def _layout_of(estimator: Any) -> Layout:
+    """Describe the trials that a fitted estimator or pipeline takes."""
+    first = estimator
+    while isinstance(first, Pipeline):
+        first = first[0]
+    if isinstance(first, Estimator | ClassicalEstimator) and first.layout_.are_signals:
+        return first.layout_
+    if isinstance(first, Transformer) and len(first.shape_) == 2:
+        n_channels, n_times = first.shape_
+        return Layout(n_channels, n_times, first.ch_names_, getattr(first, "sfreq_", None))
+    raise TypeError(
+        f"Cannot tell which signals this {type(first).__name__} was fitted on. Pass an estimator "
+        "of riemattn that was fitted on trials, or a pipeline that begins with `Cleaner()`."
+    )
 
 
 def _only_bursts() -> Cleaner:

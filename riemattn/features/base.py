@@ -16,7 +16,7 @@ from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import BANDED_TRIALS, MATRICES, check_finite, open_trials
 from riemattn.inputs.rules import Rule
 from riemattn.inputs.trials import Trials
-from riemattn.inputs.versioning import FORMAT_VERSION, check_format
+from riemattn.inputs.versioning import STAMP, unstamped
 
 
 class Transformer(TransformerMixin, BaseEstimator):
@@ -61,11 +61,10 @@ class Transformer(TransformerMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"format_version": FORMAT_VERSION}
+        return vars(self) | STAMP
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state.get("format_version"))
-        self.__dict__.update({name: v for name, v in state.items() if name != "format_version"})
+        self.__dict__.update(unstamped(state))
 
     @property
     def _takes_matrices(self) -> bool:

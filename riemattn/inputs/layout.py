@@ -8,6 +8,7 @@ from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.trials import Trials
 
 MIN_TIMES = 4
+ASSUMED_SFREQ = 128.0  # By the models that can do without a sampling rate.
 
 
 class Layout(NamedTuple):

@@ -27,7 +27,11 @@ MATRICES = {3: "(trials, n, n)", 4: "(trials, bands, n, n)"}
 
 
 def read_trials(
-    X: Any, layout: Layout | None = None, shapes: dict[int, str] = TRIALS, zero_bads: bool = False
+    X: Any,
+    layout: Layout | None = None,
+    shapes: dict[int, str] = TRIALS,
+    zero_bads: bool = False,
+    any_length: bool = False,
 ) -> Trials:
     """Read and check an input, without copying an array.
 
@@ -41,6 +45,8 @@ def read_trials(
         The numbers of axes allowed, with their meaning.
     zero_bads : bool, default=False
         Whether channels of the layout that Epochs mark as bad read zero, for a model that repairs.
+    any_length : bool, default=False
+        Whether the trials may be longer or shorter than those of the layout.
 
     Returns
     -------
@@ -56,7 +62,7 @@ def read_trials(
             # A model that was fitted on an array of the EEG does without a sequence's other channels.
             named = zip(trials.ch_names or [], trials.kinds, strict=True)
             trials = pick_channels(trials, [n for n, kind in named if kind not in SLEEP_KINDS])
-        layout.check(trials)
+        layout.check(trials, any_length)
     check_finite(trials)
     return trials
 

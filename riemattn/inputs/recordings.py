@@ -99,6 +99,10 @@ class WindowArray:
     def __len__(self) -> int:
         return len(self.starts)
 
+    def by_recording(self, values: NDArray) -> list[NDArray]:
+        """Split values (n_windows, ...) into those of each recording."""
+        return np.split(values, np.flatnonzero(np.diff(self.owners)) + 1)
+
     def __getitem__(self, rows: Any) -> NDArray:
         if np.ndim(rows) == 0:
             start = self.starts[rows]

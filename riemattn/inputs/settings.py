@@ -146,7 +146,9 @@ def _document(cls: type) -> str:
         default = getattr(each.default, "__name__", repr(each.default))
         lines.append(f"{name} : {each.rule.description}, default={default}")
         lines.append(textwrap.indent(textwrap.fill(each.doc, 84), "    "))
-    lines.append(
-        "**kwargs\n    skorch's nested settings, such as ``optimizer__eps``; see :doc:`/skorch`."
-    )
+    if hasattr(cls, "__post_init__"):
+        lines.append("**kwargs")
+        lines.append(
+            "    skorch's nested settings, such as ``optimizer__eps``; see :doc:`/skorch`."
+        )
     return "\n".join(lines)

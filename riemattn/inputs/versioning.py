@@ -2,7 +2,16 @@
 
 from typing import Any
 
+VERSION = "0.2.0"
 FORMAT_VERSION = 4
+# What every pickle holds beside its own state.
+STAMP = {"format_version": FORMAT_VERSION, "riemattn_version": VERSION}
+
+
+def unstamped(state: dict[str, Any]) -> dict[str, Any]:
+    """Check the format of a pickle's state, and give the rest of it."""
+    check_format(state.get("format_version"))
+    return {name: value for name, value in state.items() if name not in STAMP}
 
 
 def check_format(version: Any) -> None:

@@ -1,7 +1,17 @@
-"""What a fitted model responds to, attends to, and makes of a trial."""
+"""What a fitted model did, and what it responds to, attends to, and makes of a trial."""
 
 from riemattn.inspection.activations import attention_weights, embed
+from riemattn.inspection.description import describe
+from riemattn.inspection.events import attention_over_time
 from riemattn.inspection.quality import signal_quality
 from riemattn.inspection.saliency import saliency, saliency_spectrogram
 
-__all__ = ["attention_weights", "embed", "saliency", "saliency_spectrogram", "signal_quality"]
+__all__ = [
+    "attention_over_time",
+    "attention_weights",
+    "describe",
+    "embed",
+    "saliency",
+    "saliency_spectrogram",
+    "signal_quality",
+]

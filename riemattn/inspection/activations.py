@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from riemattn.estimators.base import Estimator
-from riemattn.inspection.unwrapping import unwrap_with
+from riemattn.inspection.unwrapping import unwrap_with, with_network
 from riemattn.nn.attention import AttentionMap
 from riemattn.preparation.base import Inputs
 
@@ -46,7 +46,7 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
     (120, 3, 3)
     """
     net, X = unwrap_with(estimator, X)
-    inputs = net.get_dataset(X).X
+    inputs = with_network(net).get_dataset(X).X
     layers = {
         name.removesuffix(".weights"): layer
         for name, layer in net.module_.named_modules()
@@ -60,7 +60,7 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
 def embed(estimator: Any, X: Any) -> NDArray:
     """Give the features in front of the network's last layer.
 
-    The ridge regression of ``linear_share`` bypasses them.
+    The classical decoders bypass them.
 
     Parameters
     ----------
@@ -88,7 +88,9 @@ def embed(estimator: Any, X: Any) -> NDArray:
     (120, 408)
     """
     net, X = unwrap_with(estimator, X)
-    return _inputs_of({"output": net.module_.output}, net, net.get_dataset(X).X)["output"]
+    return _inputs_of({"output": with_network(net).module_.output}, net, net.get_dataset(X).X)[
+        "output"
+    ]
 
 
 def _inputs_of(layers: dict[str, Any], net: Estimator, inputs: Inputs) -> dict[str, NDArray]:

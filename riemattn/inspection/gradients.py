@@ -15,13 +15,13 @@ from riemattn.preparation.base import consecutive, trust_of
 
 @torch_defaults()
 def mean_over_gradients(
-    net: Estimator, trials: Trials, shares: NDArray, summarise: Callable[[NDArray], NDArray]
+    net: Any, trials: Trials, shares: NDArray, summarise: Callable[[NDArray], NDArray]
 ) -> NDArray:
     """Average a summary of each output's input gradients.
 
     Parameters
     ----------
-    net : Estimator
+    net : estimator
         Fitted, with a preparation that is differentiable.
     trials : Trials, shape (n_trials, n_channels, n_times)
         The trials.
@@ -35,17 +35,20 @@ def mean_over_gradients(
     ndarray of shape (n_outputs, ...)
         The averages.
     """
-    net._follow_device()
+    infer = None
+    if isinstance(net, Estimator):
+        net._follow_device()
+        net.module_.eval()
+        infer = net.infer
     trust = trust_of(trials).get("trust")
     gains = net.preparation_.state.gains[:, None]
     amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
-    net.module_.eval()
     total: Any = 0
     for rows in consecutive(len(trials), 32):
         with torch.enable_grad():
             batch = torch.from_numpy(trials.read(rows)).requires_grad_()
             own_trust = None if trust is None else trust[rows]
-            outputs = net.model_.outputs_of_signals(net.infer, batch, own_trust)
+            outputs = net.model_.outputs_of_signals(infer, batch, own_trust)
             outputs = net.task_.comparable(outputs).sum(0)
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (

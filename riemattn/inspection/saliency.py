@@ -7,12 +7,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.signal import get_window
 
-from riemattn.estimators.base import Estimator
 from riemattn.inputs.rules import integer
 from riemattn.inputs.trials import Trials
 from riemattn.inspection.gradients import mean_over_gradients
 from riemattn.inspection.occlusion import Occluder
-from riemattn.inspection.unwrapping import unwrap_with
+from riemattn.inspection.unwrapping import Ours, unwrap_with
 
 OCCLUDED_BANDWIDTH = 4.0  # Hz
 HIGHEST_FREQUENCY = 64.0  # Hz
@@ -23,10 +22,10 @@ def saliency(
 ) -> NDArray:
     """Measure how much each output depends on each channel and sample.
 
-    For MAtt, CorAtt and BiMA this is the mean absolute gradient of the output by the input, in
-    units of each channel's typical amplitude. For the fusion model and SPDTransNet it is the mean
-    absolute change of the output when a channel's interval is replaced by that of another trial,
-    which costs ``n_channels * n_intervals`` predictions.
+    For MAtt, CorAtt, BiMA and the classical estimators this is the mean absolute gradient of the
+    output by the input, in units of each channel's typical amplitude. For the fusion model and
+    SPDTransNet it is the mean absolute change of the output when a channel's interval is replaced
+    by that of another trial, which costs ``n_channels * n_intervals`` predictions.
 
     Parameters
     ----------
@@ -39,7 +38,7 @@ def saliency(
         A classifier's labels, to average each class over its own trials. Without, every class is
         averaged over all, and two classes get the same map.
     occlude : bool, default=False
-        Whether to occlude for the other three models too. This locates a change of power in time,
+        Whether to occlude for the other models too. This locates a change of power in time,
         which the gradient of MAtt and CorAtt does not, as their attention mixes all segments.
     n_intervals : int, default=8
         Equal parts of the trial to occlude.
@@ -132,7 +131,7 @@ def saliency_spectrogram(
     return occluder.effects(changes), (bands + 0.5) * OCCLUDED_BANDWIDTH
 
 
-def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, Trials, NDArray]:
+def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Ours, Trials, NDArray]:
     """Give the estimator, the trials, and their weights (n_trials, n_outputs) in the averages."""
     integer(1).check("n_intervals", n_intervals)
     net, X = unwrap_with(estimator, X)

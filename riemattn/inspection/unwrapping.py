@@ -1,4 +1,4 @@
-"""Find the network's estimator inside a search, a pipeline or a calibration."""
+"""Find our estimator inside a search, a pipeline or a calibration."""
 
 from typing import Any
 
@@ -8,6 +8,9 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from riemattn.estimators.base import Estimator
+from riemattn.estimators.classical import ClassicalEstimator
+
+Ours = Estimator | ClassicalEstimator
 
 
 def unwrap(estimator: Any, also: Any = ()) -> tuple[Any, list[Any]]:
@@ -30,7 +33,7 @@ def unwrap(estimator: Any, also: Any = ()) -> tuple[Any, list[Any]]:
         return unwrap(estimator.best_estimator_, also)
     if hasattr(estimator, "fit"):
         check_is_fitted(estimator)
-    if isinstance(estimator, also):
+    if isinstance(estimator, (ClassicalEstimator, also)):
         return estimator, []
     if isinstance(estimator, CalibratedClassifierCV):
         return unwrap(estimator.calibrated_classifiers_[0].estimator, also)
@@ -48,7 +51,7 @@ def unwrap_with(estimator: Any, X: Any, also: Any = ()) -> tuple[Any, Any]:
     return net, X
 
 
-def bare(estimator: Any, purpose: str) -> Estimator:
+def bare(estimator: Any, purpose: str) -> Ours:
     """Return the estimator of ours whose outputs are those of ``estimator``, for the same input."""
     while hasattr(estimator, "best_estimator_") or (
         isinstance(estimator, Pipeline) and len(estimator) == 1
@@ -60,3 +63,13 @@ def bare(estimator: Any, purpose: str) -> Estimator:
             "estimator itself, and apply the other steps yourself."
         )
     return net
+
+
+def with_network(estimator: Ours) -> Estimator:
+    """Refuse an estimator that has no network to look into."""
+    if not isinstance(estimator, Estimator):
+        raise TypeError(
+            f"A {type(estimator).__name__} has no network. See its `decoder_weights_` and "
+            "`patterns_`, or use `saliency`."
+        )
+    return estimator

@@ -69,10 +69,8 @@ class CorAtt(CovarianceNetwork):
         residual: float = 0.0,
         **layers: Any,
     ) -> None:
-        if (size := n_filters or n_channels) < 2:
-            raise ValueError(
-                "One channel has no correlations. Keep `front_end`, with two filters or more."
-            )
+        size = n_filters or n_channels
+        _require_correlations(size)
         if unknown := {geometry, tangent_map or geometry} - set(CORRELATION_GEOMETRIES):
             raise ValueError(f'`geometry` and `tangent_map` must be "olm" or "lsm"; got {unknown}.')
         super().__init__(
@@ -119,3 +117,30 @@ class CorrelationAttention(nn.Module):
         """Mix logarithms (n_trials, n_segments, size, size), keeping their shape."""
         project = CORRELATION_GEOMETRIES[self.geometry].project
         return self.attention(*project(congruence(points, self.maps().mT)), trust)
+
+
+class CorrelationTokens(nn.Module):
+    """CorAtt's tokens alone: the logarithms of correlation matrices of some ``size``, as vectors.
+
+    The other arguments are those of :class:`CorAtt`.
+    """
+
+    def __init__(self, size: int, geometry: str, shrinkage: float) -> None:
+        super().__init__()
+        _require_correlations(size)
+        self.n_features = size * (size - 1) // 2
+        self.geometry = geometry
+        self.shrinkage = shrinkage
+
+    def forward(self, covariances: Tensor) -> Tensor:
+        """Map (n_trials, n_segments, size, size) to (n_trials, n_segments, n_features)."""
+        correlations = to_correlation(covariances, self.shrinkage, SILENT_VARIANCE)
+        logs = CORRELATION_GEOMETRIES[self.geometry].log(correlations)
+        return upper_triangle(logs, diagonal=False)
+
+
+def _require_correlations(size: int) -> None:
+    if size < 2:
+        raise ValueError(
+            "One channel has no correlations. Keep `front_end`, with two filters or more."
+        )

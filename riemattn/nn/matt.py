@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from riemattn.geometry.covariance import normalise_trace
 from riemattn.geometry.flat import congruence, identity_like, upper_triangle
@@ -15,6 +15,8 @@ from riemattn.nn.orthogonal import Stiefel
 from riemattn.nn.stochastic import RandomGain
 
 EIGENVALUE_FLOOR = 1e-4
+# A short segment gives far noisier estimates off the diagonal, and there are many more of them.
+OFF_DIAGONAL_WEIGHT = 0.1
 
 
 class MAtt(CovarianceNetwork):
@@ -115,3 +117,24 @@ class MAtt(CovarianceNetwork):
         if not len(at_risk):
             return logs
         return logs.index_copy(0, at_risk, floor_eigenvalues(logs[at_risk], floor))
+
+
+class CovarianceTokens(nn.Module):
+    """MAtt's tokens alone: the logarithms of covariance matrices of some ``size``, as vectors.
+
+    The other arguments are those of :class:`MAtt`.
+    """
+
+    def __init__(self, size: int, ridge: float, normalize_trace: bool, gain_jitter: float) -> None:
+        super().__init__()
+        self.n_features = size * (size + 1) // 2
+        self.ridge = ridge
+        self.normalize_trace = normalize_trace
+        self.gain = RandomGain(gain_jitter)
+
+    def forward(self, covariances: Tensor) -> Tensor:
+        """Map (n_trials, n_segments, size, size) to (n_trials, n_segments, n_features)."""
+        scale = normalise_trace if self.normalize_trace else self.gain
+        identity = identity_like(covariances)
+        logs, _ = apply_spectral(scale(covariances) + self.ridge * identity, LOG, self.ridge)
+        return upper_triangle(logs * identity.clamp_min(OFF_DIAGONAL_WEIGHT))

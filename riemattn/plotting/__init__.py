@@ -1,5 +1,6 @@
 """Figures of a fitted model. Each function takes ``axes`` and returns the figure."""
 
+from riemattn.plotting.events import plot_attention_over_time
 from riemattn.plotting.hypnogram import plot_hypnogram
 from riemattn.plotting.network import plot_attention, plot_embedding, plot_learning_curves
 from riemattn.plotting.patterns import plot_patterns
@@ -7,6 +8,7 @@ from riemattn.plotting.saliency import plot_saliency, plot_scalp_maps, plot_spec
 
 __all__ = [
     "plot_attention",
+    "plot_attention_over_time",
     "plot_embedding",
     "plot_hypnogram",
     "plot_learning_curves",

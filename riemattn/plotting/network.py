@@ -9,7 +9,7 @@ from sklearn.decomposition import PCA
 
 from riemattn.inputs.rules import one_of
 from riemattn.inspection import attention_weights, embed
-from riemattn.inspection.unwrapping import unwrap, unwrap_with
+from riemattn.inspection.unwrapping import unwrap, unwrap_with, with_network
 from riemattn.plotting.canvas import panels, sample_times
 
 
@@ -52,7 +52,8 @@ def plot_attention(estimator: Any, X: Any, *, layer: str | None = None, axes: An
     layer = next(iter(weights)) if layer is None else layer
     one_of(*weights).check("layer", layer)
     received = weights[layer].reshape(-1, weights[layer].shape[-1]).mean(0)
-    times, time_label = sample_times(net, X)
+    n_times = net.read_trials(trials).shape[2] if net.recipe_.shortest_trial else net.n_times_
+    times, time_label = sample_times(net, X, n_times)
     places, received, label = net.recipe_.locate_attention(net.module_, layer, received, times)
     figure, (panel,) = panels(axes, 1, (4.5, 3))
     spacing = np.diff(places).min() if len(places) > 1 and not isinstance(places[0], str) else 1
@@ -149,7 +150,7 @@ def plot_learning_curves(estimator: Any, *, axes: Any = None) -> Figure:
     >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
     >>> figure = plotting.plot_learning_curves(model)
     """
-    history = unwrap(estimator)[0].history
+    history = with_network(unwrap(estimator)[0]).history
     if not history:
         raise ValueError("The estimator has no history. Train it, or load one with `f_history`.")
     figure, (panel,) = panels(axes, 1, (4.5, 3))

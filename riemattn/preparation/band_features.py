@@ -24,7 +24,7 @@ from riemattn.preparation.base import Inputs, Preparation, TensorInputs, trust_o
 FEATURE_SIZE = 0.1  # Of the weighted features. Small inputs keep the network near linear at first.
 SAMPLED_VALUES = 2**20
 TRIALS_PER_CHUNK = 64
-MAX_AUTO_FEATURES = 2**15
+MAX_AUTO_FEATURES = 2**13
 MAX_COVARIANCE_BYTES = 2**33
 T = TypeVar("T")
 

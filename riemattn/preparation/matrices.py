@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from riemattn.classical.ridge import Stream
 from riemattn.features.covariances import per_band, sample_covariances
 from riemattn.features.recenter import Recenter
 from riemattn.inputs.amplitude import CLIP, warn_of_ratio
 from riemattn.inputs.trials import Trials
+from riemattn.nn.covariance_network import plain_tangent_vectors
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs
 
 SAMPLED_VALUES = 2**23
@@ -57,3 +59,8 @@ class Matrices(Preparation[MatrixState]):
         warn_of_ratio(np.sqrt(power.clip(0)))
         matrices /= (power / CLIP**2).clip(1)[..., None, None]  # So that float32 can hold them.
         return TensorInputs({"trials": torch.from_numpy(matrices).float()}, device)
+
+
+def matrix_streams(inputs: Inputs, rows: NDArray) -> list[Stream]:
+    """Give the tangent vectors of some rows of what ``Matrices`` has prepared."""
+    return [Stream(plain_tangent_vectors(inputs.batch(rows)["trials"].cpu()))]

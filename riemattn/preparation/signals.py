@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from numpy.typing import NDArray
@@ -54,15 +55,24 @@ class StandardisedTrials(Inputs):
     """Trials of unit amplitude, held on the device if they fit and else read for each batch."""
 
     def __init__(self, preparation: Signals, trials: Trials, device: torch.device) -> None:
-        self.preparation, self.trials, self.held = preparation, trials, None
+        self.preparation = preparation
+        self.trials = trials
+        self.device = device
         self.others = TensorInputs(trust_of(trials) if preparation.with_trust else {}, device)
-        shape = (*trials.shape[:2], -(-trials.shape[2] // preparation.downsampling))
+
+    @cached_property
+    def held(self) -> Tensor | None:
+        """All the trials (n_trials, n_channels, n_times), or None if they do not fit."""
+        n_trials, n_channels, n_times = self.trials.shape
+        shape = (n_trials, n_channels, math.ceil(n_times / self.preparation.downsampling))
         # Treating dirty trials again in every pass costs more than the network does.
-        allowance = 4 if trials.is_slow and device.type == "cpu" else 1
-        if has_room(device, 4 * math.prod(shape) // allowance):
-            self.held = torch.empty(shape, dtype=torch.float32, device=device)
-            for span in trials.spans():
-                self.held[span] = self._read(span)
+        allowance = 4 if self.trials.is_slow and self.device.type == "cpu" else 1
+        if not has_room(self.device, 4 * math.prod(shape) // allowance):
+            return None
+        held = torch.empty(shape, dtype=torch.float32, device=self.device)
+        for span in self.trials.spans():
+            held[span] = self._read(span)
+        return held
 
     def __len__(self) -> int:
         return len(self.trials)

@@ -26,7 +26,7 @@ def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
         alone = [name for name, v in record["requested"].items() if v == former.get(name, "auto")]
         record = record | {"defaults": alone}
     if version < 4:
-        record = _with_path_beside_network(record)
+        record = _with_path_beside_network(record) | {"riemattn_version": "0.1.0"}
     return record
 
 

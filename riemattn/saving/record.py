@@ -6,25 +6,29 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from riemattn.inputs.versioning import STAMP, VERSION
 
-@dataclass
+
+@dataclass(kw_only=True)
 class Record:
     """All that is saved of a fitted model. The dictionaries hold the fields of its parts."""
 
     estimator: str
     requested: dict[str, Any]  # The settings as given,
-    defaults: list[str]  # those of them that were left alone,
+    defaults: list[str] = field(default_factory=list)  # those of them that were left alone,
     settings: dict[str, Any]  # and what "auto" became.
     layout: dict[str, Any]
     coding: dict[str, Any]  # The task.
     statistics: dict[str, Any]  # The preparation's state.
     seed: int
-    weights: dict[str, Tensor]
-    best: dict[str, Any] | None
+    weights: dict[str, Tensor] = field(default_factory=dict)  # Of the network.
+    best: dict[str, Any] | None = None
     cleaning: dict[str, Any] | None = None  # The cleaner's state.
     experience: dict[str, Any] = field(default_factory=dict)  # The running totals of training.
     classical: dict[str, Any] | None = None  # The classical path.
     components: dict[str, Any] | None = None  # Spatial filters and patterns.
+    provenance: dict[str, Any] = field(default_factory=dict)  # How the model came about.
+    riemattn_version: str = VERSION  # Of the release that wrote the file.
     # Only in a pickle.
     optimizer: dict[str, Any] | None = None
     frozen: list[str] = field(default_factory=list)
@@ -33,7 +37,7 @@ class Record:
 def is_close(first: Any, second: Any) -> bool:
     """Compare nested values to within rounding, on the keys that their dictionaries share."""
     if isinstance(first, dict) and isinstance(second, dict):
-        shared = (first.keys() & second.keys()) - {"format_version", "are_event_codes"}
+        shared = (first.keys() & second.keys()) - {*STAMP, "are_event_codes"}
         return all(is_close(first[key], second[key]) for key in shared)
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
         return len(first) == len(second) and all(map(is_close, first, second))

@@ -29,6 +29,8 @@ class Examples(Dataset):
     """
 
     data: TrainingSet  # What the examples were made from, in a fit.
+    held_out: NDArray | None = None  # The decoders' outputs (n_trials, n_outputs) across folds.
+    withheld: NDArray | None = None  # The rows that training skips for now.
 
     def __init__(self, inputs: Inputs, y: Any, answers: TensorInputs | None) -> None:
         super().__init__(inputs, y, length=len(inputs))
@@ -57,8 +59,17 @@ def answers_of(task: Task, y: NDArray, weights: NDArray, device: torch.device) -
 class Batches:
     """The batches of an epoch, all of about one size, so that none is a lone trial."""
 
-    def __init__(self, examples: Examples, size: int, rng: np.random.Generator | None) -> None:
-        self.examples, self.size, self.rng = examples, size, rng
+    def __init__(
+        self,
+        examples: Examples,
+        size: int,
+        rng: np.random.Generator | None,
+        skips_withheld: bool = False,
+    ) -> None:
+        self.examples = examples
+        self.size = size
+        self.rng = rng
+        self.skips_withheld = skips_withheld
 
     def __len__(self) -> int:
         return math.ceil(len(self.examples) / self.size)
@@ -66,6 +77,10 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[Batch, Any]]:
         inputs = self.examples.X
         order = inputs.shuffled(self.rng, self.size) if self.rng else np.arange(len(inputs))
+        if self.skips_withheld and self.examples.withheld is not None:
+            # The steps stay as many, for the schedule's sake. In tiny batches some trials repeat.
+            order = order[~np.isin(order, self.examples.withheld)]
+            order = np.resize(order, max(len(order), len(self)))
         return map(self.examples.batch, np.array_split(order, len(self)))
 
 

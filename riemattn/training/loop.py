@@ -13,7 +13,7 @@ from skorch import NeuralNet
 from skorch.callbacks import EpochTimer, LRScheduler, PassthroughScoring, PrintLog
 from torch import Tensor
 
-from riemattn.inputs import rules
+from riemattn.inputs import rules, shared_settings
 from riemattn.inputs.rules import AUTO, BOOLEAN, CALLABLE, NONE, Rule, instance, integer, real
 from riemattn.inputs.settings import Auto, has_settings, refuse_unknown, setting, settings_of
 from riemattn.nn.orthogonal import exempt_from_decay
@@ -47,12 +47,7 @@ class Plan:
 class TrainingLoop(NeuralNet):
     """Trains ``module_`` on ``device_`` by ``plan_`` and ``seed_``, from examples that are ready."""
 
-    sfreq: float | None = setting(
-        None,
-        rules.POSITIVE | NONE,
-        "The sampling rate in Hz. It is read from Epochs when not given.",
-        "training",
-    )
+    sfreq: float | None = shared_settings.SFREQ
     expected_sfreq: float | None = setting(
         None,
         rules.POSITIVE | NONE,
@@ -68,32 +63,10 @@ class TrainingLoop(NeuralNet):
         'form; see :ref:`linear-path`. "auto" is most of it with few trials, and less with many.',
         off=0.0,
     )
-    remove_drift: bool = setting(
-        True,
-        BOOLEAN,
-        "Whether to remove a slow trend that swamps a trial. See :doc:`/dirty` for this and the "
-        "next three.",
-        off=False,
-    )
-    remove_hum: bool = setting(
-        True,
-        BOOLEAN,
-        "Whether to remove mains hum from a trial that has it. This needs the sampling rate.",
-        off=False,
-    )
-    repair_channels: bool = setting(
-        True,
-        BOOLEAN,
-        "Whether to rebuild a channel that is flat, wild or marked bad from the others.",
-        off=False,
-    )
-    mute_bursts: bool = setting(
-        True,
-        BOOLEAN,
-        "Whether to turn down a stretch that lies far from the training data, take attention off "
-        "it, and let a spoilt training trial count for less.",
-        off=False,
-    )
+    remove_drift: bool = shared_settings.REMOVE_DRIFT
+    remove_hum: bool = shared_settings.REMOVE_HUM
+    repair_channels: bool = shared_settings.REPAIR_CHANNELS
+    mute_bursts: bool = shared_settings.MUTE_BURSTS
     lr: float = setting(3e-3, rules.POSITIVE, "The learning rate, at its peak.", "training")
     lr_schedule: str | float = setting(
         "auto",
@@ -265,7 +238,7 @@ class TrainingLoop(NeuralNet):
         """Make the batches of training, which are shuffled, or of validation."""
         shuffle = training and self.is_training_ and getattr(self, "iterator_train__shuffle", True)
         size = self._batch_size(training, len(dataset))
-        return Batches(dataset, size, self.rng_ if shuffle else None)
+        return Batches(dataset, size, self.rng_ if shuffle else None, skips_withheld=training)
 
     def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
         """Seed by the epoch's number, so that a resumed run draws what the whole run would have."""
@@ -345,6 +318,16 @@ class TrainingLoop(NeuralNet):
 
     def _validation_scores(self) -> list[tuple[str, Any]]:
         return []
+
+    def _additions(self) -> tuple[str, ...]:
+        """Name what the user has added to training, beside the settings that are saved."""
+        ours = dict(self._default_callbacks)
+        callbacks = [type(each).__name__ for name, each in self.callbacks_ if name not in ours]
+        given = [name for name in ("augment", "train_split") if getattr(self, name)]
+        nested = [name for name in self.get_params(deep=False) if "__" in name]
+        declared = settings_of(type(self)).get("criterion")
+        is_own_loss = declared is not None and self.criterion is not declared.default
+        return (*callbacks, *given, *nested, *["criterion"] * is_own_loss)
 
     def _schedulers(self) -> list[LRScheduler]:
         return [callback for _, callback in self.callbacks_ if isinstance(callback, LRScheduler)]

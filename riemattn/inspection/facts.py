@@ -1,0 +1,161 @@
+"""Read from a fitted estimator what a methods section has to say, as plain values."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from riemattn.estimators.base import Estimator
+from riemattn.estimators.model import Model
+from riemattn.estimators.recipe import published
+from riemattn.inputs.settings import plain, settings_of
+from riemattn.inspection.unwrapping import Ours
+
+# These tell what the data are like, and so are no departure from a paper.
+_OF_THE_DATA = ("sfreq", "expected_sfreq", "input_type")
+_REMEDIES = ("remove_drift", "remove_hum", "repair_channels", "mute_bursts")
+
+
+@dataclass(frozen=True)
+class DataFacts:
+    """The training trials. None is unknown, or for ``classes`` a regressor."""
+
+    n_trials: int | None
+    trial_shape: list[int]
+    kind: str  # "signals", "bands" or "matrices"
+    sfreq: float | None
+    ch_names: list[str] | None
+    classes: list[Any] | None
+    n_outputs: int
+
+
+@dataclass(frozen=True)
+class CleaningFacts:
+    """The remedies that are on, and the faults that the training trials had, if that was noted."""
+
+    remedies: list[str]
+    findings: list[dict[str, Any]] | None
+
+
+@dataclass(frozen=True)
+class DecoderFacts:
+    """The classical decoders. Files of version 0.1.0 lack their weights and scores."""
+
+    share: float
+    prior_share: float | None  # Before held-out trials checked it, if they did.
+    in_use: list[str]
+    weights: dict[str, float]
+    scores: dict[str, float | None]
+    bands: list[list[float]]
+    downsampling: int
+
+
+@dataclass(frozen=True)
+class NetworkFacts:
+    """The network, and how it differs from the nearest of its paper's configurations."""
+
+    share: float
+    n_parameters: int
+    settings: dict[str, Any]
+    training: dict[str, Any]
+    preset: str | None
+    departures: dict[str, list[Any]]  # Each setting's value here, and in the preset.
+
+
+def data_facts(model: Model) -> DataFacts:
+    """Describe the training trials."""
+    layout, task = model.recipe.layout, model.recipe.task
+    kind = "signals" if layout.are_signals else "matrices" if layout.are_matrices else "bands"
+    classes = getattr(task, "classes", None)
+    return DataFacts(
+        n_trials=model.provenance.n_trials,
+        trial_shape=list(layout.shape),
+        kind=kind,
+        sfreq=layout.sfreq,
+        ch_names=layout.ch_names,
+        classes=None if classes is None else list(map(_as_json, classes.tolist())),
+        n_outputs=len(task.names),
+    )
+
+
+def cleaning_facts(model: Model) -> CleaningFacts:
+    """Describe the cleaner."""
+    if not model.cleaner.remedies_:
+        return CleaningFacts([], [])
+    remedies = [name for name in _REMEDIES if getattr(model.cleaner, name)]
+    findings = model.cleaner.findings_
+    shown = [finding._asdict() for finding in findings if finding.share]
+    return CleaningFacts(remedies, shown if findings else None)
+
+
+def decoder_facts(model: Model) -> DecoderFacts | None:
+    """Describe the classical decoders, if they have a say."""
+    path, share = model.path, model.recipe.common.linear_share
+    if not path or not share:
+        return None
+    return DecoderFacts(
+        share=float(share),
+        prior_share=model.provenance.prior_share,
+        in_use=list(path.ensemble.layers),
+        weights=dict(path.ensemble.weights),
+        scores={name: _as_json(score) for name, score in path.ensemble.scores.items()},
+        bands=plain(path.bands(model.recipe.layout.n_times)),
+        downsampling=path.scaling.downsampling if path.scaling else 1,
+    )
+
+
+def network_facts(net: Ours) -> NetworkFacts | None:
+    """Describe the network as it was fitted, whatever has been set since."""
+    if not isinstance(net, Estimator):
+        return None
+    provenance, declared = net.model_.provenance, settings_of(type(net))
+    resolved = net.requested_ | vars(net.recipe_.settings) | vars(net.plan_)
+    by_scope: dict[str, dict[str, Any]] = {"model": {}, "training": {}}
+    for name, value in sorted(resolved.items()):
+        if name in declared and name not in (*_OF_THE_DATA, *_REMEDIES, "linear_share"):
+            by_scope[declared[name].scope][name] = _as_json(value)
+    history = {
+        "optimizer": provenance.optimizer,
+        "epochs_trained": provenance.n_epochs,
+        "calls": provenance.n_calls,
+        "additions": list(provenance.additions),
+    }
+    departures = {name: _departures(net, resolved, name) for name in net.recipe_.presets}
+    preset = min(departures, key=lambda name: len(departures[name]), default=None)
+    return NetworkFacts(
+        share=round(1.0 - net.recipe_.common.linear_share, 6),
+        n_parameters=sum(weight.numel() for weight in net.module_.parameters()),
+        settings=by_scope["model"],
+        training=by_scope["training"] | history,
+        preset=preset,
+        departures=departures[preset] if preset else {},
+    )
+
+
+def _departures(net: Estimator, resolved: dict[str, Any], preset: str) -> dict[str, list[Any]]:
+    """Compare each setting with the preset's, or with the default where that names none."""
+    provenance, found = net.model_.provenance, {}
+    defaults = {name: each.default for name, each in settings_of(type(net)).items()}
+    theirs = defaults | published(type(net), preset)
+    for name, requested in sorted(net.requested_.items()):
+        if name not in _OF_THE_DATA and plain(theirs[name]) not in (requested, resolved[name]):
+            found[name] = [_as_json(resolved[name]), _as_json(theirs[name])]
+    if provenance.optimizer not in (None, theirs["optimizer"].__name__):
+        found["optimizer"] = [provenance.optimizer, theirs["optimizer"].__name__]
+    if provenance.additions:
+        found["additions"] = [list(provenance.additions), []]
+    if (provenance.n_calls or 1) > 1:
+        found["calls"] = [provenance.n_calls, 1]
+    if provenance.adaptations:
+        found["adaptations"] = [len(provenance.adaptations), 0]
+    return found
+
+
+def _as_json(value: Any) -> Any:
+    value = plain(value)
+    if isinstance(value, dict):
+        return {str(key): _as_json(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_as_json, value))
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)

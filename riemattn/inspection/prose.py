@@ -1,0 +1,166 @@
+"""Put the facts of a fitted model into the sentences of a methods section."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from riemattn.inspection.facts import CleaningFacts, DataFacts, DecoderFacts, NetworkFacts
+from riemattn.inspection.references import DECODERS, POOLING, Network
+
+MAX_BANDS = 6  # That are named.
+MAX_DEPARTURES = 4  # That are given with their values.
+_FAULTS = {
+    "remove_drift": "drift",
+    "remove_hum": "mains hum",
+    "repair_channels": "lost electrodes",
+    "mute_bursts": "bursts",
+}
+# The settings that say how large a network is. A model has some of them.
+_SIZES = (
+    "n_spatial_filters n_filters kernel_size n_segments pool_size n_components n_blocks n_patches "
+    "n_heads n_layers head_width lstm_layers lstm_size spatial_size window context width "
+    "epoch_layers context_layers bands"
+).split()
+
+
+def of_data(data: DataFacts) -> Iterator[str]:
+    """Say what the model was fitted on."""
+    shape = " x ".join(map(str, data.trial_shape))
+    held = {
+        "signals": f"{_count(data.trial_shape[0], 'channel')} and {data.trial_shape[1]} samples",
+        "bands": f"{shape} channels, samples and bands",
+        "matrices": f"matrices ({shape})",
+    }[data.kind]
+    rate = f" at {data.sfreq:g} Hz" if data.sfreq else ""
+    aim = f"predict {_count(data.n_outputs, 'target')}"
+    if data.classes:
+        aim = f"tell apart {len(data.classes)} classes ({', '.join(map(str, data.classes))})"
+    trials = _count(data.n_trials, "trial") if data.n_trials else "trials"
+    yield f"The model was fitted on {trials} of {held}{rate}, to {aim}."
+
+
+def of_cleaning(cleaning: CleaningFacts) -> Iterator[str]:
+    """Say which faults are looked for, and what became of those in training."""
+    if not cleaning.remedies:
+        yield "It did not clean the trials."
+        return
+    faults = _listed([_FAULTS[name] for name in cleaning.remedies])
+    yield f"Each trial was checked for {faults}, by limits learned in training, and treated if needed."
+    if cleaning.findings is None:
+        yield "What was found in the training trials was not recorded."
+        return
+    treated = [each for each in cleaning.findings if not each["is_kept"]]
+    shares = [f"{each['fault']} in {each['share']:.1%}" for each in treated]
+    if shares:
+        yield f"This treated {_listed(shares)} of the training trials that were examined."
+    else:
+        yield "None of the training trials that were examined needed treatment."
+    for each in cleaning.findings:
+        if each["is_kept"]:
+            yield f"It kept {each['fault']}, as {each['reason']}."
+
+
+def of_downsampling(
+    data: DataFacts, decoders: DecoderFacts | None, network: NetworkFacts | None
+) -> Iterator[str]:
+    """Say for which parts the rate was lowered."""
+    factors = {
+        "the classical decoders": decoders.downsampling if decoders else 1,
+        "the network": network.settings.get("downsampling", 1) if network else 1,
+    }
+    for factor in sorted(set(factors.values()) - {1}):
+        parts = _listed([part for part in factors if factors[part] == factor])
+        amount = f"to {data.sfreq / factor:.4g} Hz" if data.sfreq else f"by a factor of {factor}"
+        yield f"The signals were downsampled {amount} for {parts}."
+
+
+def of_decoders(decoders: DecoderFacts, data: DataFacts) -> Iterator[str]:
+    """Say what the classical decoders read, and how much each counts."""
+    if not decoders.in_use:
+        yield "The classical decoders found nothing that held on held-out trials."
+        return
+    kinds = [f"{DECODERS[name][0]} ({DECODERS[name][1].short})" for name in decoders.in_use]
+    yield f"The classical decoders were ridge regressions on {_listed(kinds)}."
+    if decoders.bands:
+        edges = [f"{low:.3g}-{high:.3g}" for low, high in decoders.bands[:MAX_BANDS]]
+        which = "bands" if len(edges) == len(decoders.bands) else "bands of most weight"
+        assumed = "" if data.sfreq else ", at an assumed rate of 128 Hz"
+        verb = f"{which} were" if len(edges) > 1 else "band was"
+        yield f"The {verb} {_listed(edges)} Hz{assumed}."
+    if weights := [f"{weight:.2f} ({name})" for name, weight in decoders.weights.items()]:
+        yield f"Cross-validation within the training trials set the weights at {_listed(weights)}."
+
+
+def of_network(network: NetworkFacts, known: Network | None) -> Iterator[str]:
+    """Say what the network is, and how it was trained."""
+    settings, training = network.settings, network.training
+    name = f"{known.name} ({known.paper.short})" if known else "a model of the user's own"
+    sizes = [f"{size}={settings[size]}" for size in _SIZES if settings.get(size) is not None]
+    details = f" ({', '.join(sizes)})" if sizes else ""
+    yield f"The network was based on {name}, with {network.n_parameters:,} parameters{details}."
+    if settings.get("pooling"):
+        yield (
+            "In place of the paper's attention between segments, it pooled short overlapping "
+            f"segments by learned weights (compare {POOLING.short})."
+        )
+    n_epochs = training["epochs_trained"]
+    length = f"at most {training['max_epochs']} epochs"
+    if n_epochs is not None:
+        length = _count(n_epochs, "epoch")
+    by = f" by {training['optimizer']}" if training["optimizer"] else ""
+    batches = "one batch" if training["batch_size"] < 0 else f"batches of {training['batch_size']}"
+    yield (
+        f"It was trained{by} for {length} in {batches}, with a learning rate of {training['lr']:g} "
+        f"(schedule: {training['lr_schedule']}) and a weight decay of {training['weight_decay']:g}."
+    )
+    if (training["calls"] or 1) > 1:
+        yield f"Training took {training['calls']} calls, and those are the settings of the last."
+    if fraction := training["validation_fraction"]:
+        yield f"A share of {fraction:g} of the trials was set aside to monitor training."
+    if training["additions"]:
+        yield f"Training also used {_listed(training['additions'])}."
+
+
+def of_mixture(decoders: DecoderFacts | None, network: NetworkFacts) -> Iterator[str]:
+    """Say how the answer is shared out."""
+    if not decoders:
+        yield "The answer came from the network alone."
+        return
+    yield (
+        f"The answer was a weighted sum of both outputs, with a share of {decoders.share:.2f} for "
+        f"the classical decoders and {network.share:.2f} for the network."
+    )
+    if decoders.prior_share not in (None, decoders.share):
+        yield f"Held-out training trials had moved the former from {decoders.prior_share:.2f}."
+
+
+def of_paper(network: NetworkFacts) -> Iterator[str]:
+    """Say whether this is the published model."""
+    if not network.preset:
+        return
+    if not (departures := network.departures):
+        yield f"This is the published architecture and training for {network.preset}."
+        return
+    differences = list(departures)
+    if len(departures) <= MAX_DEPARTURES:
+        differences = [
+            f"{name} ({own}, not {theirs})" for name, (own, theirs) in departures.items()
+        ]
+    yield (
+        f"This is not the published model: it departs from the nearest configuration, that for "
+        f"{network.preset}, in {_listed(differences)}."
+    )
+
+
+def of_adaptations(adaptations: list[dict[str, Any]]) -> Iterator[str]:
+    """Say what the model saw after training."""
+    for each in adaptations:
+        kind = "labelled" if each["labelled"] else "unlabelled"
+        yield f"It was then adapted to {_count(each['n_trials'], f'further {kind} trial')}."
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _listed(items: list[str]) -> str:
+    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else items[0]

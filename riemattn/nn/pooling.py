@@ -1,0 +1,137 @@
+"""Attention that pools the short segments of a trial, so that a brief event can decide it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import adaptive_avg_pool1d
+
+from riemattn.geometry.precision import full_precision
+from riemattn.nn.attention import AttentionMap
+from riemattn.nn.covariance_network import Center
+from riemattn.nn.front_end import FrontEnd
+from riemattn.nn.stochastic import Dropout, RandomShift
+from riemattn.nn.trust import LEAST_TRUST, SHARPNESS, weighted_mean
+
+N_HIDDEN = 32
+# Adam moves every weight at one rate. These factors let the small layers below learn, in a few
+# hundred steps, at a rate that is safe for the filters in front of them.
+SCORE_GAIN = 12.0
+HIDDEN_GAIN = 3.0
+OUTPUT_GAIN = 10.0
+
+
+class PooledNetwork(nn.Module):
+    """Front end, a token for each short segment, attention pooling, and one layer.
+
+    The last layer reads three summaries of the tokens: their mean by attention, how far that lies
+    from their plain mean, and the plain mean of a small hidden layer. The first two find an event,
+    and the third tells how often each kind of segment occurs. A trial may have any length.
+
+    Parameters
+    ----------
+    n_channels, n_outputs : int
+        The sizes of the data.
+    tokens : nn.Module
+        Maps covariances (n_trials, n_segments, n, n) to logarithms (n_trials, n_segments,
+        ``tokens.n_features``).
+    hop : int
+        The samples from one segment to the next. A segment is twice as long.
+    n_filters, n_spatial_filters, kernel_size, center_features, dropout, max_shift
+        As in ``CovarianceNetwork``.
+    """
+
+    def __init__(
+        self,
+        n_channels: int,
+        n_outputs: int,
+        *,
+        tokens: Any,
+        hop: int,
+        n_filters: int | None,
+        n_spatial_filters: int,
+        kernel_size: int,
+        center_features: bool,
+        dropout: float,
+        max_shift: float,
+    ) -> None:
+        super().__init__()
+        self.hop = hop
+        self.shift = RandomShift(max_shift)
+        self.front_end = None
+        if n_filters:
+            self.front_end = FrontEnd(n_channels, n_spatial_filters, n_filters, kernel_size, 1)
+        self.tokens = tokens
+        self.center = Center(tokens.n_features) if center_features else nn.Identity()
+        self.pooling = AttentionPooling(tokens.n_features)
+        self.hidden = nn.Linear(tokens.n_features, N_HIDDEN)
+        with torch.no_grad():
+            for weight in self.hidden.parameters():
+                weight.div_(HIDDEN_GAIN)
+        self.dropout = Dropout(dropout)
+        self.output = nn.Linear(2 * tokens.n_features + N_HIDDEN, n_outputs)
+
+    @full_precision
+    def forward(self, trials: Tensor, trust: Tensor | None = None) -> Tensor:
+        """Decode trials.
+
+        Parameters
+        ----------
+        trials : Tensor, shape (n_trials, n_channels, n_times)
+            Of an amplitude near one, and at least one segment long.
+        trust : Tensor, shape (n_trials, n_windows), optional
+            From 0 to 1, in equal windows of the trial. All three summaries avoid what has little.
+
+        Returns
+        -------
+        Tensor, shape (n_trials, n_outputs)
+            Logits or targets.
+        """
+        trials = self.shift(trials)
+        signals = self.front_end(trials, 1)[1] if self.front_end else trials
+        tokens = self.tokens(overlapping_moments(signals, self.hop))
+        tokens = self.center(tokens.flatten(0, 1)).view(tokens.shape)
+        trust = None if trust is None else segment_trust(trust, tokens.shape[1])
+        pooled = self.pooling(tokens, trust)
+        contrast = pooled - weighted_mean(tokens, trust)
+        kinds = weighted_mean((HIDDEN_GAIN * self.hidden(tokens)).relu(), trust)
+        features = torch.cat([pooled, contrast, kinds], 1)
+        return self.output(self.dropout(OUTPUT_GAIN * features))
+
+
+class AttentionPooling(nn.Module):
+    """Average tokens, weighted by the softmax over time of one linear score each.
+
+    The tokens are logarithms, so this is a weighted Frechet mean of their matrices. No token looks
+    at another, which keeps time and memory linear in the trial's length. Compare Ilse, Tomczak and
+    Welling (2018).
+    """
+
+    def __init__(self, n_features: int) -> None:
+        super().__init__()
+        self.score = nn.Parameter(torch.zeros(n_features))  # Training starts from a plain mean.
+        self.weights = AttentionMap()
+
+    def forward(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
+        """Pool (n_trials, n_segments, n_features); ``trust`` multiplies each segment's weight."""
+        scores = SCORE_GAIN * tokens @ self.score
+        if trust is not None:
+            scores = scores + trust.log()
+        return (self.weights(scores.softmax(1)).unsqueeze(2) * tokens).sum(1)
+
+
+def overlapping_moments(signals: Tensor, hop: int) -> Tensor:
+    """Map signals (n_trials, n, n_times) to the second moments (n_trials, n_segments, n, n).
+
+    A segment is two hops long, so each hop's products serve two segments.
+    """
+    n_hops = signals.shape[2] // hop
+    hops = signals[..., : n_hops * hop].unflatten(2, (n_hops, hop)).transpose(1, 2).contiguous()
+    products = hops @ hops.mT
+    return (products[:, :-1] + products[:, 1:]) / (2 * hop)
+
+
+def segment_trust(trust: Tensor, n_segments: int) -> Tensor:
+    """Map the trust (n_trials, n_windows) in equal windows to that in overlapping segments."""
+    in_hops = adaptive_avg_pool1d(trust, n_segments + 1)
+    return ((in_hops[:, :-1] + in_hops[:, 1:]) / 2).pow(SHARPNESS).clamp_min(LEAST_TRUST)
