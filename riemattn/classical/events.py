@@ -1,10 +1,11 @@
 """Whether the labels depend on what happens at no fixed time, which attention pooling can find."""
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
-from riemattn.classical.evidence import association
+from riemattn.classical.evidence import association, runs_of
 from riemattn.geometry.precision import full_precision
 
 FALSE_ALARM_RATE = 0.01  # Of each test.
@@ -14,7 +15,7 @@ UNCUED_SEGMENTS = 31  # Eight seconds. Cued trials are seldom as long.
 
 
 @full_precision
-def calls_for_pooling(trials: Tensor, design: Tensor, hop: int) -> bool:
+def calls_for_pooling(trials: Tensor, design: Tensor, folds: NDArray, hop: int) -> bool:
     """Tell whether the labels go with brief events, or the trials are long and show no cue.
 
     Parameters
@@ -23,6 +24,8 @@ def calls_for_pooling(trials: Tensor, design: Tensor, hop: int) -> bool:
         Of an amplitude near one.
     design : Tensor, shape (n_trials, n_outputs)
         One-hot labels, or standardised targets.
+    folds : ndarray of int, shape (n_trials,)
+        Runs of consecutive trials.
     hop : int
         Half the samples of a segment.
 
@@ -42,7 +45,10 @@ def calls_for_pooling(trials: Tensor, design: Tensor, hop: int) -> bool:
     by_mean = association(means, design)
     by_peak = association(peaks, design)
     by_stage = association(stages.flatten(1), design)
-    stands_out = association(peaks - means, design).p_value < FALSE_ALARM_RATE
+    runs = runs_of(design, folds).float()
+    averaging = (runs / runs.sum(0)).T
+    by_crest = association(averaging @ (peaks - means), averaging @ design.float())
+    stands_out = by_crest.p_value < FALSE_ALARM_RATE
     lead = by_peak.correlation - max(by_mean.correlation, by_stage.correlation)
     standard_error = (1 - by_peak.correlation**2) / len(trials) ** 0.5
     if stands_out and lead > standard_error:

@@ -1,5 +1,6 @@
 """Tests of whether something in the trials goes with their labels."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from riemattn.geometry.precision import full_precision
+
+N_FLIPS = 2000
+LEAST_RUNS = 16  # Fewer could not give a small p-value, and more would cut through overlaps.
 
 
 class Association(NamedTuple):
@@ -50,10 +54,11 @@ def _unit_columns(values: Tensor) -> Tensor:
 
 @full_precision
 def phase_locking(trials: Tensor, design: Tensor, folds: NDArray) -> float:
-    """Measure how much more often two trials have a like waveform when their targets are alike.
+    """Test whether two trials more often have a like waveform when their targets are alike.
 
     Each pair has one vote, whatever its loudness, so a few seizures or artefacts decide nothing.
-    Pairs within a fold have none: neighbouring windows overlap, and share their drift.
+    Pairs within a fold have none: neighbouring windows overlap, and share their drift. The count is
+    compared with those that come of turning whole runs of trials upside down.
 
     Parameters
     ----------
@@ -67,16 +72,37 @@ def phase_locking(trials: Tensor, design: Tensor, folds: NDArray) -> float:
     Returns
     -------
     float
-        A Mantel statistic of signs: about standard normal if the waveform ignores the targets.
+        The p-value.
     """
     is_pair = torch.from_numpy(folds[:, None] != folds)
     waveforms = of_equal_power(trials).flatten(1)
     waveforms = waveforms - waveforms.mean(0)
-    alike = (waveforms @ waveforms.T)[is_pair]
+    alike = waveforms @ waveforms.T
     contrasts = contrasts_of(design)
-    votes = (alike - alike.mean()).sign() * (contrasts @ contrasts.T)[is_pair]
-    spread = (2 * votes.square().sum()).sqrt()  # Each pair is counted twice.
-    return float(votes.sum() / spread) if spread > 0 else 0.0
+    votes = (alike - alike[is_pair].mean()).sign() * (contrasts @ contrasts.T) * is_pair
+    runs = runs_of(design, folds)
+    between_runs = runs.T @ votes.double() @ runs
+    flips = np.random.default_rng(0).choice([-1.0, 1.0], (N_FLIPS, len(between_runs)))
+    by_chance = (flips @ between_runs.numpy() * flips).sum(1)
+    return float(1 - np.mean(by_chance < between_runs.sum().item() - 1e-9))
+
+
+def runs_of(design: Tensor, folds: NDArray) -> Tensor:
+    """Mark (n_trials, n_runs) runs of consecutive trials that share their class and their fold.
+
+    Runs are nearly independent even where neighbouring trials overlap. A regressor's classes are
+    the high and the low values of its targets.
+    """
+    classes = torch.cat([design, -design], 1).argmax(1).numpy()
+    _, cells = np.unique(np.column_stack([classes, folds]), axis=0, return_inverse=True)
+    cells = cells.ravel()
+    n_cells = cells.max() + 1
+    per_cell = math.ceil(LEAST_RUNS / n_cells)
+    runs = np.zeros(len(cells), int)
+    for cell in range(n_cells):
+        members = np.flatnonzero(cells == cell)
+        runs[members] = cell * per_cell + np.arange(len(members)) * per_cell // len(members)
+    return torch.from_numpy(runs[:, None] == np.unique(runs)).double()
 
 
 def contrasts_of(design: Tensor) -> Tensor:

@@ -145,7 +145,7 @@ def _of_power(covariances: Tensor, contrasts: Tensor) -> _Sources:
     own_contrast, band, _ = torch.meshgrid(*map(torch.arange, values.shape), indexing="ij")
     # By chance the largest eigenvalue is about twice their root mean square.
     scores = values.abs() / chance.unsqueeze(1) * max(1, values.shape[2] ** 0.5 / 2)
-    patterns = (filters @ mean).flatten(0, 2)
+    patterns = (filters @ _shrunk(mean)).flatten(0, 2)
     return _Sources(
         scores.flatten(), filters.flatten(0, 2), patterns, band.flatten(), own_contrast.flatten()
     )
@@ -165,7 +165,13 @@ def _of_waveform(spectra: Tensor, contrasts: Tensor) -> _Sources:
     scores = (values[0] - values[1:].mean(0)).clamp_min(0) / values[1:, -1].mean().clamp_min(1e-12)
     scores *= (spectra.shape[2] / 8 / len(whitening)) ** 0.5
     none = torch.zeros(len(scores), dtype=torch.long)
-    return _Sources(scores, filters[0], filters[0] @ covariance, none - 1, none)
+    return _Sources(scores, filters[0], filters[0] @ _shrunk(covariance), none - 1, none)
+
+
+def _shrunk(covariance: Tensor) -> Tensor:
+    """Give what was whitened. With the plain covariance, strong noise would leak into a pattern."""
+    size = diagonal_of(covariance).mean(-1)[..., None, None]
+    return covariance + SHRINKAGE * size * identity_like(covariance)
 
 
 def _distinct(sources: _Sources, overlaps: Tensor, count: int) -> _Sources:

@@ -14,7 +14,7 @@ from riemattn.estimators.recipe import MANY_TRIALS, Advice, Recipe
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.layout import ASSUMED_SFREQ
 from riemattn.inputs.reading import BANDED_TRIALS
-from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, integer, one_of, real
+from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, POSITIVE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, is_auto, setting
 from riemattn.inputs.splits import consecutive_folds
 from riemattn.inputs.training_set import TrainingSet
@@ -31,9 +31,11 @@ from riemattn.training.first_filters import (
 )
 
 MAX_MATRIX_SIZE = 256
-# In standard deviations. EEG that is locked to nothing passes it less than once in a hundred fits.
-LOCKING_THRESHOLD = 3.5
+LOCKING_FALSE_ALARM_RATE = 0.005
 RESIDUAL = 0.5
+# Designed filters need only small steps, and a last layer of zeros needs large ones.
+OUTPUT_GAIN = 6.0
+POOLED_OUTPUT_GAIN = 10.0
 FILTERS = 16
 FILTERS_WITH_MANY_TRIALS = 24
 # Narrow bands and short segments each need enough data to find their own weights.
@@ -184,6 +186,14 @@ class CovarianceSettings:
     center_features: bool = setting(
         True, BOOLEAN, "Whether to subtract the training mean from the tangent vectors."
     )
+    output_gain: Auto[float] = setting(
+        "auto",
+        POSITIVE | AUTO,
+        "Multiplies the last layer's inputs, so that it learns faster than the filters in front of "
+        'it. "auto" is 6 in a classifier of signals with a "supervised" ``filter_init``, 10 under '
+        "attention ``pooling``, and else 1.",
+        off=1.0,
+    )
     dropout: Auto[float] = setting(
         "auto",
         FRACTION | AUTO,
@@ -265,9 +275,7 @@ class CovarianceRecipe(Recipe[Settings]):
         if is_auto(s.phase_locked) and s.pooling == "attention":
             s.phase_locked = False
         if is_auto(s.phase_locked):
-            rows = self.sampled_rows(train.data, n_times)
-            folds = consecutive_folds(train.data)[rows]
-            s.phase_locked = phase_locking(*self._sample(train), folds) > LOCKING_THRESHOLD
+            s.phase_locked = phase_locking(*self._sample(train)) < LOCKING_FALSE_ALARM_RATE
         hop = max(1, round(POOLED_SEGMENT_SECONDS * sfreq / 2))
         if is_auto(s.pooling):
             is_untouched = is_auto(s.n_segments) and s.residual == RESIDUAL
@@ -277,7 +285,12 @@ class CovarianceRecipe(Recipe[Settings]):
             s.n_segments = given_or(s.n_segments, max(1, n_times // hop - 1))
             s.n_filters = given_or(s.n_filters, POOLED_FILTERS)
             s.dropout = given_or(s.dropout, 0.0)  # Its last layer is small.
+            s.output_gain = given_or(s.output_gain, POOLED_OUTPUT_GAIN)
             self._check_pooling()
+        is_designed = s.filter_init == "supervised" and s.attention == "manifold"
+        # A squared error does not level off as a log loss does, and large steps unsettle it.
+        has_gain = is_designed and self.layout.are_signals and self.task.is_classification
+        s.output_gain = given_or(s.output_gain, OUTPUT_GAIN if has_gain else 1.0)
         n_filters = FILTERS if len(train) < MANY_TRIALS else FILTERS_WITH_MANY_TRIALS
         s.n_filters = given_or(s.n_filters, n_filters)
         s.n_spatial_filters = given_or(s.n_spatial_filters, min(n_channels, s.n_filters))
@@ -304,9 +317,9 @@ class CovarianceRecipe(Recipe[Settings]):
         return [name for name, is_asked in asks.items() if is_asked]
 
     def _finds_events(self, train: Examples, hop: int) -> bool:
-        trials, design = self._sample(train)
+        trials, design, folds = self._sample(train)
         # Whitened, as what all channels share would hide a focal event.
-        return calls_for_pooling(channel_whitening(trials) @ trials, design, hop)
+        return calls_for_pooling(channel_whitening(trials) @ trials, design, folds, hop)
 
     def _check_pooling(self) -> None:
         s, n_times = self.settings, self._timing[0]
@@ -379,7 +392,7 @@ class CovarianceRecipe(Recipe[Settings]):
                 torch.nn.init.zeros_(weight)
         if not front_end or not (is_supervised or s.whiten):
             return
-        trials, design = self._sample(train)
+        trials, design, _ = self._sample(train)
         if s.whiten:
             front_end.whitening.copy_(channel_whitening(trials))
         if is_supervised:
@@ -420,9 +433,10 @@ class CovarianceRecipe(Recipe[Settings]):
         factor, sfreq = self.settings.downsampling, self.layout.sfreq
         return -(-self.layout.n_times // factor), sfreq / factor if sfreq else ASSUMED_SFREQ
 
-    def _sample(self, train: Examples) -> tuple[torch.Tensor, torch.Tensor]:
-        """Draw training trials, on the CPU, with their one-hot labels or standardised targets."""
+    def _sample(self, train: Examples) -> tuple[torch.Tensor, torch.Tensor, NDArray]:
+        """Draw training trials, on the CPU, with their design and their folds."""
         rows = self.sampled_rows(train.data, self._timing[0])
         pieces = np.array_split(rows, len(rows) // 32 + 1)
         trials = torch.cat([train.X.batch(piece)["trials"].cpu() for piece in pieces])
-        return trials, torch.from_numpy(self.task.design(train.y[rows]))
+        design = torch.from_numpy(self.task.design(train.y[rows]))
+        return trials, design, consecutive_folds(train.data)[rows]

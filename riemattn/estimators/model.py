@@ -45,7 +45,7 @@ class Model:
     path : ClassicalPath or None
         The classical decoders, unless their share is zero.
     components : Components or None
-        The sources that the decision follows, unless the model was fitted on matrices.
+        The sources that the decision follows, unless its outputs do not vary.
     """
 
     recipe: Recipe

@@ -220,7 +220,7 @@ class Recipe(ABC, Generic[Settings]):
         if self.common.linear_share:
             by_trials = n_trials / FULL_TRAINING_TRIALS
             by_share = (1 - self.common.linear_share) / FULL_TRAINING_SHARE
-            steps = round(steps * np.clip(min(1, by_trials) * by_share, LEAST_TRAINING, 1))
+            steps = round(steps * np.clip(min(by_trials, by_share), LEAST_TRAINING, 1))
         return round(steps * max(1, n_trials / MANY_TRIALS) ** 0.5)
 
     @abstractmethod

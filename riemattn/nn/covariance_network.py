@@ -49,6 +49,8 @@ class CovarianceNetwork(nn.Module):
         In front of the last layer.
     max_shift : float, default=0
         In training, roll each trial by up to this share of its length.
+    output_gain : float, default=1
+        Multiplies the last layer's inputs, and so the rate at which that learns.
     linear_share : float, default=0
         The share of the outputs, outside training, that comes from ``linear``.
     sfreq : float, default=128
@@ -57,6 +59,7 @@ class CovarianceNetwork(nn.Module):
 
     takes_matrices = False
     n_banks = 1
+    output_gain = 1.0
 
     def __init__(
         self,
@@ -74,6 +77,7 @@ class CovarianceNetwork(nn.Module):
         center_features: bool = False,
         dropout: float = 0.0,
         max_shift: float = 0.0,
+        output_gain: float = 1.0,
         linear_share: float = 0.0,
         sfreq: float = 128.0,
     ) -> None:
@@ -105,6 +109,7 @@ class CovarianceNetwork(nn.Module):
             else None
         )
         self.center = Center(n_segments * n_features) if center_features else nn.Identity()
+        self.output_gain = output_gain
         self.dropout = Dropout(dropout)
         n_waveform = (
             (n_filters or n_channels) * (n_times // pool_size) if n_times and pool_size else 0
@@ -159,10 +164,13 @@ class CovarianceNetwork(nn.Module):
         if waveform is not None:
             waveform = _whitened(waveform, covariances.mean(1))
             features = torch.cat([TANGENT_GAIN * features, WAVEFORM_GAIN * waveform], 1)
-        return self.output(self.dropout(features))
+        return self._last_layer(features)
+
+    def _last_layer(self, features: Tensor) -> Tensor:
+        return self.output(self.dropout(self.output_gain * features))
 
     def _decode_matrices(self, matrices: Tensor) -> Tensor:
-        outputs = self.output(self.dropout(self.center(self.tangent_vectors(matrices).flatten(1))))
+        outputs = self._last_layer(self.center(self.tangent_vectors(matrices).flatten(1)))
         if not self.linear or self.training:
             return outputs
         return self.linear(outputs, plain_tangent_vectors(matrices).flatten(1))

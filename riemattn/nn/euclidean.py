@@ -58,7 +58,7 @@ class EuclideanNetwork(CovarianceNetwork):
         signals = self.front_end(trials, 1)[1] if self.front_end else trials
         length = signals.shape[2] // self.n_segments
         segments = signals.unfold(2, length, length)[:, :, : self.n_segments].permute(0, 2, 3, 1)
-        return self.output(self.dropout(self.center(self.attention(segments).flatten(1))))
+        return self._last_layer(self.center(self.attention(segments).flatten(1)))
 
 
 class SegmentAttention(nn.Module):

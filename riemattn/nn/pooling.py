@@ -18,7 +18,6 @@ N_HIDDEN = 32
 # hundred steps, at a rate that is safe for the filters in front of them.
 SCORE_GAIN = 12.0
 HIDDEN_GAIN = 3.0
-OUTPUT_GAIN = 10.0
 
 
 class PooledNetwork(nn.Module):
@@ -37,7 +36,7 @@ class PooledNetwork(nn.Module):
         ``tokens.n_features``).
     hop : int
         The samples from one segment to the next. A segment is twice as long.
-    n_filters, n_spatial_filters, kernel_size, center_features, dropout, max_shift
+    n_filters, n_spatial_filters, kernel_size, center_features, dropout, max_shift, output_gain
         As in ``CovarianceNetwork``.
     """
 
@@ -54,9 +53,11 @@ class PooledNetwork(nn.Module):
         center_features: bool,
         dropout: float,
         max_shift: float,
+        output_gain: float,
     ) -> None:
         super().__init__()
         self.hop = hop
+        self.output_gain = output_gain
         self.shift = RandomShift(max_shift)
         self.front_end = None
         if n_filters:
@@ -96,7 +97,7 @@ class PooledNetwork(nn.Module):
         contrast = pooled - weighted_mean(tokens, trust)
         kinds = weighted_mean((HIDDEN_GAIN * self.hidden(tokens)).relu(), trust)
         features = torch.cat([pooled, contrast, kinds], 1)
-        return self.output(self.dropout(OUTPUT_GAIN * features))
+        return self.output(self.dropout(self.output_gain * features))
 
 
 class AttentionPooling(nn.Module):

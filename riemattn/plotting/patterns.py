@@ -57,8 +57,8 @@ def plot_patterns(
     net: Any = unwrap(estimator)[0]
     if not hasattr(net, "patterns_"):
         raise ValueError(
-            "This model has no `patterns_`, as it was fitted on matrices or saved by an older "
-            "release. Fit it on the trials themselves, or use `plot_scalp_maps`."
+            "This model has no `patterns_`, as its outputs do not vary or an older release saved "
+            "it. Fit it again, or use `plot_scalp_maps`."
         )
     info, every = located(net, info, None), range(len(net.patterns_))
     rows = every[:4] if components is None else np.ravel(components).tolist()

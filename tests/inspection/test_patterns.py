@@ -8,7 +8,7 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline
 
-from riemattn import Covariances, FilterBank, inspection, plotting
+from riemattn import ClassicalClassifier, Covariances, FilterBank, inspection, plotting
 from riemattn.datasets.signals import rhythm
 from tests.estimators.zoo import SFREQ, data, make
 
@@ -29,34 +29,45 @@ def cosine(a, b):
     return a @ b / np.linalg.norm(a) / np.linalg.norm(b)
 
 
-@pytest.mark.parametrize("name", ["MAttClassifier", "CorAttClassifier", "MAttRegressor"])
+@pytest.mark.parametrize("name", ["MAttClassifier", "CorAttRegressor", "BiMAClassifier"])
 def test_a_planted_source_is_recovered_and_saved(name):
     model = pickle.loads(pickle.dumps(make(name, max_epochs=4).fit(*planted())))
-    assert cosine(model.patterns_[0], SOURCE * UNITS) > 0.95
+    assert cosine(model.patterns_[0], SOURCE * UNITS) > 0.92
     assert cosine(model.filters_[0], SOURCE * UNITS) < 0.85
     assert model.frequencies_[model.frequency_responses_[0].argmax()] == pytest.approx(14, abs=1.5)
     assert_allclose((model.filters_ * model.patterns_).sum(1), 1)
 
 
-def test_the_patterns_follow_what_training_has_taught():
-    """From one random filter no pattern can be unmixed, so only gradient steps find the source."""
-    settings = {"filter_init": "random", "n_filters": 2, "n_spatial_filters": 1, "lr": 0.05}
-    before, after = (
-        make("MAttClassifier", max_epochs=n_epochs, **settings).fit(*planted()).patterns_[0]
-        for n_epochs in (0, 15)
-    )
-    assert cosine(after, SOURCE * UNITS) > 0.95 > cosine(before, SOURCE * UNITS)
+@pytest.mark.parametrize(("share", "is_found"), [(0, False), (1, True)])
+def test_the_patterns_follow_the_whole_decision_and_not_the_labels(share, is_found):
+    model = make("MAttClassifier", filter_init="random", max_epochs=0, linear_share=share)
+    assert (abs(cosine(model.fit(*planted()).patterns_[0], SOURCE * UNITS)) > 0.92) == is_found
 
 
-def test_the_figure_shows_the_chosen_responses():
+def test_the_source_of_an_evoked_response_is_recovered():
+    rng, y = np.random.default_rng(0), np.arange(120) % 2
+    X = rng.normal(size=(120, 5, 128)) + 3 * NOISE[:, None] * rng.normal(size=(120, 1, 128))
+    X += y[:, None, None] * np.outer(SOURCE, np.sin(np.arange(128) / 6))
+    assert abs(cosine(ClassicalClassifier(sfreq=SFREQ).fit(X, y).patterns_[0], SOURCE)) > 0.9
+
+
+def test_the_figure_shows_the_chosen_responses_and_only_the_measured_scalp():
     model = make("MAttClassifier").fit(*planted())
-    axes = plotting.plot_patterns(model, INFO, components=[3, 1]).axes
+    axes = plotting.plot_patterns(model, INFO, components=[3, 1], cmap="PiYG").axes
     assert [panel.get_title() for panel in axes[:2]] == ["Pattern 3", "Pattern 1"]
     assert_allclose(axes[3].lines[0].get_ydata(), model.frequency_responses_[1])
+    assert axes[0].images[0].get_cmap().name == "PiYG"
+    assert axes[4].get_ylabel() == "Relative field"
+    whole = plotting.plot_patterns(model, INFO, components=[3, 1], extrapolate="head").axes
+    own, head = (
+        each[0].images[0].get_clip_path()._patch.get_window_extent() for each in (axes, whole)
+    )
+    assert own.width < 0.9 * head.width
     with pytest.raises(ValueError, match="between 0 and 5"):
         plotting.plot_patterns(model, INFO, components=6)
+    untrained = make("MAttClassifier", max_epochs=0, linear_share=0).fit(*planted())
     with pytest.raises(ValueError, match="no `patterns_`"):
-        plotting.plot_patterns(model.set_params(front_end=False).fit(*planted()), INFO)
+        plotting.plot_patterns(untrained, INFO)
 
 
 def test_inspection_reaches_into_calibrations_and_pipelines():

@@ -1,0 +1,101 @@
+"""The tests that decide a default: how often they raise a false alarm, and that they can be passed."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.signal import lfilter
+
+from riemattn.classical.events import calls_for_pooling
+from riemattn.classical.evidence import phase_locking
+from riemattn.classical.problem import Problem
+from riemattn.classical.share import checked_share
+from riemattn.estimators.covariance import LOCKING_FALSE_ALARM_RATE
+from riemattn.preparation.downsampling import useful_factor
+
+N_TRIALS, N_DRAWS = 80, 100
+CLASSES = np.repeat([0, 1], N_TRIALS // 2)
+DESIGN = torch.eye(2)[CLASSES]
+FOLDS = np.tile(np.arange(N_TRIALS // 2) * 8 // N_TRIALS, 2)
+
+
+def background(rng, *shape):
+    return lfilter([1], [1, -0.9], rng.normal(size=shape))
+
+
+def plain(rng):
+    return background(rng, N_TRIALS, 2, 128)
+
+
+def heavy_tails(rng):
+    return plain(rng) * rng.pareto(1, (N_TRIALS, 2, 1))
+
+
+def loud_class(rng):
+    phases = 0.3 * np.arange(128) + rng.uniform(0, 2 * np.pi, (N_TRIALS, 1, 1))
+    return plain(rng) + 50 * CLASSES[:, None, None] * np.sin(phases)
+
+
+def offsets(rng):
+    return plain(rng) + 100 * rng.normal(size=(1, 2, 1)) + 20 * CLASSES[:, None, None]
+
+
+def overlapping(rng):
+    """Each class is one recording, whose windows overlap by three quarters."""
+    recordings = background(rng, 2, 2, 128 + 32 * N_TRIALS // 2).cumsum(2)
+    starts = 32 * np.arange(N_TRIALS // 2)
+    return np.array([each[:, start : start + 128] for each in recordings for start in starts])
+
+
+def as_tensor(X):
+    return torch.tensor((X - X.mean(2, keepdims=True)) / X.std()).float()
+
+
+def count(alarm, simulate):
+    return sum(alarm(as_tensor(simulate(np.random.default_rng(seed)))) for seed in range(N_DRAWS))
+
+
+NULLS = pytest.mark.parametrize("simulate", [plain, heavy_tails, loud_class, offsets, overlapping])
+
+
+@NULLS
+def test_what_is_locked_to_nothing_seldom_passes_for_locked(simulate):
+    assert (
+        count(lambda X: phase_locking(X, DESIGN, FOLDS) < LOCKING_FALSE_ALARM_RATE, simulate) <= 5
+    )
+
+
+def test_a_weak_evoked_response_is_found():
+    def evoked(rng):
+        return plain(rng) + 1.5 * CLASSES[:, None, None] * np.sin(0.2 * np.arange(128))
+
+    assert count(lambda X: phase_locking(X, DESIGN, FOLDS) < LOCKING_FALSE_ALARM_RATE, evoked) >= 95
+
+
+@pytest.mark.parametrize("simulate", [plain, heavy_tails, offsets])
+def test_the_rate_is_seldom_kept_for_nothing(simulate):
+    assert count(lambda X: useful_factor(X, DESIGN, 480) < 4, simulate) <= 5
+
+
+@NULLS
+def test_trials_without_events_seldom_call_for_pooling(simulate):
+    assert count(lambda X: calls_for_pooling(X, DESIGN, FOLDS, hop=8), simulate) <= 5
+
+
+@pytest.mark.parametrize(("is_cued", "expected"), [(False, True), (True, False)])
+def test_long_trials_are_pooled_unless_they_follow_a_cue(is_cued, expected):
+    X = background(np.random.default_rng(0), N_TRIALS, 2, 512)
+    X[CLASSES == 1, :, 256 * is_cued :] *= 2
+    assert calls_for_pooling(as_tensor(X), DESIGN, FOLDS, hop=8) is expected
+
+
+def checked(seed, network_noise, classical_noise):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(200, 1))
+    parts = (truth + size * rng.normal(size=(200, 1)) for size in (network_noise, classical_noise))
+    return checked_share(0.5, *parts, Problem(truth, np.ones(200), np.zeros(200, int), False))
+
+
+def test_a_right_share_is_kept_and_a_wrong_one_overruled():
+    assert sum(checked(seed, 1, 1) != 0.5 for seed in range(N_DRAWS)) <= 2
+    assert checked(0, 0.1, 1) <= 0.1
+    assert checked(0, 1, 0.1) >= 0.9
