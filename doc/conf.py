@@ -38,8 +38,20 @@ html_show_sourcelink = False
 html_theme_options = {"header_links_before_dropdown": 7}
 html_sidebars = {name: [] for name in ("index", "start", "concepts", "choosing")}
 
-TUTORIALS = ["quickstart", "plot_motor_imagery", "plot_p300", "plot_ssvep", "plot_sleep"]
-TUTORIALS += ["plot_recordings", "plot_new_user", "plot_dirty", "plot_inspection", "sleep_edf"]
+TUTORIALS = [
+    "quickstart",
+    "plot_motor_imagery",
+    "plot_p300",
+    "plot_ssvep",
+    "plot_sleep",
+    "plot_events",
+    "plot_study",
+    "plot_recordings",
+    "plot_new_user",
+    "plot_dirty",
+    "plot_inspection",
+    "sleep_edf",
+]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",

@@ -3,8 +3,8 @@ See what a model learned
 ========================
 
 These simulated trials have a 10 Hz rhythm under C3 and a 13 Hz rhythm under C4. As in motor imagery,
-each hand silences the one on the opposite side. The model has no linear path here, so that every
-figure describes the whole decision.
+each hand silences the one on the opposite side. The model has no classical decoders here, so that
+its attention and embedding describe the whole decision.
 """
 
 import matplotlib.pyplot as plt

@@ -20,8 +20,8 @@ raw = make_raw("motor", random_state=0)
 
 # %%
 # For real EEG, replace the last line by a run of BCI Competition IV 2b, which MOABB downloads:
-# ``raw = moabb.datasets.BNCI2014_004().get_data([4])[4]["0train"]["0"].pick("eeg")``. Its cue comes
-# 3 s after the event, so also add 3 to ``tmin`` and ``tmax`` below.
+# ``raw = moabb.datasets.BNCI2014_004().get_data([4])[4]["0train"]["0"].pick("eeg")``. MOABB has moved
+# its annotations to the cue, so nothing else changes.
 #
 # Filter and cut
 # --------------

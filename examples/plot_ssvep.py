@@ -36,11 +36,12 @@ is_early = np.array([np.sum(y[:k] == label) < np.sum(y == label) / 2 for k, labe
 # %%
 # Compare with band power
 # -----------------------
-# The classical Riemannian pipeline measures covariances in a narrow band around each frequency. It
-# discards the phase, which BiMA can use if the flicker starts at the same phase in every trial. So
-# does TRCA, the stronger baseline in :doc:`/choosing`.
+# The classical Riemannian pipeline measures covariances in a narrow band around each frequency and
+# its second harmonic. It discards the phase, which BiMA can use if the flicker starts at the same phase
+# in every trial. So does :class:`~riemattn.ClassicalClassifier`, the stronger baseline.
 
-bank = FilterBank([(frequency - 1, frequency + 1) for frequency in frequencies], order=2)
+centres = sorted({harmonic * frequency for frequency in frequencies for harmonic in (1, 2)})
+bank = FilterBank([(centre - 1, centre + 1) for centre in centres], order=2)
 models = {
     "Filter bank": make_pipeline(bank, Covariances("oas"), TangentSpace(), LogisticRegression()),
     "BiMA": BiMAClassifier(random_state=0),

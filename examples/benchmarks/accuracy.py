@@ -27,10 +27,12 @@ from measure import use_threads
 from results import read_results, run_missing
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.metrics import r2_score, roc_auc_score
+from sklearn.pipeline import make_pipeline
 from skorch.callbacks import Freezer
 from tables import accuracy_tables
 
 import riemattn
+from riemattn.inspection import attention_over_time
 
 MODELS = ["MAtt", "CorAtt", "BiMA", "SpatioTemporalFusion", "SPDTransNet"]
 # The presets that fit a task's paradigm and sampling rate.
@@ -82,8 +84,10 @@ def fit_and_score(
     use_threads(1)
     definition, splits = load(folder, task)
     train, test = splits[split]
-    if model == "peer":
+    if model.startswith("peer"):
         estimator = PEERS[task](definition.sfreq)
+        if model == "peer cleaned":
+            estimator = make_pipeline(riemattn.Cleaner(definition.sfreq), estimator)
     else:
         cls = getattr(
             riemattn,
@@ -118,6 +122,8 @@ def fit_and_score(
         estimator.set_params(warm_start=True).fit(inputs[1], stages[1].y)
     record = {"seconds": time.process_time() - started, "n_splits": len(splits)}
     record |= measure(estimator, X_test, test.y, definition.score)
+    if getattr(estimator, "pooling_", None) and (folder / task).is_dir():
+        record |= located(estimator, test, folder / task)
     if fault or shuffled or recenter or pretrain or calibrate:
         return record
     with warnings.catch_warnings(action="ignore"):  # Of the channels that are repaired.
@@ -143,11 +149,22 @@ def measure(estimator: Any, X: Any, y: np.ndarray, score: Callable) -> dict[str,
     }
 
 
+def located(estimator: Any, test: Any, folder: Path) -> dict[str, float]:
+    """See how often the strongest weight lies in an event, if the tested subject's file marks any."""
+    files = [np.load(path) for path in folder.glob(f"{test.subject[0]:02}.npz")]
+    if not files or "marks" not in files[0] or len(files[0]["marks"]) != len(test.X):
+        return {}
+    marks = files[0]["marks"]  # (n_trials, n_times)
+    times, weights = attention_over_time(estimator, test.X)
+    strongest = np.round(times[weights.argmax(1)] * estimator.sfreq_).astype(int)
+    return {"located": marks[np.arange(len(marks)), strongest][marks.any(1)].mean()}
+
+
 def applies(model: str, task: str, seed: int, arguments: argparse.Namespace) -> bool:
     """Tell whether a combination makes sense. A classical method has no seed and no warm start."""
-    if model in ("peer", "Classical") and (seed or arguments.pretrain):
+    if model.startswith(("peer", "Classical")) and (seed or arguments.pretrain):
         return False
-    if model == "peer" and task not in PEERS:
+    if model.startswith("peer") and task not in PEERS:
         return False
     if arguments.calibrate and import_tasks(arguments.folder).TASKS[task].score is r2_score:
         return False
@@ -161,7 +178,7 @@ def main() -> None:
     parser.add_argument(
         "--models",
         nargs="+",
-        choices=(every := ["peer", "Classical", *MODELS, *PRESETS]),
+        choices=(every := ["peer", "peer cleaned", "Classical", *MODELS, *PRESETS]),
         default=every,
     )
     parser.add_argument("--tasks", nargs="*")

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from accuracy import MODELS, load
 from measure import race, use_threads
 from pyriemann.estimation import Covariances
@@ -23,15 +24,18 @@ from sklearn.pipeline import make_pipeline
 from tables import TITLES, Table
 
 import riemattn
+from riemattn.deployment import export_program
 
 TASKS = ["bcic-iv-2b", "p300-speller", "physionet-few"]
-N_CALLS = 500
+N_CALLS = 200
 
 
 def contender(name: str, sfreq: float) -> Any:
     """Make a default classifier, or pyriemann's pipeline."""
     if name == "pyriemann":
         return make_pipeline(Covariances("oas"), TangentSpace(), LogisticRegression())
+    if name == "Classical":
+        return riemattn.ClassicalClassifier(sfreq=sfreq)
     return getattr(riemattn, f"{name}Classifier")(sfreq=sfreq, device="cpu", random_state=0)
 
 
@@ -45,26 +49,28 @@ def fits(folder: Path) -> Iterator[list[str]]:
 
     def row(title: str, own: partial, other: partial) -> list[str]:
         first, second = race(own, other, repeats=2)
-        return [title, f"{first:.2f} s", f"{first / second:.1f}"]
+        return [title, f"{first:.2f} s", f"{first / second:.1f} times as long"]
 
     few, imagery = "physionet-few", "bcic-iv-2b"
-    yield row(f"MAtt on {few}, against pyriemann", fit("MAtt", few), fit("pyriemann", few))
+    for name in ("Classical", "MAtt", "BiMA"):
+        yield row(f"{name} on {few}, against pyriemann", fit(name, few), fit("pyriemann", few))
     title = f"MAtt on {imagery} at 1,000 Hz, against 125 Hz"
     yield row(title, fit("MAtt", imagery, 8), fit("MAtt", imagery))
-    for task in (imagery, "ssvep-exo", "nakanishi", few):
-        yield row(f"BiMA on {task}, against MAtt", fit("BiMA", task), fit("MAtt", task))
 
 
 def latencies(folder: Path, task: str, names: list[str]) -> list[str]:
-    """Give each model's median and 99th percentile, in ms, of ``predict_proba`` on one trial."""
+    """Give each model's median and 99th percentile, in ms, on one trial; then exported MAtt's."""
     definition, ((train, test), *_) = load(folder, task)
     models = [contender(name, definition.sfreq).fit(train.X, train.y) for name in names]
-    seconds = np.empty((len(models), N_CALLS))
+    program = export_program(models[names.index("MAtt")]).module()
+    predictors = [model.predict_proba for model in models]
+    predictors.append(lambda trial: program(torch.from_numpy(trial)))
+    seconds = np.empty((len(predictors), N_CALLS))
     for calls in np.split(np.arange(N_CALLS), 10):
-        for model, own in zip(models, seconds, strict=True):
+        for predict, own in zip(predictors, seconds, strict=True):
             for call in calls:
                 trial, start = test.X[call % len(test.X)][None], time.perf_counter()
-                model.predict_proba(trial)
+                predict(trial)
                 own[call] = time.perf_counter() - start
     return [f"{a:.1f} / {b:.1f}" for a, b in 1e3 * np.percentile(seconds, [50, 99], axis=1).T]
 
@@ -77,10 +83,13 @@ def main() -> None:
     arguments = parser.parse_args()
     use_threads(1)
     warnings.filterwarnings("ignore", "The channels")
-    folder, names = arguments.folder.resolve(), ["pyriemann", *MODELS]
-    Table("fits", ["Default fit", "Time", "Ratio"], list(fits(folder))).show(arguments.tables)
+    folder, names = arguments.folder.resolve(), ["pyriemann", "Classical", *MODELS]
+    Table("fits", ["Default fit", "Time", "Beside the other"], list(fits(folder))).show(
+        arguments.tables
+    )
     columns = [latencies(folder, task, names) for task in TASKS]
-    rows = [[TITLES.get(name, name), *cells] for name, *cells in zip(names, *columns, strict=True)]
+    titles = [*(TITLES.get(name, name) for name in names), "MAtt, exported"]
+    rows = [list(cells) for cells in zip(titles, *columns, strict=True)]
     Table("latency", ["Median / 99th percentile (ms)", *TASKS], rows).show(arguments.tables)
 
 

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -34,7 +35,7 @@ published_matt = partial(MAttClassifier.from_paper, "bcic-iv-2a", device="cpu", 
 
 
 def eigensolver() -> str:
-    """Compare with torch on 1152 x 18 x 18 float32 covariances."""
+    """Our eigensolver beside torch's, on 1152 x 18 x 18 float32 covariances."""
     matrices = torch.tensor(
         riemattn.Covariances().transform(make_trials(1152, 18, 146, random_state=0)[0] * 1e5)
     )
@@ -46,13 +47,12 @@ def eigensolver() -> str:
 
     exact = log(*torch.linalg.eigh(single.double()))
     errors = [(log(*solve(single)) - exact).norm() for solve in (eigh, torch.linalg.eigh)]
-    return (
-        f"{1e3 * ours:.1f} ms, {theirs / ours:.1f}x as fast, {errors[0] / errors[1]:.2f}x the error"
-    )
+    speed = f"{1e3 * ours:.1f} ms, {theirs / ours:.1f} times as fast"
+    return f"{speed}, with {errors[0] / errors[1]:.2f} times the error"
 
 
 def steps() -> str:
-    """Compare CorAtt's published steps with MAtt's, on 128 x 22 x 438."""
+    """CorAtt's published steps beside MAtt's, on 128 x 22 x 438."""
     X, y = make_trials(128, 22, 438, random_state=0)
     options = {"max_epochs": 10, "validation_fraction": 0, "device": "cpu", "random_state": 0}
     variants = {
@@ -64,24 +64,24 @@ def steps() -> str:
         repeats=5,
     )
     return ", ".join(
-        f"{name} {each / matt:.2f}x MAtt's time"
+        f"{name} {each / matt:.2f} times as long"
         for name, each in zip(variants, others, strict=True)
     )
 
 
 def tangent_space() -> str:
-    """Compare Covariances and TangentSpace with pyriemann's, on 1000 x 64 x 500."""
+    """Covariances and TangentSpace beside pyriemann's, on 1000 x 64 x 500."""
     X = make_trials(1000, 64, 500, random_state=0)[0]
     ours = make_pipeline(riemattn.Covariances(), riemattn.TangentSpace())
     theirs = make_pipeline(
         pyriemann.estimation.Covariances(), pyriemann.tangentspace.TangentSpace()
     )
     own, other = race(partial(ours.fit_transform, X), partial(theirs.fit_transform, X), repeats=2)
-    return f"{own:.1f} s, {other / own:.1f}x as fast"
+    return f"{own:.1f} s, {other / own:.1f} times as fast"
 
 
 def threads() -> str:
-    """Compare two threads with one, for MAtt."""
+    """Two threads beside one, for MAtt."""
     X, y = make_trials(256, 22, 438, random_state=0)
 
     def fit(count: int) -> None:
@@ -89,7 +89,7 @@ def threads() -> str:
         published_matt(max_epochs=20).fit(X, y)
 
     two, one = race(partial(fit, 2), partial(fit, 1), repeats=5)
-    return f"{one / two:.2f}x as fast"
+    return f"{one / two:.2f} times as fast"
 
 
 def default_fits() -> list[Callable[[int], None]]:
@@ -104,36 +104,64 @@ def default_fits() -> list[Callable[[int], None]]:
 
 
 def busy() -> str:
-    """Compare default fits that may use two threads with those on one, beside a busy process."""
+    """Default fits that may use two threads beside those on one, while another process is busy."""
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
         try:
             times = [race(partial(fit, 2), partial(fit, 1)) for fit in default_fits()]
         finally:
             other.kill()
-    return ", ".join(f"{two / one:.2f}x" for two, one in times) + " the time"
+    return ", ".join(f"{two / one:.2f}" for two, one in times) + " times as long"
 
 
 def idle() -> str:
-    """Compare default fits with the same fits made to use two threads, on an idle machine."""
+    """Default fits beside the same fits made to use two threads, on an idle machine."""
 
     def forced(fit: Callable[[int], None]) -> None:
         with patch("riemattn.estimators.base.threads", lambda count: nullcontext()):
             fit(2)
 
     times = [race(partial(fit, 2), partial(forced, fit)) for fit in default_fits()]
-    return ", ".join(f"{chosen / two:.2f}x" for chosen, two in times) + " the time"
+    return ", ".join(f"{chosen / two:.2f}" for chosen, two in times) + " times as long"
 
 
 def trials() -> str:
-    """Compare 2,560 trials with 256, for the same epochs of MAtt."""
+    """2,560 trials beside 256, for the same epochs of MAtt."""
     X, y = make_trials(2560, 22, 438, random_state=0)
     estimator = published_matt(max_epochs=5)
     few, many = race(partial(estimator.fit, X[:256], y[:256]), partial(estimator.fit, X, y))
-    return f"{many / few:.1f}x the time"
+    return f"{many / few:.1f} times as long"
+
+
+def _growth(estimator: Any, small: tuple, large: tuple) -> str:
+    """Compare the time of two fits, and give the memory that each adds to a fresh process."""
+    less, more = race(partial(estimator.fit, *small), partial(estimator.fit, *large), repeats=1)
+    memory = [in_fresh_process(_added_megabytes, estimator, data) for data in (large, small)]
+    return (
+        f"{more:.1f} s, {more / less:.1f} times as long; {memory[0]:.0f} MB beside {memory[1]:.0f}"
+    )
+
+
+def _added_megabytes(estimator: Any, data: tuple) -> float:
+    use_threads(1)
+    before, peak = peak_megabytes(partial(estimator.fit, *data))
+    return peak - before
+
+
+def classical() -> str:
+    """ClassicalClassifier on 10,000 trials of 8 x 256 beside 1,000."""
+    X, y = make_trials(10_000, random_state=0)
+    return _growth(riemattn.ClassicalClassifier(sfreq=128), (X[:1000], y[:1000]), (X, y))
+
+
+def pooling() -> str:
+    """Two epochs of MAtt's attention pooling on 32 trials of 10 min at 100 Hz, beside 1 min."""
+    X, y = make_trials(32, 2, 60_000, sfreq=100, random_state=0)
+    estimator = MAttClassifier(sfreq=100, pooling="attention", max_epochs=2, device="cpu")
+    return _growth(estimator, (X[..., :6000], y), (X, y))
 
 
 def start() -> str:
-    """Time the import and a first small fit, beyond importing torch, skorch and MNE."""
+    """The import and a first small fit, beyond importing torch, skorch and MNE."""
     base = "import torch, skorch, mne"
     fit = ", riemattn.datasets as d, riemattn; riemattn.MAttClassifier(max_epochs=1).fit(*d.make_trials())"
     without, with_fit = race(
@@ -175,13 +203,13 @@ def _on_disk(parts: list, names: list[str], **settings: float) -> str:
 
 
 def memory_map() -> str:
-    """Measure private memory for an epoch and a prediction on a 1 GB map of 28,000 x 22 x 438."""
+    """Private memory for an epoch and a prediction on a 1 GB map of 28,000 x 22 x 438."""
     part = make_trials(1000, 22, 438, random_state=0)
     return _on_disk([lambda: part] * 28, ["MAtt", "CorAtt", "BiMA"], sfreq=128, max_epochs=1)
 
 
 def long_trials() -> str:
-    """Measure private memory for an epoch of BiMA on 4 s trials at 1 kHz."""
+    """Private memory for an epoch of BiMA on 4 s trials at 1 kHz."""
     return _on_disk(
         [partial(make_trials, 128, 64, 4000, sfreq=1000, random_state=0)],
         ["BiMA"],
@@ -191,7 +219,7 @@ def long_trials() -> str:
 
 
 def nights() -> str:
-    """Measure private memory for SPDTransNet's default fit on 20 nights of 8 hours and 8 channels."""
+    """Private memory for SPDTransNet's default fit on 20 nights of 8 hours and 8 channels."""
     return _on_disk(
         [partial(make_nights, 1, 960, 8, random_state=seed) for seed in range(20)],
         ["SPDTransNet"],
@@ -200,7 +228,7 @@ def nights() -> str:
 
 
 def shared_encoding() -> str:
-    """Compare the published SPDTransNet on 1,000 epochs with 8 literal windows, scaled up."""
+    """The published SPDTransNet on 1,000 epochs beside 8 literal windows, scaled up."""
     X, _, _ = make_nights(1, 1000, 8, random_state=0)
     ours = SPDTransNetClassifier.from_paper(
         "mass-ss3", sfreq=100, max_epochs=0, validation_fraction=0, device="cpu"
@@ -212,11 +240,11 @@ def shared_encoding() -> str:
     started = time.perf_counter()
     ours.predict(EpochSequence(X))
     fast = time.perf_counter() - started
-    return f"{fast:.0f} s with the tokens, {slow / 8 * 1000 / fast:.1f}x as fast"
+    return f"{fast:.0f} s with the tokens, {slow / 8 * 1000 / fast:.1f} times as fast"
 
 
 def next_epoch() -> str:
-    """Compare the published SPDTransNet's next epoch of a running night with its whole context."""
+    """The published SPDTransNet's next epoch of a running night beside its whole context."""
     X, _, _ = make_nights(1, 40, 8, sfreq=256, random_state=0)
     model = SPDTransNetClassifier.from_paper(
         "mass-ss3", sfreq=256, max_epochs=0, validation_fraction=0, device="cpu"
@@ -224,7 +252,7 @@ def next_epoch() -> str:
     (stager := OnlineStager(model, X)).push(X[:21])
     window = EpochSequence(X[:21])[10:11]
     online, again = race(partial(stager.push, X[21:22]), partial(model.predict, window), repeats=5)
-    return f"{online:.2f} s, {online / again:.2f}x the time"
+    return f"{online:.2f} s, {online / again:.2f} times as long"
 
 
 MEASURES = {
@@ -237,6 +265,8 @@ MEASURES = {
         busy,
         idle,
         trials,
+        classical,
+        pooling,
         start,
         memory_map,
         long_trials,

@@ -93,8 +93,11 @@ def compare(name: str, device: str, repeats: int) -> list[str]:
     memory = [in_fresh_process(memory_of_fit, name, device, is_ours) for is_ours in (True, False)]
     return [
         name,
-        *(f"{1e3 * own:,.1f} ms, {other / own:.1f}x" for own, other in (fit, batch, single)),
-        f"{memory[0]:.0f} MB, {memory[1] / max(memory[0], 1):.1f}x",
+        *(
+            f"{1e3 * own:,.1f} ms, {other / own:.1f} times as fast"
+            for own, other in (fit, batch, single)
+        ),
+        f"{memory[0]:.0f} MB, beside {memory[1]:.0f}",
     ]
 
 

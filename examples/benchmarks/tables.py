@@ -10,7 +10,7 @@ import faults
 import numpy as np
 from measure import print_header, print_row
 
-TITLES = {"peer": "Peer", "SpatioTemporalFusion": "Fusion"}
+TITLES = {"peer": "Peer", "peer cleaned": "Peer behind Cleaner", "SpatioTemporalFusion": "Fusion"}
 PEERS = Path(__file__).resolve().parents[2] / "doc" / "peers.csv"
 ORDER = ["Peer", "Classical", "MAtt", "CorAtt", "BiMA", "Fusion", "SPDTransNet"]
 
@@ -21,6 +21,7 @@ class Table(NamedTuple):
     name: str
     header: list[str]
     rows: list[list[str]]
+    is_in_manual: bool = True
 
     def show(self, folder: Path | None = None) -> None:
         """Print the table and, given a folder, write it there as CSV."""
@@ -32,8 +33,8 @@ class Table(NamedTuple):
         self.save(folder)
 
     def save(self, folder: Path | None) -> None:
-        """Write the table as CSV, if there is a folder."""
-        if folder:
+        """Write the table as CSV, if there is a folder and the manual shows it."""
+        if folder and self.is_in_manual:
             with (folder / f"{self.name}.csv").open("w", newline="") as file:
                 csv.writer(file, lineterminator="\n").writerows([self.header, *self.rows])
 
@@ -76,20 +77,21 @@ def accuracy_tables(records: list[dict], tasks: list[str]) -> Iterator[Table]:
     """Tabulate what ``accuracy.py`` has measured. A star marks a score of several seeds."""
     means = Means(records)
     yield _overview(means, tasks)
-    plain = [name for name in means.names if name in ORDER and name != "Peer"]
+    yield _pooling(means, tasks)
+    plain = [name for name in means.names if name in ORDER[2:]]
     for measure, style in {"score": ".3f", "seconds": ".1f", "overconfidence": "+.2f"}.items():
+        names = plain if measure == "score" else ["Classical", *plain]
         rows = [
-            [task, *(means.cell(name, task, measure, style) for name in plain)] for task in tasks
+            [task, *(means.cell(name, task, measure, style) for name in names)] for task in tasks
         ]
-        yield Table(measure, [measure.capitalize(), *plain], _filled(rows, 1))
+        yield Table(measure, [measure.capitalize(), *names], _mostly_filled(rows))
 
-    networks = [name for name in plain if name != "Classical"]
-    rows = [[task, *(_parts(means, name, task) for name in networks)] for task in tasks]
-    yield Table("parts", ["Network / decoders", *networks], _filled(rows, 1))
+    rows = [[task, *(_parts(means, name, task) for name in plain)] for task in tasks]
+    yield Table("parts", ["Network / decoders", *plain], _filled(rows, 1), is_in_manual=False)
 
     others = [name for name in means.names if name not in ORDER and "remedies" not in name]
     rows = [[name, task, means.cell(name, task, "score")] for name in others for task in tasks]
-    yield Table("variants", ["Variant", "Task", "Score"], _filled(rows, 2))
+    yield Table("variants", ["Variant", "Task", "Score"], _filled(rows, 2), is_in_manual=False)
 
     rows = [
         [task, name]
@@ -120,6 +122,22 @@ def _overview(means: Means, tasks: list[str]) -> Table:
         "Default MAtt",
     ]
     return Table("overview", header, _filled(rows, 2))
+
+
+def _pooling(means: Means, tasks: list[str]) -> Table:
+    columns = {
+        "Attention": ("MAtt", "score"),
+        "Uniform weights": ("MAtt uniform", "score"),
+        "No pooling": ("MAtt pooling=None", "score"),
+        "Located": ("MAtt", "located"),
+    }
+    pooled = [task for task in tasks if means.cell("MAtt uniform", task, "score")]
+    rows = [[task, *(means.cell(name, task, m) for name, m in columns.values())] for task in pooled]
+    return Table("pooling", ["Task", *columns], rows)
+
+
+def _mostly_filled(rows: list[list[str]]) -> list[list[str]]:
+    return [row for row in rows if 2 * sum(map(bool, row[1:])) > len(row) - 1]
 
 
 def _parts(means: Means, name: str, task: str) -> str:

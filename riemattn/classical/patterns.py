@@ -87,7 +87,7 @@ def _of_signals(
     gains = channel_gains(trials) if gains is None else gains
     spectra = spectra_of(torch.from_numpy(standardise(trials.read(), gains)).float())
     n_times = trials.shape[2]
-    masks = candidate_bands(spectra, n_times, sfreq or ASSUMED_SFREQ, finest=4.0)
+    masks = candidate_bands(spectra, n_times, sfreq or ASSUMED_SFREQ)
     covariances = torch.cat([band_covariances(part, masks) for part in spectra.split(16)])
     found = zip(_of_power(covariances, contrasts), _of_waveform(spectra, contrasts), strict=True)
     overlaps = torch.block_diag(torch.ones(1, 1), normalize(masks) @ normalize(masks).T)

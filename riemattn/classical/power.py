@@ -80,10 +80,10 @@ def _in_chunks(spectra: Tensor, masks: Tensor) -> Tensor:
     return torch.cat([band_covariances(part, masks) for part in spectra.split(16)])
 
 
-def candidate_bands(spectra: Tensor, n_times: int, sfreq: float, finest: float = 1.0) -> Tensor:
-    """Mark (n_bands, n_values) the bands that hold power, down to a ``finest`` width in Hz."""
+def candidate_bands(spectra: Tensor, n_times: int, sfreq: float) -> Tensor:
+    """Mark (n_bands, n_values) the bands that hold power; narrow ones only for few channels."""
     n_channels = spectra.shape[1]
-    finest = max(finest, 2 * sfreq / n_times)  # At least two bins of the spectrum.
+    finest = max(1.0, 2 * sfreq / n_times)  # In Hz, and at least two bins of the spectrum.
     if n_channels > MANY_CHANNELS:
         bands = WIDE_BANDS
     elif n_channels > FEW_CHANNELS:

@@ -198,7 +198,8 @@ class CovarianceSettings:
         "auto",
         FRACTION | AUTO,
         "The share of the last layer's inputs dropped in training. "
-        '"auto" is 0.3, or 0.6 if ``phase_locked``, as the waveform adds so many.',
+        '"auto" is 0.3, or 0.6 if ``phase_locked``, as the waveform adds so many, or 0 under '
+        "attention ``pooling``.",
     )
     max_shift: Auto[float] = setting(
         "auto",

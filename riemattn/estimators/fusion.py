@@ -19,7 +19,7 @@ from riemattn.nn.fusion import SpatioTemporalFusion, over_windows, window_weight
 from riemattn.preparation.band_features import BandFeatures
 from riemattn.training.batches import Examples
 
-# For the linear path: each stream's kinds of feature in a band, and its amplitude.
+# For the classical decoders: each stream's kinds of feature in a band, and its amplitude.
 _LINEAR_STREAMS = {"temporal": (2, 0.3), "spatial": (1, 1.0)}
 _WIDE_BANDS: list[list[float]] = [[low + 0.5, low + 4.5] for low in range(0, 48, 4)]
 _PUBLISHED = {

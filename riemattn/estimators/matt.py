@@ -87,9 +87,9 @@ class MAttClassifier(MAttSettings, Classifier):
     Attributes
     ----------
     filters_, patterns_ : ndarray of shape (n_filters, n_channels)
-        The front end's spatial filters, and the scalp pattern of each; see :doc:`/interpretation`.
+        The sources that the answer follows, the most telling first; see :doc:`/interpretation`.
     frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
-        The gain of each filter, from 0 to 1, at ``frequencies_``.
+        The size of each source's effect, from 0 to 1, at ``frequencies_``.
 
     See Also
     --------
@@ -129,9 +129,9 @@ class MAttRegressor(MAttSettings, Regressor):
     Attributes
     ----------
     filters_, patterns_ : ndarray of shape (n_filters, n_channels)
-        The front end's spatial filters, and the scalp pattern of each; see :doc:`/interpretation`.
+        The sources that the answer follows, the most telling first; see :doc:`/interpretation`.
     frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
-        The gain of each filter, from 0 to 1, at ``frequencies_``.
+        The size of each source's effect, from 0 to 1, at ``frequencies_``.
 
     See Also
     --------

@@ -62,7 +62,7 @@ def plot_attention_over_time(
     extent = (centres[0] - half_step, centres[-1] + half_step, -len(channels) + 0.2, 0.8)
     names = np.array(net.ch_names_ or range(net.n_channels_))[channels]
     figure, axes = panels(axes, len(rows), (7, 1.2 + 0.2 * len(channels)), columns=1)
-    colours: dict[str, Any] = {"cmap": "Oranges", "vmin": 0, "vmax": 1.2 * weights[rows].max()}
+    colours: dict[str, Any] = {"cmap": "Oranges", "vmin": 0, "vmax": 1.6 * weights[rows].max()}
     for panel, row, traces in zip(axes, rows, signals, strict=True):
         image = panel.imshow(weights[[row]], extent=extent, aspect="auto", **colours)
         panel.plot(times, traces.T - np.arange(len(channels)), color="0.1", linewidth=0.5)

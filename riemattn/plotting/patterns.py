@@ -66,7 +66,9 @@ def plot_patterns(
         raise ValueError(f"`components` must lie between 0 and {every[-1]}; got {components!r}.")
     figure, axes = panels(axes, 2 * len(rows), (2.0, 2.0), columns=len(rows))
     # A pattern's scale means nothing, so each is shown beside its own largest value.
-    style = {"vlim": (-1, 1), "cmap": "RdBu_r", "extrapolate": "local", "contours": 0} | options
+    style = {"vlim": (-1, 1), "cmap": "RdBu_r", "contours": 0}
+    # A cubic surface would swing out between distant electrodes, and invent a source there.
+    style |= {"extrapolate": "local", "image_interp": "linear"} | options
     for row, above, below in zip(rows, axes, axes[len(rows) :], strict=False):
         pattern = net.patterns_[row] / np.abs(net.patterns_[row]).max().clip(1e-300)
         image, _ = mne.viz.plot_topomap(pattern, info, axes=above, **{"show": False} | style)

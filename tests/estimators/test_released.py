@@ -12,8 +12,9 @@ from sklearn.pipeline import make_pipeline
 from skorch.callbacks import Checkpoint, LoadInitState
 
 import riemattn
+from riemattn.inspection import describe
 from tests.estimators.zoo import output
-from tests.saved.pin import as_input
+from tests.saved.pin import as_input, spoilt
 
 SAVED = Path(__file__).parents[1] / "saved"
 FORMAT_1 = SAVED / "format-1"
@@ -70,6 +71,15 @@ def test_transformers(path):
 def test_whole_recordings(path):
     then, model = expected(path.parent), pickle.loads(path.read_bytes())
     assert_allclose(model.predict_proba(list(then["X"])), then["windowed"], atol=1e-4)
+
+
+@every("format-*/parts.pickle")
+def test_the_classical_estimators_and_the_cleaner(path):
+    then, parts = expected(path.parent), pickle.loads(path.read_bytes())
+    for name in ("classifier", "regressor"):
+        assert_allclose(output(parts[name], then["X"]), then[name], atol=1e-4)
+    assert_allclose(parts["cleaner"].transform(spoilt(then["X"])), then["cleaner"], atol=1e-9)
+    assert describe(parts["classifier"]).adaptations == [{"n_trials": 8, "labelled": True}]
 
 
 @every("format-*/network.pickle")

@@ -38,6 +38,9 @@ def estimators():
         "MAttRegressor-euclidean",
         riemattn.MAttRegressor(**COMMON, n_filters=3, attention="euclidean", downsampling=2),
     )
+    for model in ("MAtt", "CorAtt"):
+        cls = getattr(riemattn, f"{model}Classifier")
+        yield f"{model}Classifier-pooled", cls(**COMMON, n_filters=3, pooling="attention")
     authors = {"positions": "sinusoidal", "causal": True, "attention_dropout": 0.1}
     yield (
         "SPDTransNetRegressor-authors",
@@ -61,6 +64,12 @@ def pipelines():
     )
     yield make_pipeline(riemattn.CorrelationMatrices(0.1), riemattn.TangentSpace("olm"))
     yield make_pipeline(riemattn.FilterBankDE(sfreq=SFREQ))
+
+
+def spoilt(X):
+    X = X.copy()
+    X[0, 0], X[1, :, 40:48] = 0, 30 * X[1, :, 40:48]
+    return X
 
 
 class Stop(Checkpoint):
@@ -89,6 +98,17 @@ def main(folder):
     windowed = riemattn.WindowedClassifier(riemattn.MAttClassifier(**COMMON, n_filters=4), 1)
     expected["windowed"] = windowed.fit(list(X), y).predict_proba(list(X))
     (folder / "windowed.pickle").write_bytes(pickle.dumps(windowed))
+
+    many = data(100, n_channels=2)  # Enough for every kind of decoder, with means that vary.
+    many = many[0] + many[0].std() * np.random.default_rng(0).normal(size=(100, 2, 1)), many[1]
+    parts = {
+        "classifier": riemattn.ClassicalClassifier(sfreq=SFREQ).fit(*many).adapt(X[:8], y[:8]),
+        "regressor": riemattn.ClassicalRegressor(sfreq=SFREQ).fit(*many),
+        "cleaner": riemattn.Cleaner(SFREQ).fit(X, y),
+    }
+    expected |= {name: output(parts[name], X) for name in ("classifier", "regressor")}
+    expected["cleaner"] = parts["cleaner"].transform(spoilt(X))
+    (folder / "parts.pickle").write_bytes(pickle.dumps(parts))
 
     checkpoint = Stop(monitor=None, dirname=str(folder / "checkpoint"))
     whole = riemattn.MAttClassifier(**COMMON, n_filters=4, lr=0.01, callbacks=[checkpoint])
