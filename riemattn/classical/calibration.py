@@ -8,7 +8,7 @@ from scipy.optimize import minimize, nnls
 
 from riemattn.classical.problem import Problem
 
-MAX_GAIN = 200.0
+MAX_GAIN = 200.0  # Separable classes would drive the gain to infinity.
 # The bias stays near the classes' shares, as if so many trials spoke for it.
 BIAS_PRIOR_TRIALS = 10
 

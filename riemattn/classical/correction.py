@@ -7,11 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_softmax, softmax
 
-# Of what each kind of features may add, and of the bias: in squared logits, or units of the noise.
-FEATURE_VARIANCE, BIAS_VARIANCE = 2.5, 1.0
+# The prior variance of what each kind of features may add to an output, and of what the bias may.
+# The unit is squared logits, or for a regressor the variance of the noise.
+FEATURE_VARIANCE = 2.5
+BIAS_VARIANCE = 1.0
+# A regressor averages over these factors on the prior, from no correction to a full one.
 STRENGTHS = np.array([0, 0.04, 0.2, 1])
-NOISE_PRIOR_TRIALS, NOISE_PRIOR = 2, 0.3
-MAX_STEPS, TOLERANCE = 30, 1e-3
+# Before it sees a trial, it expects this share of the targets' variance to be noise, as firmly as
+# if so many trials had shown it. One trial could otherwise seem free of noise.
+NOISE_PRIOR = 0.3
+NOISE_PRIOR_TRIALS = 2
+MAX_STEPS = 30  # Newton's method needs far fewer.
+TOLERANCE = 1e-3  # Of the log posterior.
 
 
 class Correction(NamedTuple):
@@ -70,13 +77,15 @@ def _of_classes(kernel: NDArray, logits: NDArray, labels: NDArray) -> NDArray:
 
     duals = np.zeros(labels.shape)
     for _ in range(MAX_STEPS):
-        p = softmax(logits + (added := kernel @ duals), 1)
+        added = kernel @ duals
+        p = softmax(logits + added, 1)
         roots = np.sqrt(p.T[:, :, None] * p.T[:, None])
         by_class = roots * np.linalg.inv(np.eye(len(kernel)) + roots * kernel)
         pull = p * (added - (p * added).sum(1, keepdims=True)) + labels - p
         taken = (by_class @ (kernel @ pull).T[..., None])[..., 0]
         shared = by_class @ np.linalg.solve(by_class.sum(0), taken.sum(0))
-        step, before = pull - (taken - shared).T - duals, objective(duals)
+        step = pull - (taken - shared).T - duals
+        before = objective(duals)
         while objective(duals + step) < before - TOLERANCE:
             step /= 2
         duals += step

@@ -31,7 +31,7 @@ KINDS: dict[str, type[Decoder]] = {
 FAMILIES = ("power", "waveform", "templates")
 # A solution is cubic in its trials. More are solved in parts, so time grows linearly with them.
 MAX_TRIALS_PER_PART = 1024
-MAX_VALUES_PER_PART = 2**25
+MAX_VALUES_PER_PART = 2**25  # Bounds the memory, where trials are large.
 
 ViewsOf = Callable[[NDArray], Views]
 

@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 
 from riemattn.geometry.precision import full_precision
 
-N_FLIPS = 2000
+N_FLIPS = 2000  # Enough to resolve a p-value of a few in a thousand.
 LEAST_RUNS = 16  # Fewer could not give a small p-value, and more would cut through overlaps.
 
 

@@ -24,11 +24,11 @@ from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.layout import ASSUMED_SFREQ, Layout
 from riemattn.inputs.trials import Trials
 
-N_FREQUENCIES = 129
-MAX_SOURCES = 32
-MAX_CONTRASTS = 4
+N_FREQUENCIES = 129  # The points of a frequency response, as in earlier versions.
+MAX_SOURCES = 32  # Bounds the time of a logarithm; the weakest directions are left out.
+MAX_CONTRASTS = 4  # Bounds the time with many classes.
 N_SHUFFLES = 4  # Of the decision, which show how large an effect chance alone would give.
-SHRINKAGE = 0.01
+SHRINKAGE = 0.01  # Keeps the whitening finite where channels depend on each other.
 RIDGE = 0.05  # Of a whitened covariance, lest the logarithm magnify its noise.
 
 
@@ -97,10 +97,8 @@ def _of_signals(
     in_power = (weights * signals.square()).sum(0) * masks[sources.bands]
     effects = torch.where(sources.bands.unsqueeze(1) < 0, (weights * signals).sum(0) ** 2, in_power)
     effects = effects.unflatten(1, (-1, 2)).sum(2).abs().sqrt().numpy()
-    frequencies, bins = (
-        np.linspace(0, 0.5, N_FREQUENCIES),
-        frequencies_of(n_times, 1.0)[::2].numpy(),
-    )
+    frequencies = np.linspace(0, 0.5, N_FREQUENCIES)
+    bins = frequencies_of(n_times, 1.0)[::2].numpy()
     # The highest bin near each frequency, so that no narrow line is stepped over.
     responses = np.array([np.interp(frequencies, bins, effect) for effect in effects])
     nearest = np.rint(2 * bins * (N_FREQUENCIES - 1)).astype(int)

@@ -16,13 +16,13 @@ from riemattn.geometry.spectral import LOG, apply_spectral
 # Bands in Hz. A band of many channels has many features, so there are fewer and wider ones then.
 RHYTHMS = [(0.5, 4), (4, 8), (8, 13), (13, 30), (30, 48)]
 WIDE_BANDS = [(0.5, 7), (7, 35), (35, 48)]
-FAST_BANDS = [(48, 100), (100, np.inf)]
-FEW_CHANNELS = 12
-MANY_CHANNELS = 32
-MAX_SOURCES = 64
+FAST_BANDS = [(48, 100), (100, np.inf)]  # For EMG and ECoG, where the rate allows.
+FEW_CHANNELS = 12  # Up to here a band has under 80 features, and narrow bands are affordable.
+MANY_CHANNELS = 32  # Beyond this a band has over 500 features.
+MAX_SOURCES = 64  # Bounds the time of a logarithm; the weakest directions are left out.
 MAX_FEATURES = 2048  # Bounds the time of a solution; at least two bands are kept.
 SHRINKAGE = 0.03  # Of a band's typical power, added to every direction.
-LOWEST_EIGENVALUE = 1e-6
+LOWEST_EIGENVALUE = 1e-6  # Near the precision of float32.
 
 
 class BandPower(Decoder):

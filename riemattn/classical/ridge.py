@@ -70,7 +70,8 @@ def solve_ridge(streams: Sequence[Stream], problem: Problem) -> Solution:
         if not as_logits:  # The folds are balanced in classes, but not in targets.
             held_out[:, rows] += problem.select(~rows).mean - prior
 
-    gains, losses = np.ones(len(PENALTIES)), np.square(held_out + prior - design).sum(2) @ weights
+    gains = np.ones(len(PENALTIES))
+    losses = np.square(held_out + prior - design).sum(2) @ weights
     biases = np.tile(prior, (len(PENALTIES), 1))
     if as_logits and not held_out.any():  # Nothing could be held out.
         gains *= UNTESTED_LOGIT_GAIN
@@ -79,9 +80,8 @@ def solve_ridge(streams: Sequence[Stream], problem: Problem) -> Solution:
         gains, biases, losses = map(np.array, zip(*fits, strict=True))
     votes = softmax(-CHOOSINESS * losses / max(losses.min(), 1e-12))
     coefficients, mean = ridges(np.full(len(design), True))
-    averaged, held_out = (
-        np.tensordot(votes * gains.ravel(), each, 1) for each in (coefficients, held_out)
-    )
+    averaged = np.tensordot(votes * gains.ravel(), coefficients, 1)
+    held_out = np.tensordot(votes * gains.ravel(), held_out, 1)
     bias = votes @ biases
     return Solution(undone[:, None] * averaged, bias - mean @ averaged, held_out + bias - prior)
 
@@ -100,9 +100,8 @@ def _band_gains(inputs: NDArray, targets: NDArray, streams: Sequence[Stream]) ->
         power = excess.clip(IRRELEVANT) * (own if n_kept else np.ones_like(own))
         if n_kept:
             power[np.argsort(-excess[:, 0], kind="stable")[n_kept:]] = 0
-        gains.append(
-            amplitude * np.sqrt(power.ravel() / max(power.ravel() @ variances[span], 1e-12))
-        )
+        variance = max(power.ravel() @ variances[span], 1e-12)
+        gains.append(amplitude * np.sqrt(power.ravel() / variance))
     return np.concatenate(gains)
 
 

@@ -16,7 +16,7 @@ FULL_SHARE_OF_WAVEFORM = 0.95
 # Chance passes this once in 700 fits, if trials are independent. The bar is so high because
 # neighbouring trials are not, and because the network is tested before its training is over.
 STANDARD_ERRORS_TO_OVERRULE = 3.0
-CANDIDATE_SHARES = np.linspace(0, 1, 21).round(2)
+CANDIDATE_SHARES = np.linspace(0, 1, 21).round(2)  # Held-out trials cannot resolve finer steps.
 
 
 def prior_share(n_trials: int, n_channels: int, n_outputs: int, power_weight: float) -> float:

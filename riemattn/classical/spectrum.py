@@ -17,7 +17,7 @@ from riemattn.classical.problem import Problem, Solution
 MAX_CHANNELS = 8  # With more, the spatial patterns that the tangent space reads matter more.
 MIN_TRIALS = 100  # With fewer, a plane is all that can be learned.
 LOWEST_FREQUENCY = 0.5  # Hz
-N_UNITS = 256
+N_UNITS = 256  # Enough to approximate the kernel, and few enough to solve quickly.
 KINK_SPREAD = 0.5  # How far from the mean the units bend, in standard deviations.
 FLOOR = 1e-3  # Of a band's median power, so that a flat stretch has a logarithm.
 

@@ -17,9 +17,9 @@ from riemattn.classical.problem import Problem, Solution
 from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
 
 LOWER_EDGES = (3.0, 7.0, 15.0, 23.0)  # Hz; each band runs from there up, so harmonics count.
-UPPER_EDGE = 90.0
+UPPER_EDGE = 90.0  # Hz; responses to flicker vanish into the noise there (Chen et al., 2015).
 BAND_WEIGHTS = np.arange(1, 5) ** -1.25 + 0.25  # Those of Chen et al. (2015).
-N_SOURCES = 4
+N_SOURCES = 4  # A visual response has few, and further ones add noise.
 SHRINKAGE = 1e-3  # Little, as the response often lies in small differences between channels.
 UNTESTED_GAIN = 5.0  # From correlations to logits, until held-out trials say better.
 
@@ -96,9 +96,8 @@ def _solve(
     filters, weight = fit(np.full(len(spectra), True))
     offset = np.average(held_out, 0, problem.weights)
     bias = problem.prior - UNTESTED_GAIN * offset
-    return filters, Solution(
-        UNTESTED_GAIN * weight.numpy(), bias, UNTESTED_GAIN * (held_out - offset)
-    )
+    held_out = UNTESTED_GAIN * (held_out - offset)
+    return filters, Solution(UNTESTED_GAIN * weight.numpy(), bias, held_out)
 
 
 def _scatter(spectra: Tensor, response: Tensor, scales: Tensor) -> Tensor:

@@ -13,11 +13,11 @@ from riemattn.geometry.resampling import average_pool
 from riemattn.geometry.spatial_filters import whitening_of
 
 BIN_SECONDS = 0.03  # Keeps what lies below 16 Hz, as ERPs do.
-MAX_BINS = 128
+MAX_BINS = 128  # With the next, this bounds the features of a long trial.
 MAX_SOURCES = 64
-SHRINKAGE = 0.3
-N_SLOW_BINS = 8
-SLOW_SHRINKAGE = 0.01
+SHRINKAGE = 0.3  # Much, as full whitening would magnify directions that hold only noise.
+N_SLOW_BINS = 8  # A slow potential's course needs no more.
+SLOW_SHRINKAGE = 0.01  # Little, as the signal lies in differences beneath the common drift.
 LEVEL_SPREAD = (0.3, 10.0)  # In amplitudes of the centred signal.
 REACH = 8.0  # Standard deviations.
 

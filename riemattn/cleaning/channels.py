@@ -14,11 +14,11 @@ from riemattn.cleaning.rebuilding import band_precisions, conditional, rebuilt
 from riemattn.cleaning.tensors import TINY, is_needed, power, where_needed
 from riemattn.cleaning.windows import envelope, middle, window_means
 
-SHRINKAGE = 0.01
+SHRINKAGE = 0.01  # Keeps the inverse finite after an average reference.
 # As a channel's power over that of the trial's typical channel.
 DEAD = 1e-10
-FLAT = 0.05**2
-WILD = 3.0**2
+FLAT = 0.05**2  # A channel is never called flat above a twentieth of its usual amplitude.
+WILD = 3.0**2  # Nor is it called wild below three times its usual departure from the others.
 HEADROOM = 4.0  # A limit lies so many times beyond what is usual in any class.
 LEAST_EXPLAINED = 0.5  # Of a lost channel's variance, for its stand-in to be believed.
 MOST_LOST = 0.25  # Of the channels.

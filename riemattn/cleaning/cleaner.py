@@ -30,9 +30,9 @@ from riemattn.inputs.trials import Trials
 
 # The limits are learned from a sample of each class.
 SAMPLED_VALUES = 2**21
-FEWEST_OF_A_CLASS = 16
-MOST_OF_A_CLASS = 128
-MIN_EPOCHS_FOR_OWN_GAINS = 10
+FEWEST_OF_A_CLASS = 16  # The limits are quantiles, which fewer trials cannot give.
+MOST_OF_A_CLASS = 128  # More would only cost time.
+MIN_EPOCHS_FOR_OWN_GAINS = 10  # A shorter night does not show its usual amplitude.
 
 
 class Cleaner(Transformer):

@@ -18,7 +18,7 @@ MAX_CYCLES = 32  # Bounds the basis of a long trial.
 SLOW_SFREQ = 30.0  # Hz; what is sampled more slowly, such as fNIRS, has slow waves for its signal.
 # As the power of a channel's trend over that of the rest. Filtered EEG stays below 1.
 USUAL_EXCESS = 2.0
-LEAST_LIMIT = 4.0
+LEAST_LIMIT = 4.0  # However steady the training trials, a smaller trend is left alone.
 HEADROOM = 3.0  # A limit lies so many times above what training has shown.
 
 

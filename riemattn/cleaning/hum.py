@@ -18,11 +18,11 @@ from riemattn.cleaning.tensors import power, ratio
 MAINS = (50.0, 60.0)
 TOLERANCE = 0.6  # Hz; grids stray less, but amplifiers' clocks add to it.
 MAX_SECONDS = 64  # In a longer trial the mains wanders too far for one frequency.
-HARMONICS = (2, 3, 4, 5)
+HARMONICS = (2, 3, 4, 5)  # Higher ones are weak, and amplifiers filter them out.
 HIGHEST_RHYTHM = 30.0  # Hz; an alias below may be the brain's own.
 # As the power of a line over that of the rest.
 LIMIT = 0.25
-LIMIT_AMONG_RHYTHMS = 4.0
+LIMIT_AMONG_RHYTHMS = 4.0  # Where the line's alias could be alpha or beta.
 HARMONIC_LIMIT = 0.02
 HARMONIC_HEADROOM = 6.0  # A harmonic has to be so many times as strong as the brain is there.
 LINE_WIDTH = 9  # Bins of the fine spectrum; a pure line fills under half of them.

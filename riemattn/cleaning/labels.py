@@ -15,9 +15,9 @@ from riemattn.geometry.spatial_filters import whitening_of
 FALSE_ALARMS = 0.01  # How often a fault is taken for signal, given enough trials.
 LEAST_DOUBT = 1e-3  # With many trials, any signal worth keeping is more significant than this.
 TOO_FEW_TRIALS = 10  # With so few, nothing can be shown to be unrelated to the labels.
-STRONG_CORRELATION = 0.5
+STRONG_CORRELATION = 0.5  # Large by Cohen's convention.
 EXTREME_SHARE = 0.2  # Of a regressor's trials, at each end of a target's range.
-SHRINKAGE = 1e-3
+SHRINKAGE = 1e-3  # Little, so that a focal signal shows beneath what all channels share.
 
 
 class Finding(NamedTuple):

@@ -60,10 +60,8 @@ def learn_remedies(
     """
     filters, treated = _learn_filters(trials, labels, sfreq, on)
     if earlier and units is None:
-        signals, gains = (
-            treated.signals * torch.from_numpy(earlier.gains).unsqueeze(1),
-            earlier.gains,
-        )
+        gains = earlier.gains
+        signals = treated.signals * torch.from_numpy(gains).unsqueeze(1)
     else:
         signals, gains = _scaled(treated.signals, np.zeros(len(trials)) if units is None else units)
     offsets = treated.levels[..., 0].median(0).values.numpy()

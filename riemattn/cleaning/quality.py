@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 LEAST_CREDIT = 0.01  # Above zero, so that a class of spoilt trials is still learned.
 # So many of at least so many trials being doubtful is no accident of a few electrodes.
 NEARLY_ALL = 0.8
-ENOUGH_TO_COMPARE = 5
+ENOUGH_TO_COMPARE = 5  # Fewer trials may all be doubtful by bad luck.
 
 
 class Actions(NamedTuple):

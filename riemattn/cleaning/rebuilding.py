@@ -7,13 +7,16 @@ from torch import Tensor
 
 from riemattn.geometry.fourier import cosine_basis
 
-MAX_BANDS, MAX_ENTRIES = 32, 2**14
-SHRINKAGE = 1e-3
+# Each band keeps a matrix of the channels, so these bound the size of a saved model.
+MAX_BANDS = 32
+MAX_ENTRIES = 2**14
+SHRINKAGE = 1e-3  # Keeps the inverse finite after an average reference.
 
 
 def band_precisions(signals: Tensor) -> Tensor:
     """Invert the covariance of trials (n_trials, n, n_times) in each band, giving (n_bands, n, n)."""
-    (n_trials, n, n_times), spectra = signals.shape, _spectra(signals.float()).transpose(0, 1)
+    n_trials, n, n_times = signals.shape
+    spectra = _spectra(signals.float()).transpose(0, 1)
     bands = _bands(n_times, max(1, min(MAX_BANDS, MAX_ENTRIES // n**2, n_times // 8)))
     parts = (spectra[..., band].flatten(1) for band in bands)
     covariances = torch.stack([part @ part.T for part in parts]).double()

@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-MAX_WINDOWS = 32
-MIN_SAMPLES = 8
+MAX_WINDOWS = 32  # Fine enough to mute a burst and keep the rest of the trial.
+MIN_SAMPLES = 8  # Fewer give no estimate of a window's power.
 
 
 def count_windows(n_times: int) -> int:

@@ -10,7 +10,9 @@ from riemattn.inputs.rules import NONE, integer, one_of
 
 CHANNELS = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 Oz O2".split()
 SLEEP_CHANNELS = ["Cz", "C4", "Oz", "Fz"]
-SFREQ, SLEEP_SFREQ, MARGIN = 128, 100, 2
+SFREQ = 128
+SLEEP_SFREQ = 100
+MARGIN = 2  # Seconds without events, at both ends.
 # The usual number of events, the seconds from one to the next, and their labels in turn.
 PARADIGMS = {
     "motor": (160, 4.0, ["left_hand", "right_hand"]),

@@ -100,10 +100,8 @@ class OnlineStager:
         net = self._net
         trials, quality = self._cleaner.clean(net.read_trials(X))
         warn_of_quality(quality, net.ch_names_)
-        epochs, network = (
-            self._preparation.transform(trials, net.device_).epochs,
-            net.module_.eval(),
-        )
+        epochs = self._preparation.transform(trials, net.device_).epochs
+        network = net.module_.eval()
         arrivals = []
         with torch.inference_mode():
             for row in np.arange(len(trials))[:, None]:

@@ -19,8 +19,8 @@ from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 
 MAX_TRIALS_PER_CORRECTION = 256  # The solver is cubic in the trials.
-NUDGE = 0.05
-LEAST_SLOPE = 0.005
+NUDGE = 0.05  # Added to the last layer, to see how far the outputs follow.
+LEAST_SLOPE = 0.005  # A part whose say is smaller is not corrected.
 OTHER_UNIT = 30.0  # Amplitudes that differ by more are not of two people.
 
 Infer = Callable[[dict[str, Tensor]], Tensor]

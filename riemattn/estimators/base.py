@@ -50,9 +50,9 @@ from riemattn.training.optimizer import limited_change
 from riemattn.training.user_callbacks import portable, watches_validation
 from riemattn.training.validation import Split, apply_train_split, hold_out
 
-MIN_AUTO_EPOCHS = 10
-AUTO_VALIDATION_FRACTION = 0.125
-RECORDINGS_TO_SPARE_ONE = 8
+MIN_AUTO_EPOCHS = 10  # Schedules and callbacks act once an epoch, and need several.
+AUTO_VALIDATION_FRACTION = 0.125  # As in MAtt's paper.
+RECORDINGS_TO_SPARE_ONE = 8  # One of them is then that fraction.
 # Measured: with fewer values in a batch and fewer weights, a second thread gains little.
 VALUES_FOR_THREADS = 2**20
 WEIGHTS_FOR_THREADS = 2**20

@@ -16,7 +16,7 @@ from riemattn.inputs.training_set import TrainingSet
 from riemattn.nn.bima import BiMA, patch_size
 from riemattn.preparation.signals import Signals
 
-AUTO_TOKENS = 256
+AUTO_TOKENS = 256  # Attention's time grows with the square of the tokens.
 MAX_SCORES = 2**22  # For each trial, over all heads and layers: 2,048 tokens for one of each.
 TOKEN_RATE = 100.0  # The native stream keeps at least so many tokens a second, if they fit.
 

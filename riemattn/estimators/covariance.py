@@ -30,24 +30,24 @@ from riemattn.training.first_filters import (
     design_filters,
 )
 
-MAX_MATRIX_SIZE = 256
-LOCKING_FALSE_ALARM_RATE = 0.005
-RESIDUAL = 0.5
+MAX_MATRIX_SIZE = 256  # A logarithm's time grows with the cube of this.
+LOCKING_FALSE_ALARM_RATE = 0.005  # Low, as a false alarm costs much accuracy and time.
+RESIDUAL = 0.5  # A segment counts as much as the attention's mean.
 # Designed filters need only small steps, and a last layer of zeros needs large ones.
 OUTPUT_GAIN = 6.0
 POOLED_OUTPUT_GAIN = 10.0
-FILTERS = 16
+FILTERS = 16  # With the next, it brackets the papers' 15 to 20.
 FILTERS_WITH_MANY_TRIALS = 24
 # Narrow bands and short segments each need enough data to find their own weights.
 SECONDS_PER_CHANNEL_FOR_DETAIL = 5
-SHORT_KERNEL_SECONDS = 0.125
+SHORT_KERNEL_SECONDS = 0.125  # Near the 0.1 s of the papers' motor imagery.
 LONG_KERNEL_SECONDS = 0.5  # It resolves 2 Hz.
 FEWEST_SEGMENTS = 3  # As in the papers.
 MOST_SEGMENTS = 6
-SHORTEST_SEGMENT_SECONDS = 0.65
+SHORTEST_SEGMENT_SECONDS = 0.65  # Some cycles of alpha, to estimate a covariance from.
 SHORTEST_SEGMENT_SAMPLES = 8
 WAVEFORM_STEP_SECONDS = 0.024  # It keeps an evoked response up to 20 Hz.
-LATENCY_JITTER_SECONDS = 0.008
+LATENCY_JITTER_SECONDS = 0.008  # More would blur a response that is locked to its cue.
 SHIFT_OF_POWER = 0.1  # A share of the trial.
 POOLED_SEGMENT_SECONDS = 0.5  # The shortest spindle, by the rules of sleep scoring.
 POOLED_FILTERS = 8  # Fewer than otherwise, as each trial has so many matrices.

@@ -16,7 +16,7 @@ from riemattn.inputs.tasks import Task
 from riemattn.preparation.base import consecutive
 from riemattn.training.batches import Examples
 
-MIN_TRIALS_TO_SPARE_SOME = 256
+MIN_TRIALS_TO_SPARE_SOME = 256  # A fold of fewer could hardly show a difference.
 WITHHELD_SHARE_OF_EPOCHS = 0.5  # The later epochs must still be able to learn from those trials.
 
 

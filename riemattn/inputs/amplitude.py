@@ -13,7 +13,7 @@ from riemattn.inputs.trials import Trials
 # In typical amplitudes. Far above any brain signal, yet one artefact cannot swamp a batch.
 CLIP = 30.0
 _SAMPLED_VALUES = 2**24
-_SUSPECT_RATIO = 300.0
+_SUSPECT_RATIO = 300.0  # Units differ by 1,000 or more, and people by far less.
 Array = TypeVar("Array", NDArray, Tensor)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet, fingerprint
 
-UNSEEN_TARGET = 3.0
+UNSEEN_TARGET = 3.0  # Standard deviations from the first call's mean.
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,9 +19,8 @@ def is_raw(candidate: Any) -> bool:
 
 def list_recordings(X: Any) -> list[Any]:
     """Check that X holds Raws or real arrays (n_channels, n_times), and list them."""
-    if is_raw(X) or (
-        getattr(X, "ndim", None) == 2 and getattr(X, "dtype", None) != np.dtype(object)
-    ):
+    is_one_array = getattr(X, "ndim", None) == 2 and getattr(X, "dtype", None) != np.dtype(object)
+    if is_raw(X) or is_one_array:
         X = [X]
     if hasattr(X, "info") or not hasattr(X, "__len__") or not len(X):
         raise ValueError(f"X must be {EXPECTED}; got {X!r:.60}.")

@@ -41,9 +41,10 @@ def real(low: float, high: float = math.inf, ends: str = "[)") -> Rule:
     """Allow finite numbers in an interval whose ends are written as in mathematics."""
 
     def allows(value: Any) -> bool:
-        return _is_number(value, Real) and (
-            low < value < high or (value, ends[0]) == (low, "[") or (value, ends[1]) == (high, "]")
-        )
+        if not _is_number(value, Real):
+            return False
+        is_at_closed_end = (value, ends[0]) == (low, "[") or (value, ends[1]) == (high, "]")
+        return low < value < high or is_at_closed_end
 
     if high == math.inf:
         return Rule(f"float {'>=' if ends[0] == '[' else '>'} {low:g}", allows)

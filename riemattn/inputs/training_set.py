@@ -82,9 +82,8 @@ class TrainingSet:
         its copies on both sides.
         """
         counted = self.select(self._relative_weights() > NEGLIGIBLE_WEIGHT)
-        labels = np.unique(counted.y, axis=0 if counted.y.ndim > 1 else None, return_inverse=True)[
-            1
-        ]
+        axis = 0 if counted.y.ndim > 1 else None
+        _, labels = np.unique(counted.y, axis=axis, return_inverse=True)
         pairs = np.column_stack([counted.fingerprints, labels.ravel().astype(np.uint64)])
         _, firsts, copy_of = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
         totals = np.bincount(copy_of.ravel(), counted.weights)

@@ -88,9 +88,8 @@ def embed(estimator: Any, X: Any) -> NDArray:
     (120, 408)
     """
     net, X = unwrap_with(estimator, X)
-    return _inputs_of({"output": with_network(net).module_.output}, net, net.get_dataset(X).X)[
-        "output"
-    ]
+    layers = {"output": with_network(net).module_.output}
+    return _inputs_of(layers, net, net.get_dataset(X).X)["output"]
 
 
 def _inputs_of(layers: dict[str, Any], net: Estimator, inputs: Inputs) -> dict[str, NDArray]:

@@ -111,21 +111,14 @@ def saliency_spectrogram(
         def magnitudes(gradients: NDArray) -> NDArray:
             padded = np.pad(gradients, [(0, 0), (0, 0), (size // 2, size // 2)])
             frames = sliding_window_view(padded, size, -1)[:, :, ::hop]
-            return np.array(
-                [
-                    np.abs(np.fft.rfft(each * taper, 2 * size)[..., kept]).mean(0).T
-                    for each in frames
-                ]
-            )
+            spectra = (np.fft.rfft(each * taper, 2 * size)[..., kept] for each in frames)
+            return np.array([np.abs(spectrum).mean(0).T for spectrum in spectra])
 
-        return mean_over_gradients(net, trials, shares, magnitudes)[
-            ..., np.arange(n_times) // hop
-        ], frequencies[kept]
+        by_frame = mean_over_gradients(net, trials, shares, magnitudes)
+        return by_frame[..., np.arange(n_times) // hop], frequencies[kept]
     occluder = Occluder(net, trials, shares, n_intervals)
-    spectra, band = (
-        np.fft.rfft(occluder.difference),
-        np.fft.rfftfreq(n_times, 1 / sfreq) // OCCLUDED_BANDWIDTH,
-    )
+    spectra = np.fft.rfft(occluder.difference)
+    band = np.fft.rfftfreq(n_times, 1 / sfreq) // OCCLUDED_BANDWIDTH
     bands = np.arange(np.ceil(min(sfreq / 2, HIGHEST_FREQUENCY) / OCCLUDED_BANDWIDTH))
     changes = (np.fft.irfft(spectra * (band == each), n_times) for each in bands)
     return occluder.effects(changes), (bands + 0.5) * OCCLUDED_BANDWIDTH

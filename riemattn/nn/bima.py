@@ -132,11 +132,9 @@ class BiMA(nn.Module):
             for size in (sizes if fusion == "decisions" else [sum(sizes)])
         )
         self.output = nn.Linear(len(self.heads) * head_width, n_outputs)
-        self.linear = (
-            ClassicalPath(n_channels, n_times, n_outputs, sfreq, linear_share)
-            if linear_share
-            else None
-        )
+        self.linear = None
+        if linear_share:
+            self.linear = ClassicalPath(n_channels, n_times, n_outputs, sfreq, linear_share)
 
     def forward(self, trials: Tensor) -> Tensor:
         """Decode trials.
@@ -207,9 +205,9 @@ class Tokens(nn.Module):
     def __init__(self, length: int, width: int, encode_positions: bool, size: int = 1) -> None:
         super().__init__()
         self.size, n_tokens = size, -(-length // size)
-        self.positions = (
-            nn.Parameter(0.02 * torch.randn(n_tokens, width)) if encode_positions else None
-        )
+        self.positions = None
+        if encode_positions:
+            self.positions = nn.Parameter(0.02 * torch.randn(n_tokens, width))
         if size > 1:
             self.project = nn.Linear(size * width, width)
 

@@ -10,7 +10,7 @@ from riemattn.nn.attention import FlatAttention
 from riemattn.nn.covariance_network import CovarianceNetwork
 from riemattn.nn.orthogonal import Cayley
 
-SILENT_VARIANCE = 1e-6
+SILENT_VARIANCE = 1e-6  # Keeps the correlations of a flat signal finite.
 
 
 class CorAtt(CovarianceNetwork):

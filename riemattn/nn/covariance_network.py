@@ -17,7 +17,7 @@ from riemattn.nn.trust import trust_in
 # With both kinds of features, these set how fast the last layer learns from each.
 TANGENT_GAIN = 0.1
 WAVEFORM_GAIN = 0.3
-PLAIN_RIDGE = 0.01
+PLAIN_RIDGE = 0.01  # Gives a singular matrix a logarithm.
 WAVEFORM_RIDGE = 0.2  # The filtered signals have about unit variance.
 
 
@@ -101,19 +101,17 @@ class CovarianceNetwork(nn.Module):
         self.shift = RandomShift(max_shift)
         self.n_banks = n_segments if split == "filters" and n_filters else 1
         n_filters = n_filters and n_filters * self.n_banks
-        self.front_end = (
-            FrontEnd(
-                n_channels, n_spatial_filters, n_filters, kernel_size, n_segments // self.n_banks
+        self.front_end = None
+        if n_filters:
+            n_pieces = n_segments // self.n_banks
+            self.front_end = FrontEnd(
+                n_channels, n_spatial_filters, n_filters, kernel_size, n_pieces
             )
-            if n_filters
-            else None
-        )
         self.center = Center(n_segments * n_features) if center_features else nn.Identity()
         self.output_gain = output_gain
         self.dropout = Dropout(dropout)
-        n_waveform = (
-            (n_filters or n_channels) * (n_times // pool_size) if n_times and pool_size else 0
-        )
+        n_steps = n_times // pool_size if n_times and pool_size else 0
+        n_waveform = (n_filters or n_channels) * n_steps
         self.output = nn.Linear(n_segments * n_features + n_waveform, n_outputs)
         self.takes_matrices = n_times is None
         if linear_share and n_times:
@@ -190,9 +188,8 @@ def _diagonal_blocks(matrices: Tensor, n_blocks: int) -> Tensor:
 
 def _whitened(waveform: Tensor, covariance: Tensor) -> Tensor:
     """Flatten each trial's waveform after whitening it by its own covariance, which mutes artefacts."""
-    waveform = (
-        invsqrtm(covariance + WAVEFORM_RIDGE * identity_like(covariance)) @ waveform
-    ).flatten(1)
+    whitening = invsqrtm(covariance + WAVEFORM_RIDGE * identity_like(covariance))
+    waveform = (whitening @ waveform).flatten(1)
     return waveform * (waveform.square().mean(1, keepdim=True) + 1e-6).rsqrt()
 
 

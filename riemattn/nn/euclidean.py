@@ -38,11 +38,11 @@ class EuclideanNetwork(CovarianceNetwork):
         n_segments: int,
         **layers: Any,
     ) -> None:
-        # The banks of a front end that has several are all just filters here.
-        n_filters = n_filters and n_filters * (
-            n_segments if layers.get("split") == "filters" else 1
-        )
-        size, n_segments = n_filters or n_channels, n_segments if attention else 1
+        if n_filters and layers.get("split") == "filters":
+            n_filters *= n_segments  # The front end's banks are all just filters here.
+        if not attention:
+            n_segments = 1
+        size = n_filters or n_channels
         layers |= {
             "n_filters": n_filters,
             "n_segments": n_segments,

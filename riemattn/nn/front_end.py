@@ -75,9 +75,8 @@ class FrontEnd(nn.Module):
         signals = self._filter(trials)
         means, covariances = segment_moments(signals, self.n_segments)
         if self.training:
-            gain, offset = self.temporal_norm(
-                *_pooled_moments(means, covariances, signals.shape[-1])
-            )
+            moments = _pooled_moments(means, covariances, signals.shape[-1])
+            gain, offset = self.temporal_norm(*moments)
         else:
             gain, offset = self.temporal_norm()
         covariances = covariances * torch.outer(gain, gain)

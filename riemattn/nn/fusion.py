@@ -10,7 +10,7 @@ from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.trust import trust_in, weighted_mean
 
-EMBEDDING = 64
+EMBEDDING = 64  # The paper's.
 
 
 class SpatioTemporalFusion(nn.Module):
@@ -91,9 +91,8 @@ class SpatioTemporalFusion(nn.Module):
                 *(nn.Linear(spatial_size, EMBEDDING), nn.ReLU(), Dropout(dropout)),
             )
         is_weighted = len(self.streams) == 2 and fusion != "concatenate"
-        self.fusion = (
-            StreamAttention(offset=float(fusion == "attention")) if is_weighted else nn.Identity()
-        )
+        offset = float(fusion == "attention")
+        self.fusion = StreamAttention(offset) if is_weighted else nn.Identity()
         self.hidden = nn.Sequential(
             nn.Flatten(), nn.Linear(len(self.streams) * EMBEDDING, 128), nn.ReLU()
         )

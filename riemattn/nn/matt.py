@@ -14,7 +14,7 @@ from riemattn.nn.covariance_network import CovarianceNetwork
 from riemattn.nn.orthogonal import Stiefel
 from riemattn.nn.stochastic import RandomGain
 
-EIGENVALUE_FLOOR = 1e-4
+EIGENVALUE_FLOOR = 1e-4  # That of the published model's rectifier.
 # A short segment gives far noisier estimates off the diagonal, and there are many more of them.
 OFF_DIAGONAL_WEIGHT = 0.1
 
@@ -93,9 +93,8 @@ class MAtt(CovarianceNetwork):
         if self.normalize_trace:
             covariances = normalise_trace(covariances)
         else:  # Whitened matrices may be large, and are not to vanish beside the ridge.
-            covariances = self.gain(covariances) / (
-                1 if self.takes_matrices else covariances.shape[-1]
-            )
+            scale = 1 if self.takes_matrices else covariances.shape[-1]
+            covariances = self.gain(covariances) / scale
         points, maps = covariances + self.ridge * identity_like(covariances), self.maps()
         if maps.shape[-2] == maps.shape[-1]:  # A rotation commutes with the logarithm.
             logs, spectra = apply_spectral(points, LOG, self.ridge)

@@ -13,7 +13,7 @@ from riemattn.nn.front_end import FrontEnd
 from riemattn.nn.stochastic import Dropout, RandomShift
 from riemattn.nn.trust import LEAST_TRUST, SHARPNESS, weighted_mean
 
-N_HIDDEN = 32
+N_HIDDEN = 32  # Few, as a window's label says little about each of its segments.
 # Adam moves every weight at one rate. These factors let the small layers below learn, in a few
 # hundred steps, at a rate that is safe for the filters in front of them.
 SCORE_GAIN = 12.0

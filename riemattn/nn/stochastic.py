@@ -71,9 +71,8 @@ class RandomShift(Stochastic):
             return trials
         wrapped = torch.cat([trials[..., -reach:], trials, trials[..., :reach]], -1)
         starts = (self.uniform(trials, n_trials) * (2 * reach + 1)).long().clamp_max(2 * reach)
-        return wrapped.unfold(-1, n_times, 1)[
-            torch.arange(n_trials, device=trials.device), :, starts
-        ]
+        rows = torch.arange(n_trials, device=trials.device)
+        return wrapped.unfold(-1, n_times, 1)[rows, :, starts]
 
 
 class RandomGain(Stochastic):

@@ -29,9 +29,8 @@ def trust_in(trust: Tensor, n_stretches: int, overlap: bool = False) -> Tensor:
     starts = torch.arange(n_stretches, device=trust.device) * step
     stops = starts + (1 + overlap) * step
     shared = (torch.minimum(edges[1:], stops) - torch.maximum(edges[:-1], starts)).clamp_min(0)
-    weights = (
-        (trust @ (shared / shared.sum(0)).to(trust.dtype)).pow(SHARPNESS).clamp_min(LEAST_TRUST)
-    )
+    in_segments = trust @ (shared / shared.sum(0)).to(trust.dtype)
+    weights = in_segments.pow(SHARPNESS).clamp_min(LEAST_TRUST)
     return weights / weights.amax(1, keepdim=True)
 
 

@@ -24,7 +24,7 @@ from riemattn.preparation.base import Inputs, Preparation, TensorInputs, trust_o
 FEATURE_SIZE = 0.1  # Of the weighted features. Small inputs keep the network near linear at first.
 SAMPLED_VALUES = 2**20
 TRIALS_PER_CHUNK = 64
-MAX_AUTO_FEATURES = 2**13
+MAX_AUTO_FEATURES = 2**13  # Bounds the first layer, which would overfit and be slow.
 MAX_COVARIANCE_BYTES = 2**33
 T = TypeVar("T")
 
@@ -155,9 +155,8 @@ class BandFeatures(Preparation[BandState]):
         return {name: np.concatenate(chunks) for name, chunks in parts.items() if chunks}
 
     def _fit_tangent_space(self, covariances: NDArray) -> NDArray:
-        self.state.band_power = (
-            np.median(np.einsum("tbcc->tb", covariances), 0) / covariances.shape[-1]
-        )
+        traces = np.einsum("tbcc->tb", covariances)
+        self.state.band_power = np.median(traces, 0) / covariances.shape[-1]
         covariances = self._shrink(covariances)
         reducer = PCARankReducer(self.n_components).fit(covariances)
         cap = max(1, math.isqrt(2 * MAX_AUTO_FEATURES // covariances.shape[1]))

@@ -47,10 +47,10 @@ class Matrices(Preparation[MatrixState]):
         return self._whitened(self._matrices(trials), device)
 
     def _matrices(self, trials: Trials) -> NDArray:
-        is_given = self.are_matrices
-        matrices = (
-            trials.read() if is_given else per_band(sample_covariances, trials, self.n_segments)
-        )
+        if self.are_matrices:
+            matrices = trials.read()
+        else:  # One matrix for each band and segment.
+            matrices = per_band(sample_covariances, trials, self.n_segments)
         return matrices.reshape(len(trials), -1, *matrices.shape[-2:])
 
     def _whitened(self, matrices: NDArray, device: torch.device) -> Inputs:

@@ -16,10 +16,8 @@ def write(target: Any, content: bytes | str) -> None:
     if hasattr(target, "write"):
         target.write(content)
         return
-    path, content = (
-        Path(target).resolve(),
-        content.encode() if isinstance(content, str) else content,
-    )
+    path = Path(target).resolve()
+    content = content.encode() if isinstance(content, str) else content
     if os.path.exists(target) and not os.path.isfile(target):  # Such as the null device.
         Path(target).write_bytes(content)
         return

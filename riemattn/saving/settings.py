@@ -85,9 +85,8 @@ def check_same_run(checkpoint: Record, running: Record, cls: type) -> None:
         name: checkpoint.settings[name] for name in checkpoint.defaults if name in running.defaults
     }
     both_clean = checkpoint.cleaning and running.cleaning and checkpoint.layout == running.layout
-    if kept.keys() & changed or (
-        both_clean and not is_close(checkpoint.cleaning, running.cleaning)
-    ):
+    cleans_otherwise = both_clean and not is_close(checkpoint.cleaning, running.cleaning)
+    if kept.keys() & changed or cleans_otherwise:
         raise OtherDefaults(kept, checkpoint.cleaning if both_clean else None)
     differing = [name for name in changed if settings_of(cls)[name].scope == "model"]
     # Another fold of a cross-validation would have trained on this one's test trials.

@@ -7,7 +7,7 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 from skorch.callbacks import Callback, EarlyStopping
 
-WARM_UP = 0.3
+WARM_UP = 0.3  # The share of the steps, as in torch's OneCycleLR.
 
 
 class Schedule(Callback):

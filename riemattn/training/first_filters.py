@@ -14,10 +14,11 @@ from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.nn.front_end import FrontEnd
 
+# These two bound the time of the search.
 MAX_BANDS = 64
 MAX_SOURCES = 64
-BAND_SHRINKAGE = 0.1
-EVOKED_FILTERS_PER_BAND = 3
+BAND_SHRINKAGE = 0.1  # Regularised, as plain CSP overfits (Lotte and Guan, 2011).
+EVOKED_FILTERS_PER_BAND = 3  # An evoked response has few sources.
 # Batch norm ignores the size of the weights, but Adam's steps do not grow with it. Weights this
 # large move slowly, so the designed filters are refined instead of overwritten.
 WEIGHT_SIZE = 0.3

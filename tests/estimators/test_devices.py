@@ -144,7 +144,7 @@ def test_a_run_is_resumed(name, device, tmp_path):
 PRESETS = [
     (name, dataset)
     for name in riemattn.estimators.__all__
-    if not name.startswith("Windowed")
+    if not name.startswith(("Classical", "Windowed"))
     for dataset in class_of(name)._recipe.presets
 ]
 # The presets' own sizes are checked on the CPU, in each model's tests.

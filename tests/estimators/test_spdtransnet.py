@@ -107,7 +107,8 @@ def test_epochs_are_tokenised_and_encoded_once(monkeypatch):
     )
     estimator = classifier(context=21, max_epochs=1, validation_fraction=0.3).fit(SEQUENCE, y)
     assert tokenised == [40] * 3
-    assert sum(encoded) < 2 * len(X)  # Only where a batch ends is an epoch encoded again.
+    # Once to train and once for the patterns. Only where a batch ends is an epoch encoded again.
+    assert sum(encoded) < 2.5 * len(X)
     encoded.clear()
     estimator.predict(SEQUENCE)
     assert sum(encoded) == len(X)
