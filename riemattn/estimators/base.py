@@ -50,7 +50,6 @@ from riemattn.training.optimizer import limited_change
 from riemattn.training.user_callbacks import portable, watches_validation
 from riemattn.training.validation import Split, apply_train_split, hold_out
 
-MIN_AUTO_EPOCHS = 10  # Schedules and callbacks act once an epoch, and need several.
 AUTO_VALIDATION_FRACTION = 0.125  # As in MAtt's paper.
 RECORDINGS_TO_SPARE_ONE = 8  # One of them is then that fraction.
 # Measured: with fewer values in a batch and fewer weights, a second thread gains little.
@@ -440,7 +439,7 @@ class Estimator(TrainingLoop):
     def _plan(self, settings: dict[str, Any], fraction: float, n_trials: int) -> Plan:
         advice = self.recipe_.advice(n_trials)
         steps_per_epoch = math.ceil(n_trials / self._batch_size(True, n_trials))
-        n_epochs = max(MIN_AUTO_EPOCHS, math.ceil(advice.steps / steps_per_epoch))
+        n_epochs = max(advice.min_epochs, math.ceil(advice.steps / steps_per_epoch))
         return Plan(
             fraction,
             given_or(settings["max_epochs"], n_epochs),

@@ -167,7 +167,7 @@ class BiMARecipe(Recipe[BiMASettings]):
 
     def advice(self, n_trials: int) -> Advice:
         """Train longer than the others."""
-        return Advice(self.scaled_steps(500, n_trials))
+        return self.scaled(Advice(500), n_trials)
 
     def network(self, preparation: Signals) -> BiMA:
         """Make the network."""

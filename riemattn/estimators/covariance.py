@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from riemattn.classical.events import calls_for_pooling
 from riemattn.classical.evidence import phase_locking
 from riemattn.classical.ridge import Stream
+from riemattn.estimators.classical_path import problem_of
 from riemattn.estimators.recipe import MANY_TRIALS, Advice, Recipe
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.layout import ASSUMED_SFREQ
@@ -168,7 +169,7 @@ class CovarianceSettings:
         "supervised",
         one_of("supervised", "random"),
         '"supervised" starts from the band-pass and spatial filters (CSP, SPoC or xDAWN) that best '
-        "predict the training targets, and from a last layer of zeros.",
+        "predict the training targets, and from a last layer that gives their mean.",
     )
     phase_locked: Auto[bool] = setting(
         "auto",
@@ -190,8 +191,8 @@ class CovarianceSettings:
         "auto",
         POSITIVE | AUTO,
         "Multiplies the last layer's inputs, so that it learns faster than the filters in front of "
-        'it. "auto" is 6 in a classifier of signals with a "supervised" ``filter_init``, 10 under '
-        "attention ``pooling``, and else 1.",
+        'it. "auto" is 10 under attention ``pooling``. Otherwise it is 6 in a classifier of signals '
+        'with a "supervised" ``filter_init``, unless ``phase_locked``, and else 1.',
         off=1.0,
     )
     dropout: Auto[float] = setting(
@@ -291,6 +292,8 @@ class CovarianceRecipe(Recipe[Settings]):
         is_designed = s.filter_init == "supervised" and s.attention == "manifold"
         # A squared error does not level off as a log loss does, and large steps unsettle it.
         has_gain = is_designed and self.layout.are_signals and self.task.is_classification
+        # With the many inputs of a waveform, the last layer is quick to overfit as it is.
+        has_gain = has_gain and not s.phase_locked
         s.output_gain = given_or(s.output_gain, OUTPUT_GAIN if has_gain else 1.0)
         n_filters = FILTERS if len(train) < MANY_TRIALS else FILTERS_WITH_MANY_TRIALS
         s.n_filters = given_or(s.n_filters, n_filters)
@@ -368,7 +371,7 @@ class CovarianceRecipe(Recipe[Settings]):
     def advice(self, n_trials: int) -> Advice:
         """Train longer on waveforms, and without smoothing."""
         steps, smoothing = (400, 0.0) if self.settings.phase_locked else (200, 0.05)
-        return Advice(self.scaled_steps(steps, n_trials), smoothing)
+        return self.scaled(Advice(steps, smoothing), n_trials)
 
     def build_around(self, cls: type[CovarianceNetwork], tokens: type, preparation: Any) -> Any:
         """Make the paper's network, or one that pools its tokens; with or without the front end."""
@@ -389,8 +392,10 @@ class CovarianceRecipe(Recipe[Settings]):
         """Whiten the channels, and design the filters."""
         front_end, s = network.front_end, self.settings
         if is_supervised := s.filter_init == "supervised":
-            for weight in network.output.parameters():
-                torch.nn.init.zeros_(weight)
+            # The bias moves too slowly to learn the classes' shares in a short training.
+            prior = problem_of(train.data, self.task).prior
+            torch.nn.init.zeros_(network.output.weight)
+            network.output.bias.data.copy_(torch.from_numpy(prior))
         if not front_end or not (is_supervised or s.whiten):
             return
         trials, design, _ = self._sample(train)

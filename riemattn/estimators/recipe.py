@@ -37,6 +37,7 @@ SAMPLED_TRIALS = 2048
 FULL_TRAINING_TRIALS = 300
 FULL_TRAINING_SHARE = 0.8
 LEAST_TRAINING = 0.1  # As a share of the full training.
+FEWEST_EPOCHS = 6  # Schedules and callbacks act once an epoch, and need several.
 MANY_TRIALS = 1000  # From here on a network gains from more filters and more steps.
 
 
@@ -215,13 +216,16 @@ class Recipe(ABC, Generic[Settings]):
         """Suggest values for the settings of training."""
         return Advice()
 
-    def scaled_steps(self, steps: int, n_trials: int) -> int:
+    def scaled(self, full: "Advice", n_trials: int) -> "Advice":
         """Train less where the classical decoders give most of the answer, and more on many trials."""
+        effort = 1.0
         if self.common.linear_share:
             by_trials = n_trials / FULL_TRAINING_TRIALS
             by_share = (1 - self.common.linear_share) / FULL_TRAINING_SHARE
-            steps = round(steps * np.clip(min(by_trials, by_share), LEAST_TRAINING, 1))
-        return round(steps * max(1, n_trials / MANY_TRIALS) ** 0.5)
+            effort = np.clip(min(by_trials, by_share), LEAST_TRAINING, 1)
+        steps = round(full.steps * effort * max(1, n_trials / MANY_TRIALS) ** 0.5)
+        min_epochs = max(FEWEST_EPOCHS, round(full.min_epochs * effort))
+        return Advice(steps, full.label_smoothing, min_epochs)
 
     @abstractmethod
     def network(self, preparation: Any) -> nn.Module:
@@ -267,10 +271,11 @@ class Recipe(ABC, Generic[Settings]):
 
 @dataclass(frozen=True)
 class Advice:
-    """The steps that ``max_epochs="auto"`` spends, and what ``label_smoothing="auto"`` is."""
+    """What ``max_epochs="auto"`` spends at least, and what ``label_smoothing="auto"`` is."""
 
     steps: int = 300
     label_smoothing: float = 0.05
+    min_epochs: int = 10
 
 
 def published(estimator: Any, dataset: str) -> dict[str, Any]:

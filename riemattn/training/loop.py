@@ -79,8 +79,8 @@ class TrainingLoop(NeuralNet):
         "auto",
         integer(0) | AUTO,
         'Passes over the trials. "auto" spends 200 to 500 steps, by the model, and at least 10 '
-        "passes. MAtt, CorAtt and BiMA spend fewer on under 300 trials or beside a large "
-        "``linear_share``, and more on over 1,000.",
+        "passes. MAtt, CorAtt and BiMA spend less, down to 6 passes, on under 300 trials or beside "
+        "a large ``linear_share``, and more steps on over 1,000.",
         "training",
     )
     batch_size: int = setting(

@@ -19,16 +19,15 @@ from skorch.callbacks import (
     LRScheduler,
 )
 
-import riemattn
 from riemattn import inspection
 from riemattn.geometry import eigh
 from tests.checks import DeviceDiscipline, random_spd
 from tests.estimators.signals import Signal
 from tests.estimators.zoo import (
+    CLASSIFIERS,
     class_of,
     data,
     every_classifier,
-    every_estimator,
     every_model,
     make,
     output,
@@ -102,7 +101,7 @@ def test_adapting(name, device):
     assert_allclose(*results, atol=1e-2)
 
 
-@every_estimator
+@every_model
 def test_training_with_callbacks_and_saving(name, reference, device, tmp_path):
     estimator, results = journey(name, device, tmp_path)
     assert all(weight.device.type == device for weight in estimator.module_.parameters())
@@ -142,10 +141,7 @@ def test_a_run_is_resumed(name, device, tmp_path):
 
 
 PRESETS = [
-    (name, dataset)
-    for name in riemattn.estimators.__all__
-    if not name.startswith(("Classical", "Windowed"))
-    for dataset in class_of(name)._recipe.presets
+    (name, dataset) for name in CLASSIFIERS[:-1] for dataset in class_of(name)._recipe.presets
 ]
 # The presets' own sizes are checked on the CPU, in each model's tests.
 NARROW = {"lstm_size": 2, "lstm_layers": 1, "spatial_size": 2, "bands": [[8, 13]], "n_groups": 2}

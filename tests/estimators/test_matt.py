@@ -89,3 +89,19 @@ def test_the_front_end_starts_by_decorrelating_the_channels():
     fitted = make("MAttClassifier", max_epochs=0).fit(X, y)
     signals = fitted.module_.front_end.whitening @ fitted.get_dataset(X).X.held
     assert np.abs(np.corrcoef(np.hstack(signals.numpy())) - np.eye(4)).max() < 0.2
+
+
+@pytest.mark.parametrize("name", ["MAttClassifier", "CorAttClassifier"])
+def test_the_network_starts_from_the_weighted_shares_of_the_classes(name):
+    X, y = data(40)
+    model = network_alone(name, max_epochs=0, class_weight={0: 1, 1: 3}).fit(X, y)
+    assert model.predict_proba(X)[:, 1] == pytest.approx(0.75, abs=0.02)
+
+
+def test_training_is_shorter_beside_decoders_that_give_most_of_the_answer():
+    X, y = data(900, 2, 32)
+    epochs = [
+        make("MAttClassifier", max_epochs="auto", linear_share=share).fit(X, y).max_epochs_
+        for share in (0.1, 0.9)
+    ]
+    assert epochs == [10, 6]

@@ -113,8 +113,9 @@ def test_saved_and_exported_with_what_a_user_needs():
     X[0, :, 100:120] *= 30
     torch.export.save(export_program(model), file := io.BytesIO())
     program = torch.export.load(io.BytesIO(file.getvalue()))
+    predict = program.module()
     for dtype in (torch.float32, torch.float64):
-        exported = program.module()(torch.tensor(X, dtype=dtype))
+        exported = predict(torch.tensor(X, dtype=dtype))
         assert_allclose(exported, fitted().predict_proba(X), atol=1e-4)
     metadata = json.loads(bytes(program.state_dict["metadata"]))
     assert (metadata["classes"], metadata["sfreq"]) == ([0, 1], SFREQ)

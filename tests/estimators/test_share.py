@@ -28,7 +28,7 @@ class Seen(Callback):
 
 
 def fitted(n_trials=256, **settings):
-    common = {"max_epochs": 6, "lr": 0.03, "n_segments": 2}
+    common = {"max_epochs": 6, "lr": 0.03, "n_segments": 2, "output_gain": 1}
     return make("MAttClassifier", **common | settings).fit(*when_loud(n_trials))
 
 
