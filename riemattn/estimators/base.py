@@ -25,7 +25,7 @@ from riemattn.backend.devices import resolve_device
 from riemattn.classical.patterns import Components
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.adaptation import adapted, check_like_training
-from riemattn.estimators.classical_path import ClassicalPath
+from riemattn.estimators.classical_path import ClassicalPath, change_of_prior
 from riemattn.estimators.model import Model
 from riemattn.estimators.provenance import Provenance
 from riemattn.estimators.recipe import Recipe, published
@@ -363,6 +363,8 @@ class Estimator(TrainingLoop):
             if warm:
                 model = dataclasses.replace(self.model_, recipe=recipe, components=None)
                 self.model_, examples = model.continued(train, self.device_)
+                change = change_of_prior(model.experience, self.model_.experience, task)
+                recipe.follow_prior(self.module_, change)
             else:
                 self.model_, examples = Model.learn(recipe, train, self.device_, cleaning)
             self._hold(self.model_)

@@ -79,9 +79,7 @@ class ClassicalPath:
         out again, and would only make the decoders too sure of themselves.
         """
         after = before.after(data, task)
-        ensemble = self.ensemble
-        if task.is_classification and before.weighted_mean is not None:
-            ensemble = ensemble.shifted(_log_prior(after) - _log_prior(before))
+        ensemble = self.ensemble.shifted(change_of_prior(before, after, task))
         if not (information := before.new_information(data, task)):
             return replace(self, ensemble=ensemble)
         new = np.flatnonzero(before.is_new(data, task))
@@ -155,6 +153,13 @@ def problem_of(data: TrainingSet, task: Task) -> Problem:
     """Pose a training set to the closed-form learners."""
     design, weights = task.design(data.y).astype(float), data.weights / data.weights.mean()
     return Problem(design, weights, consecutive_folds(data), task.is_classification)
+
+
+def change_of_prior(before: Experience, after: Experience, task: Task) -> NDArray:
+    """Give what further trials add to the logits (n_outputs,) by changing the classes' shares."""
+    if not task.is_classification or before.weighted_mean is None:
+        return np.zeros(len(task.names))
+    return _log_prior(after) - _log_prior(before)
 
 
 def _views(scaling: Scaling | None, trials: Trials, streams_of: StreamsOf, rows: NDArray) -> Views:

@@ -404,6 +404,12 @@ class CovarianceRecipe(Recipe[Settings]):
         if is_supervised:
             design_filters(front_end, trials, design, s.phase_locked, self.mixes_filters)
 
+    def follow_prior(self, network: CovarianceNetwork, change: NDArray) -> None:
+        """Move the bias, or a first block of one class would decide every later answer."""
+        if self.settings.filter_init == "supervised":
+            bias = network.output.bias.data
+            bias.add_(torch.from_numpy(change).to(bias))
+
     @property
     def n_patterns(self) -> int:
         """One for each filter."""

@@ -234,6 +234,9 @@ class Recipe(ABC, Generic[Settings]):
     def start(self, network: Any, train: Examples) -> None:
         """Set a new network's first weights from the training examples."""
 
+    def follow_prior(self, network: Any, change: NDArray) -> None:
+        """Add a change (n_outputs,) to the logits, if ``start`` has put the classes' shares there."""
+
     @property
     def n_patterns(self) -> int:
         """How many components ``patterns_`` has at most."""

@@ -98,6 +98,13 @@ def test_the_network_starts_from_the_weighted_shares_of_the_classes(name):
     assert model.predict_proba(X)[:, 1] == pytest.approx(0.75, abs=0.02)
 
 
+def test_it_follows_the_shares_through_later_calls():
+    X, y = data(80)
+    model = network_alone("MAttClassifier", max_epochs=0)
+    model.partial_fit(X[y == 0], y[y == 0], classes=[0, 1]).partial_fit(X[y == 1], y[y == 1])
+    assert model.predict_proba(X)[:, 1] == pytest.approx(0.5, abs=1e-4)
+
+
 def test_training_is_shorter_beside_decoders_that_give_most_of_the_answer():
     X, y = data(900, 2, 32)
     epochs = [
