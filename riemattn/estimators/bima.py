@@ -127,6 +127,7 @@ class BiMARecipe(Recipe[BiMASettings]):
     """Makes BiMA."""
 
     Settings = BiMASettings
+    blind_to = ("power",)  # Its tokens are linear in the signal.
     presets = {
         "nakanishi": _PUBLISHED | {"expected_sfreq": 256.0},
         "mamem-ii": _PUBLISHED | {"expected_sfreq": 250.0},

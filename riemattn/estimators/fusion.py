@@ -124,6 +124,7 @@ class FusionRecipe(Recipe[FusionSettings]):
     """Makes the fusion model."""
 
     Settings = FusionSettings
+    blind_to = ("waveform", "templates")  # Its features discard phase.
     shapes = BANDED_TRIALS
     presets = {
         "seed": _PUBLISHED | {"bands": "rhythms", "n_components": 48, "expected_sfreq": 200.0},

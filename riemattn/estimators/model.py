@@ -84,7 +84,7 @@ class Model:
             model = replace(model, path=path)
             if is_auto(settings.linear_share):
                 sizes = len(train), recipe.layout.n_channels, len(task.names)
-                settings.linear_share = prior_share(*sizes, path.ensemble.weights.get("power", 0))
+                settings.linear_share = prior_share(sizes, path.ensemble.weights, recipe.blind_to)
                 examples.held_out = held_out
         model._attach_path(inputs, train.trials)
         return model, examples

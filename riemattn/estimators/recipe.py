@@ -82,6 +82,7 @@ class Recipe(ABC, Generic[Settings]):
     presets: ClassVar[dict[str, dict[str, Any]]] = {}
     shapes: ClassVar[dict[int, str]] = TRIALS  # The axes that X may have.
     reads_recordings: ClassVar[bool] = False  # Whether each night of a sequence has its own unit.
+    blind_to: ClassVar[tuple[str, ...]] = ()  # Families of decoders that read what it cannot.
 
     @classmethod
     def read_first(

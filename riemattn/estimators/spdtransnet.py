@@ -133,6 +133,7 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
     """Makes SPDTransNet."""
 
     Settings = SPDTransNetSettings
+    blind_to = ("waveform", "templates")  # Its features discard phase.
     shapes = BANDED_TRIALS
     reads_recordings = True
     presets = {

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from skorch.callbacks import Callback, Checkpoint, LoadInitState
 
 from riemattn.inspection import describe
-from tests.estimators.zoo import SFREQ, make
+from tests.estimators.zoo import SFREQ, data, make
 from tests.saved.pin import Stop
 
 
@@ -17,6 +17,17 @@ def when_loud(n_trials, seed=0):
     waves = np.sin(2 * np.pi * (12 * times + rng.random((n_trials, 1))))
     X[:, 0] += 3 * waves * ((times < 0.5) == y[:, None])
     return X, y
+
+
+def evoked(n_trials):
+    """Only the sign of a slow wave tells the class, so its power does not."""
+    X, y = np.random.default_rng(0).normal(size=(n_trials, 2, 96)), np.arange(n_trials) % 2
+    X[:, 0] += np.hanning(96) * (2 * y[:, None] - 1) * np.sin(np.arange(96) / 5)
+    return X, y
+
+
+def rhythmic(n_trials):
+    return data(n_trials, n_channels=2)
 
 
 class Seen(Callback):
@@ -46,6 +57,20 @@ def test_few_trials_or_a_given_share_are_left_alone(settings):
     model = fitted(callbacks=[Seen()], max_epochs=2, **settings)
     assert model.linear_share_ > 0.5
     assert len(model.history[0, "rows"]) == settings.get("n_trials", 256)
+
+
+@pytest.mark.parametrize(
+    ("model", "readable", "unreadable"),
+    [
+        ("BiMA", evoked, rhythmic),
+        ("SpatioTemporalFusion", rhythmic, evoked),
+        ("SPDTransNet", rhythmic, evoked),
+    ],
+)
+def test_a_signal_that_the_network_cannot_read_is_left_to_the_decoders(model, readable, unreadable):
+    classifier = make(f"{model}Classifier", max_epochs=0)
+    assert classifier.fit(*readable(200)).linear_share_ < 0.6
+    assert classifier.fit(*unreadable(200)).linear_share_ > 0.9
 
 
 def test_a_resumed_run_keeps_the_share_that_was_found(tmp_path):
