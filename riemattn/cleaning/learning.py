@@ -78,8 +78,8 @@ def learn_remedies(
         remedies.findings.append(Finding("bursts", _share(verdict.trust < 1), False, reason))
     if remedies.signature and remedies.signature.telling.any():
         share = remedies.signature.telling.mean()
-        reason = f"in {share:.0%} of all bands and channels it may go with the labels"
-        remedies.findings.append(Finding("loudness that may be signal", 1.0, True, reason))
+        reason = f"loudness may go with the labels in {share:.0%} of the bands and channels"
+        remedies.findings.append(Finding("faults that resemble the signal", 1.0, True, reason))
     return _joined(earlier, remedies) if earlier else remedies
 
 

@@ -56,7 +56,7 @@ def of_cleaning(cleaning: CleaningFacts) -> Iterator[str]:
         yield "None of the training trials that were examined needed treatment."
     for each in cleaning.findings:
         if each["is_kept"]:
-            yield f"It kept {each['fault']}, as {each['reason']}."
+            yield f"It did not treat apparent {each['fault']}, because {each['reason']}."
 
 
 def of_downsampling(

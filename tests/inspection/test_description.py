@@ -48,6 +48,8 @@ def test_hum_and_downsampling_are_reported():
     assert f"{model.bands_[0][0]:.3g}-{model.bands_[0][1]:.3g}" in text(model)
     assert "Barachant, Bonnet" in text(model)
     assert "50 Hz" not in text(model.fit(X, y))
+    stimulus = 5 * X.std() * np.sin(2 * np.pi * phases) * y[:, None, None]
+    assert "did not treat apparent hum at 50 Hz" in text(model.fit(X + stimulus, y))
 
 
 def test_only_the_papers_settings_count_as_published(monkeypatch):
