@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from riemattn.backend.gathering import gathered
 from riemattn.classical.decoder import Decoder, Views, frequencies_of
 from riemattn.classical.problem import Problem, Solution
 from riemattn.classical.ridge import Stream, solve_ridge
@@ -46,7 +47,7 @@ class BandPower(Decoder):
         covariances = _in_chunks(views.spectra, masks)
         whitening, ridge = _references(covariances, masks.sum(1), size)
         every = cls(masks=masks, whitening=whitening, ridge=ridge)
-        vectors = torch.cat([every._tangent_vectors(part) for part in covariances.split(64)])
+        vectors = gathered(map(every._tangent_vectors, covariances.split(64)), len(covariances))
         n_kept = max(2, MAX_FEATURES // vectors.shape[2])
         solution = solve_ridge([Stream(vectors, n_kept=n_kept)], problem)
         by_band = solution.weight.reshape(len(masks), vectors.shape[2], -1)
@@ -57,7 +58,7 @@ class BandPower(Decoder):
     def solve(self, views: Views, problem: Problem) -> Solution:
         """Solve on the bands that were kept."""
         covariances = _in_chunks(views.spectra, self.masks)
-        vectors = torch.cat([self._tangent_vectors(part) for part in covariances.split(64)])
+        vectors = gathered(map(self._tangent_vectors, covariances.split(64)), len(covariances))
         return solve_ridge([Stream(vectors, n_kept=len(self.masks))], problem)
 
     def _tangent_vectors(self, covariances: Tensor) -> Tensor:
@@ -77,7 +78,7 @@ def band_covariances(spectra: Tensor, masks: Tensor) -> Tensor:
 
 
 def _in_chunks(spectra: Tensor, masks: Tensor) -> Tensor:
-    return torch.cat([band_covariances(part, masks) for part in spectra.split(16)])
+    return gathered((band_covariances(part, masks) for part in spectra.split(16)), len(spectra))
 
 
 def candidate_bands(spectra: Tensor, n_times: int, sfreq: float) -> Tensor:

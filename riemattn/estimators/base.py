@@ -22,6 +22,7 @@ from torch import Tensor
 
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
+from riemattn.backend.gathering import gathered
 from riemattn.classical.patterns import Components
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.adaptation import adapted, check_like_training
@@ -612,7 +613,7 @@ class Estimator(TrainingLoop):
             self._set_training(training)
             with torch.inference_mode(not training):
                 size = self._batch_size(training=False, n_rows=len(inputs))
-                outputs = torch.cat(list(self.recipe_.outputs(self, inputs, size)))
+                outputs = gathered(self.recipe_.outputs(self, inputs, size), len(inputs))
                 if inputs.classical and not training:
                     outputs = self.recipe_.mix(outputs, inputs.classical[:])
         return iter(outputs.to(device, copy=True).split(size))

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from riemattn.backend.gathering import gathered
 from riemattn.classical.decoder import Views
 from riemattn.classical.ensemble import Ensemble, solve_ensemble
 from riemattn.classical.problem import Problem, log_shares
@@ -111,9 +112,10 @@ class ClassicalPath:
         rows = (np.arange(len(trials))[span] for span in trials.spans(most=64))
         if self.scaling and trials.shape[2] != n_times:
             signals = (torch.from_numpy(trials.read(some)) for some in rows)
-            return torch.cat([self.outputs_of_signals(some, n_times) for some in signals])
-        views = (self.views(trials, streams_of, some) for some in rows)
-        return torch.cat([self.ensemble.outputs(each) for each in views])
+            parts = (self.outputs_of_signals(some, n_times) for some in signals)
+        else:
+            parts = (self.ensemble.outputs(self.views(trials, streams_of, some)) for some in rows)
+        return gathered(parts, len(trials))
 
     def outputs_of_signals(self, signals: Tensor, n_times: int) -> Tensor:
         """Decode float64 signals, differentiably. Those of another length get their pieces' mean."""

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sklearn.metrics import f1_score, make_scorer
 from skorch.callbacks import EpochScoring
 
+from riemattn.backend.gathering import gathered
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.classical_path import Scaling
 from riemattn.estimators.recipe import Recipe, published
@@ -213,13 +214,14 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         if not isinstance(inputs, Windows):
             return super().outputs(net, inputs, batch_size)
         needed, windows = inputs.compact(np.arange(len(inputs)))
-        summaries = []
-        for rows in consecutive(len(needed), batch_size):
+
+        def encode(rows: NDArray) -> torch.Tensor:
             epochs = inputs.epochs.batch(needed[rows])
-            summaries.append(
-                net.module_.encode(**{n: t.to(net.device_) for n, t in epochs.items()})
+            return net.module_.encode(
+                **{name: each.to(net.device_) for name, each in epochs.items()}
             )
-        joined = torch.cat(summaries)
+
+        joined = gathered(map(encode, consecutive(len(needed), batch_size)), len(needed))
         return (
             net.module_.decide(joined, each) for each in windows.to(net.device_).split(batch_size)
         )
