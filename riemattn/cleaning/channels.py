@@ -115,4 +115,5 @@ def _sustained_levels(squares: Tensor, counts: Tensor) -> Tensor:
 
 def _lower_median(values: Tensor, counts: Tensor) -> Tensor:
     """Take the median (n_trials, 1) of values (n_trials, n_channels) over the channels that count."""
-    return values.where(counts, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num()
+    missing = values.new_tensor(torch.nan)  # A tensor, as torch 2.8 cannot save a plain NaN.
+    return values.where(counts, missing).nanmedian(1, keepdim=True).values.nan_to_num()

@@ -80,7 +80,8 @@ def solve_positive(matrices: Tensor, vectors: Tensor) -> Tensor:
         factor, failed = torch.linalg.cholesky_ex(matrices)
         halfway = torch.linalg.solve_triangular(factor, vectors.unsqueeze(-1), upper=False)
         solutions = torch.linalg.solve_triangular(factor.mT, halfway, upper=True).squeeze(-1)
-        return solutions.masked_fill(failed.unsqueeze(-1) > 0, torch.nan)
+        missing = torch.tensor(torch.nan)  # A tensor, as torch 2.8 cannot save a plain NaN.
+        return solutions.where(failed.unsqueeze(-1) == 0, missing)
     solutions = vectors.new_empty(vectors.shape)
     cholesky_solve(
         matrices.contiguous().view(-1, n, n).numpy(),
