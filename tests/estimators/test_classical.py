@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from moabb.evaluations import CrossSubjectEvaluation
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -24,7 +23,6 @@ from riemattn.datasets.signals import rhythm
 from riemattn.deployment import export_program
 from tests.estimators.test_classical_path import flicker, slow_wave
 from tests.estimators.zoo import SFREQ, as_epochs, data, make, output
-from tests.moabb_data import evaluate
 from tests.planted import CHANNEL, EPOCHS, planted
 
 X, y = data(60)
@@ -110,9 +108,7 @@ def test_bands_and_matrices_in_a_search(n_steps):
     assert search.best_score_ > 0.85
 
 
-def test_moabb_and_whole_recordings(tmp_path):
-    results = evaluate(CrossSubjectEvaluation, make_pipeline(ClassicalClassifier()), tmp_path)
-    assert results["score"].mean() > 0.75
+def test_whole_recordings():
     recordings = [np.hstack(part) for k in (0, 1) for part in np.array_split(X[y == k], 3)]
     windowed = WindowedClassifier(ClassicalClassifier(), 1.5, sfreq=SFREQ)
     windowed.fit(recordings[1:-1], [0, 0, 1, 1])

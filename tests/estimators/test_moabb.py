@@ -19,7 +19,7 @@ from skorch.callbacks import EarlyStopping, Freezer, LRScheduler
 from skorch.dataset import Dataset, ValidSplit
 from skorch.helper import predefined_split
 
-from riemattn import Covariances, Recenter, TangentSpace
+from riemattn import ClassicalClassifier, Covariances, Recenter, TangentSpace
 from riemattn.estimators.base import Estimator
 from tests.estimators.zoo import (
     CLASSIFIERS,
@@ -125,6 +125,11 @@ def test_moabb_routes_subjects_and_the_target(tmp_path, monkeypatch):
     )
     assert received == [{"subjects", "X_target_unlabeled"}] * 2
     assert results["score"].mean() > 0.8
+
+
+def test_the_classical_estimator(tmp_path):
+    results = evaluate(CrossSubjectEvaluation, make_pipeline(ClassicalClassifier()), tmp_path)
+    assert results["score"].mean() > 0.75
 
 
 def test_moabbs_filter_bank_paradigm(tmp_path):

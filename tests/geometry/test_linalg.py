@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import numba
 import pytest
 import torch
 from hypothesis import given
@@ -64,6 +65,7 @@ def test_solve(count):
     assert_close(solve_positive(matrices, vectors), expected, equal_nan=True)
 
 
+@pytest.mark.skipif(numba.version_info.short < (0, 62), reason="needs a choice of cache locators")
 def test_compiles_where_no_cache_can_be_written():
     # This locator serves only notebooks, so numba finds no place for a cache.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
