@@ -1,3 +1,4 @@
+import gc
 import socket
 
 import matplotlib
@@ -13,6 +14,7 @@ matplotlib.use("agg")
 mne.set_log_level("error")
 torch.set_num_threads(1)
 threadpool_limits(1)
+gc.set_threshold(100_000)  # Imports and tracing make many objects, and little garbage.
 
 
 @pytest.fixture(autouse=True)

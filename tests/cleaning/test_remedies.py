@@ -44,7 +44,7 @@ def test_clean_trials_pass_untouched():
 
 @pytest.mark.parametrize("in_training", [False, True])
 @pytest.mark.parametrize(
-    ("sfreq", "seconds", "mains"), [(250, 2, 50.3), (250, 1, 59.8), (80, 4, 50.1), (500, 10, 49.9)]
+    ("sfreq", "seconds", "mains"), [(250, 2, 50.3), (250, 1, 59.8), (80, 4, 50.1), (320, 8, 49.9)]
 )
 def test_hum_goes_off_its_nominal_frequency_aliased_and_with_a_harmonic(
     sfreq, seconds, mains, in_training

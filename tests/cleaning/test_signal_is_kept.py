@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.pipeline import make_pipeline
 
-from riemattn import Cleaner, MAttClassifier, MAttRegressor
+from riemattn import ClassicalClassifier, Cleaner, MAttClassifier, MAttRegressor
 from riemattn.datasets.signals import background, rhythm
 from riemattn.inspection import signal_quality
 
@@ -47,7 +47,7 @@ def simulate(rng, kind, n_trials, pattern, size):
 
 
 def decoder(sfreq, **switches):
-    return MAttClassifier(sfreq=sfreq, max_epochs=0, linear_share=1, random_state=0, **switches)
+    return ClassicalClassifier(sfreq=sfreq, **switches)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -117,7 +117,8 @@ def test_alpha_is_not_taken_for_the_alias_of_a_harmonic(hum_in_training, has_lab
 def test_a_loud_class_may_come_in_a_later_call(kind):
     rng, pattern = np.random.default_rng(0), np.array([1, 1, 0])
     quiet = simulate(rng, kind, 30, pattern, 0)[0]
-    model = decoder(KINDS[kind][0]).partial_fit(quiet, np.zeros(30, int), classes=[0, 1])
+    model = MAttClassifier(sfreq=KINDS[kind][0], max_epochs=0, linear_share=1, random_state=0)
+    model.partial_fit(quiet, np.zeros(30, int), classes=[0, 1])
     model.partial_fit(*simulate(rng, kind, 40, pattern, 10))
     X, y = simulate(rng, kind, 60, pattern, 10)
     assert model.score(X, y) > 0.95

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import riemattn
 from riemattn.datasets import make_trials
 from riemattn.deployment import export_program
-from tests.estimators.zoo import SFREQ, data, make, output
+from tests.estimators.zoo import ONLY_BURSTS, SFREQ, data, make, output
 
 X, y = data(40)
 WITHOUT_RIEMATTN = """
@@ -34,7 +34,7 @@ def dirty(trials, sfreq):
 @pytest.mark.filterwarnings("ignore:The channels")
 @pytest.mark.parametrize("name", ["CorAttClassifier", "BiMARegressor"])
 def test_the_whole_path_gives_the_estimators_answers(name):
-    model, others = make(name).fit(X[:24], y[:24]), dirty(X[24:], SFREQ)
+    model, others = make(name, **ONLY_BURSTS).fit(X[:24], y[:24]), dirty(X[24:], SFREQ)
     program = export_program(model).module()
     for trials in (others, others[:1]):
         assert_allclose(program(torch.tensor(trials)), output(model, trials), atol=2e-4)

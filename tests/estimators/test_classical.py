@@ -22,7 +22,7 @@ from riemattn import (
 from riemattn.datasets.signals import rhythm
 from riemattn.deployment import export_program
 from tests.estimators.test_classical_path import flicker, slow_wave
-from tests.estimators.zoo import SFREQ, as_epochs, data, make, output
+from tests.estimators.zoo import ONLY_BURSTS, SFREQ, as_epochs, data, make, output
 from tests.planted import CHANNEL, EPOCHS, planted
 
 X, y = data(60)
@@ -122,7 +122,7 @@ def test_adapting_removes_a_new_persons_bias():
 
 
 def test_export():
-    model = ClassicalClassifier().fit(as_epochs(X), y)
+    model = ClassicalClassifier(**ONLY_BURSTS).fit(as_epochs(X), y)
     exported = export_program(model).module()(torch.from_numpy(X[:5]))
     assert_allclose(exported, model.predict_proba(X[:5]), atol=1e-4)
 

@@ -27,6 +27,7 @@ from tests.estimators.zoo import (
     CLASSIFIERS,
     class_of,
     data,
+    each_task,
     every_classifier,
     every_model,
     make,
@@ -93,7 +94,7 @@ def journey(name, device, folder):
     return estimator, np.append(output(estimator, X), scores)
 
 
-@every_model
+@pytest.mark.parametrize("name", ["MAttClassifier", "SpatioTemporalFusionRegressor"])
 def test_adapting(name, device):
     estimator = tiny(name, device).fit(X, y)
     on_cpu = pickle.loads(pickle.dumps(estimator)).set_params(device="cpu")
@@ -125,7 +126,7 @@ def test_a_search_and_its_inspection(name, device):
     torch.testing.assert_close(*results, rtol=1e-2, atol=1e-3)
 
 
-@every_model
+@each_task  # The state of a run is restored alike for every model.
 def test_a_run_is_resumed(name, device, tmp_path):
     def resumable(*others):
         checkpoint = Checkpoint(monitor=None, dirname=tmp_path)

@@ -48,11 +48,10 @@ def test_evaluations(name, kind, tmp_path):
     assert results["score"].mean() > 0.75
 
 
-@with_workers
-def test_parallel_evaluation_with_a_grid(tmp_path):
+def test_evaluation_with_a_grid(tmp_path):  # test_dask.py has one in other processes.
     grid = {"model": {"mattclassifier__n_segments": [1, 2]}}
     results = evaluate(
-        CrossSessionEvaluation, make_pipeline(make("MAttClassifier")), tmp_path, grid, n_jobs=2
+        CrossSessionEvaluation, make_pipeline(make("MAttClassifier")), tmp_path, grid
     )
     assert results["score"].mean() > 0.75
 

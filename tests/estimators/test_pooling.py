@@ -15,7 +15,7 @@ from sklearn.metrics import roc_auc_score
 from riemattn import Covariances, WindowedClassifier, WindowedRegressor, inspection, plotting
 from riemattn.deployment import export_program
 from riemattn.inputs.pieces import Pieces
-from tests.estimators.zoo import SFREQ, as_epochs, data, make, network_alone, output
+from tests.estimators.zoo import ONLY_BURSTS, SFREQ, as_epochs, data, make, network_alone, output
 from tests.second_device import second_device
 
 
@@ -109,14 +109,15 @@ def test_a_fitted_model_slides_over_a_recording():
 
 
 def test_saved_and_exported_with_what_a_user_needs():
-    model, X = pickle.loads(pickle.dumps(fitted())), events(1, 6)[0]
+    model, X = make("MAttClassifier", pooling="attention", **ONLY_BURSTS), events(1, 6)[0]
+    loaded = pickle.loads(pickle.dumps(model.fit(*events(0, 32)[:2])))
     X[0, :, 100:120] *= 30
-    torch.export.save(export_program(model), file := io.BytesIO())
+    torch.export.save(export_program(loaded), file := io.BytesIO())
     program = torch.export.load(io.BytesIO(file.getvalue()))
     predict = program.module()
     for dtype in (torch.float32, torch.float64):
         exported = predict(torch.tensor(X, dtype=dtype))
-        assert_allclose(exported, fitted().predict_proba(X), atol=1e-4)
+        assert_allclose(exported, model.predict_proba(X), atol=1e-4)
     metadata = json.loads(bytes(program.state_dict["metadata"]))
     assert (metadata["classes"], metadata["sfreq"]) == ([0, 1], SFREQ)
 

@@ -118,11 +118,21 @@ def test_sizes_of_spdtransnet(name):
 
 
 @pytest.mark.parametrize("name", ROWS)
-def test_it_has_its_papers_training_and_learns(name):
-    row, estimator = ROWS[name], ROWS[name].estimator(random_state=0, device="cpu")
+def test_it_has_its_papers_training(name):
+    row, estimator = ROWS[name], ROWS[name].estimator()
     keys = (row.model, row.dataset), row.model, row.dataset
-    *training, weight_decay = next(TRAINING[key] for key in keys if key in TRAINING)
-    assert [estimator.lr, estimator.batch_size, estimator.max_epochs] == training
+    expected = next(TRAINING[key] for key in keys if key in TRAINING)
+    actual = estimator.lr, estimator.batch_size, estimator.max_epochs, estimator.weight_decay
+    assert actual == expected
+
+
+# A variant is the same code on every dataset, so one of its rows stands for the others.
+VARIANTS = {(row.model, row.title): name for name, row in ROWS.items()}
+
+
+@pytest.mark.parametrize("name", VARIANTS.values())
+def test_each_variant_learns(name):
+    row, estimator = ROWS[name], ROWS[name].estimator(random_state=0, device="cpu")
     X, y = make_trials(48, 3, 112, sfreq=150, snr=4, random_state=0)
     in_turns = np.argsort(y).reshape(2, -1).T.ravel()
     X, y = X[in_turns], y[in_turns]
@@ -142,7 +152,7 @@ def test_it_has_its_papers_training_and_learns(name):
     quick |= {"max_epochs": 15, "lr": 0.05} if "front_end" in row.arguments else {}
     estimator.set_params(**narrow | quick, sfreq=150, expected_sfreq=None).fit(X[:32], y[:32])
     assert type(estimator.optimizer_) is torch.optim.Adam
-    assert estimator.optimizer_.param_groups[0]["weight_decay"] == weight_decay
+    assert estimator.optimizer_.param_groups[0]["weight_decay"] == estimator.weight_decay
     guesses = (
         estimator.predict(X[32:]) if is_classifier(estimator) else estimator.predict(X[32:]) > 0.5
     )

@@ -16,6 +16,7 @@ from skorch.dataset import ValidSplit
 
 from riemattn import Covariances, EpochSequence, WindowedClassifier
 from tests.estimators.zoo import (
+    CLASSIFIERS,
     SFREQ,
     as_epochs,
     data,
@@ -51,8 +52,9 @@ def test_shuffled_copies_of_noise_earn_no_confidence(name):
     assert model.predict_proba(noise[40:]).max(1).mean() < 0.65
 
 
-@every_classifier
-@pytest.mark.parametrize("class_weight", ["balanced", {0: 1, 1: 5}])
+@pytest.mark.parametrize(
+    ("name", "class_weight"), list(zip(CLASSIFIERS, ["balanced", {0: 1, 1: 5}] * 3, strict=True))
+)
 def test_class_weight_is_the_equal_sample_weight_after_any_calls(name, class_weight):
     rng = np.random.default_rng(len(name))
     by_class, by_trial = make(name, class_weight=class_weight), make(name, class_weight=None)

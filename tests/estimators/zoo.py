@@ -21,6 +21,8 @@ MODELS = {
     "SPDTransNet": {"hidden_width": 21},
     "Sixth": {},
 }
+# Tracing the other remedies is most of an export's time, and they are the same for every model.
+ONLY_BURSTS = {"remove_drift": False, "remove_hum": False, "repair_channels": False}
 CLASSIFIERS = [f"{model}Classifier" for model in MODELS]
 REGRESSORS = [f"{model}Regressor" for model in MODELS]
 
