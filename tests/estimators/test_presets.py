@@ -157,6 +157,8 @@ def test_each_variant_learns(name):
         estimator.predict(X[32:]) if is_classifier(estimator) else estimator.predict(X[32:]) > 0.5
     )
     assert np.mean(guesses == y[32:]) > 0.8
+    first, *_, last = estimator.history[:, "train_loss"]
+    assert last < 0.95 * first  # A random start can be right by luck.
 
 
 def test_another_rate_than_the_papers_is_warned_of(recwarn):
