@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from riemattn.classical.decoder import frequencies_of, spectra_of
-from riemattn.classical.power import band_covariances, candidate_bands
+from riemattn.classical.power import band_covariances_in_chunks, candidate_bands
 from riemattn.features.covariances import per_band, sample_covariances
 from riemattn.geometry.flat import diagonal_of, identity_like
 from riemattn.geometry.precision import without_autocast
@@ -88,7 +88,7 @@ def _of_signals(
     spectra = spectra_of(torch.from_numpy(standardise(trials.read(), gains)).float())
     n_times = trials.shape[2]
     masks = candidate_bands(spectra, n_times, sfreq or ASSUMED_SFREQ)
-    covariances = torch.cat([band_covariances(part, masks) for part in spectra.split(16)])
+    covariances = band_covariances_in_chunks(spectra, masks)
     found = zip(_of_power(covariances, contrasts), _of_waveform(spectra, contrasts), strict=True)
     overlaps = torch.block_diag(torch.ones(1, 1), normalize(masks) @ normalize(masks).T)
     sources = _distinct(_Sources(*map(torch.cat, found)), overlaps, n_components)

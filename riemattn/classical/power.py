@@ -44,10 +44,10 @@ class BandPower(Decoder):
         """Try many bands, and keep those that predict best."""
         size = min(views.trials.shape[1], MAX_SOURCES)
         masks = candidate_bands(views.spectra, views.trials.shape[2], sfreq)
-        covariances = _in_chunks(views.spectra, masks)
+        covariances = band_covariances_in_chunks(views.spectra, masks)
         whitening, ridge = _references(covariances, masks.sum(1), size)
         every = cls(masks=masks, whitening=whitening, ridge=ridge)
-        vectors = gathered(map(every._tangent_vectors, covariances.split(64)), len(covariances))
+        vectors = every._tangent_vectors_in_chunks(covariances)
         n_kept = max(2, MAX_FEATURES // vectors.shape[2])
         solution = solve_ridge([Stream(vectors, n_kept=n_kept)], problem)
         by_band = solution.weight.reshape(len(masks), vectors.shape[2], -1)
@@ -57,13 +57,16 @@ class BandPower(Decoder):
 
     def solve(self, views: Views, problem: Problem) -> Solution:
         """Solve on the bands that were kept."""
-        covariances = _in_chunks(views.spectra, self.masks)
-        vectors = gathered(map(self._tangent_vectors, covariances.split(64)), len(covariances))
+        covariances = band_covariances_in_chunks(views.spectra, self.masks)
+        vectors = self._tangent_vectors_in_chunks(covariances)
         return solve_ridge([Stream(vectors, n_kept=len(self.masks))], problem)
 
     def _tangent_vectors(self, covariances: Tensor) -> Tensor:
         points = self.whitening @ covariances @ self.whitening.mT + self.ridge
         return upper_triangle(apply_spectral(points, LOG, LOWEST_EIGENVALUE)[0], isometric=True)
+
+    def _tangent_vectors_in_chunks(self, covariances: Tensor) -> Tensor:
+        return gathered(map(self._tangent_vectors, covariances.split(64)), len(covariances))
 
 
 def band_covariances(spectra: Tensor, masks: Tensor) -> Tensor:
@@ -77,7 +80,8 @@ def band_covariances(spectra: Tensor, masks: Tensor) -> Tensor:
     return products.permute(0, 3, 1, 2)
 
 
-def _in_chunks(spectra: Tensor, masks: Tensor) -> Tensor:
+def band_covariances_in_chunks(spectra: Tensor, masks: Tensor) -> Tensor:
+    """Give ``band_covariances`` (n_trials, n_bands, n, n) of many trials in little memory."""
     return gathered((band_covariances(part, masks) for part in spectra.split(16)), len(spectra))
 
 
