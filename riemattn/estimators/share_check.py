@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from riemattn.backend.gathering import gathered
 from riemattn.classical.problem import Problem
 from riemattn.classical.share import checked_share
 from riemattn.estimators.classical_path import problem_of
@@ -73,7 +74,7 @@ class ShareCheck:
         batches = (
             self.examples.X.batch(self.rows[some]) for some in consecutive(len(self.rows), 32)
         )
-        network = torch.cat([infer(batch) for batch in batches]).double().numpy(force=True)
+        network = gathered(map(infer, batches), len(self.rows)).double().numpy(force=True)
         if not np.isfinite(network).all():  # The guard against divergence will say so.
             return prior
         return checked_share(prior, network, self.classical, self.problem)
