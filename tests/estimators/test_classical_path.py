@@ -29,8 +29,9 @@ def flicker(n_trials, locked):
     ], y
 
 
-def slow_wave(n_trials):
-    X, y = np.random.default_rng(0).normal(size=(n_trials, 4, 96)), np.arange(n_trials) % 2
+def slow_wave(n_trials, n_channels=4):
+    X = np.random.default_rng(0).normal(size=(n_trials, n_channels, 96))
+    y = np.arange(n_trials) % 2
     X[:, 1] += np.outer(y - 0.5, np.sin(2 * np.pi * TIMES / 1.5))
     return X, y
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from skorch.callbacks import Callback, Checkpoint, LoadInitState
 
 from riemattn.inspection import describe
+from tests.estimators.test_classical_path import slow_wave
 from tests.estimators.zoo import SFREQ, data, make
 from tests.saved.pin import Stop
 
@@ -21,9 +22,7 @@ def when_loud(n_trials, seed=0):
 
 def evoked(n_trials):
     """Only the sign of a slow wave tells the class, so its power does not."""
-    X, y = np.random.default_rng(0).normal(size=(n_trials, 2, 96)), np.arange(n_trials) % 2
-    X[:, 0] += np.hanning(96) * (2 * y[:, None] - 1) * np.sin(np.arange(96) / 5)
-    return X, y
+    return slow_wave(n_trials, n_channels=2)
 
 
 def rhythmic(n_trials):
