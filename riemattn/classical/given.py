@@ -8,6 +8,11 @@ from torch import Tensor
 from riemattn.classical.decoder import Decoder, Views
 from riemattn.classical.problem import Problem, Solution
 from riemattn.classical.ridge import solve_ridge
+from riemattn.geometry.flat import identity_like, upper_triangle
+from riemattn.geometry.spectral import LOG, apply_spectral
+from riemattn.geometry.trust import weighted_mean
+
+PLAIN_RIDGE = 0.01  # Gives a singular matrix a logarithm.
 
 
 class GivenFeatures(Decoder):
@@ -32,3 +37,23 @@ class GivenFeatures(Decoder):
     def solve(self, views: Views, problem: Problem) -> Solution:
         """Let each band of each stream count by its relevance."""
         return solve_ridge(views.streams, problem)
+
+
+def plain_tangent_vectors(matrices: Tensor) -> Tensor:
+    """Map matrices (..., n, n) near the identity to its tangent space (..., n (n + 1) / 2)."""
+    logs, _ = apply_spectral(matrices + PLAIN_RIDGE * identity_like(matrices), LOG, PLAIN_RIDGE)
+    return upper_triangle(logs, isometric=True)
+
+
+def over_windows(features: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Average (n_trials[, n_windows], n_features) to (n_trials, n_features)."""
+    return weighted_mean(features, weights) if features.ndim == 3 else features
+
+
+def centre_and_surround(pooled: Tensor, windows: Tensor) -> Tensor:
+    """From (n_epochs, n_groups, n), give each window's centre and mean (n_windows, 2 * n_groups, n)."""
+    present = (windows >= 0)[..., None, None]
+    epochs = pooled.index_select(0, windows.clamp_min(0).flatten()).unflatten(0, windows.shape)
+    return torch.cat(
+        [epochs[:, windows.shape[1] // 2], (epochs * present).sum(1) / present.sum(1)], 1
+    )

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.classical.decoder import Views
+from riemattn.classical.given import centre_and_surround
 from riemattn.classical.ridge import Stream
 from riemattn.cleaning.quality import warn_of_quality
 from riemattn.inputs.sequence import EpochSequence, Nights
 from riemattn.inspection.unwrapping import bare
-from riemattn.nn.spdtransnet import centre_and_surround
 from riemattn.preparation.sleep import SleepWindows
 
 

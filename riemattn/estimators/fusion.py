@@ -5,17 +5,19 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 
+from riemattn.classical.given import over_windows
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.recipe import Recipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, BANKS, resolve_bands
 from riemattn.features.entropy import window_starts
+from riemattn.geometry.trust import window_weights
 from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
 from riemattn.inputs.tasks import Targets
 from riemattn.inputs.training_set import TrainingSet
-from riemattn.nn.fusion import SpatioTemporalFusion, over_windows, window_weights
+from riemattn.nn.fusion import SpatioTemporalFusion
 from riemattn.preparation.band_features import BandFeatures
 from riemattn.training.batches import Examples
 

@@ -12,17 +12,19 @@ from sklearn.metrics import f1_score, make_scorer
 from skorch.callbacks import EpochScoring
 
 from riemattn.backend.gathering import gathered
+from riemattn.classical.given import centre_and_surround
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.classical_path import Scaling
 from riemattn.estimators.recipe import Recipe, published
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, Bands, resolve_bands
+from riemattn.geometry.trust import pool_tokens
 from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
-from riemattn.nn.spdtransnet import SPDTransNet, centre_and_surround, pool_tokens
+from riemattn.nn.spdtransnet import SPDTransNet
 from riemattn.nn.structured_attention import triangular
 from riemattn.preparation.base import Inputs, consecutive
 from riemattn.preparation.sleep import SleepWindows

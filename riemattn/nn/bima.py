@@ -5,12 +5,12 @@ from torch import Tensor, nn
 
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.resampling import average_pool
-from riemattn.nn.classical import ClassicalPath
+from riemattn.legacy.networks import TrialPathHolder
 from riemattn.nn.masked_attention import MaskedSelfAttention
 from riemattn.nn.stochastic import Dropout, RandomShift
 
 
-class BiMA(nn.Module):
+class BiMA(TrialPathHolder):
     """The bifocal masking attention network of Liu et al., for SSVEP.
 
     Parameters
@@ -132,9 +132,8 @@ class BiMA(nn.Module):
             for size in (sizes if fusion == "decisions" else [sum(sizes)])
         )
         self.output = nn.Linear(len(self.heads) * head_width, n_outputs)
-        self.linear = None
         if linear_share:
-            self.linear = ClassicalPath(n_channels, n_times, n_outputs, sfreq, linear_share)
+            self._add_signal_path((n_channels, n_times, n_outputs), sfreq, linear_share)
 
     def forward(self, trials: Tensor) -> Tensor:
         """Decode trials.
@@ -149,10 +148,7 @@ class BiMA(nn.Module):
         Tensor, shape (n_trials, n_outputs)
             Logits or targets.
         """
-        outputs, linear = self._decode(self.shift(trials)), getattr(self, "linear", None)
-        return linear(outputs, trials) if linear else outputs
-
-    def _decode(self, trials: Tensor) -> Tensor:
+        trials = self.shift(trials)
         features = [
             stream(
                 self.spectrum(trials)

@@ -4,24 +4,22 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.covariance import segment_moments
-from riemattn.geometry.flat import identity_like, upper_triangle
+from riemattn.geometry.flat import identity_like
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.resampling import average_pool
-from riemattn.geometry.spectral import LOG, apply_spectral, invsqrtm
-from riemattn.nn.classical import ClassicalPath
+from riemattn.geometry.spectral import invsqrtm
+from riemattn.geometry.trust import trust_in
+from riemattn.legacy.networks import TrialPathHolder
 from riemattn.nn.front_end import FrontEnd
-from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout, RandomShift
-from riemattn.nn.trust import trust_in
 
 # With both kinds of features, these set how fast the last layer learns from each.
 TANGENT_GAIN = 0.1
 WAVEFORM_GAIN = 0.3
-PLAIN_RIDGE = 0.01  # Gives a singular matrix a logarithm.
 WAVEFORM_RIDGE = 0.2  # The filtered signals have about unit variance.
 
 
-class CovarianceNetwork(nn.Module):
+class CovarianceNetwork(TrialPathHolder):
     """Front end and segment covariances, then a subclass's ``tangent_vectors``, then one layer.
 
     Parameters
@@ -82,7 +80,6 @@ class CovarianceNetwork(nn.Module):
         sfreq: float = 128.0,
     ) -> None:
         super().__init__()
-        self.linear: LinearPath | None = None
         if n_times and 2 * n_segments > n_times:
             raise ValueError(
                 f"The trials are too short for `n_segments`={n_segments}: they have {n_times} "
@@ -115,10 +112,9 @@ class CovarianceNetwork(nn.Module):
         self.output = nn.Linear(n_segments * n_features + n_waveform, n_outputs)
         self.takes_matrices = n_times is None
         if linear_share and n_times:
-            self.linear = ClassicalPath(n_channels, n_times, n_outputs, sfreq, linear_share)
+            self._add_signal_path((n_channels, n_times, n_outputs), sfreq, linear_share)
         elif linear_share:
-            n_plain = n_segments * n_channels * (n_channels + 1) // 2
-            self.linear = LinearPath(n_plain, n_outputs, linear_share)
+            self._add_matrix_path(n_segments, n_channels, n_outputs, linear_share)
 
     def tangent_vectors(self, covariances: Tensor, trust: Tensor | None = None) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
@@ -141,10 +137,8 @@ class CovarianceNetwork(nn.Module):
             Logits or targets.
         """
         if self.takes_matrices:
-            return self._decode_matrices(trials)
-        outputs = self._decode_signals(trials, trust)
-        linear = getattr(self, "linear", None)  # An old pickle has none.
-        return linear(outputs, trials) if linear else outputs
+            return self._last_layer(self.center(self.tangent_vectors(trials).flatten(1)))
+        return self._decode_signals(trials, trust)
 
     def _decode_signals(self, trials: Tensor, trust: Tensor | None) -> Tensor:
         trials = self.shift(trials)
@@ -166,18 +160,6 @@ class CovarianceNetwork(nn.Module):
 
     def _last_layer(self, features: Tensor) -> Tensor:
         return self.output(self.dropout(self.output_gain * features))
-
-    def _decode_matrices(self, matrices: Tensor) -> Tensor:
-        outputs = self._last_layer(self.center(self.tangent_vectors(matrices).flatten(1)))
-        if not self.linear or self.training:
-            return outputs
-        return self.linear(outputs, plain_tangent_vectors(matrices).flatten(1))
-
-
-def plain_tangent_vectors(matrices: Tensor) -> Tensor:
-    """Map matrices (..., n, n) near the identity to its tangent space (..., n (n + 1) / 2)."""
-    logs, _ = apply_spectral(matrices + PLAIN_RIDGE * identity_like(matrices), LOG, PLAIN_RIDGE)
-    return upper_triangle(logs, isometric=True)
 
 
 def _diagonal_blocks(matrices: Tensor, n_blocks: int) -> Tensor:

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from riemattn.geometry.trust import window_weights
+from riemattn.legacy.networks import StreamPathHolder
 from riemattn.nn.attention import AttentionMap
-from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
-from riemattn.nn.trust import trust_in, weighted_mean
 
 EMBEDDING = 64  # The paper's.
 
 
-class SpatioTemporalFusion(nn.Module):
+class SpatioTemporalFusion(StreamPathHolder):
     """The network of Zhang and Etemad. The defaults are the published sizes.
 
     Parameters
@@ -97,8 +97,8 @@ class SpatioTemporalFusion(nn.Module):
             nn.Flatten(), nn.Linear(len(self.streams) * EMBEDDING, 128), nn.ReLU()
         )
         self.output = nn.Linear(128, n_outputs)
-        n_features = (n_temporal or 0) + (n_spatial or 0)
-        self.linear = LinearPath(n_features, n_outputs, linear_share) if linear_share else None
+        if linear_share:
+            self._add_path((n_temporal or 0) + (n_spatial or 0), n_outputs, linear_share)
 
     def forward(
         self,
@@ -129,25 +129,7 @@ class SpatioTemporalFusion(nn.Module):
             for name, stream in self.streams.items()
         ]
         outputs = self.output(self.hidden(self.fusion(torch.stack(embeddings, 1))))
-        outputs = outputs.sigmoid() if self.sigmoid else outputs
-        if not self.linear:
-            return outputs
-        outputs = self.linear(
-            outputs, torch.cat([over_windows(features[name], weights) for name in self.streams], 1)
-        )
-        return outputs.clamp(0, 1) if self.sigmoid else outputs
-
-
-def window_weights(temporal: Tensor | None, trust: Tensor | None) -> Tensor | None:
-    """Weigh (n_trials, n_windows) the temporal stream's windows, if there are any and some differ."""
-    if temporal is None or trust is None:
-        return None
-    return trust_in(trust, temporal.shape[1], overlap=True)
-
-
-def over_windows(features: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Average (n_trials[, n_windows], n_features) to (n_trials, n_features)."""
-    return weighted_mean(features, weights) if features.ndim == 3 else features
+        return outputs.sigmoid() if self.sigmoid else outputs
 
 
 class TemporalStream(nn.Module):

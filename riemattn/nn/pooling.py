@@ -7,11 +7,11 @@ from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool1d
 
 from riemattn.geometry.precision import full_precision
+from riemattn.geometry.trust import LEAST_TRUST, SHARPNESS, weighted_mean
 from riemattn.nn.attention import AttentionMap
 from riemattn.nn.covariance_network import Center
 from riemattn.nn.front_end import FrontEnd
 from riemattn.nn.stochastic import Dropout, RandomShift
-from riemattn.nn.trust import LEAST_TRUST, SHARPNESS, weighted_mean
 
 N_HIDDEN = 32  # Few, as a window's label says little about each of its segments.
 # Adam moves every weight at one rate. These factors let the small layers below learn, in a few

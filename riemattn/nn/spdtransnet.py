@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
+from riemattn.geometry.trust import pool_tokens
+from riemattn.legacy.networks import SequencePathHolder
 from riemattn.nn.attention import AttentionMap
-from riemattn.nn.linear_path import LinearPath
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.structured_attention import EncoderLayer, check_triangular
-from riemattn.nn.trust import weighted_mean
 
 
-class SPDTransNet(nn.Module):
+class SPDTransNet(SequencePathHolder):
     """The structure-preserving transformer of Seraphim et al. (2024). The defaults are its sizes.
 
     Parameters
@@ -129,8 +129,8 @@ class SPDTransNet(nn.Module):
             *(nn.Linear(hidden_width, hidden_width), nn.ReLU(), Dropout(dropout)),
         )
         self.output = nn.Linear(hidden_width, n_outputs)
-        n_features = 2 * n_groups * token_width
-        self.linear = LinearPath(n_features, n_outputs, linear_share) if linear_share else None
+        if linear_share:
+            self._add_path(token_width, n_outputs, linear_share)
 
     def forward(self, tokens: Tensor, windows: Tensor, trust: Tensor | None = None) -> Tensor:
         """Stage the central epoch of each window. An epoch is encoded once, however many hold it.
@@ -149,8 +149,7 @@ class SPDTransNet(nn.Module):
         Tensor, shape (n_windows, n_outputs)
             Logits or targets.
         """
-        outputs = self.decide(self.encode(tokens, trust), windows)
-        return self.mix(outputs, self.pool(tokens, trust), windows)
+        return self.decide(self.encode(tokens, trust), windows)
 
     def encode(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
         """Summarise each epoch: (n_epochs, n_tokens, token_width) to (n_epochs, n_groups, width)."""
@@ -178,12 +177,6 @@ class SPDTransNet(nn.Module):
         """Average each group of tokens: (n_epochs, n_tokens, n) to (n_epochs, n_groups, n)."""
         return pool_tokens(tokens, self.n_groups, trust)
 
-    def mix(self, outputs: Tensor, pooled: Tensor, windows: Tensor) -> Tensor:
-        """Mix the linear path into the result of :meth:`decide`, from that of :meth:`pool`."""
-        if not self.linear or self.training:
-            return outputs
-        return self.linear(outputs, centre_and_surround(pooled, windows).flatten(1))
-
 
 class SinusoidalPositions(nn.Module):
     """Add the sinusoids of Vaswani et al. (2017), then apply a linear layer, GELU and another."""
@@ -204,18 +197,3 @@ class SinusoidalPositions(nn.Module):
 
 def _placed(tokens: Tensor, code: Tensor | SinusoidalPositions) -> Tensor:
     return code(tokens) if isinstance(code, SinusoidalPositions) else tokens + code
-
-
-def pool_tokens(tokens: Tensor, n_groups: int, trust: Tensor | None = None) -> Tensor:
-    """Average runs of tokens, (n_epochs, n_tokens, n) to (n_epochs, n_groups, n), by their trust."""
-    weights = None if trust is None else trust.unflatten(1, (n_groups, -1))
-    return weighted_mean(tokens.unflatten(1, (n_groups, -1)), weights)
-
-
-def centre_and_surround(pooled: Tensor, windows: Tensor) -> Tensor:
-    """From (n_epochs, n_groups, n), give each window's centre and mean (n_windows, 2 * n_groups, n)."""
-    present = (windows >= 0)[..., None, None]
-    epochs = pooled.index_select(0, windows.clamp_min(0).flatten()).unflatten(0, windows.shape)
-    return torch.cat(
-        [epochs[:, windows.shape[1] // 2], (epochs * present).sum(1) / present.sum(1)], 1
-    )

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from riemattn.classical.given import plain_tangent_vectors
 from riemattn.classical.ridge import Stream
 from riemattn.features.covariances import per_band, sample_covariances
 from riemattn.features.recenter import Recenter
 from riemattn.inputs.amplitude import CLIP, warn_of_ratio
 from riemattn.inputs.trials import Trials
-from riemattn.nn.covariance_network import plain_tangent_vectors
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs
 
 SAMPLED_VALUES = 2**23

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.geometry.affine import riemannian_mean
+from riemattn.geometry.trust import trust_in
 from riemattn.inputs.amplitude import channel_gains, median_gains, warn_of_other_unit
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.trials import Trials
-from riemattn.nn.trust import trust_in
 from riemattn.preparation.base import Preparation, trust_of
 from riemattn.preparation.sleep_tokens import (
     Reference,

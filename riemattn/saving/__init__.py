@@ -1,1 +1,1 @@
-"""The file format of a fitted model, and its migrations. It knows no model. Private."""
+"""The file format of a fitted model. It knows no model. Private."""

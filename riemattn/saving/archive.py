@@ -15,7 +15,7 @@ from torch import Tensor
 
 from riemattn.backend.devices import on_host
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format, damaged
-from riemattn.saving.migrations import upgraded
+from riemattn.legacy.migrations import upgraded
 from riemattn.saving.record import Record
 
 

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import riemattn
 from riemattn import EpochSequence
 from riemattn.datasets import make_trials
+from riemattn.geometry.trust import trust_in
 from riemattn.inspection import attention_weights, signal_quality
 from riemattn.nn.attention import FlatAttention
-from riemattn.nn.trust import trust_in
 from tests.estimators.zoo import as_epochs, data, every_model, make, output, published_classifiers
 
 SFREQ, OFF = 128.0, ("remove_drift", "remove_hum", "repair_channels", "mute_bursts")

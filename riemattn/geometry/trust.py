@@ -34,8 +34,21 @@ def trust_in(trust: Tensor, n_stretches: int, overlap: bool = False) -> Tensor:
     return weights / weights.amax(1, keepdim=True)
 
 
+def window_weights(temporal: Tensor | None, trust: Tensor | None) -> Tensor | None:
+    """Weigh (n_trials, n_windows) half-overlapping windows, if there are any and some differ."""
+    if temporal is None or trust is None:
+        return None
+    return trust_in(trust, temporal.shape[1], overlap=True)
+
+
 def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
     """Average (..., n, width) to (..., width), by weights (..., n) if there are any."""
     if weights is None:
         return values.mean(-2)
     return (values * weights.unsqueeze(-1)).sum(-2) / weights.sum(-1, keepdim=True)
+
+
+def pool_tokens(tokens: Tensor, n_groups: int, trust: Tensor | None = None) -> Tensor:
+    """Average runs of tokens, (n_epochs, n_tokens, n) to (n_epochs, n_groups, n), by their trust."""
+    weights = None if trust is None else trust.unflatten(1, (n_groups, -1))
+    return weighted_mean(tokens.unflatten(1, (n_groups, -1)), weights)

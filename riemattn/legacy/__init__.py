@@ -1,0 +1,1 @@
+"""All that exists only for earlier releases: their files, modules and arguments. Private."""
