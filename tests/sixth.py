@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from riemattn.estimators.recipe import Recipe
+from riemattn.estimators.recipe import NetworkRecipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.amplitude import channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.rules import AUTO, FRACTION, integer
-from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
+from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.nn.stochastic import Dropout
 from riemattn.preparation.base import Preparation, TensorInputs
 
@@ -53,22 +53,21 @@ def log_spectra(trials, scale):
 @has_settings
 class SixthSettings:
     width: Auto[int] = setting("auto", integer(1) | AUTO, "Units in the hidden layer.")
-    dropout: float = setting(0.1, FRACTION, "The share of them dropped in training.", off=0.0)
+    dropout: float = setting(0.1, FRACTION, "The fraction of them dropped in training.", off=0.0)
     lr = new_default(0.01)
 
 
-class SixthRecipe(Recipe[SixthSettings]):
-    Settings = SixthSettings
+class SixthRecipe(NetworkRecipe[SixthSettings]):
     presets = {"some-dataset": {"width": 64, "max_epochs": 100}}
 
-    def resolve(self, train):
-        self.settings.width = given_or(self.settings.width, 8 * self.layout.n_channels)
+    def decide(self, plan, data):
+        return plan.choosing(width=8 * plan.layout.n_channels)
 
-    def preparation(self):
+    def preparation(self, plan):
         return Spectra()
 
-    def network(self, preparation):
-        return self.build(Sixth, len(preparation.state.mean))
+    def network(self, plan, preparation):
+        return plan.make_network(Sixth, len(preparation.state.mean))
 
 
 @has_settings
@@ -78,7 +77,7 @@ class SixthClassifier(SixthSettings, Classifier):
     {settings}
     """
 
-    _recipe = SixthRecipe
+    _recipe = SixthRecipe()
 
 
 @has_settings
@@ -88,4 +87,4 @@ class SixthRegressor(SixthSettings, Regressor):
     {settings}
     """
 
-    _recipe = SixthRecipe
+    _recipe = SixthRecipe()

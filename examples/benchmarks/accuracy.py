@@ -9,6 +9,7 @@ file and not run again; delete it after changing the code.
 
 import argparse
 import ast
+import dataclasses
 import functools
 import importlib
 import itertools
@@ -132,7 +133,8 @@ def fit_and_score(
             record[name] = measure(estimator, spoilt, test.y, definition.score)["score"]
         if getattr(estimator, "linear_share_", 0):
             for name, share in {"network": 0, "path": 1}.items():
-                estimator.recipe_.settings.linear_share = share
+                plan = estimator.plan_.overruling(linear_share=share)
+                estimator.model_ = dataclasses.replace(estimator.model_, plan=plan)
                 record[name] = measure(estimator, X_test, test.y, definition.score)["score"]
     return record
 

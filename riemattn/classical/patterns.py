@@ -33,7 +33,7 @@ RIDGE = 0.05  # Of a whitened covariance, lest the logarithm magnify its noise.
 
 
 class Components(NamedTuple):
-    """What an estimator shows as ``filters_``, ``patterns_`` and so on, the most telling first."""
+    """What an estimator shows as ``filters_``, ``patterns_`` and so on, the strongest first."""
 
     filters: NDArray  # (n_components, n_channels)
     patterns: NDArray  # (n_components, n_channels)

@@ -15,7 +15,9 @@ PENALTIES = np.geomspace(0.03, 30, 7)  # As multiples of the Gram matrix's mean 
 IRRELEVANT = 0.02  # What is left of a band that predicts no better than chance.
 LEAST_LOGIT_GAIN = 0.1  # Above zero, so that trials are still ranked where the folds found nothing.
 UNTESTED_LOGIT_GAIN = 2.0  # The slope of the logit at a probability of one half, for each class.
-CHOOSINESS = 20  # A penalty whose held-out loss is a twentieth above the best counts 1/e as much.
+VOTE_SHARPNESS = (
+    20  # A penalty whose held-out loss is a twentieth above the best counts 1/e as much.
+)
 
 
 class Stream(NamedTuple):
@@ -78,7 +80,7 @@ def solve_ridge(streams: Sequence[Stream], problem: Problem) -> Solution:
     elif as_logits:
         fits = [calibrate(each[None], problem, LEAST_LOGIT_GAIN) for each in held_out]
         gains, biases, losses = map(np.array, zip(*fits, strict=True))
-    votes = softmax(-CHOOSINESS * losses / max(losses.min(), 1e-12))
+    votes = softmax(-VOTE_SHARPNESS * losses / max(losses.min(), 1e-12))
     coefficients, mean = ridges(np.full(len(design), True))
     averaged = np.tensordot(votes * gains.ravel(), coefficients, 1)
     held_out = np.tensordot(votes * gains.ravel(), held_out, 1)

@@ -21,7 +21,7 @@ STANDARD_ERRORS_TO_OVERRULE = 3.0
 CANDIDATE_SHARES = np.linspace(0, 1, 21).round(2)  # Held-out trials cannot resolve finer steps.
 
 
-def prior_share(
+def default_share(
     sizes: tuple[int, int, int], weights: dict[str, float], blind_to: Collection[str]
 ) -> float:
     """Give the share that suits an amount of data, and what the decoders have found in it.

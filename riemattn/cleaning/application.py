@@ -42,10 +42,10 @@ class Report:
             self.doubtful[rows] = remedies.repair.is_doubtful(
                 lost, torch.from_numpy(remedies.precision)
             )
-        if treated.verdict:
-            self.overall[rows] = treated.verdict.overall
-            actions.bursts_muted[rows] = treated.verdict.trust.amin(1) < 1
-            actions.loudness_limited[rows] = treated.verdict.gains.amin(1) < 1
+        if treated.windows:
+            self.overall[rows] = treated.windows.overall
+            actions.bursts_muted[rows] = treated.windows.trust.amin(1) < 1
+            actions.loudness_limited[rows] = treated.windows.gains.amin(1) < 1
 
     def has_changed(self, rows: NDArray) -> NDArray:
         """Mark (n_rows,) those on which any remedy has acted."""

@@ -21,7 +21,7 @@ HEADROOM = 3.0  # A limit lies so many times above what is usual in any class.
 IsSignal = Callable[..., Tensor]
 
 
-class Verdict(NamedTuple):
+class WindowGains(NamedTuple):
     """What the windows of some trials are worth."""
 
     trust: Tensor  # (n_trials, n_windows), beside the rest of the trial
@@ -51,7 +51,7 @@ class Bursts:
     ceiling: NDArray = field(default_factory=lambda: np.full(2, np.inf))
 
     @classmethod
-    def learn(cls, white: Tensor, labels: Labels, is_signal: IsSignal) -> tuple[Self, Verdict]:
+    def learn(cls, white: Tensor, labels: Labels, is_signal: IsSignal) -> tuple[Self, WindowGains]:
         """Set the limits above what is usual in any class, and judge the whitened trials."""
         powers = _powers(white)
         levels = middle(powers)
@@ -61,11 +61,11 @@ class Bursts:
         peak = _limit(peaks, labels).clamp_min(LEAST_PEAK)
         level = _limit(ratio(levels, typical), labels).clamp_min(LEAST_LEVEL)
         bursts = cls(typical.numpy(), peak.numpy(), level.numpy())
-        verdict = bursts._verdict(white, powers, is_signal)
-        is_trusted = (verdict.trust.amin(1) == 1) & (verdict.overall == 1)
+        windows = bursts._gains(white, powers, is_signal)
+        is_trusted = (windows.trust.amin(1) == 1) & (windows.overall == 1)
         loudest = labels.highest(powers.amax(2) * is_trusted.unsqueeze(1), 0.9)
         bursts.ceiling = torch.maximum(HEADROOM * loudest, peak * typical).numpy()
-        return bursts, verdict
+        return bursts, windows
 
     def joined(self, later: "Bursts") -> "Bursts":
         """Allow what later trials have shown too."""
@@ -77,12 +77,12 @@ class Bursts:
             np.maximum(self.ceiling, later.ceiling),
         )
 
-    def judge(self, white: Tensor, is_signal: IsSignal) -> Verdict | None:
+    def judge(self, white: Tensor, is_signal: IsSignal) -> WindowGains | None:
         """Judge whitened trials (n_trials, n_channels, n_times); None if no window is loud."""
         powers = _powers(white)
         levels = middle(powers)
         is_loud = (powers.amax(2) > self._allowed_peaks(levels)) | (levels > self._allowed_level)
-        return self._verdict(white, powers, is_signal) if is_needed(is_loud) else None
+        return self._gains(white, powers, is_signal) if is_needed(is_loud) else None
 
     @property
     def _allowed_level(self) -> Tensor:
@@ -91,7 +91,7 @@ class Bursts:
     def _allowed_peaks(self, levels: Tensor) -> Tensor:
         return torch.from_numpy(self.peak) * levels.maximum(torch.from_numpy(self.typical / 2))
 
-    def _verdict(self, white: Tensor, powers: Tensor, is_signal: IsSignal) -> Verdict:
+    def _gains(self, white: Tensor, powers: Tensor, is_signal: IsSignal) -> WindowGains:
         levels = middle(powers)
         trust = _excess(powers, self._allowed_peaks(levels).unsqueeze(2)) ** -2
         overall = _excess(levels, self._allowed_level) ** -2
@@ -104,18 +104,18 @@ class Bursts:
         keeps_level = where_needed(overall < 1, no, is_signal, white)
         # Above the ceiling, power grows as its square root. So more signal always gives more.
         gains = _excess(powers, torch.from_numpy(self.ceiling).unsqueeze(1)) ** -0.25
-        return Verdict(
+        return WindowGains(
             trust.masked_fill(keeps_burst.unsqueeze(1), 1),
             overall.masked_fill(keeps_level, 1),
             gains.where((keeps_burst | keeps_level).unsqueeze(1), 1),
         )
 
 
-def turned_down(signals: Tensor, verdict: Verdict) -> tuple[Tensor, Tensor]:
-    """Apply a verdict to centred trials, and give the offsets (n_trials, n, 1) that bursts had added."""
+def turned_down(signals: Tensor, windows: WindowGains) -> tuple[Tensor, Tensor]:
+    """Scale centred trials, and give the offsets (n_trials, n, 1) that bursts had added."""
     n_times = signals.shape[2]
-    trust = envelope(verdict.trust, n_times).unsqueeze(1)
-    gains = trust * envelope(verdict.gains, n_times).unsqueeze(1)
+    trust = envelope(windows.trust, n_times).unsqueeze(1)
+    gains = trust * envelope(windows.gains, n_times).unsqueeze(1)
     # The mean of what is left is the true one.
     mean = (gains * signals).sum(2, keepdim=True) / gains.sum(2, keepdim=True).clamp_min(TINY)
     # What is left of a muted trial makes up for the power that went, up to a point.

@@ -27,6 +27,7 @@ from riemattn.inputs.sequence import Nights
 from riemattn.inputs.tasks import Classes, Targets, are_class_labels
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
+from riemattn.legacy.migrations import upgraded_cleaning
 
 # The limits are learned from a sample of each class.
 SAMPLED_VALUES = 2**21
@@ -226,7 +227,8 @@ class Cleaner(Transformer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "layout_" in state:
-            self.restore(state["remedies_"], Layout(**state["layout_"]))
+            saved = upgraded_cleaning(state["remedies_"], state["format_version"])
+            self.restore(saved, Layout(**state["layout_"]))
 
     @property
     def _switches(self) -> Switches:

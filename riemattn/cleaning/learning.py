@@ -73,11 +73,11 @@ def learn_remedies(
         white = remedies.whitening @ signals
         remedies.signature = Signature.learn(white, labels)
     if on.mute_bursts:
-        remedies.bursts, verdict = Bursts.learn(white, labels, remedies.is_signal)
+        remedies.bursts, windows = Bursts.learn(white, labels, remedies.is_signal)
         reason = "they are loud where nothing goes with the labels"
-        remedies.findings.append(Finding("bursts", _share(verdict.trust < 1), False, reason))
-    if remedies.signature and remedies.signature.telling.any():
-        share = remedies.signature.telling.mean()
+        remedies.findings.append(Finding("bursts", _share(windows.trust < 1), False, reason))
+    if remedies.signature and remedies.signature.informative.any():
+        share = remedies.signature.informative.mean()
         reason = f"loudness may go with the labels in {share:.0%} of the bands and channels"
         remedies.findings.append(Finding("faults that resemble the signal", 1.0, True, reason))
     return _joined(earlier, remedies) if earlier else remedies

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-LEAST_CREDIT = 0.01  # Above zero, so that a class of spoilt trials is still learned.
+LEAST_WEIGHT = 0.01  # Above zero, so that a class of spoilt trials is still learned.
 # So many of at least so many trials being doubtful is no accident of a few electrodes.
 NEARLY_ALL = 0.8
 ENOUGH_TO_COMPARE = 5  # Fewer trials may all be doubtful by bad luck.
@@ -70,14 +70,14 @@ class SignalQuality(_Judgement):
         return self
 
 
-def training_credit(quality: SignalQuality) -> NDArray:
+def training_weights(quality: SignalQuality) -> NDArray:
     """Give the factor (n_trials,) by which each trial counts in training.
 
     It is the square of the mean trust, since trust scales amplitudes and an error goes with power.
     A doubtful trial counts half.
     """
-    credit = quality.trust.mean(1) ** 2 * np.where(quality.doubtful, 0.5, 1)
-    return credit.clip(LEAST_CREDIT)
+    weights = quality.trust.mean(1) ** 2 * np.where(quality.doubtful, 0.5, 1)
+    return weights.clip(LEAST_WEIGHT)
 
 
 def warn_of_quality(quality: SignalQuality, ch_names: list[str] | None) -> None:

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.cleaning.bursts import Bursts, Verdict, turned_down
+from riemattn.cleaning.bursts import Bursts, WindowGains, turned_down
 from riemattn.cleaning.channels import Repair
 from riemattn.cleaning.drift import Drift, detrended
 from riemattn.cleaning.gaps import bridge_gaps
@@ -39,8 +39,8 @@ class Treated:
         The trials that were detrended.
     flat, wild : Tensor of bool, shape (n_trials, n_channels)
         The channels that were rebuilt.
-    verdict : Verdict
-        On the windows.
+    windows : WindowGains
+        What each is worth.
     """
 
     signals: Tensor
@@ -50,12 +50,12 @@ class Treated:
     drifts: Tensor | None = None
     flat: Tensor | None = None
     wild: Tensor | None = None
-    verdict: Verdict | None = None
+    windows: WindowGains | None = None
 
     @property
     def is_untouched(self) -> bool:
         """Whether no remedy has found anything in any trial."""
-        found = (self.gaps, self.mains, self.drifts, self.flat, self.verdict)
+        found = (self.gaps, self.mains, self.drifts, self.flat, self.windows)
         return all(each is None for each in found)
 
     @property
@@ -68,7 +68,7 @@ class Treated:
         """In each window (n_trials, n_windows), beside the rest of its trial."""
         n_trials, _, n_times = self.signals.shape
         ones = self.signals.new_ones(n_trials, count_windows(n_times))
-        trust = self.verdict.trust if self.verdict else ones
+        trust = self.windows.trust if self.windows else ones
         if self.gaps is None:
             return trust
         return trust * (1 - window_means(self.gaps.double())).clamp_min(1e-6)
@@ -124,9 +124,9 @@ class Remedies:
                 treated.flat, treated.wild = flat, wild
                 signals = self.repair.rebuild(signals, lost)
                 treated.levels = torch.where(lost.unsqueeze(2), self._offsets, treated.levels)
-        if self.bursts and (verdict := self.bursts.judge(self.whitening @ signals, self.is_signal)):
-            treated.verdict = verdict
-            signals, added = turned_down(signals, verdict)
+        if self.bursts and (windows := self.bursts.judge(self.whitening @ signals, self.is_signal)):
+            treated.windows = windows
+            signals, added = turned_down(signals, windows)
             treated.levels = treated.levels - torch.where(scale > 0, added / scale, 0)
         if signals is not scaled:
             treated.signals = torch.where(scale > 0, signals / scale, treated.signals)

@@ -29,14 +29,14 @@ class Signature:
     ----------
     typical : ndarray of shape (n_channels, n_bands)
         The median power in training.
-    telling : ndarray of bool, shape (n_channels, n_bands)
+    informative : ndarray of bool, shape (n_channels, n_bands)
         The cells that could not be shown to be unrelated to the labels.
     transient : ndarray of bool, shape (n_channels,)
         The same for each channel's peaks. A spike is too brief to show in any one band.
     """
 
     typical: NDArray
-    telling: NDArray
+    informative: NDArray
     transient: NDArray
 
     @classmethod
@@ -44,7 +44,7 @@ class Signature:
         """Test each cell of whitened trials (n_trials, n_channels, n_times)."""
         spectra = torch.fft.rfft(white.float(), norm="ortho")
         edges = _edges(white.shape[2])
-        typical, telling = [], []
+        typical, informative = [], []
         for start, stop in itertools.pairwise(edges):
             # The bins of one band give its complex envelope, at the lowest rate that holds it.
             n_samples = N_STAGES * math.ceil((stop - start) / N_STAGES)
@@ -52,35 +52,35 @@ class Signature:
             course = envelope[..., 0].square() + envelope[..., 1].square()
             typical.append(course.mean(2).median(0).values * n_samples**2 / (stop - start))
             if labels.are_known:
-                telling.append(_goes_with(labels, course, envelope.flatten(2)))
+                informative.append(_goes_with(labels, course, envelope.flatten(2)))
             else:  # Rhythms and evoked responses lie in the lowest quarter of the spectrum.
-                telling.append(_is_variable(course) | (stop <= edges[-1] / 4))
+                informative.append(_is_variable(course) | (stop <= edges[-1] / 4))
         powers = torch.stack(typical, 1).double()
         powers = powers.clamp_min(LEAST_POWER * powers.mean() + 1e-30)
-        return cls(powers.numpy(), np.stack(telling, 1), _has_telling_peaks(white, labels))
+        return cls(powers.numpy(), np.stack(informative, 1), _has_informative_peaks(white, labels))
 
     def joined(self, later: "Signature") -> Self:
-        """Add the cells that later trials have shown to be telling, or that are louder in them."""
+        """Add the cells that later trials have shown to be informative, or that are louder in them."""
         is_louder = later.typical > VARIABLE * self.typical
-        telling = self.telling | later.telling | is_louder
-        return replace(self, telling=telling, transient=self.transient | later.transient)
+        informative = self.informative | later.informative | is_louder
+        return replace(self, informative=informative, transient=self.transient | later.transient)
 
     def explains(self, white: Tensor, gate: Tensor | None = None) -> Tensor:
-        """Mark (n_trials,) where most of what is loud in whitened trials lies in telling cells.
+        """Mark (n_trials,) where most of what is loud in whitened trials lies in informative cells.
 
         A ``gate`` (n_trials, n_times) from 0 to 1 picks the part of each trial to look at.
         """
         if gate is None:
-            ratios, telling = self._ratios(white), self.telling
+            ratios, informative = self._ratios(white), self.informative
         else:
             coverage = gate.square().mean(1).clamp_min(1e-12)[:, None, None]
             ratios = self._ratios(white * gate.unsqueeze(1)) / coverage
-            telling = self.telling | self.transient[:, None]
-        return _is_mostly(ratios.flatten(1), torch.from_numpy(telling).flatten())
+            informative = self.informative | self.transient[:, None]
+        return _is_mostly(ratios.flatten(1), torch.from_numpy(informative).flatten())
 
     def explains_channels(self, white: Tensor) -> Tensor:
         """Do the same for each channel by itself, giving (n_trials, n_channels)."""
-        return _is_mostly(self._ratios(white), torch.from_numpy(self.telling))
+        return _is_mostly(self._ratios(white), torch.from_numpy(self.informative))
 
     def _ratios(self, white: Tensor) -> Tensor:
         """Give each cell's power (n_trials, n_channels, n_bands) as a multiple of the typical."""
@@ -89,14 +89,14 @@ class Signature:
         return powers / members.sum(0) / torch.from_numpy(self.typical)
 
 
-def _is_mostly(ratios: Tensor, telling: Tensor) -> Tensor:
+def _is_mostly(ratios: Tensor, informative: Tensor) -> Tensor:
     """Let the loud cells vote, each by how far its amplitude stands out.
 
     An artefact raises every band, and so is outvoted by the bands that tell nothing.
     """
     floor = (LEAKAGE * ratios.amax(-1, keepdim=True)).clamp_min(VARIABLE)
     votes = (ratios.sqrt() - floor.sqrt()).clamp_min(0)
-    return ratio((votes * telling).sum(-1), votes.sum(-1)) > 0.5
+    return ratio((votes * informative).sum(-1), votes.sum(-1)) > 0.5
 
 
 def _goes_with(labels: Labels, course: Tensor, waves: Tensor) -> NDArray:
@@ -109,7 +109,7 @@ def _goes_with(labels: Labels, course: Tensor, waves: Tensor) -> NDArray:
     return is_loud | (shape.p_value < FALSE_ALARMS) & (shape.correlation > STRONG_CORRELATION)
 
 
-def _has_telling_peaks(white: Tensor, labels: Labels) -> NDArray:
+def _has_informative_peaks(white: Tensor, labels: Labels) -> NDArray:
     """Test how far each channel's loudest sample and window stand above its typical window."""
     squares = white.square()
     windows = window_means(squares)

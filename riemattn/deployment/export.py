@@ -9,8 +9,11 @@ from torch import Tensor, nn
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.estimators.base import Estimator
+from riemattn.estimators.branches import Branch, DecoderBranch, NetworkBranch, decode_signals
+from riemattn.estimators.network import NetworkEstimator
+from riemattn.inputs.tasks import Classes
 from riemattn.inputs.versioning import VERSION
-from riemattn.inspection.unwrapping import Ours, bare
+from riemattn.inspection.unwrapping import bare
 
 
 @torch_defaults()
@@ -64,12 +67,15 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
 class _Program(nn.Module):
     """Chains the parts of a fitted estimator, as torch exports only modules."""
 
-    def __init__(self, net: Ours) -> None:
+    def __init__(self, net: Estimator) -> None:
         super().__init__()
         self.model = net.model_
-        self.network = None
-        if isinstance(net, Estimator):
+        self.branches: list[Branch] = []
+        if isinstance(net, NetworkEstimator):
             self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
+            self.branches.append(NetworkBranch(self.model, self.network, self._infer))
+        if self.model.decoders is not None:
+            self.branches.append(DecoderBranch(self.model, self.model.decoders))
         # A buffer, as that reaches the file whichever way the program is saved.
         self.register_buffer("metadata", torch.tensor(list(_metadata(net)), dtype=torch.uint8))
 
@@ -79,18 +85,17 @@ class _Program(nn.Module):
         if remedies := self.model.cleaner.remedies_:
             treated = remedies.apply(trials)
             trials, trust = treated.trials, treated.trust
-        outputs = self.model.outputs_of_signals(self.network and self._infer, trials, trust)
-        return self.model.recipe.task.decode(outputs.double())
+        outputs = decode_signals(self.model, self.branches, trials, trust)
+        return self.model.plan.task.decode(outputs.double())
 
     def _infer(self, batch: dict[str, Tensor]) -> Tensor:
-        assert self.network is not None
         return self.network(**batch)
 
 
-def _metadata(net: Ours) -> bytes:
+def _metadata(net: Estimator) -> bytes:
     layout, task = net.layout_, net.task_
     facts = {
-        "classes": task.classes.tolist() if task.is_classification else None,
+        "classes": task.classes.tolist() if isinstance(task, Classes) else None,
         "ch_names": layout.ch_names,
         "sfreq": layout.sfreq,
         "n_channels": layout.n_channels,

@@ -136,9 +136,9 @@ class OnlineStager:
         window = (is_present.cumsum(1) - 1).where(is_present, -1)
         summaries = torch.cat([each.summary for each in present])
         outputs = net.module_.decide(summaries, window.to(net.device_))
-        if not (path := net.model_.path):
+        if not (decoders := net.model_.decoders):
             return outputs
-        views = path.scaling.views(central.signal) if path.scaling else Views()
+        views = decoders.scaling.views(central.signal) if decoders.scaling else Views()
         pooled = torch.cat([each.pooled for each in present])
         views.streams = [Stream(centre_and_surround(pooled, window))]
-        return net.recipe_.mix(outputs, path.ensemble.outputs(views))
+        return net.model_.mix(outputs, decoders.ensemble.outputs(views))

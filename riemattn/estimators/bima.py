@@ -1,17 +1,17 @@
 """BiMA as a classifier and a regressor."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.estimators.recipe import Advice, Recipe
+from riemattn.estimators.plan import Plan
+from riemattn.estimators.recipe import AttentionProfile, Budget, NetworkRecipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.layout import require_samples
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, POSITIVE, integer, one_of, real
-from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
+from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.nn.bima import BiMA, patch_size
 from riemattn.preparation.signals import Signals
@@ -111,42 +111,44 @@ class BiMASettings:
     )
     n_layers: int = setting(1, integer(1, 16), "Encoder layers of each stream.")
     head_width: int = setting(72, integer(2, 4096), "Units in the head's hidden layer.")
-    dropout: float = setting(0.6, FRACTION, "The share dropped after the head's hidden layer.")
+    dropout: float = setting(0.6, FRACTION, "The fraction dropped after the head's hidden layer.")
     drop_features: bool = setting(
-        True, BOOLEAN, "Whether to drop that share in front of the head too.", off=True
+        True, BOOLEAN, "Whether to drop that fraction in front of the head too.", off=True
     )
-    filter_dropout: float = setting(0.1, FRACTION, "The share dropped after the channel filter.")
+    filter_dropout: float = setting(0.1, FRACTION, "The fraction dropped after the channel filter.")
     max_shift: float = setting(
-        0.008, real(0, 0.5, "[]"), "Roll each training trial by up to this share of its length."
+        0.008, real(0, 0.5, "[]"), "Roll each training trial by up to this fraction of its length."
     )
 
     lr = new_default(5e-3)
 
 
-class BiMARecipe(Recipe[BiMASettings]):
+class BiMARecipe(NetworkRecipe[BiMASettings]):
     """Makes BiMA."""
 
-    Settings = BiMASettings
     blind_to = ("power",)  # Its tokens are linear in the signal.
     presets = {
         "nakanishi": _PUBLISHED | {"expected_sfreq": 256.0},
         "mamem-ii": _PUBLISHED | {"expected_sfreq": 250.0},
     }
 
-    def resolve(self, train: TrainingSet) -> None:
+    def decide(self, plan: Plan[BiMASettings], data: TrainingSet) -> Plan[BiMASettings]:
         """Choose the spectrum and the tokens, and refuse what would not fit in memory."""
-        s, n_times, sfreq = self.settings, self.layout.n_times, self.sfreq
-        s.fmax = given_or(s.fmax, min(48.0, sfreq / 2))
-        s.fmin = given_or(s.fmin, min(8.0, s.fmax / 6))
-        s.resolution = given_or(s.resolution, min(0.5, sfreq / 16, max(sfreq / n_times, 1 / 6)))
+        n_times, sfreq = plan.layout.n_times, plan.sfreq
         step = max(int(sfreq // TOKEN_RATE), math.ceil(n_times / AUTO_TOKENS))
-        s.decimation = given_or(s.decimation, min(step, n_times // 4))
+        plan = plan.choosing(
+            fmax=min(48.0, sfreq / 2),
+            resolution=min(0.5, sfreq / 16, max(sfreq / n_times, 1 / 6)),
+            decimation=min(step, n_times // 4),
+        )
+        plan = plan.choosing(fmin=min(8.0, plan.settings.fmax / 6))
+        s = plan.settings
         require_samples(n_times, 2 * s.decimation, f"`decimation`={s.decimation}")
         if s.fmax > sfreq / 2:
             raise ValueError(
                 f"`fmax` is {s.fmax:g} Hz, beyond the Nyquist frequency, {sfreq / 2:g} Hz. Lower it."
             )
-        _, (first, stop) = self._spectrum()
+        _, (first, stop) = self._spectrum(plan)
         if stop <= first:
             raise ValueError(
                 "No frequency lies between `fmin` and `fmax` at this `resolution`. Widen the range."
@@ -161,37 +163,42 @@ class BiMARecipe(Recipe[BiMASettings]):
                     f"The {stream} stream has {length} tokens, which exceeds the limit of "
                     f"{MAX_SCORES:,} attention scores a trial. Raise `{remedy}`."
                 )
+        return plan
 
-    def preparation(self) -> Signals:
+    def preparation(self, plan: Plan[BiMASettings]) -> Signals:
         """Scale the signals."""
         return Signals()
 
-    def advice(self, n_trials: int) -> Advice:
+    def budget(self, plan: Plan[BiMASettings], n_trials: int) -> Budget:
         """Train longer than the others."""
-        return self.scaled(Advice(500), n_trials)
+        return Budget(500).scaled(n_trials, plan.linear_share)
 
-    def network(self, preparation: Signals) -> BiMA:
+    def network(self, plan: Plan[BiMASettings], preparation: Signals) -> BiMA:
         """Make the network."""
-        (n_fft, bins), sizes = self._spectrum(), (self.layout.n_channels, self.layout.n_times)
-        n_filters = self.settings.n_filters if self.settings.channel_filter else None
-        return self.build(BiMA, *sizes, n_fft=n_fft, bins=bins, n_filters=n_filters)
+        (n_fft, bins), sizes = self._spectrum(plan), (plan.layout.n_channels, plan.layout.n_times)
+        n_filters = plan.settings.n_filters if plan.settings.channel_filter else None
+        return plan.make_network(BiMA, *sizes, n_fft=n_fft, bins=bins, n_filters=n_filters)
 
-    def locate_attention(self, network: BiMA, layer: str, received: NDArray, times: NDArray) -> Any:
+    def locate_attention(
+        self, plan: Plan[BiMASettings], network: BiMA, layer: str, received: NDArray, times: NDArray
+    ) -> AttentionProfile:
         """Place the spectral tokens by frequency, with real and imaginary parts together."""
         if layer.startswith("encoder"):
-            return np.arange(len(received)), received, "Token: samples, then spectrum"
+            return AttentionProfile(
+                np.arange(len(received)), received, "Token: samples, then spectrum"
+            )
         if not layer.startswith("streams.spectral"):
-            return super().locate_attention(network, layer, received, times)
-        frequencies = np.arange(network.bins.start, network.bins.stop) * self.sfreq / network.n_fft
-        size = patch_size(2 * len(frequencies), self.settings.n_patches)
+            return super().locate_attention(plan, network, layer, received, times)
+        frequencies = np.arange(network.bins.start, network.bins.stop) * plan.sfreq / network.n_fft
+        size = patch_size(2 * len(frequencies), plan.settings.n_patches)
         token = np.arange(2 * len(frequencies)) // size
         by_value = (received / np.bincount(token))[token]
-        return frequencies, by_value.reshape(2, -1).sum(0), "Frequency (Hz)"
+        return AttentionProfile(frequencies, by_value.reshape(2, -1).sum(0), "Frequency (Hz)")
 
-    def _spectrum(self) -> tuple[int, tuple[int, int]]:
+    def _spectrum(self, plan: Plan[BiMASettings]) -> tuple[int, tuple[int, int]]:
         """Turn the settings in Hz into the length of the transform and its bins."""
-        n_fft = max(1, round(self.sfreq / self.settings.resolution))
-        first, last = (f * n_fft / self.sfreq for f in (self.settings.fmin, self.settings.fmax))
+        n_fft = max(1, round(plan.sfreq / plan.settings.resolution))
+        first, last = (f * n_fft / plan.sfreq for f in (plan.settings.fmin, plan.settings.fmax))
         return n_fft, (math.ceil(first - 1e-9), math.floor(last + 1e-9) + 1)
 
 
@@ -226,7 +233,7 @@ class BiMAClassifier(BiMASettings, Classifier):
     (40, 2)
     """
 
-    _recipe = BiMARecipe
+    _recipe = BiMARecipe()
 
 
 @has_settings
@@ -260,4 +267,4 @@ class BiMARegressor(BiMASettings, Regressor):
     (40,)
     """
 
-    _recipe = BiMARecipe
+    _recipe = BiMARecipe()

@@ -4,17 +4,15 @@ from typing import Any, Self
 
 from torch import nn
 
-from riemattn.estimators.covariance import (
-    PUBLISHED,
-    PUBLISHED_RUNS,
-    CovarianceRecipe,
-    CovarianceSettings,
-)
-from riemattn.estimators.recipe import published
+from riemattn.estimators.covariance import CovarianceRecipe, network_around
+from riemattn.estimators.covariance_settings import PUBLISHED, PUBLISHED_RUNS, CovarianceSettings
+from riemattn.estimators.plan import Plan
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import NONE, integer, one_of, real
-from riemattn.inputs.settings import given_or, has_settings, setting
+from riemattn.inputs.settings import has_settings, setting
+from riemattn.inputs.training_set import TrainingSet
 from riemattn.nn.coratt import CorAtt, CorrelationTokens
+from riemattn.preparation.base import Preparation
 
 _VARIANTS = {"olm": ("olm", "olm"), "lsm": ("lsm", "lsm"), "mix": ("olm", "lsm")}
 
@@ -62,31 +60,33 @@ class CorAttSettings(CovarianceSettings):
         one_of(*_VARIANTS).check("variant", variant)
         geometry, tangent_map = _VARIANTS[variant]
         pairing: dict[str, Any] = {"geometry": geometry, "tangent_map": tangent_map}
-        return cls(**published(cls, dataset) | pairing | overrides)
+        return super().from_paper(dataset, **pairing | overrides)  # type: ignore[misc]
 
 
 class CorAttRecipe(CovarianceRecipe[CorAttSettings]):
     """Makes CorAtt."""
 
-    Settings = CorAttSettings
     mixes_filters = True
     presets = {name: PUBLISHED | run | {"shrinkage": 1e-3} for name, run in PUBLISHED_RUNS.items()}
     presets["bci-ern"] |= {"n_spatial_filters": 14, "n_filters": 14, "split": "filters"}
     presets["bci-ern"] |= {"lr": 1e-3, "batch_size": 32}
 
-    def at_odds_with_pooling(self) -> list[str]:
+    def decide(self, plan: Plan[CorAttSettings], data: TrainingSet) -> Plan[CorAttSettings]:
+        """Keep to one geometry by default."""
+        return super().decide(plan, data).choosing(tangent_map=plan.settings.geometry)
+
+    def at_odds_with_pooling(self, plan: Plan[CorAttSettings]) -> list[str]:
         """Add the blocks, and a second geometry behind them."""
-        s = self.settings
+        s = plan.settings
         asks = {
             "n_blocks": s.n_blocks > 1,
             "tangent_map": s.tangent_map not in ("auto", s.geometry),
         }
-        return super().at_odds_with_pooling() + [name for name in asks if asks[name]]
+        return super().at_odds_with_pooling(plan) + [name for name in asks if asks[name]]
 
-    def network(self, preparation: Any) -> nn.Module:
-        """Make the network, with one geometry throughout by default."""
-        self.settings.tangent_map = given_or(self.settings.tangent_map, self.settings.geometry)
-        return self.build_around(CorAtt, CorrelationTokens, preparation)
+    def network(self, plan: Plan[CorAttSettings], preparation: Preparation) -> nn.Module:
+        """Make the network."""
+        return network_around(plan, preparation, CorAtt, CorrelationTokens)
 
 
 @has_settings
@@ -102,7 +102,7 @@ class CorAttClassifier(CorAttSettings, Classifier):
     Attributes
     ----------
     filters_, patterns_ : ndarray of shape (n_filters, n_channels)
-        The sources that the answer follows, the most telling first; see :doc:`/interpretation`.
+        The sources that the answer follows, the strongest first; see :doc:`/interpretation`.
     frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
         The size of each source's effect, from 0 to 1, at ``frequencies_``.
 
@@ -126,7 +126,7 @@ class CorAttClassifier(CorAttSettings, Classifier):
     (40, 2)
     """
 
-    _recipe = CorAttRecipe
+    _recipe = CorAttRecipe()
 
 
 @has_settings
@@ -143,7 +143,7 @@ class CorAttRegressor(CorAttSettings, Regressor):
     Attributes
     ----------
     filters_, patterns_ : ndarray of shape (n_filters, n_channels)
-        The sources that the answer follows, the most telling first; see :doc:`/interpretation`.
+        The sources that the answer follows, the strongest first; see :doc:`/interpretation`.
     frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
         The size of each source's effect, from 0 to 1, at ``frequencies_``.
 
@@ -167,4 +167,4 @@ class CorAttRegressor(CorAttSettings, Regressor):
     (40,)
     """
 
-    _recipe = CorAttRecipe
+    _recipe = CorAttRecipe()

@@ -1,25 +1,23 @@
 """The spatial-temporal fusion model as a classifier and a regressor."""
 
-from typing import Any
-
 import torch
 from numpy.typing import NDArray
 
 from riemattn.classical.given import over_windows
 from riemattn.classical.ridge import Stream
-from riemattn.estimators.recipe import Recipe
+from riemattn.estimators.plan import Plan
+from riemattn.estimators.recipe import AttentionProfile, NetworkRecipe
 from riemattn.estimators.tasks import Classifier, Regressor
-from riemattn.features.bands import BANDS, BANKS, resolve_bands
+from riemattn.features.bands import BANDS, BANKS, Bands, resolve_bands
 from riemattn.features.entropy import window_starts
 from riemattn.geometry.trust import window_weights
 from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
-from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
-from riemattn.inputs.tasks import Targets
+from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.nn.fusion import SpatioTemporalFusion
 from riemattn.preparation.band_features import BandFeatures
-from riemattn.training.batches import Examples
+from riemattn.preparation.base import Inputs, Preparation
 
 # For the classical decoders: each stream's kinds of feature in a band, and its amplitude.
 _LINEAR_STREAMS = {"temporal": (2, 0.3), "spatial": (1, 1.0)}
@@ -68,7 +66,7 @@ class FusionSettings:
         "Whether to apply the paper's preprocessing: 0.5-70 Hz, a 50 Hz notch, and the range of the "
         "training trials mapped to [-1, 1]. It needs a sampling rate above 140 Hz.",
     )
-    bands: Any = setting(
+    bands: str | Bands | None = setting(
         "auto",
         BANDS,
         'As in :class:`FilterBank`, but "auto" is bands of 2 Hz for up to 12 channels and of 4 '
@@ -86,7 +84,7 @@ class FusionSettings:
     shrinkage: float = setting(
         0.05,
         real(0),
-        "Added to each covariance's diagonal, as a share of its band's typical variance.",
+        "Added to each covariance's diagonal, as a fraction of its band's typical variance.",
     )
     riemannian: bool = setting(
         True,
@@ -114,18 +112,18 @@ class FusionSettings:
     )
     spatial_size: int = setting(128, integer(1, 4096), "Units in the spatial stream's first layer.")
     dropout: float = setting(
-        0.5, FRACTION, "The share dropped after each layer of the spatial stream."
+        0.5, FRACTION, "The fraction dropped after each layer of the spatial stream."
     )
-    input_dropout: float = setting(0.8, FRACTION, "The share of the features dropped in training.")
+    input_dropout: float = setting(
+        0.8, FRACTION, "The fraction of the features dropped in training."
+    )
 
     lr = new_default(1e-3)
-    bounded = False  # The regressor makes this a setting.
 
 
-class FusionRecipe(Recipe[FusionSettings]):
+class FusionRecipe(NetworkRecipe[FusionSettings]):
     """Makes the fusion model."""
 
-    Settings = FusionSettings
     blind_to = ("waveform", "templates")  # Its features discard phase.
     shapes = BANDED_TRIALS
     presets = {
@@ -135,38 +133,37 @@ class FusionRecipe(Recipe[FusionSettings]):
         "bcic-iv-2b": _PUBLISHED | {"n_components": 3},
     }
 
-    def resolve(self, train: TrainingSet) -> None:
+    def decide(self, plan: Plan[FusionSettings], data: TrainingSet) -> Plan[FusionSettings]:
         """Choose the bands."""
-        s = self.settings
-        if s.preprocess and self.sfreq <= 140:
+        s = plan.settings
+        if s.preprocess and plan.sfreq <= 140:
             raise ValueError(
                 "The paper's preprocessing keeps 0.5-70 Hz and so needs a sampling rate above "
-                f"140 Hz; `sfreq` is {self.sfreq:g}. Pass data at a higher rate, or set "
+                f"140 Hz; `sfreq` is {plan.sfreq:g}. Pass data at a higher rate, or set "
                 "`preprocess=False`."
             )
-        default = BANKS["narrow"] if self.layout.n_channels <= 12 else _WIDE_BANDS
-        bands = None if self.layout.n_bands else resolve_bands(s.bands, self.sfreq, default)
-        s.bands = given_or(s.bands, bands)
+        default = BANKS["narrow"] if plan.layout.n_channels <= 12 else _WIDE_BANDS
+        bands = None if plan.layout.n_bands else resolve_bands(s.bands, plan.sfreq, default)
+        return plan.choosing(bands=bands)
 
-    def preparation(self) -> BandFeatures:
+    def preparation(self, plan: Plan[FusionSettings]) -> BandFeatures:
         """Measure entropies and tangent vectors."""
-        return self.with_settings(BandFeatures, self.sfreq)
+        return plan.make(BandFeatures, plan.sfreq)
 
-    def refine(self, preparation: BandFeatures, train: Examples) -> None:
-        """Note the rank that was found."""
-        rank: Any = preparation.state.reducer.get("n_components_")
-        self.settings.n_components = given_or(self.settings.n_components, rank)
-
-    def network(self, preparation: BandFeatures) -> SpatioTemporalFusion:
+    def network(
+        self, plan: Plan[FusionSettings], preparation: BandFeatures
+    ) -> SpatioTemporalFusion:
         """Make the network."""
         sizes = {name: len(mean) for name, (mean, _) in preparation.state.scaling.items()}
         streams = sizes.get("temporal"), sizes.get("spatial")
-        return self.build(SpatioTemporalFusion, *streams, sigmoid=self.settings.bounded)
+        return plan.make_network(SpatioTemporalFusion, *streams, sigmoid=_is_bounded(plan))
 
-    def streams(self, preparation: BandFeatures, inputs: Any, rows: NDArray) -> list[Stream]:
+    def streams(
+        self, plan: Plan[FusionSettings], preparation: Preparation, inputs: Inputs, rows: NDArray
+    ) -> list[Stream]:
         """Give each stream's features, band by band and averaged over the windows."""
         batch = {name: tensor.cpu() for name, tensor in inputs.batch(rows).items()}
-        n_bands = self.layout.n_bands or len(resolve_bands(self.settings.bands, self.sfreq))
+        n_bands = plan.layout.n_bands or len(resolve_bands(plan.settings.bands, plan.sfreq))
         weights = window_weights(batch.get("temporal"), batch.get("trust"))
         found = []
         for name, (_, gains) in preparation.state.scaling.items():
@@ -175,17 +172,27 @@ class FusionRecipe(Recipe[FusionSettings]):
             found.append(Stream(bands, amplitude, gains))
         return found
 
-    def mix(self, outputs: torch.Tensor, classical: torch.Tensor) -> torch.Tensor:
+    def bounded(self, plan: Plan[FusionSettings], outputs: torch.Tensor) -> torch.Tensor:
         """Keep a bounded output within its bounds."""
-        mixed = super().mix(outputs, classical)
-        return mixed.clamp(0, 1) if self.settings.bounded else mixed
+        return outputs.clamp(0, 1) if _is_bounded(plan) else outputs
 
-    def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
+    def locate_attention(
+        self,
+        plan: Plan[FusionSettings],
+        network: SpatioTemporalFusion,
+        layer: str,
+        received: NDArray,
+        times: NDArray,
+    ) -> AttentionProfile:
         """Name the streams, or place the windows by their centres."""
         if layer == "fusion":
-            return list(network.streams), received, "Stream"
-        starts, size = window_starts(len(times), self.settings.window * self.sfreq)
-        return times[starts + size // 2], received, None
+            return AttentionProfile(list(network.streams), received, "Stream")
+        starts, size = window_starts(len(times), plan.settings.window * plan.sfreq)
+        return AttentionProfile(times[starts + size // 2], received)
+
+
+def _is_bounded(plan: Plan[FusionSettings]) -> bool:
+    return plan.values.get("bounded", False)  # Only the regressor has this setting.
 
 
 @has_settings
@@ -219,7 +226,7 @@ class SpatioTemporalFusionClassifier(FusionSettings, Classifier):
     (40, 2)
     """
 
-    _recipe = FusionRecipe
+    _recipe = FusionRecipe()
 
     label_smoothing = new_default(0.3)
 
@@ -255,7 +262,7 @@ class SpatioTemporalFusionRegressor(FusionSettings, Regressor):
     (40,)
     """
 
-    _recipe = FusionRecipe
+    _recipe = FusionRecipe()
 
     shrinkage = new_default(0.3)
     input_dropout = new_default(0.0)
@@ -264,7 +271,3 @@ class SpatioTemporalFusionRegressor(FusionSettings, Regressor):
         BOOLEAN,
         "Whether to end in a sigmoid, which spans the range of each training target.",
     )
-
-    def _learn_task(self, X: Any, data: TrainingSet, classes: Any) -> Targets:
-        data = data.distinct()
-        return Targets.of(data.y, self.bounded, data.weights)

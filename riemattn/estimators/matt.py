@@ -1,21 +1,23 @@
 """MAtt as a classifier and a regressor."""
 
 import warnings
-from typing import Any
 
 from torch import nn
 
-from riemattn.estimators.covariance import (
+from riemattn.estimators.covariance import CovarianceRecipe, matrix_size, network_around
+from riemattn.estimators.covariance_settings import (
     MAX_MATRIX_SIZE,
     PUBLISHED,
     PUBLISHED_RUNS,
-    CovarianceRecipe,
     CovarianceSettings,
 )
+from riemattn.estimators.plan import Plan
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import AUTO, BOOLEAN, integer, real
-from riemattn.inputs.settings import Auto, given_or, has_settings, is_auto, new_default, setting
+from riemattn.inputs.settings import Auto, has_settings, new_default, setting
+from riemattn.inputs.training_set import TrainingSet
 from riemattn.nn.matt import CovarianceTokens, MAtt
+from riemattn.preparation.base import Preparation
 
 
 @has_settings
@@ -46,7 +48,6 @@ class MAttSettings(CovarianceSettings):
 class MAttRecipe(CovarianceRecipe[MAttSettings]):
     """Makes MAtt."""
 
-    Settings = MAttSettings
     presets = {
         dataset: PUBLISHED
         | PUBLISHED_RUNS[dataset]
@@ -54,24 +55,25 @@ class MAttRecipe(CovarianceRecipe[MAttSettings]):
         for dataset, size in {"bcic-iv-2a": 18, "mamem-ii": 12, "bci-ern": 8}.items()
     }
 
-    def at_odds_with_pooling(self) -> list[str]:
-        """Add the size of queries, keys and values."""
-        is_sized = not is_auto(self.settings.n_components)
-        is_reduced = is_sized and self.settings.n_components != self.matrix_size
-        return super().at_odds_with_pooling() + ["n_components"] * is_reduced
+    def decide(self, plan: Plan[MAttSettings], data: TrainingSet) -> Plan[MAttSettings]:
+        """Make the maps square by default."""
+        plan = super().decide(plan, data)
+        plan = plan.choosing(n_components=(size := matrix_size(plan)))
+        s = plan.settings
+        if s.n_components <= size or (s.front_end and plan.layout.are_signals):
+            return plan
+        message = f"`n_components`={s.n_components} exceeds the size of the matrices; using {size}."
+        warnings.warn(message, stacklevel=2)
+        return plan.overruling(n_components=size)
 
-    def network(self, preparation: Any) -> nn.Module:
-        """Make the network, whose maps are square by default."""
-        s, size = self.settings, self.matrix_size
-        s.n_components = given_or(s.n_components, size)
-        has_front_end = s.front_end and self.layout.are_signals
-        if not has_front_end and s.n_components > size:
-            message = (
-                f"`n_components`={s.n_components} exceeds the size of the matrices; using {size}."
-            )
-            warnings.warn(message, stacklevel=2)
-            s.n_components = size
-        return self.build_around(MAtt, CovarianceTokens, preparation)
+    def at_odds_with_pooling(self, plan: Plan[MAttSettings]) -> list[str]:
+        """Add the size of queries, keys and values."""
+        is_reduced = plan.settings.n_components not in ("auto", matrix_size(plan))
+        return super().at_odds_with_pooling(plan) + ["n_components"] * is_reduced
+
+    def network(self, plan: Plan[MAttSettings], preparation: Preparation) -> nn.Module:
+        """Make the network."""
+        return network_around(plan, preparation, MAtt, CovarianceTokens)
 
 
 @has_settings
@@ -87,7 +89,7 @@ class MAttClassifier(MAttSettings, Classifier):
     Attributes
     ----------
     filters_, patterns_ : ndarray of shape (n_filters, n_channels)
-        The sources that the answer follows, the most telling first; see :doc:`/interpretation`.
+        The sources that the answer follows, the strongest first; see :doc:`/interpretation`.
     frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
         The size of each source's effect, from 0 to 1, at ``frequencies_``.
 
@@ -111,7 +113,7 @@ class MAttClassifier(MAttSettings, Classifier):
     (40, 2)
     """
 
-    _recipe = MAttRecipe
+    _recipe = MAttRecipe()
 
     gain_jitter = new_default(0.3)
 
@@ -129,7 +131,7 @@ class MAttRegressor(MAttSettings, Regressor):
     Attributes
     ----------
     filters_, patterns_ : ndarray of shape (n_filters, n_channels)
-        The sources that the answer follows, the most telling first; see :doc:`/interpretation`.
+        The sources that the answer follows, the strongest first; see :doc:`/interpretation`.
     frequency_responses_ : ndarray of shape (n_filters, n_frequencies)
         The size of each source's effect, from 0 to 1, at ``frequencies_``.
 
@@ -153,4 +155,4 @@ class MAttRegressor(MAttSettings, Regressor):
     (40,)
     """
 
-    _recipe = MAttRecipe
+    _recipe = MAttRecipe()

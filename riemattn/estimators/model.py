@@ -1,157 +1,177 @@
-"""The fitted parts that stand around a network: how they are learned, used and saved."""
+"""The fitted parts of an estimator, and how they are learned."""
 
 import copy
 import functools
-import math
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.classical.patterns import Components, components_of
-from riemattn.classical.share import prior_share
+from riemattn.classical.decoders import Decoders, StreamsOf
+from riemattn.classical.patterns import Components
+from riemattn.classical.share import default_share
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.cleaning.quality import training_credit, warn_of_quality
-from riemattn.estimators.classical_path import ClassicalPath, StreamsOf
+from riemattn.cleaning.quality import training_weights, warn_of_quality
+from riemattn.estimators.plan import Plan
 from riemattn.estimators.provenance import Provenance
+from riemattn.estimators.reading import read_like_training
 from riemattn.estimators.recipe import Recipe
-from riemattn.inputs.experience import Experience
+from riemattn.inputs.layout import require_samples
+from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.settings import is_auto
+from riemattn.inputs.totals import RunningTotals
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Lazy, Preparation
-from riemattn.saving.record import Record
 from riemattn.training.batches import Examples
-
-PATTERN_TRIALS = 512
 
 
 @dataclass(frozen=True)
 class Model:
-    """All that a fit learns, but for the network's weights.
+    """All that a fit learns, but for a network's weights.
 
     Attributes
     ----------
-    recipe : Recipe
-        With its settings resolved. It holds the layout of the trials and the meaning of ``y``.
+    recipe, plan
+        What kind of model it is, and what was decided for it.
     cleaner, preparation
-        The two steps from trials to the network's inputs.
-    experience : Experience
-        The running totals of training.
+        The two steps from trials to a network's inputs.
+    totals : RunningTotals
+        Of the training sets so far.
     provenance : Provenance
-        What is to be reported of it.
-    path : ClassicalPath or None
+        What is to be reported of training.
+    decoders : Decoders or None
         The classical decoders, unless their share is zero.
     components : Components or None
         The sources that the decision follows, unless its outputs do not vary.
     """
 
     recipe: Recipe
+    plan: Plan
     cleaner: Cleaner
     preparation: Preparation
-    experience: Experience
+    totals: RunningTotals
     provenance: Provenance
-    path: ClassicalPath | None = None
+    decoders: Decoders | None = None
     components: Components | None = None
 
     @classmethod
     def learn(
-        cls, recipe: Recipe, train: TrainingSet, device: torch.device, cleaning: dict | None = None
+        cls,
+        recipe: Recipe,
+        plan: Plan,
+        data: TrainingSet,
+        device: torch.device,
+        cleaner: Cleaner | None = None,
     ) -> tuple[Self, Examples]:
-        """Fit the parts and resolve the recipe's settings, and give the examples to train on.
+        """Clean, decide, prepare and solve, and give the examples for a network to train on.
 
-        A run that is resumed passes the ``cleaning`` that it began with.
+        A run that is resumed passes the fitted ``cleaner`` that it began with.
         """
-        task, settings = recipe.task, recipe.common
-        experience = Experience().after(train, task)
-        design = task.design(train.y)
-        if cleaning:
-            cleaner = recipe.cleaner().restore(cleaning, recipe.layout)
-        else:
-            cleaner = recipe.cleaner().learn(train, design, recipe.layout, recipe.reads_recordings)
-        train = _cleaned(cleaner, train)
-        recipe.resolve(train)
-        preparation = recipe.preparation()
-        inputs = preparation.fit_transform(train.trials, design, device)
-        examples = Examples.of(inputs, train, task, device)
-        recipe.refine(preparation, examples)
-        model = cls(recipe, cleaner, preparation, experience, Provenance.of_first_call(len(train)))
-        if settings.linear_share != 0:
-            scaling, streams_of = recipe.scaling(train), model.streams_of(inputs)
-            path, held_out = ClassicalPath.learn(scaling, train, streams_of, task, recipe.families)
-            model = replace(model, path=path)
-            if is_auto(settings.linear_share):
-                sizes = len(train), recipe.layout.n_channels, len(task.names)
-                settings.linear_share = prior_share(sizes, path.ensemble.weights, recipe.blind_to)
-                examples.held_out = held_out
-        model._attach_path(inputs, train.trials)
+        design = plan.task.design(data.y)
+        totals = RunningTotals().after(data, plan.task)
+        if cleaner is None:
+            cleaner = cleaner_of(plan).learn(data, design, plan.layout, recipe.reads_recordings)
+        data = _cleaned(cleaner, data)
+        plan = recipe.decide(plan, data)
+        preparation = recipe.preparation(plan)
+        inputs = preparation.fit_transform(data.trials, design, device)
+        plan = plan.choosing(**preparation.choices())
+        model = cls(recipe, plan, cleaner, preparation, totals, Provenance.of_first_call(len(data)))
+        if plan.linear_share == 0:
+            return model, model._examples(inputs, data, device)
+        model, held_out = model._with_decoders(data, inputs)
+        examples = model._examples(inputs, data, device)
+        if is_auto(plan.requested.get("linear_share")):
+            examples.held_out = held_out
         return model, examples
 
-    def continued(self, train: TrainingSet, device: torch.device) -> tuple[Self, Examples]:
+    def continued(
+        self, plan: Plan, data: TrainingSet, device: torch.device
+    ) -> tuple[Self, Examples]:
         """Let the parts learn from further trials, and give the examples to train on."""
-        task = self.recipe.task
-        cleaner = self.cleaner
-        if self.experience.is_extended_by(train, task):
-            cleaner = cleaner.widened(train, task.design(train.y))
-        cleaned = _cleaned(cleaner, train)
+        task, cleaner, decoders = plan.task, self.cleaner, self.decoders
+        if self.totals.would_grow_with(data, task):
+            cleaner = cleaner.widened(data, task.design(data.y))
+        cleaned = _cleaned(cleaner, data)
         inputs = self.preparation.transform(cleaned.trials, device)
-        path = self.path and self.path.continued(
-            cleaned, self.streams_of(inputs), task, self.experience
-        )
-        experience = self.experience.after(train, task)
-        n_new = int(self.experience.is_new(train, task).sum())
-        provenance = self.provenance.plus(n_trials=n_new, n_calls=1)
+        if decoders is not None:
+            decoders = decoders.continued(cleaned, self.streams_of(inputs), task, self.totals)
+        n_new = int(self.totals.is_new(data, task).sum())
         model = replace(
-            self, cleaner=cleaner, experience=experience, provenance=provenance, path=path
+            self,
+            plan=plan,
+            cleaner=cleaner,
+            totals=self.totals.after(data, task),
+            provenance=self.provenance.plus(n_trials=n_new, n_calls=1),
+            decoders=decoders,
+            components=None,
         )
-        model._attach_path(inputs, cleaned.trials)
-        return model, Examples.of(inputs, cleaned, task, device)
+        return model, model._examples(inputs, cleaned, device)
+
+    def validation_examples(self, data: TrainingSet, device: torch.device) -> Examples:
+        """Prepare trials to monitor training by. Spoilt ones count in full, as in any score."""
+        cleaned = replace(data, trials=self.cleaner.clean(data.trials)[0])
+        return self._examples(self.preparation.transform(cleaned.trials, device), cleaned, device)
 
     def noting(self, **facts: Any) -> Self:
         """Set some fields of the provenance."""
         return replace(self, provenance=replace(self.provenance, **facts))
 
+    def read(self, X: TrialsLike) -> Trials:
+        """Check trials that are to be predicted, and view them as this model reads them."""
+        shortest, n_times = self.recipe.shortest_trial(self.plan), self.plan.layout.n_times
+        trials = read_like_training(self.plan, X, any_length=shortest is not None)
+        if shortest is None or trials.shape[2] == n_times:
+            return trials
+        require_samples(trials.shape[2], min(shortest, n_times), "one segment")
+        # Only its length can show that an array has another rate, and this user did not opt out.
+        if is_auto(self.plan.requested.get("pooling")) and trials.sfreq is None:
+            warnings.warn(
+                f"X has {trials.shape[2]} samples a trial, but fit saw {n_times}. The model reads "
+                "any length, but only at the sampling rate of training. If X has that rate, pass "
+                'Epochs or fit with `pooling="attention"`; if not, resample it.',
+                stacklevel=2,
+            )
+        return trials
+
     def clean(self, trials: Trials) -> Trials:
         """Clean trials for prediction, and warn of what the user should know."""
         trials, quality = self.cleaner.clean(trials)
-        warn_of_quality(quality, self.recipe.layout.ch_names)
+        warn_of_quality(quality, self.plan.layout.ch_names)
         return trials
 
     def inputs(self, cleaned: Trials, device: torch.device) -> Inputs:
-        """Prepare cleaned trials for the network, with a way to the classical decoders' outputs."""
-        inputs = self.preparation.transform(cleaned, device)
-        self._attach_path(inputs, cleaned)
-        return inputs
-
-    def validation_examples(self, data: TrainingSet, device: torch.device) -> Examples:
-        """Prepare trials to monitor training by. Spoilt ones count in full, as in any score."""
-        inputs = self.inputs(self.cleaner.clean(data.trials)[0], device)
-        return Examples.of(inputs, data, self.recipe.task, device)
+        """Prepare cleaned trials for a network, with a way to the classical decoders' outputs."""
+        return self._with_classical(self.preparation.transform(cleaned, device), cleaned)
 
     def streams_of(self, inputs: Inputs) -> StreamsOf:
-        """Give the function from rows to the features that the network lends to the decoders."""
-        return functools.partial(self.recipe.streams, self.preparation, inputs)
+        """Give the function from rows to the features that the model lends to the decoders."""
+        return functools.partial(self.recipe.streams, self.plan, self.preparation, inputs)
 
-    def outputs_of_signals(self, infer: Any, signals: Tensor, trust: Tensor | None) -> Tensor:
-        """Decode cleaned float64 trials in torch alone, if the preparation is differentiable.
+    def summed(self, parts: Iterable[tuple[float, Tensor]]) -> Tensor:
+        """Add up outputs (n_trials, n_outputs), each times its share, on the device of the first."""
+        first, *others = (share * outputs.float() for share, outputs in parts)
+        return self.recipe.bounded(self.plan, sum((each.to(first) for each in others), first))
 
-        ``infer`` maps the network's arguments to its outputs, or is None without a network.
-        """
-        outputs = infer and infer(self.preparation.from_signals(signals, trust))
-        classical = None
-        if self.path and self.path.scaling:
-            classical = self.path.outputs_of_signals(signals, self.recipe.layout.n_times)
-        return self.recipe.mix(outputs, classical)
+    def mix(self, network: Tensor, classical: Tensor) -> Tensor:
+        """Join the outputs (n_trials, n_outputs) of a network and of the decoders."""
+        share = self.plan.linear_share
+        return self.summed([(1 - share, network), (share, classical)])
 
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, object]:
         """Give what an estimator shows of these parts, by scikit-learn's convention."""
-        layout = self.recipe.layout
-        shown = {
-            "recipe_": self.recipe,
+        layout, decoders = self.plan.layout, self.decoders
+        components = self.components._asdict() if self.components else {}
+        return {
+            "model_": self,
+            "plan_": self.plan,
             "layout_": layout,
-            "task_": self.recipe.task,
+            "task_": self.plan.task,
             "cleaner_": self.cleaner,
             "preparation_": self.preparation,
             "n_features_in_": layout.shape[0],
@@ -159,75 +179,40 @@ class Model:
             "ch_names_": layout.ch_names,
             "n_channels_": layout.n_channels,
             "n_times_": layout.n_times,
-            "mean_design_": self.experience.plain_mean,
-            "decoder_weights_": dict(self.path.ensemble.weights) if self.path else {},
-            "decoder_scores_": dict(self.path.ensemble.scores) if self.path else {},
-        }
-        components = self.components._asdict() if self.components else {}
-        return shown | {
-            f"{name}_": value for name, value in components.items() if value is not None
+            "mean_design_": self.totals.plain_mean,
+            "decoder_weights_": dict(decoders.ensemble.weights) if decoders else {},
+            "decoder_scores_": dict(decoders.ensemble.scores) if decoders else {},
+            **{f"{name}_": value for name, value in components.items() if value is not None},
         }
 
-    @torch.no_grad()
-    def with_components(self, examples: Examples, infer: Any) -> Self:
-        """Find the sources that the whole decision follows, from a sample of the training trials.
-
-        ``infer`` maps the network's arguments to its outputs, or is None without a network.
-        """
-        recipe, data = self.recipe, examples.data
-        rows = recipe.sampled_rows(data, recipe.layout.n_times, most=PATTERN_TRIALS)
-        outputs = []
-        for part in np.array_split(rows, math.ceil(len(rows) / 64)):
-            classical = self.path and self.path.ensemble.outputs(
-                self.path.views(data.trials, self.streams_of(examples.X), part)
-            )
-            outputs.append(recipe.mix(infer and infer(examples.X.batch(part)), classical).cpu())
-        decisions = recipe.task.comparable(torch.cat(outputs))
-        gains = self.path.scaling.gains if self.path and self.path.scaling else None
-        found = components_of(
-            data.trials.select(rows), decisions, recipe.layout, recipe.n_patterns, gains
+    def _with_decoders(self, data: TrainingSet, inputs: Inputs) -> tuple[Self, NDArray]:
+        """Solve the classical decoders and choose their share, and give their held-out outputs."""
+        recipe, plan = self.recipe, self.plan
+        scaling, families = recipe.scaling(plan, data), recipe.families(plan)
+        decoders, held_out = Decoders.learn(
+            scaling, data, self.streams_of(inputs), plan.task, families
         )
-        return replace(self, components=found)
+        sizes = len(data), plan.layout.n_channels, len(plan.task.names)
+        share = default_share(sizes, decoders.ensemble.weights, recipe.blind_to)
+        return replace(self, plan=plan.choosing(linear_share=share), decoders=decoders), held_out
 
-    def saved(self) -> dict[str, Any]:
-        """Give the fields of a ``Record`` that come from these parts."""
-        return {
-            "estimator": self.recipe.name,
-            "layout": self.recipe.layout._asdict(),
-            "coding": vars(self.recipe.task),
-            "seed": self.recipe.seed,
-            "statistics": vars(self.preparation.state),
-            "cleaning": self.cleaner.saved(),
-            "experience": vars(self.experience),
-            "provenance": vars(self.provenance),
-            "classical": self.path and self.path.saved(),
-            "components": self.components and self.components._asdict(),
-        }
+    def _examples(self, inputs: Inputs, cleaned: TrainingSet, device: torch.device) -> Examples:
+        inputs = self._with_classical(inputs, cleaned.trials)
+        return Examples.of(inputs, cleaned, self.plan.task, device)
 
-    @classmethod
-    def restored(cls, recipe: Recipe, record: Record) -> Self:
-        """Undo :meth:`saved`, given the recipe that the record describes."""
-        preparation = recipe.preparation()
-        preparation.restore(record.statistics)
-        return cls(
-            recipe,
-            recipe.cleaner().restore(record.cleaning, recipe.layout),
-            preparation,
-            Experience(**record.experience),
-            Provenance(**record.provenance),
-            ClassicalPath.restored(record.classical) if record.classical else None,
-            Components(**record.components) if record.components else None,
-        )
-
-    def _attach_path(self, inputs: Inputs, cleaned: Trials) -> None:
-        if self.path:
+    def _with_classical(self, inputs: Inputs, cleaned: Trials) -> Inputs:
+        if self.decoders is not None:
             # A copy, lest the inputs refer to themselves and so outlive the call.
-            streams_of = self.streams_of(copy.copy(inputs))
-            inputs.classical = Lazy(
-                self.path.outputs, cleaned, streams_of, self.recipe.layout.n_times
-            )
+            streams_of, n_times = self.streams_of(copy.copy(inputs)), self.plan.layout.n_times
+            inputs.classical = Lazy(self.decoders.outputs, cleaned, streams_of, n_times)
+        return inputs
+
+
+def cleaner_of(plan: Plan) -> Cleaner:
+    """Make the cleaner of a plan, not yet fitted."""
+    return plan.make(Cleaner, plan.layout.sfreq)
 
 
 def _cleaned(cleaner: Cleaner, data: TrainingSet) -> TrainingSet:
     trials, quality = cleaner.clean(data.trials)
-    return replace(data, trials=trials, weights=data.weights * training_credit(quality))
+    return replace(data, trials=trials, weights=data.weights * training_weights(quality))

@@ -1,80 +1,67 @@
-"""Let trials that the network has not yet seen overrule the share of the classical decoders."""
+"""Let trials that the network has not yet seen overrule the share of the classical decoders.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Self
+The network meets one fold of the training trials only after it has been tested on them. So the two
+parts are compared without a second training, and no trial is lost.
+"""
+
+import copy
+from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from skorch import NeuralNet
+from skorch.callbacks import Callback
 
 from riemattn.backend.gathering import gathered
-from riemattn.classical.problem import Problem
+from riemattn.classical.decoders import problem_of
 from riemattn.classical.share import checked_share
-from riemattn.estimators.classical_path import problem_of
-from riemattn.inputs.tasks import Task
+from riemattn.inputs.splits import consecutive_folds
 from riemattn.preparation.base import consecutive
 from riemattn.training.batches import Examples
 
 MIN_TRIALS_TO_SPARE_SOME = 256  # A fold of fewer could hardly show a difference.
-WITHHELD_SHARE_OF_EPOCHS = 0.5  # The later epochs must still be able to learn from those trials.
 
 
-@dataclass(frozen=True)
-class ShareCheck:
-    """Some training trials that the network meets only after it has been tested on them.
+def withhold(examples: Examples, n_epochs: int) -> Examples:
+    """Withhold the last fold, if it can be spared, and give the examples for the first weights."""
+    if examples.held_out is None or len(examples) < MIN_TRIALS_TO_SPARE_SOME or n_epochs < 2:
+        return examples
+    folds = consecutive_folds(examples.data)
+    is_withheld = folds == folds.max()
+    if folds.max() < 0 or is_withheld.mean() > 0.5:
+        return examples
+    examples.withheld = np.flatnonzero(is_withheld)
+    others = copy.copy(examples)
+    others.data = replace(examples.data, weights=examples.data.weights * ~is_withheld)
+    return others
 
-    So the two parts are compared without a second training, and no trial is lost.
 
-    Attributes
-    ----------
-    examples : Examples
-        All the training examples.
-    rows : ndarray of int, shape (n_withheld,)
-        Those that are withheld.
-    classical : ndarray of shape (n_withheld, n_outputs)
-        What the decoders gave for them, when solved without their fold.
-    problem : Problem
-        Their answers.
-    epoch : int
-        The last epoch without them.
-    """
+class ShareCheck(Callback):
+    """Test the network on the withheld trials half way, so that it can still learn from them."""
 
-    examples: Examples
-    rows: NDArray
-    classical: NDArray
-    problem: Problem
-    epoch: int
+    def on_epoch_begin(self, net: NeuralNet, dataset_train: Examples, **kwargs: object) -> None:
+        """Release the trials in the second half, where a resumed run may begin."""
+        if len(net.history) > net.max_epochs_ // 2:
+            dataset_train.withheld = None
 
-    @classmethod
-    def of(cls, examples: Examples, task: Task, n_epochs: int) -> Self | None:
-        """Choose the last fold, as the decoders had it, if there are trials and epochs to spare."""
-        epoch = int(WITHHELD_SHARE_OF_EPOCHS * n_epochs)
-        if examples.held_out is None or len(examples) < MIN_TRIALS_TO_SPARE_SOME or not epoch:
-            return None
-        problem = problem_of(examples.data, task)
-        rows = np.flatnonzero(problem.folds == problem.folds.max())
-        if problem.folds.max() < 0 or len(rows) > len(examples) / 2:
-            return None
-        return cls(examples, rows, examples.held_out[rows], problem.select(rows), epoch)
+    def on_epoch_end(self, net: NeuralNet, dataset_train: Examples, **kwargs: object) -> None:
+        """Replace the plan by one with the share that the trials allow."""
+        if dataset_train.withheld is None or len(net.history) != net.max_epochs_ // 2:
+            return
+        plan = net.plan_
+        share = _share(net, dataset_train, dataset_train.withheld)
+        model = net.model_.noting(prior_share=plan.linear_share)
+        net._hold(replace(model, plan=plan.overruling(linear_share=share)))
 
-    def others(self) -> Examples:
-        """Give the examples for the network's first weights, in which the withheld have no weight."""
-        data = self.examples.data
-        weights = data.weights.copy()
-        weights[self.rows] = 0
-        others = Examples(self.examples.X, self.examples.y, self.examples.answers)
-        others.data = replace(data, weights=weights)
-        return others
 
-    @torch.no_grad()
-    def share(self, prior: float, infer: Callable[[dict[str, Tensor]], Tensor]) -> float:
-        """Run the network, which must be in evaluation mode, and give the share to use."""
-        batches = (
-            self.examples.X.batch(self.rows[some]) for some in consecutive(len(self.rows), 32)
-        )
-        network = gathered(map(infer, batches), len(self.rows)).double().numpy(force=True)
-        if not np.isfinite(network).all():  # The guard against divergence will say so.
-            return prior
-        return checked_share(prior, network, self.classical, self.problem)
+@torch.no_grad()
+def _share(net: NeuralNet, examples: Examples, rows: NDArray) -> float:
+    assert examples.held_out is not None
+    net._set_training(False)
+    batches = (examples.X.batch(rows[some]) for some in consecutive(len(rows), 32))
+    network = gathered(map(net.infer, batches), len(rows)).double().numpy(force=True)
+    if not np.isfinite(network).all():  # The guard against divergence will say so.
+        return net.linear_share_
+    problem = problem_of(examples.data, net.task_).select(rows)
+    return checked_share(net.linear_share_, network, examples.held_out[rows], problem)

@@ -9,31 +9,33 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from sklearn.metrics import f1_score, make_scorer
-from skorch.callbacks import EpochScoring
+from skorch import NeuralNet
+from skorch.callbacks import Callback, EpochScoring
 
 from riemattn.backend.gathering import gathered
+from riemattn.classical.decoders import Scaling
 from riemattn.classical.given import centre_and_surround
 from riemattn.classical.ridge import Stream
-from riemattn.estimators.classical_path import Scaling
-from riemattn.estimators.recipe import Recipe, published
+from riemattn.estimators.plan import Plan
+from riemattn.estimators.recipe import AttentionProfile, NetworkRecipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, Bands, resolve_bands
 from riemattn.geometry.trust import pool_tokens
 from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
 from riemattn.inputs.sequence import Nights
-from riemattn.inputs.settings import Auto, given_or, has_settings, new_default, setting
+from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.nn.spdtransnet import SPDTransNet
 from riemattn.nn.structured_attention import triangular
-from riemattn.preparation.base import Inputs, consecutive
+from riemattn.preparation.base import Inputs, Preparation, consecutive
 from riemattn.preparation.sleep import SleepWindows
 from riemattn.preparation.sleep_tokens import Tokenizer, window_size
 from riemattn.preparation.sleep_windows import Windows
 
 SLEEP_BANDS: Bands = [[0.5, 4], [4, 8], [8, 13], [13, 22], [22, 30], [30, 45]]
 MAX_TOKENS = 2048
-PUBLISHED_GROUPS: dict[Any, int] = {13: 7, 29: 5}  # By the context.
+PUBLISHED_GROUPS: dict[object, int] = {13: 7, 29: 5}  # By the context.
 
 
 @has_settings
@@ -52,7 +54,7 @@ class SPDTransNetSettings:
         "covariance, which uses its unlabelled epochs. Otherwise, and for plain trials, the "
         "training set's is used.",
     )
-    bands: Any = setting(
+    bands: str | Bands | None = setting(
         "auto",
         BANDS,
         'Filtered versions beside the unfiltered one. "auto" is those of 0.5-4, 4-8, 8-13, 13-22, '
@@ -99,9 +101,9 @@ class SPDTransNetSettings:
     preserve_structure: bool = setting(
         True, BOOLEAN, "False uses ordinary multi-head attention instead."
     )
-    dropout: float = setting(0.1, FRACTION, "The share dropped in the encoders and the head.")
+    dropout: float = setting(0.1, FRACTION, "The fraction dropped in the encoders and the head.")
     attention_dropout: float = setting(
-        0.0, FRACTION, "The share dropped of the attention maps.", off=0.0
+        0.0, FRACTION, "The fraction dropped of the attention maps.", off=0.0
     )
     positions: str = setting(
         "learned",
@@ -127,15 +129,14 @@ class SPDTransNetSettings:
         estimator
             Not yet fitted.
         """
-        settings = published(cls, dataset)
-        settings["n_groups"] = PUBLISHED_GROUPS.get(overrides.get("context"), settings["n_groups"])
-        return cls(**settings | overrides)
+        if (context := overrides.get("context")) in PUBLISHED_GROUPS:
+            overrides.setdefault("n_groups", PUBLISHED_GROUPS[context])
+        return super().from_paper(dataset, **overrides)  # type: ignore[misc]
 
 
-class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
+class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
     """Makes SPDTransNet."""
 
-    Settings = SPDTransNetSettings
     blind_to = ("waveform", "templates")  # Its features discard phase.
     shapes = BANDED_TRIALS
     reads_recordings = True
@@ -172,46 +173,59 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
         }
     }
 
-    def resolve(self, train: TrainingSet) -> None:
+    def decide(
+        self, plan: Plan[SPDTransNetSettings], data: TrainingSet
+    ) -> Plan[SPDTransNetSettings]:
         """Choose the bands, the tokens and the width."""
-        s, n_channels, n_times = self.settings, self.layout.n_channels, self.layout.n_times
-        s.context = given_or(s.context, 5 if isinstance(train.trials, Nights) else 1)
-        bands = None if self.layout.n_bands else resolve_bands(s.bands, self.sfreq, SLEEP_BANDS)
-        s.bands = given_or(s.bands, bands)
-        s.n_groups = given_or(s.n_groups, self._n_versions)
-        s.window = given_or(s.window, max(1.0, n_times // 10 / self.sfreq))
-        s.n_components = given_or(s.n_components, min(n_channels, 12))
-        size = min(n_channels, s.n_components) + bool(s.augmentation)
+        layout, sfreq = plan.layout, plan.sfreq
+        plan = plan.choosing(
+            context=5 if isinstance(data.trials, Nights) else 1,
+            bands=None
+            if layout.n_bands
+            else resolve_bands(plan.settings.bands, sfreq, SLEEP_BANDS),
+            window=max(1.0, layout.n_times // 10 / sfreq),
+            n_components=min(layout.n_channels, 12),
+        )
+        s, n_versions = plan.settings, self._n_versions(plan)
+        size = min(layout.n_channels, s.n_components) + bool(s.augmentation)
         heads = math.lcm(s.epoch_heads, s.context_heads)
         widths = map(triangular, itertools.count(max(8, size + 1)))
-        s.width = given_or(s.width, next(width for width in widths if width % heads == 0))
-        n_tokens = self._n_versions * (n_times // window_size(s.window, self.sfreq, n_times))
+        width = next(width for width in widths if width % heads == 0)
+        plan = plan.choosing(n_groups=n_versions, width=width)
+        n_tokens = n_versions * (layout.n_times // window_size(s.window, sfreq, layout.n_times))
         if n_tokens > MAX_TOKENS:
             raise ValueError(
                 f"An epoch has {n_tokens} tokens, above the limit of {MAX_TOKENS}. Raise `window`."
             )
         with torch.device("meta"):  # Refuse impossible sizes before the slow part.
-            self.build(SPDTransNet, n_tokens, triangular(size))
+            plan.make_network(SPDTransNet, n_tokens, triangular(size))
+        return plan
 
-    def preparation(self) -> SleepWindows:
+    def preparation(self, plan: Plan[SPDTransNetSettings]) -> SleepWindows:
         """Make tokens of covariances."""
-        return self.with_settings(SleepWindows, self.with_settings(Tokenizer, self.sfreq))
+        return plan.make(SleepWindows, plan.make(Tokenizer, plan.sfreq))
 
-    def network(self, preparation: SleepWindows) -> SPDTransNet:
+    def network(self, plan: Plan[SPDTransNetSettings], preparation: SleepWindows) -> SPDTransNet:
         """Make the network."""
-        return self.build(SPDTransNet, *preparation.state.token_shape)
+        return plan.make_network(SPDTransNet, *preparation.state.token_shape)
 
-    def scaling(self, train: TrainingSet) -> Scaling | None:
+    def scaling(self, plan: Plan[SPDTransNetSettings], data: TrainingSet) -> Scaling | None:
         """Keep the decoders to the tokens of a sequence, as each night has its own unit."""
-        return None if isinstance(train.trials, Nights) else super().scaling(train)
+        return None if isinstance(data.trials, Nights) else super().scaling(plan, data)
 
-    def streams(self, preparation: SleepWindows, inputs: Any, rows: NDArray) -> list[Stream]:
+    def streams(
+        self,
+        plan: Plan[SPDTransNetSettings],
+        preparation: Preparation,
+        inputs: Inputs,
+        rows: NDArray,
+    ) -> list[Stream]:
         """Give the averaged tokens of each epoch and of its window."""
         batch = {name: tensor.cpu() for name, tensor in inputs.batch(rows).items()}
-        pooled = pool_tokens(batch["tokens"], self.settings.n_groups, batch.get("trust"))
+        pooled = pool_tokens(batch["tokens"], plan.settings.n_groups, batch.get("trust"))
         return [Stream(centre_and_surround(pooled, batch["windows"]))]
 
-    def outputs(self, net: Any, inputs: Inputs, batch_size: int) -> Iterator[torch.Tensor]:
+    def outputs(self, net: NeuralNet, inputs: Inputs, batch_size: int) -> Iterator[torch.Tensor]:
         """Encode every epoch first, so that not even those at a batch's edge are encoded twice."""
         if not isinstance(inputs, Windows):
             return super().outputs(net, inputs, batch_size)
@@ -228,17 +242,25 @@ class SPDTransNetRecipe(Recipe[SPDTransNetSettings]):
             net.module_.decide(joined, each) for each in windows.to(net.device_).split(batch_size)
         )
 
-    def locate_attention(self, network: Any, layer: str, received: NDArray, times: NDArray) -> Any:
+    def locate_attention(
+        self,
+        plan: Plan[SPDTransNetSettings],
+        network: SPDTransNet,
+        layer: str,
+        received: NDArray,
+        times: NDArray,
+    ) -> AttentionProfile:
         """Sum the tokens of each neighbouring epoch, or within an epoch those of each window."""
         if layer.startswith("across"):
-            offsets = np.arange(self.settings.context) - self.settings.context // 2
-            return offsets, received.reshape(len(offsets), -1).sum(1), "Epochs from the central one"
-        by_window = received.reshape(self._n_versions, -1).sum(0)
-        return super().locate_attention(network, layer, by_window, times)
+            offsets = np.arange(plan.settings.context) - plan.settings.context // 2
+            return AttentionProfile(
+                offsets, received.reshape(len(offsets), -1).sum(1), "Epochs from the central one"
+            )
+        by_window = received.reshape(self._n_versions(plan), -1).sum(0)
+        return super().locate_attention(plan, network, layer, by_window, times)
 
-    @property
-    def _n_versions(self) -> int:
-        return self.layout.n_bands or len(resolve_bands(self.settings.bands, self.sfreq)) + 1
+    def _n_versions(self, plan: Plan[SPDTransNetSettings]) -> int:
+        return plan.layout.n_bands or len(resolve_bands(plan.settings.bands, plan.sfreq)) + 1
 
 
 @has_settings
@@ -275,13 +297,13 @@ class SPDTransNetClassifier(SPDTransNetSettings, Classifier):
     (40, 2)
     """
 
-    _recipe = SPDTransNetRecipe
+    _recipe = SPDTransNetRecipe()
 
     class_weight = new_default("balanced")
     label_smoothing = new_default(0.2)
     _monitor = "valid_f1"
 
-    def _validation_scores(self) -> list[tuple[str, Any]]:
+    def _validation_scores(self) -> list[tuple[str, Callback]]:
         scorer = make_scorer(f1_score, average="macro", pos_label=None, zero_division=0)
         return [
             *super()._validation_scores(),
@@ -320,4 +342,4 @@ class SPDTransNetRegressor(SPDTransNetSettings, Regressor):
     (40,)
     """
 
-    _recipe = SPDTransNetRecipe
+    _recipe = SPDTransNetRecipe()

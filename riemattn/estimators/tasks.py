@@ -1,39 +1,42 @@
 """The two kinds of estimator: what each adds to the settings, and how it answers."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import field
+from typing import TYPE_CHECKING, NoReturn
 
 import torch
 from numpy.typing import NDArray
-from sklearn.utils import Tags
 from skorch import NeuralNetClassifier, NeuralNetRegressor
-from skorch.callbacks import EpochScoring
+from skorch.callbacks import Callback, EpochScoring
 
-from riemattn.estimators.base import Estimator
-from riemattn.inputs import shared_settings
-from riemattn.inputs.labels import are_event_codes
+from riemattn.estimators.base import CLASS_WEIGHT
+from riemattn.estimators.network import NetworkEstimator
+from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import AUTO, CALLABLE, FRACTION
 from riemattn.inputs.settings import Auto, has_settings, setting
 from riemattn.inputs.tasks import Classes, Targets
-from riemattn.inputs.training_set import TrainingSet
 
 
 @has_settings
-class Classifier(Estimator, NeuralNetClassifier):
+class Classifier(NetworkEstimator, NeuralNetClassifier):
     """Turns logits into probabilities and labels."""
 
-    class_weight: dict | str | None = shared_settings.CLASS_WEIGHT
+    class_weight: dict | str | None = CLASS_WEIGHT
     label_smoothing: Auto[float] = setting(
         "auto",
         FRACTION | AUTO,
-        'The share of each label that the loss spreads over all classes. "auto" is 0.05, or 0 if '
+        'The fraction of each label that the loss spreads over all classes. "auto" is 0.05, or 0 if '
         "MAtt or CorAtt find the trials ``phase_locked``, where it left them underconfident.",
         "training",
     )
-    criterion: Any = setting(
+    criterion: Callable = setting(
         torch.nn.CrossEntropyLoss, CALLABLE, "The class of the loss, given logits.", "session"
     )
 
     _task = Classes
+
+    if TYPE_CHECKING:
+        task_: Classes = field(init=False)
 
     @property
     def classes_(self) -> NDArray:
@@ -41,7 +44,7 @@ class Classifier(Estimator, NeuralNetClassifier):
         self.check_is_fitted()
         return self.task_.classes
 
-    def predict_proba(self, X: Any) -> NDArray:
+    def predict_proba(self, X: TrialsLike) -> NDArray:
         """Estimate the probability of each class.
 
         Parameters
@@ -56,22 +59,7 @@ class Classifier(Estimator, NeuralNetClassifier):
         """
         return self._answers(X)
 
-    def predict(self, X: Any) -> NDArray:
-        """Predict the most probable class.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
-            Trials with the channels, length, sampling rate and unit of those in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_trials,)
-            Labels, of the type that ``fit`` was given.
-        """
-        return self.classes_[self.predict_proba(X).argmax(1)]
-
-    def decision_function(self, X: Any) -> NDArray:
+    def decision_function(self, X: TrialsLike) -> NDArray:
         """Give the logits, whose softmax is :meth:`predict_proba`.
 
         Parameters
@@ -87,55 +75,21 @@ class Classifier(Estimator, NeuralNetClassifier):
         logits = self._outputs(X).numpy()
         return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
 
-    def _learn_task(self, X: Any, data: TrainingSet, classes: Any) -> Classes:
-        labels = data.y[data.weights > 0] if classes is None else classes
-        return Classes.of(labels, are_event_codes(X, data.y))
-
-    def _weigh(self, task: Classes, data: TrainingSet) -> NDArray:
-        return task.weigh(data.y, data.weights, self.class_weight)
-
-    def _validation_scores(self) -> list[tuple[str, Any]]:
+    def _validation_scores(self) -> list[tuple[str, Callback]]:
         return [("valid_acc", EpochScoring("accuracy", name="valid_acc", lower_is_better=False))]
 
 
 @has_settings
-class Regressor(Estimator, NeuralNetRegressor):
+class Regressor(NetworkEstimator, NeuralNetRegressor):
     """Standardises each target for training, and undoes that in prediction."""
 
-    criterion: Any = setting(
+    criterion: Callable = setting(
         torch.nn.MSELoss, CALLABLE, "The class of the loss, given standardised targets.", "session"
     )
 
     _task = Targets
 
-    def predict(self, X: Any) -> NDArray:
-        """Predict the targets.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
-            Trials with the channels, length, sampling rate and unit of those in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_trials,) or (n_trials, n_targets)
-            In the unit and with the axes of ``y`` in ``fit``.
-        """
-        return self._answers(X)
-
     @property
-    def predict_proba(self) -> Any:
+    def predict_proba(self) -> NoReturn:
         """Absent: skorch offers it, and scikit-learn would then take this for a classifier."""
         raise AttributeError(f"{type(self).__name__} has no predict_proba; use predict.")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
-
-    def _learn_task(self, X: Any, data: TrainingSet, classes: Any) -> Targets:
-        data = data.distinct()
-        return Targets.of(data.y, weights=data.weights)
-
-    def _weigh(self, task: Targets, data: TrainingSet) -> NDArray:
-        return data.weights

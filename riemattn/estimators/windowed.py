@@ -22,7 +22,6 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.base import Estimator
-from riemattn.estimators.classical import ClassicalEstimator
 from riemattn.features.base import Transformer
 from riemattn.inputs import rules
 from riemattn.inputs.epochs import usable_channels
@@ -203,7 +202,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
 
     @property
     def _reads_lazily(self) -> bool:
-        return isinstance(self.estimator_, Estimator | ClassicalEstimator)
+        return isinstance(self.estimator_, Estimator)
 
     @property
     def _repairs(self) -> bool:
@@ -383,7 +382,7 @@ def _layout_of(estimator: Any) -> Layout:
     first = estimator
     while isinstance(first, Pipeline):
         first = first[0]
-    if isinstance(first, Estimator | ClassicalEstimator) and first.layout_.are_signals:
+    if isinstance(first, Estimator) and first.layout_.are_signals:
         return first.layout_
     if isinstance(first, Transformer) and len(first.shape_) == 2:
         n_channels, n_times = first.shape_

@@ -57,9 +57,15 @@ class Layout(NamedTuple):
             )
         return self.sfreq
 
+    def has_other_rate(self, expected: float | None) -> bool:
+        """Tell whether the sampling rate is known, and differs from some other by over 3 %."""
+        if not expected or not self.sfreq:
+            return False
+        return not math.isclose(self.sfreq, expected, rel_tol=0.03)
+
     def warn_of_other_rate(self, expected: float | None) -> None:
         """Warn if the sampling rate is known, and is not that for which a model was sized."""
-        if expected and self.sfreq and not math.isclose(self.sfreq, expected, rel_tol=0.03):
+        if self.has_other_rate(expected):
             warnings.warn(
                 f"These settings assume a sampling rate of {expected:g} Hz, and X has {self.sfreq:g} Hz. "
                 "Kernels and tokens are counted in samples, so this is not the published model. "

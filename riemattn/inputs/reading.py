@@ -21,13 +21,17 @@ MAX_TRIAL_VALUES = 2**24
 MAX_TRIALS = 10_000_000
 MAX_VALUES = 2**35
 
+# What a user may pass as X: an array or a tensor, Epochs or a list of them, a torch dataset or an
+# EpochSequence. No narrower type covers them all, and `read_trials` checks it.
+TrialsLike = Any
+
 TRIALS = {3: "(trials, channels, times)"}
 BANDED_TRIALS = TRIALS | {4: "(trials, channels, times, bands)"}
 MATRICES = {3: "(trials, n, n)", 4: "(trials, bands, n, n)"}
 
 
 def read_trials(
-    X: Any,
+    X: TrialsLike,
     layout: Layout | None = None,
     shapes: dict[int, str] = TRIALS,
     zero_bads: bool = False,
@@ -146,7 +150,8 @@ def _as_real_array(X: Any, expected: str) -> NDArray:
 def _check_axes(shape: tuple[int, ...], shapes: dict[int, str]) -> None:
     if len(shape) not in shapes:
         remedy = {
-            2: "Reshape your data: `X[None]` for one trial, `X[:, None]` for one channel.",
+            2: "Reshape your data: `X[None]` for one trial, `X[:, None]` for one channel. A trial "
+            "needs a time axis, so for a sliding analysis cut windows instead of single samples.",
             4: "Leave the filter bank out, or join its bands to the channels.",
         }.get(len(shape), "Reshape your data.")
         raise ValueError(

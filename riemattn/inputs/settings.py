@@ -4,7 +4,7 @@ import functools
 import inspect
 import textwrap
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, dataclass_transform
 
 import numpy as np
@@ -59,7 +59,7 @@ def new_default(value: Any) -> Any:
     return _NewDefault(value)
 
 
-@dataclass_transform(kw_only_default=True, eq_default=False)
+@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field,))
 def has_settings(cls: type[T]) -> type[T]:
     """Give a class the constructor of its settings, as ``dataclass`` would, and document them.
 

@@ -18,7 +18,7 @@ def read_labels(y: Any, n_trials: int, name: str = "y") -> NDArray:
                 "Drop the unlabelled trials, and give labels that are all text or all numbers."
             )
         labels = np.array(labels.tolist())
-    if labels.dtype.kind == "f":
+    if labels.dtype.kind in "fmM":
         _check_finite(labels, name)
     return labels
 
@@ -43,6 +43,8 @@ def read_class_labels(y: Any, n_trials: int) -> NDArray:
 def read_targets(y: Any, n_trials: int) -> NDArray:
     """Read real targets as float64, (n_trials,) or (n_trials, n_targets)."""
     y = _one_per_trial(y, n_trials, "y")
+    if y.dtype.kind in "mM":  # As a number, NaT would be huge but finite.
+        _check_finite(y, "y")
     try:
         targets = check_array(y, dtype=np.float64, ensure_2d=False, ensure_all_finite=False)
     except (TypeError, ValueError) as error:
@@ -86,5 +88,6 @@ def _are_numbers(labels: NDArray) -> bool:
 def _check_finite(values: NDArray, name: str) -> None:
     if len(broken := np.argwhere(~np.isfinite(values))):
         raise ValueError(
-            f"`{name}` contains NaN or infinity for trial {broken[0, 0]}. Drop that trial."
+            f"`{name}` contains NaN or infinity, or a missing time, for trial {broken[0, 0]}. "
+            "Drop that trial."
         )

@@ -164,6 +164,10 @@ Task = Classes | Targets
 def are_class_labels(y: Any) -> bool:
     """Guess, for a transformer, whether ``y`` names classes or holds targets."""
     values = np.asarray(y)
+    if values.dtype == object:  # Numbers from a mixed table.
+        values = np.array(values.tolist())
+    if values.dtype.kind in "mM":
+        values = values.astype(float)
     if values.dtype.kind not in "iuf":
         return True
     if values.ndim != 1 or (values != values.round()).any():

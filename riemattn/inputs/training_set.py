@@ -2,24 +2,26 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from riemattn.inputs.amplitude import channel_gains
 from riemattn.inputs.axes import trials_last_hint
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.targets import read_labels, read_weights
 from riemattn.inputs.trials import Trials
 
-# As shares of the typical weight in a trial's class.
+# As fractions of the typical weight in a trial's class.
 NEGLIGIBLE_WEIGHT = 1e-4  # Below this a trial is left out, as one of weight zero is.
 SURELY_SAMPLED_WEIGHT = 0.25  # Below this it is left out of samples, in proportion.
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
-    """TrainingSet trials, with what each weighs and which belong together.
+    """Labelled trials, with what each weighs and which belong together.
 
     Attributes
     ----------
@@ -63,6 +65,11 @@ class TrainingSet:
     def __len__(self) -> int:
         return len(self.trials)
 
+    @cached_property
+    def gains(self) -> NDArray:
+        """The factors (n_channels,) that bring each channel to an amplitude of one."""
+        return channel_gains(self.trials)
+
     def select(self, index: Any) -> Self:
         """View some of the trials."""
         return replace(
@@ -98,7 +105,7 @@ class TrainingSet:
         return np.sort(order[is_drawn[order]][:most])
 
     def _relative_weights(self) -> NDArray:
-        """Give each weight as a share of that of a trial drawn by weight from its class."""
+        """Give each weight as a fraction of that of a trial drawn by weight from its class."""
         weights = self.weights / self.weights.max()
         totals = np.bincount(self.strata, weights)
         typical = np.bincount(self.strata, weights**2) / totals.clip(1e-300)

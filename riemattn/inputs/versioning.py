@@ -3,7 +3,7 @@
 from typing import Any
 
 VERSION = "0.2.0"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # What every pickle holds beside its own state.
 STAMP = {"format_version": FORMAT_VERSION, "riemattn_version": VERSION}
 
@@ -14,8 +14,8 @@ def unstamped(state: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in state.items() if name not in STAMP}
 
 
-def check_format(version: Any) -> None:
-    """Refuse what a newer release saved, or what no release did."""
+def check_format(version: object) -> int:
+    """Give back a format version, unless it is of a newer release or of none."""
     if not isinstance(version, int) or version < 1:
         raise damaged("it has no format version")
     if version > FORMAT_VERSION:
@@ -23,6 +23,7 @@ def check_format(version: Any) -> None:
             f"This model was saved in format version {version} by a newer riemattn; this one reads "
             f"up to version {FORMAT_VERSION}. Upgrade riemattn."
         )
+    return version
 
 
 def damaged(reason: str) -> ValueError:

@@ -1,6 +1,8 @@
 """Read values from inside a network while it predicts."""
 
+import threading
 from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.estimators.base import Estimator
+from riemattn.estimators.network import NetworkEstimator
 from riemattn.inspection.unwrapping import unwrap_with, with_network
 from riemattn.nn.attention import AttentionMap
 from riemattn.preparation.base import Inputs
@@ -88,18 +90,22 @@ def embed(estimator: Any, X: Any) -> NDArray:
     (120, 408)
     """
     net, X = unwrap_with(estimator, X)
-    layers = {"output": with_network(net).module_.output}
+    layers = {"output": with_network(net).module_.get_submodule("output")}
     return _inputs_of(layers, net, net.get_dataset(X).X)["output"]
 
 
-def _inputs_of(layers: dict[str, Any], net: Estimator, inputs: Inputs) -> dict[str, NDArray]:
+def _inputs_of(
+    layers: Mapping[str, torch.nn.Module], net: NetworkEstimator, inputs: Inputs
+) -> dict[str, NDArray]:
     seen: dict[torch.nn.Module, list[NDArray]] = defaultdict(list)
+    thread = threading.get_ident()
+
+    def note(layer: torch.nn.Module, arguments: tuple[torch.Tensor, ...]) -> None:
+        if threading.get_ident() == thread:  # Others may be running the same network.
+            seen[layer].append(arguments[0].float().numpy(force=True))
+
     with ExitStack() as hooks:
         for layer in layers.values():
-            hooks.enter_context(
-                layer.register_forward_pre_hook(
-                    lambda layer, args: seen[layer].append(args[0].float().numpy(force=True))
-                )
-            )
+            hooks.enter_context(layer.register_forward_pre_hook(note))
         net.forward(inputs)
     return {name: np.concatenate(seen[layer]) for name, layer in layers.items()}

@@ -73,6 +73,7 @@ class Description:
         if self.in_front:
             yield f"The trials first passed through {', then '.join(self.in_front)}."
         yield from prose.of_data(self.data)
+        yield from prose.of_class_weight(self.decoders, self.network)
         yield from prose.of_cleaning(self.cleaning)
         yield from prose.of_downsampling(self.data, self.decoders, self.network)
         if self.decoders:
@@ -125,7 +126,7 @@ def describe(estimator: Any) -> Description:
     model = net.model_
     return Description(
         version=model.provenance.version,
-        estimator=model.recipe.name,
+        estimator=model.plan.name,
         in_front=[" ".join(repr(step).split()) for step in in_front],
         windows=windows,
         data=facts.data_facts(model),

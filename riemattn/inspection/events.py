@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from riemattn.estimators.covariance import segment_centres
 from riemattn.estimators.windowed import Windowed
 from riemattn.inputs.epochs import as_epochs_list
 from riemattn.inspection.activations import attention_weights
@@ -69,7 +70,7 @@ def attention_over_time(estimator: Any, X: Any) -> Any:
             "or use `attention_weights` or `saliency`."
         )
     weights = attention_weights(net, trials)["pooling"]
-    centres = net.recipe_.segment_centres(weights.shape[1])
+    centres = segment_centres(net.plan_, weights.shape[1])
     if parts := as_epochs_list(X):
         return AttentionCourse(parts[0].tmin + centres / parts[0].info["sfreq"], weights)
     return AttentionCourse(centres / (net.sfreq_ or 1), weights)
@@ -80,7 +81,7 @@ def _over_recordings(windowed: Windowed, X: Any) -> list[AttentionCourse]:
     found = windowed.over_windows(X, lambda each: attention_over_time(windowed.estimator_, each)[1])
     courses = []
     for starts, weights in found:
-        centres = net.recipe_.segment_centres(weights.shape[1])
+        centres = segment_centres(net.plan_, weights.shape[1])
         # Segments of overlapping windows that lie within half a hop count as one.
         _, slots = np.unique(
             np.round((starts[:, None] + centres) / centres[0]), return_inverse=True

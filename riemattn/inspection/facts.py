@@ -6,9 +6,8 @@ from typing import Any
 
 from riemattn.estimators.base import Estimator
 from riemattn.estimators.model import Model
-from riemattn.estimators.recipe import published
+from riemattn.estimators.network import NetworkEstimator
 from riemattn.inputs.settings import plain, settings_of
-from riemattn.inspection.unwrapping import Ours
 
 # These tell what the data are like, and so are no departure from a paper.
 _OF_THE_DATA = ("sfreq", "expected_sfreq", "input_type")
@@ -47,6 +46,8 @@ class DecoderFacts:
     scores: dict[str, float | None]
     bands: list[list[float]]
     downsampling: int
+    class_weight: dict[str, float] | str | None
+    is_cross_validated: bool
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class NetworkFacts:
 
 def data_facts(model: Model) -> DataFacts:
     """Describe the training trials."""
-    layout, task = model.recipe.layout, model.recipe.task
+    layout, task = model.plan.layout, model.plan.task
     kind = "signals" if layout.are_signals else "matrices" if layout.are_matrices else "bands"
     classes = getattr(task, "classes", None)
     return DataFacts(
@@ -89,29 +90,30 @@ def cleaning_facts(model: Model) -> CleaningFacts:
 
 def decoder_facts(model: Model) -> DecoderFacts | None:
     """Describe the classical decoders, if they have a say."""
-    path, share = model.path, model.recipe.common.linear_share
-    if not path or not share:
+    decoders, share = model.decoders, model.plan.linear_share
+    if not decoders or not share:
         return None
     return DecoderFacts(
         share=float(share),
         prior_share=model.provenance.prior_share,
-        in_use=list(path.ensemble.layers),
-        weights=dict(path.ensemble.weights),
-        scores={name: _as_json(score) for name, score in path.ensemble.scores.items()},
-        bands=plain(path.bands(model.recipe.layout.n_times)),
-        downsampling=path.scaling.downsampling if path.scaling else 1,
+        in_use=list(decoders.ensemble.layers),
+        weights=dict(decoders.ensemble.weights),
+        scores={name: _as_json(score) for name, score in decoders.ensemble.scores.items()},
+        bands=plain(decoders.bands(model.plan.layout.n_times)),
+        downsampling=decoders.scaling.downsampling if decoders.scaling else 1,
+        class_weight=_as_json(model.plan.values.get("class_weight")),
+        is_cross_validated=not any(map(math.isnan, decoders.ensemble.scores.values())),
     )
 
 
-def network_facts(net: Ours) -> NetworkFacts | None:
+def network_facts(net: Estimator) -> NetworkFacts | None:
     """Describe the network as it was fitted, whatever has been set since."""
-    if not isinstance(net, Estimator):
+    if not isinstance(net, NetworkEstimator):
         return None
     provenance, declared = net.model_.provenance, settings_of(type(net))
-    resolved = net.requested_ | vars(net.recipe_.settings) | vars(net.plan_)
     by_scope: dict[str, dict[str, Any]] = {"model": {}, "training": {}}
-    for name, value in sorted(resolved.items()):
-        if name in declared and name not in (*_OF_THE_DATA, *_REMEDIES, "linear_share"):
+    for name, value in sorted(net.plan_.values.items()):
+        if name not in (*_OF_THE_DATA, *_REMEDIES, "linear_share"):
             by_scope[declared[name].scope][name] = _as_json(value)
     history = {
         "optimizer": provenance.optimizer,
@@ -119,10 +121,10 @@ def network_facts(net: Ours) -> NetworkFacts | None:
         "calls": provenance.n_calls,
         "additions": list(provenance.additions),
     }
-    departures = {name: _departures(net, resolved, name) for name in net.recipe_.presets}
+    departures = {name: _departures(net, name) for name in net._recipe.presets}
     preset = min(departures, key=lambda name: len(departures[name]), default=None)
     return NetworkFacts(
-        share=round(1.0 - net.recipe_.common.linear_share, 6),
+        share=round(1.0 - net.plan_.linear_share, 6),
         n_parameters=sum(weight.numel() for weight in net.module_.parameters()),
         settings=by_scope["model"],
         training=by_scope["training"] | history,
@@ -131,14 +133,16 @@ def network_facts(net: Ours) -> NetworkFacts | None:
     )
 
 
-def _departures(net: Estimator, resolved: dict[str, Any], preset: str) -> dict[str, list[Any]]:
+def _departures(net: NetworkEstimator, preset: str) -> dict[str, list[Any]]:
     """Compare each setting with the preset's, or with the default where that names none."""
-    provenance, found = net.model_.provenance, {}
+    plan, provenance, found = net.plan_, net.model_.provenance, {}
     defaults = {name: each.default for name, each in settings_of(type(net)).items()}
-    theirs = defaults | published(type(net), preset)
-    for name, requested in sorted(net.requested_.items()):
-        if name not in _OF_THE_DATA and plain(theirs[name]) not in (requested, resolved[name]):
-            found[name] = [_as_json(resolved[name]), _as_json(theirs[name])]
+    theirs = defaults | net._preset(preset)
+    for name, requested in sorted(plan.requested.items()):
+        if name not in _OF_THE_DATA and plain(theirs[name]) not in (requested, plan.values[name]):
+            found[name] = [_as_json(plan.values[name]), _as_json(theirs[name])]
+    if plan.layout.has_other_rate(theirs["expected_sfreq"]):
+        found["sfreq"] = [plan.layout.sfreq, theirs["expected_sfreq"]]
     if provenance.optimizer not in (None, theirs["optimizer"].__name__):
         found["optimizer"] = [provenance.optimizer, theirs["optimizer"].__name__]
     if provenance.additions:

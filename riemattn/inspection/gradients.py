@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.estimators.base import Estimator
+from riemattn.estimators.branches import decode_signals
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import consecutive, trust_of
 
 
 @torch_defaults()
 def mean_over_gradients(
-    net: Any, trials: Trials, shares: NDArray, summarise: Callable[[NDArray], NDArray]
+    net: Estimator, trials: Trials, weights: NDArray, summarise: Callable[[NDArray], NDArray]
 ) -> NDArray:
     """Average a summary of each output's input gradients.
 
@@ -25,7 +26,7 @@ def mean_over_gradients(
         Fitted, with a preparation that is differentiable.
     trials : Trials, shape (n_trials, n_channels, n_times)
         The trials.
-    shares : ndarray of shape (n_trials, n_outputs)
+    weights : ndarray of shape (n_trials, n_outputs)
         The weight of each trial in each output's average.
     summarise : callable
         Maps gradients (batch_size, n_channels, n_times) to (batch_size, ...).
@@ -35,11 +36,8 @@ def mean_over_gradients(
     ndarray of shape (n_outputs, ...)
         The averages.
     """
-    infer = None
-    if isinstance(net, Estimator):
-        net._follow_device()
-        net.module_.eval()
-        infer = net.infer
+    net._device()
+    branches = net._branches(net.model_)
     trust = trust_of(trials).get("trust")
     gains = net.preparation_.state.gains[:, None]
     amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
@@ -48,7 +46,7 @@ def mean_over_gradients(
         with torch.enable_grad():
             batch = torch.from_numpy(trials.read(rows)).requires_grad_()
             own_trust = None if trust is None else trust[rows]
-            outputs = net.model_.outputs_of_signals(infer, batch, own_trust)
+            outputs = decode_signals(net.model_, branches, batch, own_trust)
             outputs = net.task_.comparable(outputs).sum(0)
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (
@@ -56,8 +54,8 @@ def mean_over_gradients(
             )
             total += np.array(
                 [
-                    np.tensordot(share, summarise(gradient.numpy(force=True) * amplitudes), 1)
-                    for share, gradient in zip(shares[rows].T, gradients, strict=True)
+                    np.tensordot(weight, summarise(gradient.numpy(force=True) * amplitudes), 1)
+                    for weight, gradient in zip(weights[rows].T, gradients, strict=True)
                 ]
             )
     return total

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
+from riemattn.estimators.base import Estimator
 from riemattn.inputs.trials import Trials
-from riemattn.inspection.unwrapping import Ours
 
 
 class Occluder:
@@ -35,7 +35,7 @@ class Occluder:
         The part that each sample is in.
     """
 
-    def __init__(self, net: Ours, trials: Trials, shares: NDArray, n_intervals: int) -> None:
+    def __init__(self, net: Estimator, trials: Trials, shares: NDArray, n_intervals: int) -> None:
         self.net, self.trials, self.shares = net, trials.in_memory(), shares
         centred = self.trials.data - self.trials.data.mean(-1, keepdims=True)
         self.difference = -centred

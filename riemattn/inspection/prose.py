@@ -86,8 +86,18 @@ def of_decoders(decoders: DecoderFacts, data: DataFacts) -> Iterator[str]:
         assumed = "" if data.sfreq else ", at an assumed rate of 128 Hz"
         verb = f"{which} were" if len(edges) > 1 else "band was"
         yield f"The {verb} {_listed(edges)} Hz{assumed}."
-    if weights := [f"{weight:.2f} ({name})" for name, weight in decoders.weights.items()]:
+    weights = [f"{weight:.2f} ({name})" for name, weight in decoders.weights.items()]
+    if weights and decoders.is_cross_validated:
         yield f"Cross-validation within the training trials set the weights at {_listed(weights)}."
+    elif weights:
+        yield f"The weights, which no held-out trials could check, were {_listed(weights)}."
+
+
+def of_class_weight(decoders: DecoderFacts | None, network: NetworkFacts | None) -> Iterator[str]:
+    """Say how the classes were weighted, if they were."""
+    class_weight = network.training.get("class_weight") if network else None
+    if class_weight := decoders.class_weight if decoders else class_weight:
+        yield f"The classes were weighted in training (class_weight={class_weight!r})."
 
 
 def of_network(network: NetworkFacts, known: Network | None) -> Iterator[str]:
@@ -115,7 +125,7 @@ def of_network(network: NetworkFacts, known: Network | None) -> Iterator[str]:
     if (training["calls"] or 1) > 1:
         yield f"Training took {training['calls']} calls, and those are the settings of the last."
     if fraction := training["validation_fraction"]:
-        yield f"A share of {fraction:g} of the trials was set aside to monitor training."
+        yield f"A fraction of {fraction:g} of the trials was set aside to monitor training."
     if training["additions"]:
         yield f"Training also used {_listed(training['additions'])}."
 

@@ -7,11 +7,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.signal import get_window
 
+from riemattn.estimators.base import Estimator
 from riemattn.inputs.rules import integer
 from riemattn.inputs.trials import Trials
 from riemattn.inspection.gradients import mean_over_gradients
 from riemattn.inspection.occlusion import Occluder
-from riemattn.inspection.unwrapping import Ours, unwrap_with
+from riemattn.inspection.unwrapping import unwrap_with
 
 OCCLUDED_BANDWIDTH = 4.0  # Hz
 HIGHEST_FREQUENCY = 64.0  # Hz
@@ -102,7 +103,7 @@ def saliency_spectrogram(
     (2, 65, 256)
     """
     net, trials, shares = _read(estimator, X, y, n_intervals)
-    sfreq, n_times = trials.sfreq or net.recipe_.sfreq, trials.shape[2]
+    sfreq, n_times = trials.sfreq or net.plan_.sfreq, trials.shape[2]
     if net.preparation_.is_differentiable and not occlude:
         size, hop = max(2, min(n_times, round(sfreq / 2))), max(1, n_times // 64)
         frequencies, taper = np.fft.rfftfreq(2 * size, 1 / sfreq), get_window("hann", size)
@@ -124,7 +125,7 @@ def saliency_spectrogram(
     return occluder.effects(changes), (bands + 0.5) * OCCLUDED_BANDWIDTH
 
 
-def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Ours, Trials, NDArray]:
+def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, Trials, NDArray]:
     """Give the estimator, the trials, and their weights (n_trials, n_outputs) in the averages."""
     integer(1).check("n_intervals", n_intervals)
     net, X = unwrap_with(estimator, X)

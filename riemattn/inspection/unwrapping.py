@@ -8,9 +8,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from riemattn.estimators.base import Estimator
-from riemattn.estimators.classical import ClassicalEstimator
-
-Ours = Estimator | ClassicalEstimator
+from riemattn.estimators.network import NetworkEstimator
 
 
 def unwrap(estimator: Any, also: Any = ()) -> tuple[Any, list[Any]]:
@@ -33,7 +31,7 @@ def unwrap(estimator: Any, also: Any = ()) -> tuple[Any, list[Any]]:
         return unwrap(estimator.best_estimator_, also)
     if hasattr(estimator, "fit"):
         check_is_fitted(estimator)
-    if isinstance(estimator, (ClassicalEstimator, also)):
+    if isinstance(estimator, also):
         return estimator, []
     if isinstance(estimator, CalibratedClassifierCV):
         return unwrap(estimator.calibrated_classifiers_[0].estimator, also)
@@ -51,7 +49,7 @@ def unwrap_with(estimator: Any, X: Any, also: Any = ()) -> tuple[Any, Any]:
     return net, X
 
 
-def bare(estimator: Any, purpose: str) -> Ours:
+def bare(estimator: Any, purpose: str) -> Estimator:
     """Return the estimator of ours whose outputs are those of ``estimator``, for the same input."""
     while hasattr(estimator, "best_estimator_") or (
         isinstance(estimator, Pipeline) and len(estimator) == 1
@@ -65,9 +63,9 @@ def bare(estimator: Any, purpose: str) -> Ours:
     return net
 
 
-def with_network(estimator: Ours) -> Estimator:
+def with_network(estimator: Estimator) -> NetworkEstimator:
     """Refuse an estimator that has no network to look into."""
-    if not isinstance(estimator, Estimator):
+    if not isinstance(estimator, NetworkEstimator):
         raise TypeError(
             f"A {type(estimator).__name__} has no network. See its `decoder_weights_` and "
             "`patterns_`, or use `saliency`."

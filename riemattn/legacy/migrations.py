@@ -10,6 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from riemattn.inputs.layout import Layout
+from riemattn.inputs.versioning import STAMP
+
 # Formats 1 and 2 did not note which settings were left alone. These defaults have changed since.
 _FORMER_DEFAULTS: dict[tuple[int, str], dict[str, Any]] = {
     (1, "MAtt"): {"dropout": 0.3},
@@ -27,7 +30,33 @@ def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
         record = record | {"defaults": alone}
     if version < 4:
         record = _with_path_beside_network(record) | {"riemattn_version": "0.1.0"}
+    if version < 5:
+        record = record | {"cleaning": upgraded_cleaning(record.get("cleaning"), version)}
+        record["totals"] = record.pop("experience")
+        if record["estimator"].startswith(("MAtt", "CorAtt")):
+            kind = "matrices" if Layout(**record["layout"]).are_matrices else "signals"
+            record["settings"] = record["settings"] | {"input_type": kind}
+            record["requested"] = {"input_type": "auto"} | record["requested"]
     return record
+
+
+def upgraded_cleaning(saved: dict[str, Any] | None, version: int) -> dict[str, Any] | None:
+    """Rename the fields of what a cleaner has learned."""
+    if version >= 5 or not saved or not saved["remedies"].get("signature"):
+        return saved
+    signature = dict(saved["remedies"]["signature"])
+    signature["informative"] = signature.pop("telling")
+    return saved | {"remedies": saved["remedies"] | {"signature": signature}}
+
+
+def upgraded_pickle(state: dict[str, Any], version: int) -> dict[str, Any]:
+    """Sort the state of an estimator into its ``params`` and its other ``attributes``."""
+    if version >= 5:
+        return state
+    if "params" in state:  # Of a network.
+        return state | {"attributes": {n: v for n, v in state.items() if n.startswith("_")}}
+    params = {name: value for name, value in state.items() if name not in (*STAMP, "fitted")}
+    return state | {"params": params, "attributes": {}}
 
 
 def _with_path_beside_network(record: dict[str, Any]) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from riemattn.estimators.base import Estimator
 from riemattn.inputs.epochs import as_epochs_list, good_data_channels
-from riemattn.inspection.unwrapping import Ours
 
 
 def panels(
@@ -29,14 +29,14 @@ def panels(
     return given[0].get_figure(root=True), given
 
 
-def sample_times(net: Ours, X: Any, n_times: int) -> tuple[NDArray, str]:
+def sample_times(net: Estimator, X: Any, n_times: int) -> tuple[NDArray, str]:
     """Give the time (n_times,) of each sample, in seconds if the rate is known, and its label."""
     if parts := as_epochs_list(X):
         return parts[0].times, "Time (s)"
     return np.arange(n_times) / (net.sfreq_ or 1), "Time (s)" if net.sfreq_ else "Sample"
 
 
-def located(net: Ours, info: mne.Info | None, parts: list[mne.BaseEpochs] | None) -> mne.Info:
+def located(net: Estimator, info: mne.Info | None, parts: list[mne.BaseEpochs] | None) -> mne.Info:
     """Pick the model's channels, and insist that they have positions."""
     remedy = (
         'A scalp map needs electrode positions. Call `epochs.set_montage("standard_1020")`, or '

@@ -52,9 +52,10 @@ def plot_attention(estimator: Any, X: Any, *, layer: str | None = None, axes: An
     layer = next(iter(weights)) if layer is None else layer
     one_of(*weights).check("layer", layer)
     received = weights[layer].reshape(-1, weights[layer].shape[-1]).mean(0)
-    n_times = net.read_trials(trials).shape[2] if net.recipe_.shortest_trial else net.n_times_
+    recipe, plan = net.model_.recipe, net.plan_
+    n_times = net.read_trials(trials).shape[2] if recipe.shortest_trial(plan) else net.n_times_
     times, time_label = sample_times(net, X, n_times)
-    places, received, label = net.recipe_.locate_attention(net.module_, layer, received, times)
+    places, received, label = recipe.locate_attention(plan, net.module_, layer, received, times)
     figure, (panel,) = panels(axes, 1, (4.5, 3))
     spacing = np.diff(places).min() if len(places) > 1 and not isinstance(places[0], str) else 1
     panel.bar(places, received, spacing * (0.9 if len(places) < 30 else 1))

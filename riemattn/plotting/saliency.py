@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from riemattn.estimators.base import Estimator
 from riemattn.inputs.epochs import as_epochs_list, good_data_channels
 from riemattn.inspection import saliency, saliency_spectrogram
-from riemattn.inspection.unwrapping import Ours, unwrap_with
+from riemattn.inspection.unwrapping import unwrap_with
 from riemattn.plotting.canvas import located, panels, sample_times
 
 MAX_CHANNEL_LABELS = 32
@@ -156,7 +157,7 @@ def plot_spectrogram(
 
 
 def _heat_maps(
-    net: Ours, X: Any, values: NDArray, rows: NDArray, label: str, axes: Any
+    net: Estimator, X: Any, values: NDArray, rows: NDArray, label: str, axes: Any
 ) -> tuple[Figure, list]:
     times, time_label = sample_times(net, X, values.shape[-1])
     half_step = np.diff(rows).mean() / 2 if len(rows) > 1 else 0.5

@@ -87,6 +87,10 @@ class BandFeatures(Preparation[BandState]):
             features["spatial"] = self._flatten(self._shrink(features["spatial"]), may_adapt=True)
         return TensorInputs(self._scale(features) | trust_of(trials), device)
 
+    def choices(self) -> dict[str, object]:
+        """Give the rank that was found."""
+        return {"n_components": self.state.reducer.get("n_components_")}
+
     def restore(self, saved: dict[str, Any]) -> None:
         """Take a saved state, and make its transformers."""
         super().restore(saved)

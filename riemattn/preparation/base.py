@@ -94,6 +94,14 @@ class Preparation(ABC, Generic[State]):
         """
         raise NotImplementedError
 
+    def choices(self) -> dict[str, object]:
+        """Give the values of the ``"auto"`` settings that only its fit can tell."""
+        return {}
+
+    def saved(self) -> dict[str, Any]:
+        """Give the fields of ``state``."""
+        return vars(self.state)
+
     def restore(self, saved: dict[str, Any]) -> None:
         """Take the fields of a saved ``state``."""
         self.state = self.State(**saved)

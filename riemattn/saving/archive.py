@@ -72,6 +72,8 @@ def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
         return {"tensor": hoist(value.detach().cpu().clone(memory_format=torch.contiguous_format))}
     if isinstance(value, np.ndarray) and value.dtype == object:
         return {"objects": value.tolist()}
+    if isinstance(value, np.ndarray) and isinstance(value.dtype, np.dtypes.StringDType):
+        return {"strings": value.tolist()}  # Its bytes are only pointers.
     if isinstance(value, np.ndarray):
         return {"array": [hoist(_byte_tensor(value.tobytes())), value.dtype.str, value.shape]}
     if isinstance(value, dict):
@@ -89,6 +91,8 @@ def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
             return tensors[key]
         case {"objects": items}:
             return np.array(items, dtype=object)
+        case {"strings": items}:
+            return np.array(items, dtype=np.dtypes.StringDType())
         case {"array": [key, dtype, shape]}:
             return np.frombuffer(tensors[key].numpy().tobytes(), dtype).reshape(shape).copy()
         case {"dict": items}:

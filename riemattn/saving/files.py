@@ -1,19 +1,27 @@
 """Read and write paths and open files alike, so that a kill loses nothing."""
 
 import os
+import shutil
 import uuid
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+
+File = str | os.PathLike | IO[Any]
 
 
-def read(source: Any) -> bytes:
+def is_on_disk(source: File | None) -> bool:
+    """Tell whether there is a file at a path, which can be read without using it up."""
+    return isinstance(source, str | os.PathLike) and os.path.isfile(source)
+
+
+def read(source: File) -> bytes:
     """Read a path or a binary file."""
-    return source.read() if hasattr(source, "read") else Path(source).read_bytes()
+    return Path(source).read_bytes() if isinstance(source, str | os.PathLike) else source.read()
 
 
-def write(target: Any, content: bytes | str) -> None:
+def write(target: File, content: bytes | str) -> None:
     """Write to a file, or to a path, which is replaced only once the new content is complete."""
-    if hasattr(target, "write"):
+    if not isinstance(target, str | os.PathLike):
         target.write(content)
         return
     path = Path(target).resolve()
@@ -23,7 +31,11 @@ def write(target: Any, content: bytes | str) -> None:
         return
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
     try:
+        if path.exists():  # Private from the start, and then as the file that it replaces.
+            draft.touch(mode=0o600)
         draft.write_bytes(content)
+        if path.exists():
+            shutil.copymode(path, draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -24,8 +24,8 @@ class Record:
     weights: dict[str, Tensor] = field(default_factory=dict)  # Of the network.
     best: dict[str, Any] | None = None
     cleaning: dict[str, Any] | None = None  # The cleaner's state.
-    experience: dict[str, Any] = field(default_factory=dict)  # The running totals of training.
-    classical: dict[str, Any] | None = None  # The classical path.
+    totals: dict[str, Any] = field(default_factory=dict)  # Running, of training.
+    classical: dict[str, Any] | None = None  # The classical decoders.
     components: dict[str, Any] | None = None  # Spatial filters and patterns.
     provenance: dict[str, Any] = field(default_factory=dict)  # How the model came about.
     riemattn_version: str = VERSION  # Of the release that wrote the file.

@@ -1,17 +1,15 @@
 """Pass a training batch through the user's ``augment``."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
+from torch import Tensor
 
-from riemattn.training.batches import Batch
 
-
-def augmented(batch: Batch, augment: Callable[..., Any]) -> Batch:
+def augment_batch(batch: dict[str, Tensor], augment: Callable) -> None:
     """Call ``augment(trials, target)``, which returns new trials, or those and a new target.
 
-    A target of three, as braindecode's ``Mixup`` returns it, is two targets and the first one's share.
+    A target of three, as braindecode's ``Mixup`` returns it, is two targets and the first one's part.
     """
     result = augment(batch["trials"], batch["target"])
     trials, target = result if isinstance(result, tuple | list) else (result, batch["target"])
@@ -23,6 +21,5 @@ def augmented(batch: Batch, augment: Callable[..., Any]) -> Batch:
     batch.pop("trust", None)  # It may no longer be where the bursts are.
     batch["trials"] = torch.as_tensor(trials).to(batch["trials"])
     if isinstance(target, tuple):
-        target, batch["other_target"], batch["share"] = target
+        target, batch["other_target"], batch["mixing"] = target
     batch["target"] = target
-    return batch

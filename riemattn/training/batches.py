@@ -1,7 +1,8 @@
 """From prepared inputs to batches, by indexing whole tensors instead of collating trials."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -13,12 +14,34 @@ from torch import Tensor
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.preparation.base import Inputs, Lazy, TensorInputs
+from riemattn.training.augmentation import augment_batch
+
+# The tensors of a batch that are for the loss, and not for the network.
+FOR_THE_LOSS = ("target", "weight", "other_target", "mixing")
 
 
 class Batch(dict[str, Tensor]):
     """The tensors of a step. A callback may pass it to ``predict``, which then reads ``inputs``."""
 
     inputs: Inputs
+
+
+@dataclass(frozen=True)
+class LabelledBatch:
+    """Unpacks as skorch's pair ``X, y``.
+
+    It is no tuple, or skorch would count its trials by the tensors of X, which for windows of
+    sleep have several lengths.
+    """
+
+    X: Batch
+    y: NDArray | Tensor | None
+
+    def __getitem__(self, index: int) -> Any:
+        return (self.X, self.y)[index]
+
+    def __len__(self) -> int:
+        return len(self.X.inputs)
 
 
 class Examples(Dataset):
@@ -29,10 +52,12 @@ class Examples(Dataset):
     """
 
     data: TrainingSet  # What the examples were made from, in a fit.
-    held_out: NDArray | None = None  # The decoders' outputs (n_trials, n_outputs) across folds.
+    held_out: NDArray | None = None  # The decoders' outputs across folds, if their share is open.
     withheld: NDArray | None = None  # The rows that training skips for now.
 
-    def __init__(self, inputs: Inputs, y: Any, answers: TensorInputs | None) -> None:
+    def __init__(
+        self, inputs: Inputs, y: NDArray | Tensor | None, answers: TensorInputs | None
+    ) -> None:
         super().__init__(inputs, y, length=len(inputs))
         self.answers = answers
 
@@ -43,11 +68,11 @@ class Examples(Dataset):
         examples.data = data
         return examples
 
-    def batch(self, rows: NDArray) -> tuple[Batch, Any]:
+    def batch(self, rows: NDArray) -> LabelledBatch:
         """Gather some rows (n_rows,), as the pair that skorch expects."""
         batch = Batch(self.X.batch(rows) | (self.answers.batch(rows) if self.answers else {}))
         batch.inputs = _Some(self.X, rows)
-        return batch, None if self.y is None else self.y[rows]
+        return LabelledBatch(batch, None if self.y is None else self.y[rows])
 
 
 def answers_of(task: Task, y: NDArray, weights: NDArray, device: torch.device) -> TensorInputs:
@@ -56,38 +81,38 @@ def answers_of(task: Task, y: NDArray, weights: NDArray, device: torch.device) -
     return TensorInputs({"target": torch.from_numpy(task.encode(y)), "weight": weight}, device)
 
 
+@dataclass(frozen=True)
 class Batches:
     """The batches of an epoch, all of about one size, so that none is a lone trial."""
 
-    def __init__(
-        self,
-        examples: Examples,
-        size: int,
-        rng: np.random.Generator | None,
-        skips_withheld: bool = False,
-    ) -> None:
-        self.examples = examples
-        self.size = size
-        self.rng = rng
-        self.skips_withheld = skips_withheld
+    examples: Examples
+    size: int
+    rng: np.random.Generator | None = None
+    augment: Callable | None = None
+    skips_withheld: bool = False
 
     def __len__(self) -> int:
         return math.ceil(len(self.examples) / self.size)
 
-    def __iter__(self) -> Iterator[tuple[Batch, Any]]:
+    def __iter__(self) -> Iterator[LabelledBatch]:
         inputs = self.examples.X
         order = inputs.shuffled(self.rng, self.size) if self.rng else np.arange(len(inputs))
         if self.skips_withheld and self.examples.withheld is not None:
             # The steps stay as many, for the schedule's sake. In tiny batches some trials repeat.
             order = order[~np.isin(order, self.examples.withheld)]
             order = np.resize(order, max(len(order), len(self)))
-        return map(self.examples.batch, np.array_split(order, len(self)))
+        for rows in np.array_split(order, len(self)):
+            batch = self.examples.batch(rows)
+            if self.augment is not None:
+                augment_batch(batch.X, self.augment)
+            yield batch
 
 
 class _Some(Inputs):
     def __init__(self, inputs: Inputs, rows: NDArray) -> None:
         self.inputs, self.rows = inputs, rows
-        self.classical = inputs.classical and Lazy(inputs.classical.__getitem__, rows)
+        if inputs.classical is not None:
+            self.classical = Lazy(inputs.classical.__getitem__, rows)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -7,6 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from riemattn.training.batches import Examples
+
+
+def batch_loss(criterion: nn.Module, outputs: Tensor, batch: dict[str, Tensor]) -> Tensor:
+    """Give the loss of outputs (n_trials, n_outputs), by the targets and weights of their batch."""
+    target, weight = (batch[name].to(outputs.device) for name in ("target", "weight"))
+    if "mixing" not in batch:
+        return weighted_loss(criterion, outputs, target, weight)
+    other, mixing = (batch[name].to(outputs.device) for name in ("other_target", "mixing"))
+    first = weighted_loss(criterion, outputs, target, weight * mixing)
+    return first + weighted_loss(criterion, outputs, other, weight * (1 - mixing))
+
 
 def weighted_loss(criterion: nn.Module, outputs: Tensor, target: Tensor, weight: Tensor) -> Tensor:
     """Reduce the losses of outputs (n_trials, n_outputs) as torch does, each times its weight."""
@@ -23,19 +35,27 @@ def weighted_loss(criterion: nn.Module, outputs: Tensor, target: Tensor, weight:
 
 
 @torch.no_grad()
-def check_weighing(criterion: Any, outputs: Tensor, target: Tensor, is_requested: bool) -> None:
-    """Try a criterion on trials of unequal weight, and object if it gives one loss for them all.
+def check_weighing(
+    criterion: nn.Module, examples: Examples, outputs: Tensor, is_requested: bool
+) -> None:
+    """Object if the trials have unequal weights, and a criterion gives one loss for them all.
 
     Parameters
     ----------
     criterion : callable
         The loss, which is left unchanged.
-    outputs, target : Tensor, shape (n_trials, ...)
-        Any arguments that it takes.
+    examples : Examples
+        For training.
+    outputs : Tensor, shape (2, n_outputs)
+        Any that the criterion takes.
     is_requested : bool
         Whether the weights are the user's. Those of our own making are worth only a warning.
     """
-    if _unreduced(copy.deepcopy(criterion), outputs, target).ndim:
+    assert examples.answers
+    answers = examples.answers.tensors
+    if answers["weight"].eq(1).all():
+        return
+    if _unreduced(copy.deepcopy(criterion), outputs, answers["target"][:2].to(outputs.device)).ndim:
         return
     remedy = "`criterion` must return one loss a trial, or have a `reduction` as torch's losses do."
     if is_requested:

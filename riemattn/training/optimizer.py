@@ -88,16 +88,16 @@ def retune(optimizer: Optimizer, before: list[dict], after: list[dict]) -> None:
 
 
 @contextmanager
-def limited_change(network: torch.nn.Module, share: float) -> Iterator[None]:
-    """Keep only a share of what training does to a network.
+def limited_change(network: torch.nn.Module, fraction: float) -> Iterator[None]:
+    """Keep only a fraction of what training does to a network.
 
     This is how light trials count for little. Adam would undo any scaling of their loss.
     """
-    before = copy.deepcopy(network.state_dict()) if share < 1 else {}
+    before = copy.deepcopy(network.state_dict()) if fraction < 1 else {}
     yield
     for name, value in network.state_dict().items() if before else ():
         if value.is_floating_point():
-            value.lerp_(before[name], 1 - share)
+            value.lerp_(before[name], 1 - fraction)
 
 
 def _kind(group: dict) -> list[bool]:

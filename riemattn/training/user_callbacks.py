@@ -1,10 +1,10 @@
 """What skorch's callbacks need from us in order to work as its manual says."""
 
 import copy
-import opcode
 import traceback
 from typing import Any
 
+from skorch import NeuralNet
 from skorch.callbacks import Callback, EarlyStopping, LRScheduler, ParamMapper, WandbLogger
 from skorch.utils import freeze_parameter, unfreeze_parameter
 
@@ -20,7 +20,12 @@ def watches_validation(callback: Callback) -> bool:
     )
 
 
-def catch_up_on_freezing(net: Any) -> None:
+def schedulers_of(net: NeuralNet) -> list[LRScheduler]:
+    """List the callbacks that set the learning rate."""
+    return [callback for _, callback in net.callbacks_ if isinstance(callback, LRScheduler)]
+
+
+def catch_up_on_freezing(net: NeuralNet) -> None:
     """Apply each ``Freezer`` and ``Unfreezer`` whose epoch passed before it was there to see it."""
     overdue = [
         (epoch, callback)
@@ -38,12 +43,8 @@ def catch_up_on_freezing(net: Any) -> None:
 
 def is_early_stop(interrupt: KeyboardInterrupt) -> bool:
     """Tell Ctrl-C from an ``EarlyStopping``, which signals by raising the same exception."""
-    frames = [frame for frame, _ in traceback.walk_tb(interrupt.__traceback__)]
-    last: Any = interrupt.__traceback__
-    while last.tb_next:
-        last = last.tb_next
-    was_raised = opcode.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-    return was_raised and any(isinstance(f.f_locals.get("self"), EarlyStopping) for f in frames)
+    *_, (innermost, _) = traceback.walk_tb(interrupt.__traceback__)
+    return isinstance(innermost.f_locals.get("self"), EarlyStopping)
 
 
 def portable(value: Any) -> Any:

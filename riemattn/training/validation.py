@@ -2,22 +2,35 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
+from skorch.callbacks import Callback
 from skorch.dataset import Dataset
 from torch.utils.data import Dataset as TorchDataset
 from torch.utils.data import Subset
 
+from riemattn.inputs.sequence import Nights
 from riemattn.inputs.splits import validation_rows
 from riemattn.inputs.training_set import TrainingSet
+from riemattn.training.user_callbacks import watches_validation
+
+AUTO_FRACTION = 0.125  # As in MAtt's paper.
 
 Split = tuple[TrainingSet, TrainingSet | None]
 
 
+def auto_fraction(callbacks: list[Callback], data: TrainingSet, reads_recordings: bool) -> float:
+    """Set trials aside if a callback watches them, or if a model of whole nights can spare one."""
+    trials, n_nights = data.trials, 0
+    if reads_recordings and isinstance(trials, Nights):
+        n_nights = len(np.unique(trials.recording[trials.rows]))
+    is_wanted = any(map(watches_validation, callbacks)) or n_nights * AUTO_FRACTION >= 1
+    return AUTO_FRACTION if is_wanted else 0.0
+
+
 def hold_out(data: TrainingSet, fraction: float, seed: int) -> Split:
-    """Split off a share of the distinct trials, as whole groups where there are several."""
+    """Split off a fraction of the distinct trials, as whole groups where there are several."""
     n_given, data = np.count_nonzero(data.weights), data.distinct()
     if not fraction:
         return data, None
@@ -38,15 +51,15 @@ def hold_out(data: TrainingSet, fraction: float, seed: int) -> Split:
 
 
 def apply_train_split(
-    train_split: Any,
+    train_split: Callable,
     data: TrainingSet,
-    split_params: dict[str, Any],
+    split_params: Mapping[str, object],
     read: Callable[..., TrainingSet],
 ) -> Split:
     """Run a skorch splitter. A dataset of its own that it returns goes through ``read(X, y)``."""
     whole = Dataset(np.arange(len(data)), data.y)
 
-    def resolve(part: Any) -> TrainingSet:
+    def resolve(part: object) -> TrainingSet:
         if part is whole:
             return data
         if isinstance(part, Subset) and part.dataset is whole:
@@ -59,7 +72,7 @@ def apply_train_split(
         )
 
     if data.groups is not None and _takes_groups(train_split):
-        split_params = split_params | {"groups": data.groups}
+        split_params = {**split_params, "groups": data.groups}
     train_part, valid_part = train_split(whole, data.y, **split_params)
     train = resolve(train_part).distinct()
     if valid_part is None:
@@ -72,7 +85,7 @@ def apply_train_split(
     return train, valid
 
 
-def _takes_groups(train_split: Any) -> bool:
+def _takes_groups(train_split: Callable) -> bool:
     arguments = inspect.signature(train_split).parameters
     return "groups" in arguments or any(
         each.kind == each.VAR_KEYWORD for each in arguments.values()

@@ -13,7 +13,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from riemattn import Covariances
 from riemattn.classical import correction
-from riemattn.inputs.experience import Experience
+from riemattn.inputs.totals import RunningTotals
 from tests.estimators.zoo import class_of, data, each_task, every_estimator, make, output
 
 X, y = data(160)
@@ -81,7 +81,7 @@ def test_the_correction_of_logits_is_the_penalised_optimum():
 @each_task
 def test_without_labels_an_offset_is_removed(name):
     model = make(name).fit(X[OLD], y[OLD])
-    model.model_.path.ensemble.bias[-1] += 5
+    model.model_.decoders.ensemble.bias[-1] += 5
 
     def mean(trials):
         return output(model, trials).reshape(len(trials), -1)[:, -1].mean()
@@ -103,7 +103,7 @@ def test_a_refusal_changes_nothing():
     before = model.predict_proba(X)
     with pytest.raises(ValueError, match="the model's classes"):
         model.adapt(X, y + 1)
-    model.model_ = dataclasses.replace(model.model_, experience=Experience())  # As in format 2.
+    model.model_ = dataclasses.replace(model.model_, totals=RunningTotals())  # As in format 2.
     with pytest.raises(ValueError, match="Pass `y`"):
         model.adapt(X)
     assert_allclose(model.predict_proba(X), before)

@@ -44,7 +44,7 @@ def slow_wave(n_trials, n_channels=4):
 def test_few_trials_of_any_kind_are_decoded_without_being_told(model, trials, decoder):
     (X, y), classifier = trials, make(f"{model}Classifier", max_epochs=0)
     assert classifier.fit(X[:24], y[:24]).score(X[24:], y[24:]) > 0.85
-    assert classifier.model_.path.ensemble.weights[decoder] > 0.3
+    assert classifier.model_.decoders.ensemble.weights[decoder] > 0.3
 
 
 def test_a_brief_weak_wave_is_not_lost_among_the_other_bins():
@@ -61,7 +61,7 @@ def test_noise_earns_no_confidence():
 
 
 def test_band_power_is_the_tangent_vector_of_the_filtered_covariance():
-    power = make("MAttClassifier").fit(*data()).model_.path.ensemble.decoders["power"].double()
+    power = make("MAttClassifier").fit(*data()).model_.decoders.ensemble.decoders["power"].double()
     trial = torch.randn(1, 4, 96).double()
     vectors = power(Views(trial)).view(len(power.masks), -1)
     weights = np.where(np.eye(4), 1, 2**0.5)

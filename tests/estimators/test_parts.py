@@ -1,17 +1,21 @@
 """The parts of an estimator work alone, and tools can see its settings."""
 
+from dataclasses import FrozenInstanceError
+
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from riemattn.estimators.matt import MAttRecipe, MAttSettings
+from riemattn import MAttClassifier
+from riemattn.estimators.matt import MAttRecipe
+from riemattn.estimators.plan import Plan
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import read_trials
+from riemattn.inputs.settings import checked_settings
 from riemattn.inputs.tasks import Classes, Targets
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.saving.archive import from_bytes, to_bytes
-from riemattn.training.batches import Examples
 from tests.estimators.zoo import (
     class_of,
     data,
@@ -46,18 +50,20 @@ def test_tasks():
 
 def test_a_recipe_makes_a_network_without_an_estimator():
     trials, task = read_trials(X), Classes.of(y)
-    recipe = MAttRecipe("MAtt", MAttSettings(n_filters=5), Layout.of(trials, 64), task, seed=0)
-    recipe.resolve(train := TrainingSet.read(trials, y, task))
-    preparation = recipe.preparation()
-    inputs = preparation.fit_transform(trials, task.design(y), CPU)
-    recipe.refine(preparation, Examples.of(inputs, train, task, CPU))
-    assert recipe.network(preparation).output.in_features == recipe.settings.n_segments * 15
+    recipe, settings = MAttRecipe(), checked_settings(MAttClassifier(n_filters=5))
+    asked = Plan("MAtt", Layout.of(trials, 64), task, 0, settings, settings)
+    plan = recipe.decide(asked, TrainingSet.read(trials, y, task))
+    network = recipe.network(plan, recipe.preparation(plan))
+    assert network.output.in_features == plan.settings.n_segments * 15
+    assert asked.settings.n_segments == "auto"
+    with pytest.raises(FrozenInstanceError, match="set_params"):
+        plan.settings.n_segments = 2
 
 
 @every_model
 def test_a_preparation_is_whole_in_its_saved_state(name):
     estimator, trials = make(name, max_epochs=0).fit(X, y), read_trials(data(random_state=1)[0])
-    twin = estimator.recipe_.preparation()
+    twin = estimator.model_.recipe.preparation(estimator.plan_)
     twin.restore(from_bytes(estimator.__getstate__()["fitted"]).statistics)
     batches = (
         each.transform(trials, CPU).batch(np.arange(9)) for each in (twin, estimator.preparation_)

@@ -1,5 +1,6 @@
 """What a release saved opens in every later one. The files in tests/saved are never written again."""
 
+import dataclasses
 import pickle
 import shutil
 from pathlib import Path
@@ -51,7 +52,8 @@ def test_estimators(path):
         assert estimator.ch_names_ == ["E0", "E1"]
     if (trained := TRAINED_NETWORKS.get(f"{path.parent.name}-{path.stem}")) is not None:
         # The one intended change is in how a warm fit solves the linear path, so that is left out.
-        unpickled.partial_fit(X, then["y"]).recipe_.settings.linear_share = 0
+        plan = unpickled.partial_fit(X, then["y"]).plan_.overruling(linear_share=0)
+        unpickled.model_ = dataclasses.replace(unpickled.model_, plan=plan)
         assert_allclose(unpickled.forward(X), trained, atol=2e-3)
     elif (trained := then.get(f"{path.stem}-trained")) is not None:
         assert_allclose(output(unpickled.partial_fit(X, then["y"]), X), trained, atol=2e-3)

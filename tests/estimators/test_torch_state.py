@@ -10,8 +10,8 @@ from skorch.callbacks import Callback
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from riemattn import Covariances, PCARankReducer, Recenter, TangentSpace
-from riemattn.estimators import base
 from riemattn.inspection import saliency
+from riemattn.training import loop
 from tests.estimators.zoo import (
     clean_output,
     data,
@@ -77,7 +77,7 @@ class Threads(Callback):
 
 @pytest.mark.parametrize(("threshold", "expected"), [(2**20, 1), (100, 2)])
 def test_only_heavy_steps_get_threads(threshold, expected, monkeypatch):
-    monkeypatch.setattr(base, "VALUES_FOR_THREADS", threshold)
+    monkeypatch.setattr(loop, "VALUES_FOR_THREADS", threshold)
     torch.set_num_threads(2)
     try:
         with threadpool_limits(2, "blas"):

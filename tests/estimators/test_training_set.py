@@ -128,7 +128,9 @@ def people():
 def test_a_group_stays_on_one_side_of_the_inner_folds(name):
     trials, labels, person = people()
     blind, told = (
-        make(name, max_epochs=0).fit(trials, labels, **given).model_.path.ensemble.scores["power"]
+        make(name, max_epochs=0)
+        .fit(trials, labels, **given)
+        .model_.decoders.ensemble.scores["power"]
         for given in ({}, {"groups": person})
     )
     assert told < blind - 0.2

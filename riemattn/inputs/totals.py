@@ -13,7 +13,7 @@ UNSEEN_TARGET = 3.0  # Standard deviations from the first call's mean.
 
 
 @dataclass(frozen=True, eq=False)
-class Experience:
+class RunningTotals:
     """What a model remembers of its training sets. Formats before 4 lack what may be None.
 
     Attributes
@@ -21,13 +21,16 @@ class Experience:
     n_trials : float
         The distinct trials of each call, added up.
     plain_mean, weighted_mean : ndarray of shape (n_outputs,), or None
-        The shares of the classes or the mean coded targets, without and with the weights.
+        The proportions of the classes or the mean coded targets, without and with the weights.
     mean_weight : float or None
         Of a trial.
     information : float or None
         The weighted spread of the labels that the classical decoders were solved from.
     seen : ndarray of uint64
         A fingerprint of each labelled trial, so that none is taken for new evidence twice.
+    checksums, first_checksums : dict of str to ndarray
+        Of the labels, weights and groups in their order, over all calls and in the first. Unlike
+        fingerprints they survive rounding. Formats before 5 lack them.
     """
 
     n_trials: float = 0.0
@@ -36,6 +39,8 @@ class Experience:
     mean_weight: float | None = None
     information: float | None = 0.0
     seen: NDArray = field(default_factory=lambda: np.zeros(0, np.uint64))
+    checksums: dict[str, NDArray] = field(default_factory=dict)
+    first_checksums: dict[str, NDArray] = field(default_factory=dict)
 
     def is_new(self, data: TrainingSet, task: Task) -> NDArray:
         """Mark (n_trials,) the trials that have not been seen with these labels."""
@@ -46,7 +51,7 @@ class Experience:
         ratio = data.weights.mean() / self.mean_weight if self.mean_weight else 1.0
         return min(1.0, round(ratio, 9))
 
-    def is_extended_by(self, data: TrainingSet, task: Task) -> bool:
+    def would_grow_with(self, data: TrainingSet, task: Task) -> bool:
         """Tell whether some data bring a new class or range of targets, or double the evidence."""
         if self.plain_mean is None:
             return False
@@ -69,8 +74,11 @@ class Experience:
         earlier_weight = self.n_trials * (self.mean_weight or data.weights.mean())
         weight = earlier_weight + data.weights.sum()
         weighted_mean = np.average(design, 0, data.weights)
+        sums = _checksums(data, design)
         return replace(
             self.having_seen(data, task),
+            checksums={name: self.checksums.get(name, 0) + each for name, each in sums.items()},
+            first_checksums=self.first_checksums if self.n_trials else sums,
             n_trials=n_trials,
             plain_mean=_blend(self.plain_mean, design.mean(0), len(data) / n_trials),
             weighted_mean=_blend(self.weighted_mean, weighted_mean, data.weights.sum() / weight),
@@ -99,5 +107,14 @@ def _fingerprints(data: TrainingSet, task: Task) -> NDArray:
     return data.fingerprints ^ np.array(labels, np.uint64)
 
 
-def _blend(earlier: NDArray | None, new: NDArray, share: float) -> NDArray:
-    return new if earlier is None else earlier + share * (new - earlier)
+def _checksums(data: TrainingSet, design: NDArray) -> dict[str, NDArray]:
+    """Project what comes with the trials on a few fixed waves."""
+    waves = np.cos(np.outer(np.arange(1, 5), np.arange(len(data)) ** 1.5))
+    groups = np.zeros(len(data)) if data.groups is None else data.groups
+    starts_of_groups = np.append(True, groups[1:] != groups[:-1])
+    columns = {"labels": design, "weights": data.weights, "groups": starts_of_groups}
+    return {name: waves @ each for name, each in columns.items()}
+
+
+def _blend(earlier: NDArray | None, new: NDArray, fraction: float) -> NDArray:
+    return new if earlier is None else earlier + fraction * (new - earlier)

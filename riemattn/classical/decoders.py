@@ -17,10 +17,10 @@ from riemattn.classical.problem import Problem, log_shares
 from riemattn.classical.ridge import Stream
 from riemattn.geometry.resampling import downsampled
 from riemattn.inputs.amplitude import standardise
-from riemattn.inputs.experience import Experience
 from riemattn.inputs.pieces import Pieces
 from riemattn.inputs.splits import consecutive_folds
 from riemattn.inputs.tasks import Task
+from riemattn.inputs.totals import RunningTotals
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 
@@ -36,15 +36,18 @@ class Scaling:
     downsampling: int
     sfreq: float
 
-    def views(self, signals: Tensor) -> Views:
-        """View cleaned float64 trials (n_trials, n_channels, n_times), differentiably."""
+    def scaled(self, signals: Tensor) -> Tensor:
+        """Centre, scale and thin cleaned float64 trials (n_trials, n_channels, n_times)."""
         gains = torch.from_numpy(self.gains)
-        trials = downsampled(standardise(signals, gains).float(), self.downsampling)
-        return Views(trials, signals.mean(2) * gains)
+        return downsampled(standardise(signals, gains).float(), self.downsampling)
+
+    def views(self, signals: Tensor) -> Views:
+        """View such trials, differentiably."""
+        return Views(self.scaled(signals), signals.mean(2) * torch.from_numpy(self.gains))
 
 
 @dataclass(frozen=True)
-class ClassicalPath:
+class Decoders:
     """An ensemble of decoders, with the ``scaling`` of the signals if any of them reads those.
 
     It runs on the CPU, whatever the network's device.
@@ -72,7 +75,7 @@ class ClassicalPath:
         return cls(scaling, ensemble), held_out
 
     def continued(
-        self, data: TrainingSet, streams_of: StreamsOf, task: Task, before: Experience
+        self, data: TrainingSet, streams_of: StreamsOf, task: Task, before: RunningTotals
     ) -> Self:
         """Average in a solution for the unseen trials, by what they can teach.
 
@@ -157,7 +160,7 @@ def problem_of(data: TrainingSet, task: Task) -> Problem:
     return Problem(design, weights, consecutive_folds(data), task.is_classification)
 
 
-def change_of_prior(before: Experience, after: Experience, task: Task) -> NDArray:
+def change_of_prior(before: RunningTotals, after: RunningTotals, task: Task) -> NDArray:
     """Give what further trials add to the logits (n_outputs,) by changing the classes' shares."""
     if not task.is_classification or before.weighted_mean is None:
         return np.zeros(len(task.names))
@@ -170,7 +173,7 @@ def _views(scaling: Scaling | None, trials: Trials, streams_of: StreamsOf, rows:
     return views
 
 
-def _log_prior(experience: Experience) -> NDArray:
+def _log_prior(totals: RunningTotals) -> NDArray:
     # Not by `n_trials`, which grows when the same trials come again.
-    assert experience.weighted_mean is not None
-    return log_shares(experience.weighted_mean, len(experience.seen) or experience.n_trials)
+    assert totals.weighted_mean is not None
+    return log_shares(totals.weighted_mean, len(totals.seen) or totals.n_trials)

@@ -1,0 +1,539 @@
+"""The shell of an estimator that has a network, joined to skorch by its hooks."""
+
+import copy
+import inspect
+import math
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from skorch import NeuralNet
+from skorch.callbacks import Callback
+from torch import Tensor
+
+from riemattn.backend.defaults import threads, torch_defaults
+from riemattn.backend.devices import resolve_device
+from riemattn.backend.gathering import gathered
+from riemattn.classical.decoders import change_of_prior
+from riemattn.estimators import checkpoints
+from riemattn.estimators.base import Estimator
+from riemattn.estimators.branches import Branch, NetworkBranch, with_components
+from riemattn.estimators.model import Model
+from riemattn.estimators.plan import Plan
+from riemattn.estimators.reading import Call, read_labelled
+from riemattn.estimators.recipe import NetworkRecipe
+from riemattn.estimators.share_check import ShareCheck, withhold
+from riemattn.inputs.labels import unpack_dataset
+from riemattn.inputs.reading import TrialsLike
+from riemattn.inputs.settings import Auto, has_settings, refuse_unknown, settings_of, switched_off
+from riemattn.inputs.training_set import TrainingSet
+from riemattn.nn.orthogonal import exempt_from_decay
+from riemattn.nn.stochastic import use_generator
+from riemattn.preparation.base import Inputs
+from riemattn.saving.files import File
+from riemattn.training import loop, settings, skorch_internals
+from riemattn.training.batches import FOR_THE_LOSS, Batch, Batches, Examples, answers_of
+from riemattn.training.callbacks import diverged, standard_callbacks
+from riemattn.training.loss import batch_loss, check_weighing
+from riemattn.training.nested import (
+    DESCRIPTION,
+    PREFIXES,
+    check_nested,
+    describe_objects,
+    own_names,
+)
+from riemattn.training.optimizer import complete_arguments, limited_change
+from riemattn.training.user_callbacks import schedulers_of
+from riemattn.training.validation import Split, apply_train_split, auto_fraction, hold_out
+
+# Modules draw their first weights from torch's global generator, which threads share.
+_GLOBAL_GENERATOR = threading.Lock()
+
+
+@has_settings
+class NetworkEstimator(Estimator, NeuralNet):
+    """Holds a network, ``module_``, beside the other fitted parts in ``model_``."""
+
+    expected_sfreq: float | None = settings.EXPECTED_SFREQ
+    linear_share: Auto[float] = settings.LINEAR_SHARE
+    lr: float = settings.LR
+    lr_schedule: str | float = settings.LR_SCHEDULE
+    max_epochs: Auto[int] = settings.MAX_EPOCHS
+    batch_size: int = settings.BATCH_SIZE
+    weight_decay: float = settings.WEIGHT_DECAY
+    validation_fraction: Auto[float] = settings.VALIDATION_FRACTION
+    restore_best: bool = settings.RESTORE_BEST
+    augment: Callable | None = settings.AUGMENT
+    optimizer: Callable[..., torch.optim.Optimizer] = settings.OPTIMIZER
+    train_split: Callable | None = settings.TRAIN_SPLIT
+    callbacks: list | None = settings.CALLBACKS
+    warm_start: bool = settings.WARM_START
+    random_state: int | np.random.RandomState | np.random.Generator | None = settings.RANDOM_STATE
+    device: str | torch.device = settings.DEVICE
+    verbose: int = settings.VERBOSE
+
+    _recipe: ClassVar[NetworkRecipe]
+    _monitor = "valid_loss"  # What `restore_best` goes by.
+    is_training_ = False
+
+    if TYPE_CHECKING:
+        initialized_: bool = field(init=False)
+        module_: torch.nn.Module = field(init=False)
+        device_: torch.device = field(init=False)
+        history_: Any = field(init=False)
+        callbacks_: list[tuple[str, Callback]] = field(init=False)
+
+    @classmethod
+    def from_paper(cls, dataset: str, **overrides: Any) -> Self:
+        """Make the estimator with the architecture and training that its paper used.
+
+        Parameters
+        ----------
+        dataset : str
+            One of the paper's datasets, as listed in the class's description.
+        **overrides
+            Settings to change or add, such as ``random_state`` or ``device``.
+
+        Returns
+        -------
+        estimator
+            Not yet fitted.
+        """
+        return cls(**cls._preset(dataset) | overrides)
+
+    @classmethod
+    def _preset(cls, dataset: str) -> dict[str, Any]:
+        """Give a paper's settings, in which every addition of ours is switched off."""
+        if dataset not in (presets := cls._recipe.presets):
+            raise ValueError(
+                f"{cls.__name__} has no published settings for {dataset!r}. Choose from: "
+                f"{', '.join(presets)}."
+            )
+        own = {name: value for name, value in presets[dataset].items() if name in settings_of(cls)}
+        return switched_off(cls) | own
+
+    def __post_init__(self, **params: object) -> None:
+        """Finish the constructor: check the names, and let skorch add its own attributes."""
+        self.__dict__.pop(DESCRIPTION, None)
+        given = dict(vars(self))
+        known = [*settings_of(type(self)), DESCRIPTION]
+        refuse_unknown(own_names(params, TypeError), known, self, TypeError)
+        NeuralNet.__init__(self, module=None, criterion=None)
+        self.__dict__.update(given)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the settings, by name.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to add ``described_objects``, which spells out any callbacks, splitter or other
+            objects among the settings. It cannot be set.
+
+        Returns
+        -------
+        dict
+            The settings as given, with ``"auto"`` unresolved.
+        """
+        # A user's subclass may add arguments of its own.
+        known = {*settings_of(type(self)), *inspect.signature(type(self).__init__).parameters}
+        params = {
+            name: value
+            for name, value in sorted(vars(self).items())
+            if name in known or name.startswith(PREFIXES)
+        }
+        return params | describe_objects(params) if deep else params
+
+    def set_params(self, **params: object) -> Self:
+        """Change settings. A fitted model stays as it is until the next fit, but for ``device``.
+
+        From a callback, ``lr``, ``weight_decay`` and ``optimizer__*`` apply from the next step on.
+
+        Parameters
+        ----------
+        **params
+            Settings, by name.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        params.pop(DESCRIPTION, None)
+        refuse_unknown(own_names(params, ValueError), self.get_params(deep=False), self, ValueError)
+        if self.is_training_:
+            loop.change_while_training(self, params)
+            return self
+        self.__dict__.update(params)
+        if any(name.startswith(("callbacks", "verbose")) for name in params):
+            self.__dict__.pop("callbacks_", None)
+        return self
+
+    # A fit.
+
+    def _fit(self, call: Call) -> None:
+        self.check_training_readiness()
+        super()._fit(call)
+
+    def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:
+        has_new_callbacks = self._begin_run(call.is_warm)
+        fraction = auto_fraction(self._users_callbacks(), data, self._recipe.reads_recordings)
+        plan = plan.choosing(validation_fraction=fraction)
+        train, valid = self._split(call, plan, data)
+        influence = self.model_.totals.influence(train) if call.is_warm else 1.0
+        with threads(1):
+            examples = (
+                self._continue(plan, train) if call.is_warm else self._start(plan, train, valid)
+            )
+            validation = self.model_.validation_examples(valid, self.device_) if valid else None
+        self._check_trainable(examples, is_weighted=np.ptp(data.weights[data.weights > 0]) > 0)
+        self.model_ = self.model_.noting(
+            optimizer=type(self.optimizer_).__name__,
+            additions=loop.additions_to_training(self, self._users_callbacks()),
+        )
+        with threads(loop.useful_threads(self, len(examples))):
+            given = unpack_dataset(call.X)[0], data.y
+            with limited_change(self.module_, influence):
+                loop.run_epochs(self, (examples, validation), given, has_new_callbacks)
+            self._hold(with_components(self.model_, self._branches(self.model_), examples))
+
+    def _begin_run(self, is_warm: bool) -> bool:
+        """Settle the device and the callbacks, and tell whether those are new."""
+        self.initialized_, self.is_training_ = is_warm, False
+        self.history_ = copy.copy(self.history_)
+        self._device()
+        check_nested(self.get_params(deep=False), skorch_internals.named_callbacks(self))
+        has_new_callbacks = not (is_warm and "callbacks_" in vars(self))
+        if has_new_callbacks:
+            self.initialize_callbacks()
+        return has_new_callbacks
+
+    def _split(self, call: Call, plan: Plan, data: TrainingSet) -> Split:
+        if self.train_split:
+            return apply_train_split(
+                self.train_split, data, call.split_params, lambda X, y: read_labelled(plan, X, y)
+            )
+        call.refuse_split_params("Extra arguments go to `train_split`, which is not set.")
+        return hold_out(data, plan.common.validation_fraction, plan.seed)
+
+    def _start(self, plan: Plan, train: TrainingSet, valid: TrainingSet | None) -> Examples:
+        """Fit the parts around the network, and build that."""
+        if self.augment is not None:  # A transform may have been told the sampling rate.
+            plan = plan.choosing(downsampling=1)
+        plan, cleaner = checkpoints.as_run_began(self, plan)
+        model, examples = Model.learn(self._recipe, plan, train, self.device_, cleaner)
+        self._hold(self._with_schedule(model, len(examples)))
+        self.initialize()
+        # The trials of a run that may stop early, or go back, could never be made up for.
+        first = examples if valid else withhold(examples, self.plan_.common.max_epochs)
+        self._recipe.start(self.plan_, self.module_, first)
+        return examples
+
+    def _continue(self, plan: Plan, train: TrainingSet) -> Examples:
+        """Let the parts around the network learn more, and apply today's settings of training."""
+        model, examples = self.model_.continued(plan, train, self.device_)
+        change = change_of_prior(self.model_.totals, model.totals, plan.task)
+        self._recipe.follow_prior(plan, self.module_, change)
+        self._hold(self._with_schedule(model, len(examples)))
+        loop.renew_optimizer(self)
+        return examples
+
+    def _with_schedule(self, model: Model, n_trials: int) -> Model:
+        """Make the plan's last choices, which depend on what the decoders have found."""
+        budget = self._recipe.budget(model.plan, n_trials)
+        steps_per_epoch = math.ceil(n_trials / loop.batch_size(self, n_trials, training=True))
+        plan = model.plan.choosing(
+            max_epochs=budget.n_epochs(steps_per_epoch),
+            lr_schedule="constant" if schedulers_of(self) else "one-cycle",
+            label_smoothing=budget.label_smoothing,
+        )
+        return replace(model, plan=plan)
+
+    def _check_trainable(self, examples: Examples, is_weighted: bool) -> None:
+        outputs = torch.zeros(2, len(self.task_.names), device=self.device_)
+        check_weighing(self.criterion_, examples, outputs, is_weighted)
+        if self.augment is not None and not self.preparation_.is_differentiable:
+            raise ValueError(
+                "`augment` needs batches of signals, and this model trains on features or matrices "
+                "that are computed once. Add the augmented trials to X instead."
+            )
+
+    def _standard_callbacks(self) -> list[tuple[str, Callback]]:
+        standard = standard_callbacks(self._validation_scores(), self._monitor, self.verbose)
+        return [("share_check", ShareCheck()), *standard]
+
+    def _validation_scores(self) -> list[tuple[str, Callback]]:
+        return []
+
+    def _users_callbacks(self) -> list[Callback]:
+        ours = dict(self._standard_callbacks())
+        return [callback for name, callback in self.callbacks_ if name not in ours]
+
+    # What the shared shell asks of a network.
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
+            return int(self.random_state.random() * 2**32)
+        return int(np.random.SeedSequence(self.random_state).generate_state(1)[0])
+
+    def _device(self) -> torch.device:
+        """Resolve the setting, and move a fitted network there."""
+        device = resolve_device(self.device)
+        if not self.initialized_:
+            self.device_ = device
+        elif device != self.device_:
+            self.module_.to(device)
+            use_generator(self.module_, None)
+            self.device_ = device
+        return device
+
+    def _branches(self, model: Model) -> list[Branch]:
+        self._set_training(False)
+        return [NetworkBranch(model, self.module_, self.infer), *super()._branches(model)]
+
+    def _prepare(self, X: TrialsLike) -> Inputs:
+        """Read, clean and prepare trials, unless a callback passes what is prepared already."""
+        self.check_is_fitted()
+        self._device()
+        if isinstance(X, Examples):
+            return X.X
+        if isinstance(X, Batch):
+            return X.inputs
+        return X if isinstance(X, Inputs) else super()._prepare(X)
+
+    def _outputs(self, X: TrialsLike) -> Tensor:
+        # A scoring callback replaces forward_iter by a cache, which is on the device.
+        outputs = torch.cat(list(self.forward_iter(X, device="cpu"))).detach().double()
+        if not np.isfinite(outputs.numpy()).all():
+            raise diverged("the network's outputs are not finite")
+        return outputs
+
+    def _attributes_of(self, model: Model) -> dict[str, object]:
+        return super()._attributes_of(model) | {"seed_": model.plan.seed}
+
+    def _snapshot(self) -> Callable[[], None]:
+        restore_attributes = super()._snapshot()
+        if not self.initialized_:
+            return restore_attributes
+        weights = copy.deepcopy(self.module_.state_dict())
+        trainable = [weight.requires_grad for weight in self.module_.parameters()]
+
+        def undo() -> None:
+            restore_attributes()
+            self.module_.to(self.device_).eval().load_state_dict(weights)
+            for weight, flag in zip(self.module_.parameters(), trainable, strict=True):
+                weight.requires_grad_(flag)
+
+        return undo
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self.initialized_
+
+    # skorch's hooks.
+
+    def initialize(self) -> Self:
+        """Build a fresh network. Before the first fit this does nothing, as its sizes are unknown."""
+        if "model_" in vars(self):
+            self.initialized_, self.history_, self.best_ = False, None, None
+            with loop.on_resolved_device(self), torch_defaults():
+                skorch_internals.build_module(self)
+                skorch_internals.build_optimizer(self)
+            self.initialize_history().initialized_ = True
+        return self
+
+    def initialize_module(self) -> Self:
+        """Build ``module_`` by the plan."""
+        with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.plan_.seed)
+            self.module_ = self._recipe.network(self.plan_, self.preparation_)
+        return self
+
+    def initialize_criterion(self) -> Self:
+        """Build ``criterion_``, with our label smoothing unless it was given its own."""
+        options = self.get_params_for("criterion")
+        criterion = copy.deepcopy(self.initialized_instance(self.criterion, options))
+        if getattr(criterion, "label_smoothing", None) == 0 and "label_smoothing" not in options:
+            criterion.label_smoothing = self.plan_.values.get("label_smoothing", 0.0)
+        self.criterion_ = criterion.float() if isinstance(criterion, torch.nn.Module) else criterion
+        return self
+
+    def initialize_optimizer(self) -> Self:
+        """Build ``optimizer_``, and note the settings that it and the criterion were built with."""
+        given = self.get_params(deep=False).items()
+        self.built_with_ = {n: v for n, v in given if n.startswith(("optimizer", "criterion"))}
+        return super().initialize_optimizer()
+
+    def get_params_for_optimizer(
+        self, prefix: str, named_parameters: Iterator
+    ) -> tuple[tuple, dict]:
+        """Add the flat settings to skorch's ``optimizer__*``, which take precedence."""
+        (groups,), options = super().get_params_for_optimizer(prefix, named_parameters)
+        exempt = exempt_from_decay(self.module_)
+        complete_arguments(self.optimizer, groups, options, exempt, self.weight_decay)
+        return (groups,), options
+
+    def check_data(self, X: object, y: object = None) -> None:
+        """Do nothing: ``fit`` has checked the data."""
+
+    def get_default_callbacks(self) -> list[tuple[str, Callback]]:
+        """Make the callbacks that every fit has."""
+        return self._standard_callbacks()
+
+    def get_split_datasets(self, X: object, y: object = None, **fit_params: object) -> tuple:
+        """Return the training and validation examples, which ``fit`` has made."""
+        if not (isinstance(X, tuple) and isinstance(X[0], Examples)):
+            raise TypeError("`fit_loop` cannot prepare trials. Call `partial_fit` instead.")
+        return X
+
+    def get_iterator(self, dataset: Examples, training: bool = False) -> Batches:
+        """Make the batches of training, which are shuffled and augmented, or of validation."""
+        size = loop.batch_size(self, len(dataset), training)
+        if not (training and self.is_training_):
+            return Batches(dataset, size)
+        rng = self.rng_ if getattr(self, "iterator_train__shuffle", True) else None
+        return Batches(dataset, size, rng, self.augment, skips_withheld=True)
+
+    @torch_defaults()
+    def get_dataset(self, X: TrialsLike, y: ArrayLike | None = None) -> Examples:
+        """Prepare trials as the network takes them, with ``y`` coded as the loss takes it."""
+        inputs = self._prepare(X)
+        if isinstance(X, Examples):
+            if X.y is None or torch.is_tensor(X.y):
+                return X
+            y = X.y
+        if y is None:
+            return Examples(inputs, None, None)
+        labels = self._task.read(y, len(inputs))
+        answers = answers_of(self.task_, labels, np.ones(len(labels)), self.device_)
+        return Examples(inputs, torch.from_numpy(self.task_.encode(labels)), answers)
+
+    def on_epoch_begin(self, net: NeuralNet, **kwargs: object) -> None:
+        """Seed the epoch."""
+        super().on_epoch_begin(net, **kwargs)
+        loop.seed_epoch(self)
+
+    def on_epoch_end(self, net: NeuralNet, **kwargs: object) -> None:
+        """Count the epoch."""
+        super().on_epoch_end(net, **kwargs)
+        self.model_ = replace(self.model_, provenance=self.model_.provenance.plus(n_epochs=1))
+
+    def infer(self, x: dict[str, Tensor], **fit_params: object) -> Tensor:
+        """Run the network on a batch. Outside training, examples get the decoders' share too."""
+        arguments = {
+            name: tensor.to(self.device_, non_blocking=self.device_.type == "cuda")
+            for name, tensor in x.items()
+            if name not in FOR_THE_LOSS
+        }
+        outputs = self.module_(**arguments)
+        if isinstance(x, Batch) and x.inputs.classical and not self.module_.training:
+            return self.model_.mix(outputs, x.inputs.classical[:])
+        return outputs
+
+    def get_loss(
+        self, y_pred: Tensor, y_true: Any, X: Batch | None = None, training: bool = False
+    ) -> Tensor:
+        """Give the loss of a batch, by the coded targets and weights in ``X`` if there is one."""
+        if isinstance(self.criterion_, torch.nn.NLLLoss):
+            y_pred = y_pred.log_softmax(-1)
+        if X is not None:
+            return batch_loss(self.criterion_, y_pred, X)
+        coded = y_true if torch.is_tensor(y_true) else torch.tensor(self.task_.encode(y_true))
+        return self.criterion_(y_pred, coded.to(y_pred.device))
+
+    def forward_iter(
+        self, X: TrialsLike, training: bool = False, device: str = "cpu"
+    ) -> Iterator[Tensor]:
+        """Yield the logits or coded targets (batch_size, n_outputs) of trials, on some device."""
+        with torch_defaults():
+            inputs = self._prepare(X)
+            self._set_training(training)
+            with torch.inference_mode(not training):
+                size = loop.batch_size(self, len(inputs), training=False)
+                outputs = gathered(self._recipe.outputs(self, inputs, size), len(inputs))
+                if inputs.classical and not training:
+                    outputs = self.model_.mix(outputs, inputs.classical[:])
+        return iter(outputs.to(device, copy=True).split(size))
+
+    def _set_training(self, training: bool = True) -> None:
+        skorch_internals.set_training(self, training)
+
+    def trim_for_prediction(self) -> None:
+        """Drop all that only training needs, for good."""
+        self.check_is_fitted()
+        self.callbacks, self.callbacks_ = None, []  # skorch would empty the user's own list.
+        super().trim_for_prediction()
+
+    @torch_defaults()
+    def save_params(
+        self,
+        f_params: File | None = None,
+        f_optimizer: File | None = None,
+        f_criterion: File | None = None,
+        f_history: File | None = None,
+        use_safetensors: bool = False,
+        *,
+        f_module: File | None = None,
+    ) -> None:
+        """Save the model, and on request what is needed to go on training it.
+
+        Parameters
+        ----------
+        f_params : path or binary file, optional
+            Receives all that prediction needs: settings, shapes, scaling, labels and weights.
+        f_optimizer, f_criterion, f_history : path or file, optional
+            As in skorch.
+        use_safetensors : bool, default=False
+            Whether to write with safetensors instead of ``torch.save``.
+        f_module : path or binary file, optional
+            skorch's other name for ``f_params``.
+        """
+        self.check_is_fitted()
+        files = checkpoints.Files(f_params or f_module, f_optimizer, f_criterion, f_history)
+        checkpoints.save(self, files, use_safetensors)
+
+    def load_params(
+        self,
+        f_params: File | None = None,
+        f_optimizer: File | None = None,
+        f_criterion: File | None = None,
+        f_history: File | None = None,
+        checkpoint: Callback | None = None,
+        use_safetensors: bool = False,
+        *,
+        f_module: File | None = None,
+    ) -> Self:
+        """Load what :meth:`save_params` wrote. The estimator need not be fitted.
+
+        It takes the saved model's settings, except those of training that you have changed.
+
+        Parameters
+        ----------
+        f_params, f_optimizer, f_criterion, f_history : path or file, optional
+            The files.
+        checkpoint : skorch.callbacks.Checkpoint or TrainEndCheckpoint, optional
+            Supplies the files that are not given.
+        use_safetensors : bool, default=False
+            Whether the files were written with safetensors.
+        f_module : path or binary file, optional
+            skorch's other name for ``f_params``.
+
+        Returns
+        -------
+        self
+            The estimator, ready to predict.
+        """
+        files = checkpoints.Files(f_params or f_module, f_optimizer, f_criterion, f_history)
+        with self._undone_on_error(), torch_defaults():
+            checkpoints.load(self, files, checkpoint, use_safetensors)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return checkpoints.pickled(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        NetworkEstimator.__init__(self)
+        checkpoints.unpickle(self, state)
