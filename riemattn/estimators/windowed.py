@@ -39,7 +39,7 @@ from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import STAMP, unstamped
 
 COPIED_VALUES = 2**25  # The most that an estimator which needs an array is fitted on.
-PREDICTED_VALUES = 2**22
+PREDICTED_VALUES = 2**22  # Read at once, which bounds the memory for a long recording.
 
 
 class TimeCourse(NamedTuple):
@@ -278,6 +278,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        tags.target_tags.multi_output = not self._task.is_classification
         return tags
 
 

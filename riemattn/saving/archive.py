@@ -76,6 +76,10 @@ def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
         return {"strings": value.tolist()}  # Its bytes are only pointers.
     if isinstance(value, np.ndarray):
         return {"array": [hoist(_byte_tensor(value.tobytes())), value.dtype.str, value.shape]}
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return {"scalar": _encode(np.array([value]), tensors)}
     if isinstance(value, dict):
         return {"dict": _encode([list(item) for item in value.items()], tensors)}
     if isinstance(value, tuple):
@@ -95,6 +99,10 @@ def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
             return np.array(items, dtype=np.dtypes.StringDType())
         case {"array": [key, dtype, shape]}:
             return np.frombuffer(tensors[key].numpy().tobytes(), dtype).reshape(shape).copy()
+        case {"bytes": digits}:
+            return bytes.fromhex(digits)
+        case {"scalar": array}:
+            return _decode(array, tensors)[0]
         case {"dict": items}:
             return dict(_decode(items, tensors))
         case {"tuple": items}:

@@ -8,6 +8,13 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import estimator_checks
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from riemattn import (
+    ClassicalClassifier,
+    ClassicalRegressor,
+    Cleaner,
+    WindowedClassifier,
+    WindowedRegressor,
+)
 from tests.estimators.zoo import (
     CLASSIFIERS,
     REGRESSORS,
@@ -15,9 +22,11 @@ from tests.estimators.zoo import (
     make,
 )
 
-CANNOT_HOLD = {
+CANNOT_HOLD_OF_NETWORKS = {
     "check_no_attributes_set_in_init": "skorch's __init__ sets history_ and initialized_",
-    "check_sample_weight_equivalence_on_dense_data": "repeating a trial changes the minibatches",
+}
+CANNOT_HOLD = {
+    "check_sample_weight_equivalence_on_dense_data": "the adapter scales rows without their weights",
     "check_methods_subset_invariance": "float32 rounds differently in another batch, beyond 1e-7",
     "check_methods_sample_order_invariance": "the same; test_equivalent_input checks it to 1e-4",
 }
@@ -42,7 +51,14 @@ class Table(BaseEstimator):
     """What the adapter remembers."""
 
 
-class Tabular:
+class TakesTables:
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = True, False
+        return tags
+
+
+class Tabular(TakesTables):
     def fit(self, X, y, sample_weight=None):
         self.table_ = Table()
         super().fit(as_trials(self, X, reset=True), y, sample_weight)
@@ -53,8 +69,9 @@ class Tabular:
         return self
 
     def partial_fit(self, X, y, classes=None, sample_weight=None):
-        self.table_ = self.table_ if self.initialized_ else Table()
-        super().partial_fit(as_trials(self, X, not self.initialized_), y, classes, sample_weight)
+        is_first = not self.__sklearn_is_fitted__()
+        self.table_ = Table() if is_first else self.table_
+        super().partial_fit(as_trials(self, X, is_first), y, classes, sample_weight)
         self.n_features_in_ = self.table_.n_features_in_
         return self
 
@@ -62,36 +79,60 @@ class Tabular:
         check_is_fitted(self)
         return super()._prepare(as_trials(self, X, reset=False))
 
-    def __getstate__(self):
-        return super().__getstate__() | {"table": vars(self).get("table_")}
 
-    def __setstate__(self, state):
-        super().__setstate__(state)
-        if state["table"]:
-            self.table_ = state["table"]
+class TabularWindowed(TakesTables):
+    """Each row becomes a recording, with a channel for each feature."""
 
-    def __sklearn_tags__(self):
-        tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array, tags.input_tags.three_d_array = True, False
-        return tags
+    def fit(self, X, y):
+        self.table_ = Table()
+        super().fit(list(as_trials(self, X, reset=True)[:, :-1]), y)
+        return self
+
+    def predict_windows(self, X):
+        check_is_fitted(self)
+        return super().predict_windows(list(as_trials(self, X, reset=False)[:, :-1]))
 
 
-for _name in CLASSIFIERS + REGRESSORS:  # At module level, so that they can be pickled.
-    globals()[f"Tabular{_name}"] = type(
-        f"Tabular{_name}", (Tabular, class_of(_name)), {"__module__": __name__}
-    )
+class TabularCleaner(TakesTables, Cleaner):
+    def fit(self, X, y=None, sample_weight=None):
+        self.table_ = Table()
+        return super().fit(as_trials(self, X, reset=True), y, sample_weight)
+
+    def transform(self, X):
+        check_is_fitted(self)
+        return super().transform(as_trials(self, X, reset=False))[..., 1]
+
+    n_features_in_ = property(lambda self: self.table_.n_features_in_)
+
+
+def tabular(adapter, cls):
+    name = f"Tabular{cls.__name__}"  # At module level, so that it can be pickled.
+    globals()[name] = type(name, (adapter, cls), {"__module__": __name__})
+    return globals()[name]
+
+
+def all_estimators():
+    for name in CLASSIFIERS + REGRESSORS:
+        settings = make(name, max_epochs=1, batch_size=-1).get_params()
+        yield name, tabular(Tabular, class_of(name))(**settings)
+    for inner, outer in [
+        (ClassicalClassifier, WindowedClassifier),
+        (ClassicalRegressor, WindowedRegressor),
+    ]:
+        yield inner.__name__, tabular(Tabular, inner)()
+        yield outer.__name__, tabular(TabularWindowed, outer)(inner(), window=1, sfreq=32)
+    yield "Cleaner", TabularCleaner()
 
 
 def all_checks():
-    for name in CLASSIFIERS + REGRESSORS:
-        settings = make(name, max_epochs=1, batch_size=-1).get_params()
-        checks = estimator_checks.estimator_checks_generator(
-            globals()[f"Tabular{name}"](**settings)
-        )
+    for name, estimator in all_estimators():
+        checks = estimator_checks.estimator_checks_generator(estimator)
         named = {name_of(check): (instance, check) for instance, check in checks}
+        is_network = name in CLASSIFIERS + REGRESSORS
+        cannot_hold = CANNOT_HOLD | (CANNOT_HOLD_OF_NETWORKS if is_network else {})
         for check_name, pair in named.items():
-            is_wanted = name.startswith("MAtt") or check_name in OF_EACH_MODEL
-            if is_wanted and check_name not in CANNOT_HOLD:
+            is_wanted = not is_network or name.startswith("MAtt") or check_name in OF_EACH_MODEL
+            if is_wanted and check_name not in cannot_hold:
                 yield pytest.param(*pair, id=f"{name}-{check_name}")
 
 
@@ -101,7 +142,7 @@ def name_of(check):
 
 @pytest.mark.parametrize(("estimator", "check"), list(all_checks()))
 def test_check(estimator, check):
-    if name_of(check) in MUST_LEARN:
+    if name_of(check) in MUST_LEARN and hasattr(estimator, "max_epochs"):
         estimator = clone(estimator).set_params(
             max_epochs=40, lr=0.05, front_end=False, linear_share=0
         )

@@ -142,3 +142,12 @@ def test_what_cannot_be_pooled_is_refused():
         fitted().predict(events(0)[0][..., :20])
     with pytest.raises(ValueError, match="100 samples a trial"):
         pickle.loads(pickle.dumps(fitted())).partial_fit(*events(0, n_times=100)[:2])
+
+
+def test_pooling_that_was_not_asked_for_warns_of_an_array_of_another_length():
+    rng, y = np.random.default_rng(0), np.arange(120) % 2
+    X = rng.normal(size=(120, 2, 1000))
+    model = make("MAttClassifier", sfreq=100, max_epochs=0).fit(X, y)
+    assert model.pooling_ == "attention"
+    with pytest.warns(UserWarning, match="2000 samples.*sampling rate"):
+        model.predict(np.repeat(X[:4], 2, axis=2))
