@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-MAX_HOST_BYTES = 2**27
+MAX_HOST_BYTES = 2**27  # Larger inputs are read batch by batch, as the user holds a copy.
 
 
 def resolve_device(requested: str | torch.device) -> torch.device:

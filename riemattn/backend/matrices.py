@@ -21,7 +21,7 @@ from riemattn.backend.simd import (
     store,
 )
 
-MAX_SWEEPS = 30
+MAX_SWEEPS = 30  # Jacobi's method converges in under ten.
 LEAK = 16  # In rounding errors. The bound that it limits is far from tight.
 
 

@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
-LANES = 32
+LANES = 32  # Several vector registers, so that their latencies overlap.
 # Untyped, as numba drops an intrinsic's first argument and turns the types into values.
 intrinsic: Any = numba.extending.intrinsic
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize, nnls
 from riemattn.classical.problem import Problem
 
 MAX_GAIN = 200.0  # Separable classes would drive the gain to infinity.
-# The bias stays near the classes' shares, as if so many trials spoke for it.
+# The bias stays near the classes' proportions, as if so many trials spoke for it.
 BIAS_PRIOR_TRIALS = 10
 
 
@@ -33,7 +33,7 @@ def calibrate(outputs: NDArray, problem: Problem, least: float = 0.0) -> Calibra
     n_trials = problem.effective_size
     # As in Platt's method, a few trials that happen to separate must not lead to certainty.
     labels = (n_trials * design + 1 / design.shape[1]) / (n_trials + 1)
-    flat, shares = outputs.reshape(len(outputs), -1), (weights / weights.sum())[:, None]
+    flat, fractions = outputs.reshape(len(outputs), -1), (weights / weights.sum())[:, None]
     n_kinds, pull = len(outputs), BIAS_PRIOR_TRIALS / n_trials / design.shape[1]
 
     def loss(values: NDArray) -> tuple[float, NDArray]:
@@ -41,9 +41,9 @@ def calibrate(outputs: NDArray, problem: Problem, least: float = 0.0) -> Calibra
         logits = (gains @ flat).reshape(design.shape) + prior + shift
         logits -= logits.max(1, keepdims=True)
         logits -= np.log(np.exp(logits).sum(1, keepdims=True))
-        errors = shares * (np.exp(logits) - labels)
+        errors = fractions * (np.exp(logits) - labels)
         slopes = np.concatenate([flat @ errors.ravel(), errors.sum(0) + pull * shift])
-        return pull * shift @ shift / 2 - (shares * labels * logits).sum(), slopes
+        return pull * shift @ shift / 2 - (fractions * labels * logits).sum(), slopes
 
     bounds = [(least, MAX_GAIN)] * n_kinds + [(-MAX_GAIN, MAX_GAIN)] * len(prior)
     start = np.concatenate([np.ones(n_kinds), np.zeros(len(prior))])

@@ -13,12 +13,12 @@ FEATURE_VARIANCE = 2.5
 BIAS_VARIANCE = 1.0
 # A regressor averages over these factors on the prior, from no correction to a full one.
 STRENGTHS = np.array([0, 0.04, 0.2, 1])
-# Before it sees a trial, it expects this share of the targets' variance to be noise, as firmly as
+# Before it sees a trial, it expects this fraction of the targets' variance to be noise, as firmly as
 # if so many trials had shown it. One trial could otherwise seem free of noise.
 NOISE_PRIOR = 0.3
 NOISE_PRIOR_TRIALS = 2
-MAX_STEPS = 30  # Newton's method needs far fewer.
-TOLERANCE = 1e-3  # Of the log posterior.
+MAX_NEWTON_STEPS = 30  # Newton's method needs far fewer.
+NEWTON_TOLERANCE = 1e-3  # Of the log posterior.
 
 
 class Correction(NamedTuple):
@@ -40,7 +40,7 @@ def solve_correction(
     outputs : ndarray of shape (n_trials, n_outputs)
         Logits, or coded targets.
     design : ndarray of shape (n_trials, n_outputs)
-        One-hot labels or shares of the classes, or coded targets.
+        One-hot labels or proportions of the classes, or coded targets.
     as_logits : bool
         Which of the two.
     """
@@ -76,7 +76,7 @@ def _of_classes(kernel: NDArray, logits: NDArray, labels: NDArray) -> NDArray:
         return (labels * log_softmax(logits + added, 1) - duals * added / 2).sum()
 
     duals = np.zeros(labels.shape)
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_NEWTON_STEPS):
         added = kernel @ duals
         p = softmax(logits + added, 1)
         roots = np.sqrt(p.T[:, :, None] * p.T[:, None])
@@ -86,9 +86,9 @@ def _of_classes(kernel: NDArray, logits: NDArray, labels: NDArray) -> NDArray:
         shared = by_class @ np.linalg.solve(by_class.sum(0), taken.sum(0))
         step = pull - (taken - shared).T - duals
         before = objective(duals)
-        while objective(duals + step) < before - TOLERANCE:
+        while objective(duals + step) < before - NEWTON_TOLERANCE:
             step /= 2
         duals += step
-        if objective(duals) - before < TOLERANCE:
+        if objective(duals) - before < NEWTON_TOLERANCE:
             break
     return duals

@@ -13,7 +13,7 @@ from torch import Tensor
 from riemattn.backend.gathering import gathered
 from riemattn.classical.decoder import Views
 from riemattn.classical.ensemble import Ensemble, solve_ensemble
-from riemattn.classical.problem import Problem, log_shares
+from riemattn.classical.problem import Problem, log_proportions
 from riemattn.classical.ridge import Stream
 from riemattn.geometry.resampling import downsampled
 from riemattn.inputs.amplitude import standardise
@@ -161,7 +161,7 @@ def problem_of(data: TrainingSet, task: Task) -> Problem:
 
 
 def change_of_prior(before: RunningTotals, after: RunningTotals, task: Task) -> NDArray:
-    """Give what further trials add to the logits (n_outputs,) by changing the classes' shares."""
+    """Give what further trials add to the logits (n_outputs,) by changing the classes' proportions."""
     if not task.is_classification or before.weighted_mean is None:
         return np.zeros(len(task.names))
     return _log_prior(after) - _log_prior(before)
@@ -176,4 +176,4 @@ def _views(scaling: Scaling | None, trials: Trials, streams_of: StreamsOf, rows:
 def _log_prior(totals: RunningTotals) -> NDArray:
     # Not by `n_trials`, which grows when the same trials come again.
     assert totals.weighted_mean is not None
-    return log_shares(totals.weighted_mean, len(totals.seen) or totals.n_trials)
+    return log_proportions(totals.weighted_mean, len(totals.seen) or totals.n_trials)

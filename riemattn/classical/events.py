@@ -8,7 +8,7 @@ from torch.nn.functional import adaptive_avg_pool1d
 from riemattn.classical.evidence import association, runs_of
 from riemattn.geometry.precision import full_precision
 
-FALSE_ALARM_RATE = 0.01  # Of each test.
+EVENT_FALSE_ALARM_RATE = 0.01  # Of each test.
 N_STAGES = 4  # Parts of the trial, in which a response to a cue would differ.
 MIN_SEGMENTS = 7  # Two seconds. In less, no event is brief beside its trial.
 UNCUED_SEGMENTS = 31  # Eight seconds. Cued trials are seldom as long.
@@ -48,14 +48,14 @@ def calls_for_pooling(trials: Tensor, design: Tensor, folds: NDArray, hop: int) 
     runs = runs_of(design, folds).float()
     averaging = (runs / runs.sum(0)).T
     by_crest = association(averaging @ (peaks - means), averaging @ design.float())
-    stands_out = by_crest.p_value < FALSE_ALARM_RATE
+    stands_out = by_crest.p_value < EVENT_FALSE_ALARM_RATE
     lead = by_peak.correlation - max(by_mean.correlation, by_stage.correlation)
     standard_error = (1 - by_peak.correlation**2) / len(trials) ** 0.5
     if stands_out and lead > standard_error:
         return True
     # The edges of a cut or a filter leave a trace too, which is no reason to keep the timing.
     matters = by_stage.correlation > by_mean.correlation / 2
-    is_cued = matters and by_stage.p_value < FALSE_ALARM_RATE
+    is_cued = matters and by_stage.p_value < EVENT_FALSE_ALARM_RATE
     return n_segments >= UNCUED_SEGMENTS and not is_cued
 
 

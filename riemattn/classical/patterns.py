@@ -25,11 +25,11 @@ from riemattn.inputs.layout import ASSUMED_SFREQ, Layout
 from riemattn.inputs.trials import Trials
 
 N_FREQUENCIES = 129  # The points of a frequency response, as in earlier versions.
-MAX_SOURCES = 32  # Bounds the time of a logarithm; the weakest directions are left out.
+MAX_PATTERN_SOURCES = 32  # Bounds the time of a logarithm; the weakest directions are left out.
 MAX_CONTRASTS = 4  # Bounds the time with many classes.
 N_SHUFFLES = 4  # Of the decision, which show how large an effect chance alone would give.
-SHRINKAGE = 0.01  # Keeps the whitening finite where channels depend on each other.
-RIDGE = 0.05  # Of a whitened covariance, lest the logarithm magnify its noise.
+PATTERN_SHRINKAGE = 0.01  # Keeps the whitening finite where channels depend on each other.
+PATTERN_RIDGE = 0.05  # Of a whitened covariance, lest the logarithm magnify its noise.
 
 
 class Components(NamedTuple):
@@ -133,9 +133,9 @@ def _of_power(covariances: Tensor, contrasts: Tensor) -> _Sources:
     """Find the sources in each band of (n_trials, n_bands, n, n)."""
     traces = diagonal_of(covariances).mean(-1).clamp_min(1e-12)
     mean = (covariances / traces[..., None, None]).mean(0)
-    whitening = whitening_of(mean, SHRINKAGE, min(mean.shape[-1], MAX_SOURCES))
+    whitening = whitening_of(mean, PATTERN_SHRINKAGE, min(mean.shape[-1], MAX_PATTERN_SOURCES))
     points = whitening @ covariances @ whitening.mT / traces.median(0).values[:, None, None]
-    logs = logm(points + RIDGE * identity_like(points))
+    logs = logm(points + PATTERN_RIDGE * identity_like(points))
     effects = torch.tensordot(contrasts, logs, ([0], [0]))
     values, directions = spatial_filters(effects[0], identity_like(points))
     chance = torch.linalg.matrix_norm(effects[1:, 0]).mean(0).clamp_min(1e-12)
@@ -152,11 +152,14 @@ def _of_power(covariances: Tensor, contrasts: Tensor) -> _Sources:
 def _of_waveform(spectra: Tensor, contrasts: Tensor) -> _Sources:
     """Find the sources of a waveform in (n_trials, n_channels, n_values)."""
     # Each frequency counts by its own noise, and each trial the same.
-    spectra = spectra / (spectra.square().mean((0, 1)) + SHRINKAGE * spectra.square().mean()).sqrt()
+    spectra = (
+        spectra
+        / (spectra.square().mean((0, 1)) + PATTERN_SHRINKAGE * spectra.square().mean()).sqrt()
+    )
     spectra = normalize(spectra.flatten(1)).view(spectra.shape)
     flat = spectra.transpose(0, 1).flatten(1)
     covariance = flat @ flat.T
-    whitening = whitening_of(covariance, SHRINKAGE, min(len(flat), MAX_SOURCES))
+    whitening = whitening_of(covariance, PATTERN_SHRINKAGE, min(len(flat), MAX_PATTERN_SOURCES))
     averages = torch.tensordot(contrasts, spectra, ([0], [0]))
     values, filters = spatial_filters((averages @ averages.mT).sum(1), whitening)
     # Noise adds to every value, so only what lies above that of the shuffles counts.
@@ -169,7 +172,7 @@ def _of_waveform(spectra: Tensor, contrasts: Tensor) -> _Sources:
 def _shrunk(covariance: Tensor) -> Tensor:
     """Give what was whitened. With the plain covariance, strong noise would leak into a pattern."""
     size = diagonal_of(covariance).mean(-1)[..., None, None]
-    return covariance + SHRINKAGE * size * identity_like(covariance)
+    return covariance + PATTERN_SHRINKAGE * size * identity_like(covariance)
 
 
 def _distinct(sources: _Sources, overlaps: Tensor, count: int) -> _Sources:

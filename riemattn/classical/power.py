@@ -22,7 +22,7 @@ FEW_CHANNELS = 12  # Up to here a band has under 80 features, and narrow bands a
 MANY_CHANNELS = 32  # Beyond this a band has over 500 features.
 MAX_SOURCES = 64  # Bounds the time of a logarithm; the weakest directions are left out.
 MAX_FEATURES = 2048  # Bounds the time of a solution; at least two bands are kept.
-SHRINKAGE = 0.03  # Of a band's typical power, added to every direction.
+BAND_SHRINKAGE = 0.03  # Of a band's typical power, added to every direction.
 LOWEST_EIGENVALUE = 1e-6  # Near the precision of float32.
 
 
@@ -114,9 +114,9 @@ def _references(covariances: Tensor, n_values: Tensor, size: int) -> tuple[Tenso
     """Find each band's whitening (n_bands, size, n_channels), and its ridge (n_bands, size, size)."""
     power = diagonal_of(covariances).mean(-1)
     typical = power.median(0).values.clamp_min(1e-6)[:, None, None]
-    shrunk = covariances / typical + SHRINKAGE * identity_like(covariances)
+    shrunk = covariances / typical + BAND_SHRINKAGE * identity_like(covariances)
     of_equal_trace = shrunk / diagonal_of(shrunk).mean(-1)[..., None, None]
     whitening = whitening_of(of_equal_trace.mean(0), size=size)
     # A covariance of few values is noisy in its smallest directions, which a logarithm magnifies.
     floor = ((size / n_values).square() / 2).clamp_max(0.5)[:, None, None] * torch.eye(size)
-    return whitening / typical.sqrt(), SHRINKAGE * whitening @ whitening.mT + floor
+    return whitening / typical.sqrt(), BAND_SHRINKAGE * whitening @ whitening.mT + floor

@@ -39,13 +39,13 @@ class Problem(NamedTuple):
     @property
     def effective_size(self) -> float:
         """The number of equally weighted trials that would give as precise a mean (Kish, 1965)."""
-        shares = self.weights / self.weights.sum()
-        return float(1 / (shares @ shares))
+        fractions = self.weights / self.weights.sum()
+        return float(1 / (fractions @ fractions))
 
     @property
     def prior(self) -> NDArray:
         """The best outputs (n_outputs,) that ignore the trial."""
-        return log_shares(self.mean, len(self.design)) if self.as_logits else self.mean
+        return log_proportions(self.mean, len(self.design)) if self.as_logits else self.mean
 
     def nats(self, outputs: NDArray) -> float:
         """Give the negative log-likelihood of outputs (n_trials, n_outputs), up to a constant."""
@@ -69,6 +69,6 @@ class Solution(NamedTuple):
     held_out: NDArray  # (n_trials, n_outputs)
 
 
-def log_shares(shares: NDArray, n_trials: float) -> NDArray:
-    """Turn the shares of the classes into logits. Half a trial is added, as one may be absent."""
-    return np.log(shares + 0.5 / n_trials)
+def log_proportions(fractions: NDArray, n_trials: float) -> NDArray:
+    """Turn the proportions of the classes into logits. Half a trial is added, as one may be absent."""
+    return np.log(fractions + 0.5 / n_trials)

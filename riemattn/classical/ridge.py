@@ -15,9 +15,8 @@ PENALTIES = np.geomspace(0.03, 30, 7)  # As multiples of the Gram matrix's mean 
 IRRELEVANT = 0.02  # What is left of a band that predicts no better than chance.
 LEAST_LOGIT_GAIN = 0.1  # Above zero, so that trials are still ranked where the folds found nothing.
 UNTESTED_LOGIT_GAIN = 2.0  # The slope of the logit at a probability of one half, for each class.
-VOTE_SHARPNESS = (
-    20  # A penalty whose held-out loss is a twentieth above the best counts 1/e as much.
-)
+# A penalty whose held-out loss is a twentieth above the best counts 1/e as much.
+VOTE_SHARPNESS = 20
 
 
 class Stream(NamedTuple):
@@ -56,10 +55,10 @@ def solve_ridge(streams: Sequence[Stream], problem: Problem) -> Solution:
     weights = weights / weights.sum()
 
     def ridges(rows: NDArray) -> tuple[NDArray, NDArray]:
-        shares = (weights[rows] / weights[rows].sum()).astype(features.dtype)
+        fractions = (weights[rows] / weights[rows].sum()).astype(features.dtype)
         inputs = features[rows]
-        mean, root = shares @ inputs, np.sqrt(shares)[:, None]
-        targets = (root * (design[rows] - shares @ design[rows])).astype(features.dtype)
+        mean, root = fractions @ inputs, np.sqrt(fractions)[:, None]
+        targets = (root * (design[rows] - fractions @ design[rows])).astype(features.dtype)
         inputs -= mean
         inputs *= root
         return _ridges(inputs, targets, _band_gains(inputs, targets, streams)), mean

@@ -14,8 +14,10 @@ from torch import Tensor
 from riemattn.classical.decoder import Decoder, Views, frequencies_of
 from riemattn.classical.problem import Problem, Solution
 
-MAX_CHANNELS = 8  # With more, the spatial patterns that the tangent space reads matter more.
-MIN_TRIALS = 100  # With fewer, a plane is all that can be learned.
+MAX_SPECTRUM_CHANNELS = (
+    8  # With more, the spatial patterns that the tangent space reads matter more.
+)
+MIN_SPECTRUM_TRIALS = 100  # With fewer, a plane is all that can be learned.
 LOWEST_FREQUENCY = 0.5  # Hz
 N_UNITS = 256  # Enough to approximate the kernel, and few enough to solve quickly.
 KINK_SPREAD = 0.5  # How far from the mean the units bend, in standard deviations.
@@ -45,7 +47,10 @@ class Spectrum(Decoder):
         """Tell whether there are few channels and many trials."""
         if views.trials is None:
             return False
-        return views.trials.shape[1] <= MAX_CHANNELS and len(views.trials) >= MIN_TRIALS
+        return (
+            views.trials.shape[1] <= MAX_SPECTRUM_CHANNELS
+            and len(views.trials) >= MIN_SPECTRUM_TRIALS
+        )
 
     @classmethod
     def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:

@@ -20,7 +20,9 @@ LOWER_EDGES = (3.0, 7.0, 15.0, 23.0)  # Hz; each band runs from there up, so har
 UPPER_EDGE = 90.0  # Hz; responses to flicker vanish into the noise there (Chen et al., 2015).
 BAND_WEIGHTS = np.arange(1, 5) ** -1.25 + 0.25  # Those of Chen et al. (2015).
 N_SOURCES = 4  # A visual response has few, and further ones add noise.
-SHRINKAGE = 1e-3  # Little, as the response often lies in small differences between channels.
+TEMPLATE_SHRINKAGE = (
+    1e-3  # Little, as the response often lies in small differences between channels.
+)
 UNTESTED_GAIN = 5.0  # From correlations to logits, until held-out trials say better.
 
 
@@ -78,12 +80,14 @@ def _solve(
     if fixed_filters is None:
         bands = zip(responses, scales.T, strict=True)
         whitening = whitening_of(
-            torch.stack([_scatter(spectra, *band) for band in bands]), SHRINKAGE
+            torch.stack([_scatter(spectra, *band) for band in bands]), TEMPLATE_SHRINKAGE
         )
 
     def fit(rows: NDArray) -> tuple[Tensor, Tensor]:
-        shares = normalize(members[rows], p=1, dim=0).float()
-        means = torch.einsum("tkb,tcv->kbcv", shares[..., None] * scales[rows, None], spectra[rows])
+        fractions = normalize(members[rows], p=1, dim=0).float()
+        means = torch.einsum(
+            "tkb,tcv->kbcv", fractions[..., None] * scales[rows, None], spectra[rows]
+        )
         means = means * responses.unsqueeze(1)
         filters = _repeatable(means, whitening) if fixed_filters is None else fixed_filters
         templates = normalize((filters @ means).flatten(2), dim=2)

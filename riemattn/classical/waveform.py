@@ -14,8 +14,8 @@ from riemattn.geometry.spatial_filters import whitening_of
 
 BIN_SECONDS = 0.03  # Keeps what lies below 16 Hz, as ERPs do.
 MAX_BINS = 128  # With the next, this bounds the features of a long trial.
-MAX_SOURCES = 64
-SHRINKAGE = 0.3  # Much, as full whitening would magnify directions that hold only noise.
+MAX_SOURCES = 64  # The weakest directions of a denser cap hold only noise.
+WAVEFORM_SHRINKAGE = 0.3  # Much, as full whitening would magnify directions that hold only noise.
 N_SLOW_BINS = 8  # A slow potential's course needs no more.
 SLOW_SHRINKAGE = 0.01  # Little, as the signal lies in differences beneath the common drift.
 LEVEL_SPREAD = (0.3, 10.0)  # In amplitudes of the centred signal.
@@ -37,7 +37,7 @@ class Waveform(Decoder):
     def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
         """Choose the bins, and whiten the channels."""
         size = bin_size(views.trials.shape[2], sfreq)
-        whitening = _whitening(average_pool(views.trials, size), SHRINKAGE)
+        whitening = _whitening(average_pool(views.trials, size), WAVEFORM_SHRINKAGE)
         decoder = cls(whitening=whitening, size=size)
         return decoder, decoder.solve(views, problem)
 

@@ -14,12 +14,12 @@ from riemattn.cleaning.rebuilding import band_precisions, conditional, rebuilt
 from riemattn.cleaning.tensors import TINY, is_needed, power, where_needed
 from riemattn.cleaning.windows import envelope, middle, window_means
 
-SHRINKAGE = 0.01  # Keeps the inverse finite after an average reference.
+CHANNEL_SHRINKAGE = 0.01  # Keeps the inverse finite after an average reference.
 # As a channel's power over that of the trial's typical channel.
 DEAD = 1e-10
 FLAT = 0.05**2  # A channel is never called flat above a twentieth of its usual amplitude.
 WILD = 3.0**2  # Nor is it called wild below three times its usual departure from the others.
-HEADROOM = 4.0  # A limit lies so many times beyond what is usual in any class.
+WILD_HEADROOM = 4.0  # A limit lies so many times beyond what is usual in any class.
 LEAST_EXPLAINED = 0.5  # Of a lost channel's variance, for its stand-in to be believed.
 MOST_LOST = 0.25  # Of the channels.
 
@@ -29,7 +29,7 @@ def learn_precision(signals: Tensor) -> Tensor:
     flat = evened(signals).transpose(0, 1).flatten(1)
     covariance = flat @ flat.T
     covariance /= covariance.diagonal().mean().clamp_min(TINY)
-    return torch.linalg.inv(covariance + SHRINKAGE * torch.eye(len(flat), dtype=flat.dtype))
+    return torch.linalg.inv(covariance + CHANNEL_SHRINKAGE * torch.eye(len(flat), dtype=flat.dtype))
 
 
 def evened(signals: Tensor) -> Tensor:
@@ -53,8 +53,8 @@ class Repair:
     def learn(cls, signals: Tensor, labels: Labels, is_used: Tensor) -> Self:
         """Set the levels beyond those of every class, from scaled trials."""
         squares = signals.square()
-        flat = -labels.highest(-_overall_levels(squares, is_used), 0.9) / HEADROOM
-        wild = labels.highest(_sustained_levels(squares, is_used), 0.9) * HEADROOM
+        flat = -labels.highest(-_overall_levels(squares, is_used), 0.9) / WILD_HEADROOM
+        wild = labels.highest(_sustained_levels(squares, is_used), 0.9) * WILD_HEADROOM
         return cls(
             flat.clamp(DEAD, FLAT).where(is_used, -1).numpy(),
             wild.clamp_min(WILD).where(is_used, torch.inf).numpy(),

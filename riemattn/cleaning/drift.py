@@ -74,9 +74,9 @@ class Drift:
             limit, reason = math.inf, "the trials are too few to tell it from a slow signal"
         elif is_usual:
             limit = 0.0  # From every trial, so that all are treated alike.
-        share = float((excess > (USUAL_EXCESS if reason else limit)).double().mean())
+        fraction = float((excess > (USUAL_EXCESS if reason else limit)).double().mean())
         return cls(sfreq, limit), Finding(
-            "drift", share, bool(reason), reason or "it swamps a trial"
+            "drift", fraction, bool(reason), reason or "it swamps a trial"
         )
 
     def joined(self, later: "Drift") -> "Drift":

@@ -15,18 +15,19 @@ from riemattn.cleaning.drift import HEADROOM, detrended, has_room_for_trend, slo
 from riemattn.cleaning.labels import FALSE_ALARMS, Finding, Labels, log_power
 from riemattn.cleaning.tensors import power, ratio
 
-MAINS = (50.0, 60.0)
-TOLERANCE = 0.6  # Hz; grids stray less, but amplifiers' clocks add to it.
+MAINS = (50.0, 60.0)  # Hz, the world's two grids.
+FREQUENCY_TOLERANCE = 0.6  # Hz; grids stray less, but amplifiers' clocks add to it.
 MAX_SECONDS = 64  # In a longer trial the mains wanders too far for one frequency.
 HARMONICS = (2, 3, 4, 5)  # Higher ones are weak, and amplifiers filter them out.
 HIGHEST_RHYTHM = 30.0  # Hz; an alias below may be the brain's own.
 # As the power of a line over that of the rest.
 LIMIT = 0.25
 LIMIT_AMONG_RHYTHMS = 4.0  # Where the line's alias could be alpha or beta.
-HARMONIC_LIMIT = 0.02
+HARMONIC_LIMIT = 0.02  # Of a trial's power. A weaker harmonic does no harm.
 HARMONIC_HEADROOM = 6.0  # A harmonic has to be so many times as strong as the brain is there.
-LINE_WIDTH = 9  # Bins of the fine spectrum; a pure line fills under half of them.
-ALWAYS = 0.9  # The share of the trials in which a line has to be, to pass for mains without labels.
+LINE_BINS = 9  # Bins of the fine spectrum; a pure line fills under half of them.
+# The fraction of the trials in which a line has to be, to pass for mains without labels.
+ALWAYS = 0.9
 
 
 @dataclass
@@ -63,24 +64,24 @@ class Hum:
         chance = line_bases(n_times, sfreq).shape[1] / len(MAINS) / n_times
         least = [LIMIT if _alias(f, sfreq) > HIGHEST_RHYTHM else LIMIT_AMONG_RHYTHMS for f in MAINS]
         hum = cls(sfreq, np.maximum(least, 10 * chance))
-        shares = shares_of(signals, sfreq)
-        hums, line = hum.find(shares)
-        amplitudes = shares.total.median(0).values.sqrt().clamp_min(1e-300).unsqueeze(1)
+        parts = power_parts(signals, sfreq)
+        hums, line = hum.find(parts)
+        amplitudes = parts.total.median(0).values.sqrt().clamp_min(1e-300).unsqueeze(1)
         fast = detrended(signals, sfreq)
         findings = []
         for index, nominal in enumerate(MAINS):
-            share = float((hums & (line == index)).double().mean())
+            fraction = float((hums & (line == index)).double().mean())
             waves, below, above = (
                 fast @ torch.from_numpy(_sinusoids(nominal + offset, n_times, sfreq)) / amplitudes
-                for offset in np.array([0, -1, 1]) * (2 * TOLERANCE + 3 * sfreq / n_times)
+                for offset in np.array([0, -1, 1]) * (2 * FREQUENCY_TOLERANCE + 3 * sfreq / n_times)
             )
-            if reason := _reason_to_keep(waves, power(below) + power(above), share, labels):
+            if reason := _reason_to_keep(waves, power(below) + power(above), fraction, labels):
                 hum.limits[index] = math.inf
             treated = "it is at the frequency of the mains"
             findings.append(
-                Finding(f"hum at {nominal:g} Hz", share, bool(reason), reason or treated)
+                Finding(f"hum at {nominal:g} Hz", fraction, bool(reason), reason or treated)
             )
-        hum.harmonic_limits = hum._learn_harmonics(signals, fast, shares, labels)
+        hum.harmonic_limits = hum._learn_harmonics(signals, fast, parts, labels)
         return hum, findings
 
     def joined(self, later: "Hum") -> "Hum":
@@ -88,10 +89,10 @@ class Hum:
         harmonic_limits = np.maximum(self.harmonic_limits, later.harmonic_limits)
         return Hum(self.sfreq, np.maximum(self.limits, later.limits), harmonic_limits)
 
-    def find(self, shares: "Shares") -> tuple[Tensor, Tensor]:
+    def find(self, parts: "PowerParts") -> tuple[Tensor, Tensor]:
         """Mark the trials (n_trials,) that hum, and give each one's index into ``MAINS``."""
-        rest = (shares.total - shares.slow).unsqueeze(2) - shares.lines
-        excess, line = (ratio(shares.lines, rest).amax(1) / torch.from_numpy(self.limits)).max(1)
+        rest = (parts.total - parts.slow).unsqueeze(2) - parts.lines
+        excess, line = (ratio(parts.lines, rest).amax(1) / torch.from_numpy(self.limits)).max(1)
         return excess > 1, line
 
     def subtract(self, signals: Tensor, line: Tensor) -> Tensor:
@@ -112,12 +113,12 @@ class Hum:
         return signals
 
     def _learn_harmonics(
-        self, signals: Tensor, fast: Tensor, found: "Shares", labels: Labels
+        self, signals: Tensor, fast: Tensor, found: "PowerParts", labels: Labels
     ) -> NDArray:
         """Put the limit at each frequency above what the brain has there.
 
         If the training trials hum, a narrow line that every class has is no sign of the brain.
-        ``fast`` is the signals without their trend, and ``found`` their shares.
+        ``fast`` is the signals without their trend, and ``found`` the parts of their power.
         """
         hums, line = self.find(found)
         if hums.any():
@@ -127,12 +128,14 @@ class Hum:
         # Twice as fine as the trial resolves, so that no line falls between two bins.
         spectra = torch.view_as_real(torch.fft.rfft(fast.float(), 2 * signals.shape[2]))
         powers = spectra.square_().sum(1).sum(2).double()
-        shares = ratio(2 * powers, powers.sum(1, keepdim=True))
-        usual = labels.highest(shares, 0.75)
+        fractions = ratio(2 * powers, powers.sum(1, keepdim=True))
+        usual = labels.highest(fractions, 0.75)
         if hums.any():
-            broad = torch.from_numpy(median_filter(shares.numpy(), (1, LINE_WIDTH), mode="mirror"))
+            broad = torch.from_numpy(
+                median_filter(fractions.numpy(), (1, LINE_BINS), mode="mirror")
+            )
             # A harmonic strays from trial to trial, by a multiple of what its line does.
-            nearby = torch.from_numpy(maximum_filter(shares.numpy(), (1, LINE_WIDTH)))
+            nearby = torch.from_numpy(maximum_filter(fractions.numpy(), (1, LINE_BINS)))
             common = -labels.highest(-nearby, 0.5) if labels.are_known else usual
             usual = torch.maximum(labels.highest(broad, 0.75), usual - HEADROOM * common)
         return (HARMONIC_HEADROOM * usual).clamp_min(HARMONIC_LIMIT).numpy()
@@ -154,8 +157,10 @@ class Hum:
     def _frequency(self, signals: Tensor, line: Tensor) -> Tensor:
         """Find the strongest frequency (n_trials,) near each trial's nominal one."""
         n_times = signals.shape[-1]
-        n_steps = 2 * math.ceil(8 * TOLERANCE * max(1.0, n_times / self.sfreq)) + 1
-        offsets = torch.linspace(-TOLERANCE, TOLERANCE, n_steps, dtype=signals.dtype)
+        n_steps = 2 * math.ceil(8 * FREQUENCY_TOLERANCE * max(1.0, n_times / self.sfreq)) + 1
+        offsets = torch.linspace(
+            -FREQUENCY_TOLERANCE, FREQUENCY_TOLERANCE, n_steps, dtype=signals.dtype
+        )
         grid = torch.tensor(MAINS, dtype=signals.dtype).unsqueeze(1) + offsets
         angles = 2 * math.pi * torch.outer(self._times(signals), grid.flatten())
         spectrum = ((signals @ angles.cos()).square() + (signals @ angles.sin()).square()).sum(1)
@@ -183,7 +188,7 @@ def _alias(frequency: float, sfreq: float) -> float:
     return abs(frequency - sfreq * round(frequency / sfreq))
 
 
-def _reason_to_keep(waves: Tensor, rest: Tensor, share: float, labels: Labels) -> str:
+def _reason_to_keep(waves: Tensor, rest: Tensor, fraction: float, labels: Labels) -> str:
     """Say why a line may be a stimulus; nothing if it is not.
 
     Parameters
@@ -192,32 +197,32 @@ def _reason_to_keep(waves: Tensor, rest: Tensor, share: float, labels: Labels) -
         Its amplitudes.
     rest : Tensor, shape (n_trials, n_channels)
         The power at the neighbouring frequencies.
-    share : float
+    fraction : float
         Of the trials in which it is above its limit.
     labels : Labels
         Of the trials.
     """
     if not labels.are_known:
-        return "it is in some trials only, and may be a stimulus" if 0 < share < ALWAYS else ""
+        return "it is in some trials only, and may be a stimulus" if 0 < fraction < ALWAYS else ""
     # A class that is louder at every frequency must not protect the mains.
     relative = waves / (log_power(rest) / 2).exp().unsqueeze(2)
     p_value = max(labels.association_of_waves(each).p_value for each in (waves, relative))
     if p_value < FALSE_ALARMS:
         return "it goes with the labels"
-    if share and p_value <= labels.level_of_doubt:
+    if fraction and p_value <= labels.level_of_doubt:
         return "the trials are too few to tell it from a stimulus"
     return ""
 
 
 def _sinusoids(nominal: float, n_times: int, sfreq: float) -> NDArray:
     """Give tapered sinusoids (n_times, n_shapes) as finely around a line as a trial resolves."""
-    n_steps = math.ceil(TOLERANCE * n_times / sfreq)
-    frequencies = nominal + np.linspace(-TOLERANCE, TOLERANCE, 2 * n_steps + 1)
+    n_steps = math.ceil(FREQUENCY_TOLERANCE * n_times / sfreq)
+    frequencies = nominal + np.linspace(-FREQUENCY_TOLERANCE, FREQUENCY_TOLERANCE, 2 * n_steps + 1)
     angles = 2 * np.pi * np.outer(np.arange(n_times) / sfreq, frequencies)
     return np.hanning(n_times)[:, None] * np.hstack([np.cos(angles), np.sin(angles)])
 
 
-class Shares(NamedTuple):
+class PowerParts(NamedTuple):
     """The power in each channel of some trials, and the parts of it that may be faults."""
 
     total: Tensor  # (n_trials, n_channels)
@@ -225,11 +230,11 @@ class Shares(NamedTuple):
     lines: Tensor  # (n_trials, n_channels, 2)
 
 
-def shares_of(signals: Tensor, sfreq: float | None) -> Shares:
+def power_parts(signals: Tensor, sfreq: float | None) -> PowerParts:
     """Measure centred trials (n_trials, n_channels, n_times) for drift and hum in one pass."""
     basis, members = map(torch.from_numpy, _joint_basis(signals.shape[2], sfreq))
     parts = (signals @ basis).square() @ members
-    return Shares(power(signals), parts[..., 0], parts[..., 1:])
+    return PowerParts(power(signals), parts[..., 0], parts[..., 1:])
 
 
 @functools.lru_cache(16)
@@ -245,10 +250,10 @@ def _joint_basis(n_times: int, sfreq: float | None) -> tuple[NDArray, NDArray]:
 @functools.lru_cache(16)
 def line_bases(n_times: int, sfreq: float) -> NDArray:
     """Give for each line an orthonormal basis of the sinusoids near it: (n_times, 2 n_shapes)."""
-    n_shapes = 2 * math.ceil(2 * TOLERANCE * n_times / sfreq + 1)
+    n_shapes = 2 * math.ceil(2 * FREQUENCY_TOLERANCE * n_times / sfreq + 1)
     slow, bases = slow_basis(n_times, sfreq), []
     for nominal in MAINS:
-        frequencies = nominal + np.linspace(-TOLERANCE, TOLERANCE, 2 * n_shapes)
+        frequencies = nominal + np.linspace(-FREQUENCY_TOLERANCE, FREQUENCY_TOLERANCE, 2 * n_shapes)
         angles = 2 * np.pi * np.outer(np.arange(n_times) / sfreq, frequencies)
         waves = np.hstack([np.cos(angles), np.sin(angles)])
         waves -= waves.mean(0) + slow @ (slow.T @ waves)

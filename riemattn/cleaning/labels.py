@@ -17,7 +17,7 @@ LEAST_DOUBT = 1e-3  # With many trials, any signal worth keeping is more signifi
 TOO_FEW_TRIALS = 10  # With so few, nothing can be shown to be unrelated to the labels.
 STRONG_CORRELATION = 0.5  # Large by Cohen's convention.
 EXTREME_SHARE = 0.2  # Of a regressor's trials, at each end of a target's range.
-SHRINKAGE = 1e-3  # Little, so that a focal signal shows beneath what all channels share.
+FOCAL_SHRINKAGE = 1e-3  # Little, so that a focal signal shows beneath what all channels share.
 
 
 class Finding(NamedTuple):
@@ -97,7 +97,7 @@ class Labels:
         covariance = flat @ flat.T / flat.square().mean().clamp_min(1e-300) / flat.shape[1]
         components = torch.linalg.eigh(covariance)[1].T[-3:]
         mixed = torch.cat(
-            [waves, whitening_of(covariance, SHRINKAGE) @ waves, components @ waves], 1
+            [waves, whitening_of(covariance, FOCAL_SHRINKAGE) @ waves, components @ waves], 1
         )
         powers = [power(mixed), power(waves.mT), power(waves.flatten(1)).unsqueeze(1)]
         return self.association(torch.cat([mixed.flatten(1), *map(log_power, powers)], 1))

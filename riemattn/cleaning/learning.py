@@ -20,7 +20,7 @@ from riemattn.cleaning.signature import Signature
 from riemattn.inputs.amplitude import channel_gains, median_gains
 from riemattn.inputs.trials import Trials
 
-ROUNDS_OF_IMPUTATION = 3
+ROUNDS_OF_IMPUTATION = 3  # Each shrinks the bias that is left.
 Part = TypeVar("Part", Hum, Drift, Repair, Bursts, Signature)
 
 
@@ -75,10 +75,10 @@ def learn_remedies(
     if on.mute_bursts:
         remedies.bursts, windows = Bursts.learn(white, labels, remedies.is_signal)
         reason = "they are loud where nothing goes with the labels"
-        remedies.findings.append(Finding("bursts", _share(windows.trust < 1), False, reason))
+        remedies.findings.append(Finding("bursts", _fraction(windows.trust < 1), False, reason))
     if remedies.signature and remedies.signature.informative.any():
-        share = remedies.signature.informative.mean()
-        reason = f"loudness may go with the labels in {share:.0%} of the bands and channels"
+        fraction = remedies.signature.informative.mean()
+        reason = f"loudness may go with the labels in {fraction:.0%} of the bands and channels"
         remedies.findings.append(Finding("faults that resemble the signal", 1.0, True, reason))
     return _joined(earlier, remedies) if earlier else remedies
 
@@ -95,7 +95,7 @@ def _learn_filters(
             "they go with the labels" if is_kept else "a zero is no measurement beside an offset"
         )
         remedies.bridges_gaps = not is_kept
-        remedies.findings.append(Finding("lost packets", _share(counts > 0), is_kept, reason))
+        remedies.findings.append(Finding("lost packets", _fraction(counts > 0), is_kept, reason))
     treated = remedies.filter(trials)
     if on.remove_hum:
         remedies.hum, findings = Hum.learn(treated.signals, labels, sfreq)
@@ -136,8 +136,8 @@ def _with_repair(
             repair.precisions = band_precisions(evened(signals.float())).numpy()
         precision = precision if keeps_precision else learn_precision(signals).contiguous()
     findings = [
-        Finding("flat channels", _share(flat), False, "they hold no signal"),
-        Finding("wild channels", _share(wild), False, "no other channel shares their noise"),
+        Finding("flat channels", _fraction(flat), False, "they hold no signal"),
+        Finding("wild channels", _fraction(wild), False, "no other channel shares their noise"),
     ]
     remedies = replace(remedies, precision=precision.numpy(), findings=remedies.findings + findings)
     return replace(remedies, repair=repair), signals
@@ -160,6 +160,6 @@ def _wider(earlier: Part | None, later: Part | None) -> Part | None:
     return earlier.joined(later) if earlier and later else earlier
 
 
-def _share(marks: Tensor) -> float:
-    """Give the share of the trials in which anything of (n_trials, n) is marked."""
+def _fraction(marks: Tensor) -> float:
+    """Give the fraction of the trials in which anything of (n_trials, n) is marked."""
     return float(marks.any(1).double().mean())

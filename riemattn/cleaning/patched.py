@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-KEPT_BYTES = 2**27
+KEPT_BYTES = 2**27  # Treated trials beyond this are treated again when they are read.
 
 
 class Patched:

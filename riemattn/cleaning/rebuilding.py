@@ -8,23 +8,23 @@ from torch import Tensor
 from riemattn.geometry.fourier import cosine_basis
 
 # Each band keeps a matrix of the channels, so these bound the size of a saved model.
-MAX_BANDS = 32
+MAX_REBUILDING_BANDS = 32
 MAX_ENTRIES = 2**14
-SHRINKAGE = 1e-3  # Keeps the inverse finite after an average reference.
+REBUILDING_SHRINKAGE = 1e-3  # Keeps the inverse finite after an average reference.
 
 
 def band_precisions(signals: Tensor) -> Tensor:
     """Invert the covariance of trials (n_trials, n, n_times) in each band, giving (n_bands, n, n)."""
     n_trials, n, n_times = signals.shape
     spectra = _spectra(signals.float()).transpose(0, 1)
-    bands = _bands(n_times, max(1, min(MAX_BANDS, MAX_ENTRIES // n**2, n_times // 8)))
+    bands = _bands(n_times, max(1, min(MAX_REBUILDING_BANDS, MAX_ENTRIES // n**2, n_times // 8)))
     parts = (spectra[..., band].flatten(1) for band in bands)
     covariances = torch.stack([part @ part.T for part in parts]).double()
     covariances /= covariances.diagonal(dim1=1, dim2=2).mean(1).clamp_min(1e-30)[:, None, None]
     # A band of few values leans on the others.
     counts = n_trials * torch.tensor([band.stop - band.start for band in bands]).double()
     covariances.lerp_(covariances.mean(0), (n / (n + counts))[:, None, None])
-    return torch.linalg.inv(covariances + SHRINKAGE * torch.eye(n)).contiguous()
+    return torch.linalg.inv(covariances + REBUILDING_SHRINKAGE * torch.eye(n)).contiguous()
 
 
 def rebuilt(signals: Tensor, lost: Tensor, precisions: Tensor) -> Tensor:

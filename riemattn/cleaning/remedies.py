@@ -13,7 +13,7 @@ from riemattn.cleaning.bursts import Bursts, WindowGains, turned_down
 from riemattn.cleaning.channels import Repair
 from riemattn.cleaning.drift import Drift, detrended
 from riemattn.cleaning.gaps import bridge_gaps
-from riemattn.cleaning.hum import MAINS, Hum, shares_of
+from riemattn.cleaning.hum import MAINS, Hum, power_parts
 from riemattn.cleaning.labels import Finding
 from riemattn.cleaning.signature import Signature
 from riemattn.cleaning.tensors import centred, is_needed, where_needed
@@ -142,15 +142,15 @@ class Remedies:
         drift = self.drift if self.drift and self.drift.limit < math.inf else None
         if not (either := self.hum or drift):
             return treated
-        shares = shares_of(treated.signals, either.sfreq)
+        parts = power_parts(treated.signals, either.sfreq)
         if self.hum:
-            hums, line = self.hum.find(shares)
+            hums, line = self.hum.find(parts)
             if is_needed(hums):
                 signals = treated.signals
                 treated.signals = where_needed(hums, signals, self.hum.subtract, signals, line)
                 treated.mains = signals.new_tensor(MAINS)[line] * hums
-                shares = shares_of(treated.signals, either.sfreq)
-        if drift and is_needed(drifts := drift.find(shares.slow, shares.total)):
+                parts = power_parts(treated.signals, either.sfreq)
+        if drift and is_needed(drifts := drift.find(parts.slow, parts.total)):
             treated.drifts, marks = drifts, drifts[:, None, None]
             treated.signals = torch.where(
                 marks, detrended(treated.signals, drift.sfreq), treated.signals

@@ -16,7 +16,7 @@ from riemattn.cleaning.tensors import ratio
 from riemattn.cleaning.windows import middle, window_means
 
 N_STAGES = 4  # Parts of the trial, for classes that differ only in when they are loud.
-LEAST_POWER = 1e-3  # Of a band, as a share of the mean. Filters leave less, and edges leak more.
+LEAST_POWER = 1e-3  # Of a band, as a fraction of the mean. Filters leave less, and edges leak more.
 LEAKAGE = 0.02  # Of the loudest cell. So much spills into others, and says nothing of them.
 VARIABLE = 2.0  # By so many times the power of a band varies from trial to trial in any case.
 

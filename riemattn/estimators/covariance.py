@@ -170,9 +170,8 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
         is_untouched = is_auto(s.pooling) and is_auto(s.n_segments) and s.residual == RESIDUAL
         if is_untouched and not self.at_odds_with_pooling(plan):
             trials, design, folds = sample()
-            white = (
-                channel_whitening(trials) @ trials
-            )  # What all channels share hides a focal event.
+            # Whitened, as what all channels have in common would hide a focal event.
+            white = channel_whitening(trials) @ trials
             if calls_for_pooling(white, design, folds, Timing.of(plan).event_hop):
                 return plan.choosing(pooling="attention")
         return plan.choosing(pooling=None)

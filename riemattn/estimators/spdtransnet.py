@@ -33,8 +33,8 @@ from riemattn.preparation.sleep import SleepWindows
 from riemattn.preparation.sleep_tokens import Tokenizer, window_size
 from riemattn.preparation.sleep_windows import Windows
 
-SLEEP_BANDS: Bands = [[0.5, 4], [4, 8], [8, 13], [13, 22], [22, 30], [30, 45]]
-MAX_TOKENS = 2048
+SLEEP_BANDS: Bands = [[0.5, 4], [4, 8], [8, 13], [13, 22], [22, 30], [30, 45]]  # The paper's.
+MAX_TOKENS = 2048  # Attention's memory grows with the square of this.
 PUBLISHED_GROUPS: dict[object, int] = {13: 7, 29: 5}  # By the context.
 
 

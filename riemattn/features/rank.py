@@ -29,11 +29,11 @@ class PCARankReducer(Transformer):
     Parameters
     ----------
     n_components : int, float in (0, 1) or "auto", default="auto"
-        The rank to keep, or the share of variance to keep. "auto" is the numerical rank that nine
+        The rank to keep, or the fraction of variance to keep. "auto" is the numerical rank that nine
         in ten trials have. All bands get the same rank: the lowest for "auto", and the highest
-        for a share.
+        for a fraction.
     floor : float, default=1e-10
-        The eigenvalues of the odd degenerate trial are raised to this share of the largest.
+        The eigenvalues of the odd degenerate trial are raised to this fraction of the largest.
 
     Attributes
     ----------
@@ -136,8 +136,8 @@ class PCARankReducer(Transformer):
         rank = min(band.rank for band in live)
         if isinstance(self.n_components, str):
             return rank
-        shares = torch.stack([band.variances.cumsum(0) / band.variances.sum() for band in live])
-        return min(rank, int((shares < self.n_components).sum(1).max()) + 1)
+        fractions = torch.stack([band.variances.cumsum(0) / band.variances.sum() for band in live])
+        return min(rank, int((fractions < self.n_components).sum(1).max()) + 1)
 
 
 class Subspace:
@@ -178,7 +178,7 @@ class Subspace:
 
 
 def project(matrices: Tensor, basis: Tensor, scale: Tensor | float, floor: float) -> Tensor:
-    """Compute ``W^T C W`` (..., k, k), and raise its eigenvalues to a share of the largest.
+    """Compute ``W^T C W`` (..., k, k), and raise its eigenvalues to a fraction of the largest.
 
     ``scale`` stands in for a largest eigenvalue that is less. It and the basis may be broadcast.
     """

@@ -9,7 +9,7 @@ from torch import Tensor
 from riemattn.geometry.linalg import eigh
 from riemattn.geometry.spectral import compose, expm
 
-_CHUNK_VALUES = 2**18
+_CHUNK_VALUES = 2**18  # Fits the processor's cache.
 
 
 def whitened_log(matrices: Tensor, whitening: Tensor, floor: float = 0.0) -> Tensor:
@@ -95,8 +95,8 @@ def _mean_log(
     """Average the whitened logarithms, and estimate the rounding error of that."""
     total, error = torch.zeros_like(whitening), 0.0
     size = max(32, _CHUNK_VALUES // whitening.numel())
-    for chunk, shares in zip(matrices.split(size), weights.split(size), strict=True):
+    for chunk, some_weights in zip(matrices.split(size), weights.split(size), strict=True):
         values, vectors = _whitened_eigh(chunk, whitening)
-        total += torch.tensordot(shares, compose(values.log(), vectors), 1)
-        error += float(shares @ (condition * values[:, -1] / values[:, 0]))
+        total += torch.tensordot(some_weights, compose(values.log(), vectors), 1)
+        error += float(some_weights @ (condition * values[:, -1] / values[:, 0]))
     return total, min(error * torch.finfo(matrices.dtype).eps, 1e-2)

@@ -14,7 +14,7 @@ from riemattn.geometry.linalg import eigh, solve_positive
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.spectral import EXP, compose, pull_back
 
-MAX_STEPS = 100
+MAX_STEPS = 100  # Newton's method needs far fewer, unless it cannot converge.
 # Newton's method needs about four; if it takes longer, rounding is in the way.
 STEPS_BEFORE_FLOAT64 = 9
 # Off the CPU a stopping test waits for the device, so it is made only this often.

@@ -13,7 +13,7 @@ def whitening_of(covariance: Tensor, shrinkage: float = 0.0, size: int | None = 
     covariance : Tensor, shape (..., n, n)
         Symmetric positive semi-definite, of signals near unit amplitude.
     shrinkage : float, default=0
-        Added to each eigenvalue, as a share of their mean.
+        Added to each eigenvalue, as a fraction of their mean.
     size : int, optional
         How many of the strongest directions to keep; by default all.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.trials import Trials
 
-MIN_TIMES = 4
+MIN_TIMES = 4  # Fewer samples have no spectrum to speak of.
 ASSUMED_SFREQ = 128.0  # By the models that can do without a sampling rate.
 
 

@@ -15,6 +15,7 @@ from riemattn.inputs.layout import Layout
 from riemattn.inputs.recordings import is_raw
 from riemattn.inputs.trials import Trials
 
+# Far beyond any real recording, so that a mistake fails at once and not by running out of memory.
 MAX_CHANNELS = 1024
 MAX_TIMES = 200_000
 MAX_TRIAL_VALUES = 2**24

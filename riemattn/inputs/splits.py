@@ -22,7 +22,7 @@ def consecutive_folds(data: TrainingSet) -> NDArray:
 
 
 def validation_rows(data: TrainingSet, fraction: float, rng: np.random.Generator) -> NDArray:
-    """Mark (n_trials,) a random share of each class, or of the groups."""
+    """Mark (n_trials,) a random fraction of each class, or of the groups."""
     by_group = _can_split_groups(data)
     if not by_group and data.groups is not None and len(np.unique(data.groups)) > 1:
         warnings.warn(

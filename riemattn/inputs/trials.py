@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-CHUNK_VALUES = 2**19
+CHUNK_VALUES = 2**19  # Read at once: small beside X, and large beside the cost of a call.
 
 
 class Marks(NamedTuple):

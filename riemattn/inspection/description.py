@@ -11,7 +11,7 @@ from riemattn.inspection import facts, prose
 from riemattn.inspection.references import DECODERS, NETWORKS, POOLING, Network
 from riemattn.inspection.unwrapping import unwrap
 
-LINE_WIDTH = 88
+LINE_WIDTH = 88  # Fits a notebook and a terminal.
 
 
 @dataclass(frozen=True, repr=False)

@@ -22,7 +22,7 @@ class Occluder:
         A fitted estimator.
     trials : Trials, shape (n_trials, n_channels, n_times)
         The trials. A lone one is occluded with its mean.
-    shares : ndarray of shape (n_trials, n_outputs)
+    weights : ndarray of shape (n_trials, n_outputs)
         The weight of each trial in each output's average.
     n_intervals : int
         Equal parts of the trial to occlude.
@@ -35,8 +35,8 @@ class Occluder:
         The part that each sample is in.
     """
 
-    def __init__(self, net: Estimator, trials: Trials, shares: NDArray, n_intervals: int) -> None:
-        self.net, self.trials, self.shares = net, trials.in_memory(), shares
+    def __init__(self, net: Estimator, trials: Trials, weights: NDArray, n_intervals: int) -> None:
+        self.net, self.trials, self.weights = net, trials.in_memory(), weights
         centred = self.trials.data - self.trials.data.mean(-1, keepdims=True)
         self.difference = -centred
         for rows in self.trials.stored_groups():  # A stand-in has to be in the same unit.
@@ -56,7 +56,7 @@ class Occluder:
             [
                 (
                     np.abs(self._outputs(self.trials.data + mask * change) - self.intact)
-                    * self.shares
+                    * self.weights
                 ).sum(0)
                 for mask in masks
             ]

@@ -6,7 +6,7 @@ from typing import Any
 from riemattn.inspection.facts import CleaningFacts, DataFacts, DecoderFacts, NetworkFacts
 from riemattn.inspection.references import DECODERS, POOLING, Network
 
-MAX_BANDS = 6  # That are named.
+MAX_NAMED_BANDS = 6  # That are named.
 MAX_DEPARTURES = 4  # That are given with their values.
 _FAULTS = {
     "remove_drift": "drift",
@@ -49,9 +49,9 @@ def of_cleaning(cleaning: CleaningFacts) -> Iterator[str]:
         yield "What was found in the training trials was not recorded."
         return
     treated = [each for each in cleaning.findings if not each["is_kept"]]
-    shares = [f"{each['fault']} in {each['share']:.1%}" for each in treated]
-    if shares:
-        yield f"This treated {_listed(shares)} of the training trials that were examined."
+    fractions = [f"{each['fault']} in {each['share']:.1%}" for each in treated]
+    if fractions:
+        yield f"This treated {_listed(fractions)} of the training trials that were examined."
     else:
         yield "None of the training trials that were examined needed treatment."
     for each in cleaning.findings:
@@ -81,7 +81,7 @@ def of_decoders(decoders: DecoderFacts, data: DataFacts) -> Iterator[str]:
     kinds = [f"{DECODERS[name][0]} ({DECODERS[name][1].short})" for name in decoders.in_use]
     yield f"The classical decoders were ridge regressions on {_listed(kinds)}."
     if decoders.bands:
-        edges = [f"{low:.3g}-{high:.3g}" for low, high in decoders.bands[:MAX_BANDS]]
+        edges = [f"{low:.3g}-{high:.3g}" for low, high in decoders.bands[:MAX_NAMED_BANDS]]
         which = "bands" if len(edges) == len(decoders.bands) else "bands of most weight"
         assumed = "" if data.sfreq else ", at an assumed rate of 128 Hz"
         verb = f"{which} were" if len(edges) > 1 else "band was"

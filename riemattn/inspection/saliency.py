@@ -62,10 +62,10 @@ def saliency(
     >>> inspection.saliency(model, X, y).shape
     (2, 8, 256)
     """
-    net, trials, shares = _read(estimator, X, y, n_intervals)
+    net, trials, weights = _read(estimator, X, y, n_intervals)
     if net.preparation_.is_differentiable and not occlude:
-        return mean_over_gradients(net, trials, shares, np.abs)
-    occluder = Occluder(net, trials, shares, n_intervals)
+        return mean_over_gradients(net, trials, weights, np.abs)
+    occluder = Occluder(net, trials, weights, n_intervals)
     return occluder.effects(occluder.difference * only[:, None] for only in np.eye(trials.shape[1]))
 
 
@@ -102,7 +102,7 @@ def saliency_spectrogram(
     >>> inspection.saliency_spectrogram(model, X, y)[0].shape
     (2, 65, 256)
     """
-    net, trials, shares = _read(estimator, X, y, n_intervals)
+    net, trials, weights = _read(estimator, X, y, n_intervals)
     sfreq, n_times = trials.sfreq or net.plan_.sfreq, trials.shape[2]
     if net.preparation_.is_differentiable and not occlude:
         size, hop = max(2, min(n_times, round(sfreq / 2))), max(1, n_times // 64)
@@ -115,9 +115,9 @@ def saliency_spectrogram(
             spectra = (np.fft.rfft(each * taper, 2 * size)[..., kept] for each in frames)
             return np.array([np.abs(spectrum).mean(0).T for spectrum in spectra])
 
-        by_frame = mean_over_gradients(net, trials, shares, magnitudes)
+        by_frame = mean_over_gradients(net, trials, weights, magnitudes)
         return by_frame[..., np.arange(n_times) // hop], frequencies[kept]
-    occluder = Occluder(net, trials, shares, n_intervals)
+    occluder = Occluder(net, trials, weights, n_intervals)
     spectra = np.fft.rfft(occluder.difference)
     band = np.fft.rfftfreq(n_times, 1 / sfreq) // OCCLUDED_BANDWIDTH
     bands = np.arange(np.ceil(min(sfreq / 2, HIGHEST_FREQUENCY) / OCCLUDED_BANDWIDTH))
@@ -135,9 +135,9 @@ def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, 
             "on the trials themselves, or use `attention_weights` and `embed`."
         )
     trials = net.cleaner_.clean(net.read_trials(X))[0]
-    shares = np.ones((len(trials), len(net.task_.names)))
+    weights = np.ones((len(trials), len(net.task_.names)))
     if y is not None and net.task_.is_classification:
-        shares = net.task_.design(net.task_.read(y, len(trials)))
-        if len(absent := net.classes_[~shares.any(0)]):
+        weights = net.task_.design(net.task_.read(y, len(trials)))
+        if len(absent := net.classes_[~weights.any(0)]):
             raise ValueError(f"`y` has no trial of {absent.tolist()}. Add some, or leave `y` out.")
-    return net, trials, shares / shares.sum(0)
+    return net, trials, weights / weights.sum(0)

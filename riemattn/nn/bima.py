@@ -41,7 +41,7 @@ class BiMA(TrialPathHolder):
     drop_features : bool, default=True
         Whether ``dropout`` also acts in front of the head. The paper has none there.
     max_shift : float, default=0
-        In training, roll each trial by up to this share of its length.
+        In training, roll each trial by up to this fraction of its length.
     n_patches : int, optional
         The most tokens in a stream; neighbouring positions are projected into one to keep to it.
     linear_share : float, default=0

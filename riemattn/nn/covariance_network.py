@@ -46,7 +46,7 @@ class CovarianceNetwork(TrialPathHolder):
     dropout : float, default=0
         In front of the last layer.
     max_shift : float, default=0
-        In training, roll each trial by up to this share of its length.
+        In training, roll each trial by up to this fraction of its length.
     output_gain : float, default=1
         Multiplies the last layer's inputs, and so the rate at which that learns.
     linear_share : float, default=0

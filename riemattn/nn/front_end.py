@@ -129,7 +129,7 @@ class FoldedNorm(nn.BatchNorm1d):
 def _pooled_moments(means: Tensor, covariances: Tensor, n_times: int) -> tuple[Tensor, Tensor, int]:
     """Combine the segments' moments into each filter's mean and variance over the batch."""
     lengths = segment_lengths(n_times, means.shape[1])
-    shares = torch.cat([means.new_full((1, 1), length / n_times) for length in lengths])
-    mean = (shares * means).sum(1).mean(0)
+    fractions = torch.cat([means.new_full((1, 1), length / n_times) for length in lengths])
+    mean = (fractions * means).sum(1).mean(0)
     spread = covariances.diagonal(dim1=-2, dim2=-1) + (means - mean).square()
-    return mean, (shares * spread).sum(1).mean(0), len(means) * n_times
+    return mean, (fractions * spread).sum(1).mean(0), len(means) * n_times

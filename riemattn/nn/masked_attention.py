@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from riemattn.geometry.flat import in_chunks
 from riemattn.nn.attention import AttentionMap
 
-_CACHED_SCORES = 2**18
+_CACHED_SCORES = 2**18  # Fits the processor's cache.
 
 
 class MaskedSelfAttention(nn.Module):

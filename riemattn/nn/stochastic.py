@@ -27,12 +27,12 @@ def use_generator(network: nn.Module, generator: torch.Generator | None) -> None
 
 
 class Dropout(Stochastic):
-    """Zero a share of the values in training, and scale up the others.
+    """Zero a fraction of the values in training, and scale up the others.
 
     Parameters
     ----------
     rate : float
-        The share to zero, to the nearest 1/65536.
+        The fraction to zero, to the nearest 1/65536.
     """
 
     def __init__(self, rate: float) -> None:
@@ -56,7 +56,7 @@ class RandomShift(Stochastic):
     Parameters
     ----------
     max_shift : float
-        The largest shift either way, as a share of the trial.
+        The largest shift either way, as a fraction of the trial.
     """
 
     def __init__(self, max_shift: float) -> None:

@@ -9,7 +9,7 @@ from riemattn.inspection import attention_over_time
 from riemattn.inspection.unwrapping import unwrap_with
 from riemattn.plotting.canvas import panels, sample_times
 
-MAX_CHANNELS = 8
+MAX_TRACES = 8  # More could not be told apart in one panel.
 TRACE_SPACING = 8  # In standard deviations of a channel.
 
 
@@ -53,7 +53,7 @@ def plot_attention_over_time(
     if not rows or not set(rows) <= set(every):
         raise ValueError(f"`trials` must lie between 0 and {every[-1]}; got {trials!r}.")
     strengths = np.abs(getattr(net, "patterns_", np.ones((1, net.n_channels_)))[0])
-    channels = np.sort(np.argsort(-strengths, kind="stable")[:MAX_CHANNELS])
+    channels = np.sort(np.argsort(-strengths, kind="stable")[:MAX_TRACES])
     signals = net.read_trials(inputs).read(rows)[:, channels]
     signals -= signals.mean(2, keepdims=True)
     signals /= TRACE_SPACING * signals.std((0, 2)).clip(1e-300)[:, None]

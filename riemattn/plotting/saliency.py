@@ -13,7 +13,7 @@ from riemattn.inspection import saliency, saliency_spectrogram
 from riemattn.inspection.unwrapping import unwrap_with
 from riemattn.plotting.canvas import located, panels, sample_times
 
-MAX_CHANNEL_LABELS = 32
+MAX_CHANNEL_LABELS = 32  # More would overlap.
 
 
 def plot_scalp_maps(

@@ -22,10 +22,10 @@ from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs, trust_of
 
 FEATURE_SIZE = 0.1  # Of the weighted features. Small inputs keep the network near linear at first.
-SAMPLED_VALUES = 2**20
-TRIALS_PER_CHUNK = 64
+SCALING_VALUES = 2**20  # Enough to find a channel's amplitude.
+TRIALS_PER_CHUNK = 64  # Bounds the memory of the filtered signals.
 MAX_AUTO_FEATURES = 2**13  # Bounds the first layer, which would overfit and be slow.
-MAX_COVARIANCE_BYTES = 2**33
+MAX_COVARIANCE_BYTES = 2**33  # More would not fit a laptop.
 T = TypeVar("T")
 
 
@@ -68,7 +68,7 @@ class BandFeatures(Preparation[BandState]):
         entropy = FilterBankDE(
             self.bands or "auto", sfreq=self.sfreq, window=self.window, log_power=True
         )
-        self._entropy = entropy.fit(self._clean(trials.read(trials.sample(SAMPLED_VALUES))))
+        self._entropy = entropy.fit(self._clean(trials.read(trials.sample(SCALING_VALUES))))
         self.state.entropy = entropy.__getstate__()
         features = self._measure(trials)
         if "spatial" in features:

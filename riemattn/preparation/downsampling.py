@@ -10,15 +10,17 @@ from riemattn.classical.evidence import association
 
 LOWEST_RATE = 120.0  # Hz. It keeps the rhythms of scalp EEG, up to 48 Hz.
 PASSBAND = 0.4  # Of the new rate.
-MIN_TIMES = 32  # So many samples are always left, for segments and kernels.
+MIN_TIMES_LEFT = 32  # So many samples are always left, for segments and kernels.
 NEGLIGIBLE_POWER = 1e-4  # Of a channel's total: what a low-pass filter leaves behind.
-FALSE_ALARM_RATE = 0.002  # Of each test. An alarm only keeps a higher rate, and so costs time.
+HIGH_BAND_FALSE_ALARM_RATE = (
+    0.002  # Of each test. An alarm only keeps a higher rate, and so costs time.
+)
 
 
 def useful_factor(trials: Tensor, design: Tensor, sfreq: float) -> int:
     """Find the largest factor that loses nothing which goes with the design (n_trials, n_outputs)."""
     n_times = trials.shape[2]
-    factor = max(1, min(int(sfreq // LOWEST_RATE), n_times // MIN_TIMES))
+    factor = max(1, min(int(sfreq // LOWEST_RATE), n_times // MIN_TIMES_LEFT))
     # Tapered, as a trial's edges would carry the strong rhythms to every frequency.
     spectra = torch.fft.rfft(trials * torch.hann_window(n_times))
     powers = torch.view_as_real(spectra).square().sum(-1)
@@ -37,4 +39,4 @@ def useful_factor(trials: Tensor, design: Tensor, sfreq: float) -> int:
 
 
 def _goes_with(features: Tensor, design: Tensor) -> bool:
-    return bool(association(features, design).p_value < FALSE_ALARM_RATE)
+    return bool(association(features, design).p_value < HIGH_BAND_FALSE_ALARM_RATE)

@@ -14,7 +14,7 @@ from riemattn.inputs.amplitude import CLIP, warn_of_ratio
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs
 
-SAMPLED_VALUES = 2**23
+REFERENCE_VALUES = 2**23  # More hardly move a mean.
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Matrices(Preparation[MatrixState]):
     def fit_transform(self, trials: Trials, design: NDArray, device: torch.device) -> Inputs:
         """Learn the Riemannian mean of each band or segment, and transform the trials."""
         matrices = self._matrices(trials)
-        sample = matrices[Trials.of(matrices).sample(SAMPLED_VALUES)]
+        sample = matrices[Trials.of(matrices).sample(REFERENCE_VALUES)]
         if not sample.any():
             raise ValueError("Every matrix of X is zero: the trials are flat.")
         self.state = MatrixState(Recenter().fit(sample).whitening_)

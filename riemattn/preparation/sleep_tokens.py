@@ -18,7 +18,9 @@ from riemattn.geometry.spectral import invsqrtm
 from riemattn.inputs.amplitude import standardise
 from riemattn.inputs.trials import Trials
 
-RIDGE = 1e-4  # Of a band's typical variance. A narrow band has fewer dimensions than channels.
+TOKEN_RIDGE = (
+    1e-4  # Of a band's typical variance. A narrow band has fewer dimensions than channels.
+)
 # An epoch in which a channel's amplitude leaves this range, around its usual one, has lost an electrode.
 USUAL_AMPLITUDE = (0.02, 10.0)
 MAX_WINDOWS_IN_MEAN = 2**15
@@ -128,5 +130,5 @@ def _broadband(chunk: NDArray) -> NDArray:
 
 
 def _regularised(windows: Tensor, variance: Tensor) -> Tensor:
-    ridge = RIDGE * variance.mean(-1) + 1e-10
+    ridge = TOKEN_RIDGE * variance.mean(-1) + 1e-10
     return windows + ridge[:, None, None, None] * identity_like(windows)

@@ -133,8 +133,8 @@ def _band_candidates(
 def _evoked_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:
     """Give the scores and filters of xDAWN: those whose average response differs most."""
     averages = (contrasts_of(design).T @ signals).flatten(1)
-    shares, filters = spatial_filters(averages @ averages.T, whitening)
-    return shares[-EVOKED_FILTERS_PER_BAND:].clamp_min(0).sqrt(), filters[-EVOKED_FILTERS_PER_BAND:]
+    sizes, filters = spatial_filters(averages @ averages.T, whitening)
+    return sizes[-EVOKED_FILTERS_PER_BAND:].clamp_min(0).sqrt(), filters[-EVOKED_FILTERS_PER_BAND:]
 
 
 def _power_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:

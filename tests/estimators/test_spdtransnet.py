@@ -41,7 +41,7 @@ def tokens(estimator, given):
 
 
 def test_tokens_equal_the_plain_equations(monkeypatch):
-    monkeypatch.setattr(sleep_tokens, "RIDGE", 0)
+    monkeypatch.setattr(sleep_tokens, "TOKEN_RIDGE", 0)
     night = X[:40].astype(float)
     estimator = classifier(bands=[(4, 13)], augmentation=20).fit(EpochSequence(night), y[:40])
     signals = (night - night.mean(-1, keepdims=True)) / np.median(night.std(-1), 0)[:, None]
