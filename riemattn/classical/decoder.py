@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from riemattn.classical.problem import Problem, Solution
-from riemattn.classical.ridge import Stream, solve_ridge
+from riemattn.classical.ridge import Stream, relevant_bands, solve_ridge, with_trials
+from riemattn.classical.sums import FoldSums
 
 
 @dataclass
@@ -34,6 +37,44 @@ class Views:
     def spectra(self) -> Tensor:
         """Of the trials, shape (n_trials, n_channels, n_values)."""
         return spectra_of(self.trials)
+
+    @property
+    def n_values(self) -> int:
+        """In one trial."""
+        tensors = [self.trials, *(stream.features for stream in self.streams)]
+        return sum(each[0].numel() for each in tensors if each is not None)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Views"]) -> "Views":
+        """Put the trials of several views one after another."""
+        streams = [
+            each[0]._replace(features=torch.cat([stream.features for stream in each]))
+            for each in zip(*(part.streams for part in parts), strict=True)
+        ]
+        if parts[0].trials is None:
+            return cls(streams=streams)
+        trials = torch.cat([part.trials for part in parts])
+        return cls(trials, torch.cat([part.levels for part in parts]), streams)
+
+    def select(self, rows: NDArray) -> "Views":
+        """Keep some of the trials."""
+        streams = [stream._replace(features=stream.features[rows]) for stream in self.streams]
+        if self.trials is None:
+            return Views(streams=streams)
+        return Views(self.trials[rows], self.levels[rows], streams)
+
+    def saved(self) -> dict[str, Any]:
+        """Give plain values and tensors."""
+        return {
+            "trials": self.trials,
+            "levels": self.levels,
+            "streams": list(map(tuple, self.streams)),
+        }
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Views":
+        """Undo :meth:`saved`."""
+        return cls(saved["trials"], saved["levels"], [Stream(*each) for each in saved["streams"]])
 
 
 class Decoder(nn.Module):
@@ -61,13 +102,41 @@ class Decoder(nn.Module):
         return views.trials is not None
 
     @classmethod
-    def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
-        """Find the map, and solve for the layer. Held-out outputs owe nothing to their labels."""
+    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+        """Find the map, which owes nothing to the labels, and give the trials' :meth:`streams`."""
         raise NotImplementedError
 
-    def solve(self, views: Views, problem: Problem) -> Solution:
-        """Solve for the layer alone, on further trials."""
-        return solve_ridge([Stream(self(views).unsqueeze(1))], problem)
+    def streams(self, views: Views) -> list[Stream]:
+        """Give the features to learn from, in bands that each count by their own relevance."""
+        return [Stream(self(views).unsqueeze(1))]
+
+    def streams_in(self, views: Views, bands: list[NDArray]) -> list[Stream]:
+        """Give those in the marked bands (n_bands,) of each stream."""
+        return list(map(Stream.in_bands, self.streams(views), bands))
+
+    def choose_bands(self, streams: list[Stream], problem: Problem) -> list[NDArray]:
+        """Mark the bands to keep sums for."""
+        return relevant_bands(streams, problem)
+
+    def summed(self, sums: FoldSums, streams: list[Stream], problem: Problem) -> FoldSums:
+        """Add some trials to the sums."""
+        return with_trials(sums, streams, problem)
+
+    def solve(
+        self, sums: FoldSums, streams: list[Stream], problem: Problem, bands: list[NDArray]
+    ) -> tuple[Self, Solution]:
+        """Solve from the sums, and test on some of their trials. Give the decoder that the layer reads."""
+        solution = solve_ridge(streams, problem, sums)
+        sizes = [stream.features.shape[2] for stream in streams]
+        is_used = np.concatenate(list(map(np.repeat, bands, sizes)))
+        weight = np.zeros((len(is_used), solution.weight.shape[1]))
+        weight[is_used] = solution.weight
+        decoder, weight = self.for_layer(weight)
+        return decoder, solution._replace(weight=weight)
+
+    def for_layer(self, weight: NDArray) -> tuple[Self, NDArray]:
+        """Turn weights (n_features, n_outputs) on the streams into a decoder and weights on its outputs."""
+        return self, weight
 
     def saved(self) -> dict[str, Any]:
         """Give the arguments that make this decoder again."""

@@ -3,26 +3,32 @@
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.signal import resample_poly
 from torch import Tensor
 
 from riemattn.backend.gathering import gathered
 from riemattn.classical.decoder import Views
-from riemattn.classical.ensemble import Ensemble, solve_ensemble
-from riemattn.classical.problem import Problem, log_proportions
+from riemattn.classical.downsampling import useful_factor
+from riemattn.classical.ensemble import Ensemble
+from riemattn.classical.memory import READ_TRIALS, HeldOut, Memory, Source
+from riemattn.classical.problem import Problem
 from riemattn.classical.ridge import Stream
+from riemattn.classical.roster import Roster
 from riemattn.geometry.resampling import downsampled
 from riemattn.inputs.amplitude import standardise
 from riemattn.inputs.pieces import Pieces
-from riemattn.inputs.splits import consecutive_folds
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.totals import RunningTotals
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
+
+TRIALS_TO_SETTLE_RATE = 128  # So many show whether high frequencies matter, and are always kept.
 
 # Gives the features that a model has computed for some rows.
 StreamsOf = Callable[[NDArray], list[Stream]]
@@ -36,6 +42,10 @@ class Scaling:
     downsampling: int
     sfreq: float
 
+    def thinned_by(self, factor: int) -> Self:
+        """Take another factor of downsampling."""
+        return replace(self, downsampling=factor, sfreq=self.sfreq * self.downsampling / factor)
+
     def scaled(self, signals: Tensor) -> Tensor:
         """Centre, scale and thin cleaned float64 trials (n_trials, n_channels, n_times)."""
         gains = torch.from_numpy(self.gains)
@@ -46,61 +56,94 @@ class Scaling:
         return Views(self.scaled(signals), signals.mean(2) * torch.from_numpy(self.gains))
 
 
+class Lesson(NamedTuple):
+    """Cleaned trials to learn from, the features that their model lends, and the decoders to try."""
+
+    data: TrainingSet
+    streams_of: StreamsOf
+    task: Task
+    families: Collection[str]
+
+    def select(self, rows: NDArray) -> "Lesson":
+        """Keep some of the trials."""
+        return self._replace(
+            data=self.data.select(rows), streams_of=lambda some: self.streams_of(rows[some])
+        )
+
+
+class Earlier(NamedTuple):
+    """A solution whose trials were not kept, and the weighted spread of their labels."""
+
+    ensemble: Ensemble
+    information: float
+
+
 @dataclass(frozen=True)
 class Decoders:
-    """An ensemble of decoders, with the ``scaling`` of the signals if any of them reads those.
+    """The classical decoders. They run on the CPU, whatever the network's device.
 
-    It runs on the CPU, whatever the network's device.
+    Attributes
+    ----------
+    scaling : Scaling or None
+        Of the signals, if any decoder reads those.
+    ensemble : Ensemble
+        The solution.
+    memory : Memory or None
+        For further learning, unless the model was trimmed or saved before format 5.
+    is_rate_open : bool
+        Whether the memory has the signals at their full rate, so that another may yet be chosen.
+    earlier : Earlier or None
+        What a model without a memory knew when it went on learning.
     """
 
     scaling: Scaling | None
     ensemble: Ensemble
+    memory: Memory | None = None
+    is_rate_open: bool = False
+    earlier: Earlier | None = None
 
     @classmethod
     def learn(
-        cls,
-        scaling: Scaling | None,
-        data: TrainingSet,
-        streams_of: StreamsOf,
-        task: Task,
-        families: Collection[str],
-    ) -> tuple[Self, NDArray]:
-        """Solve the decoders, and give their held-out outputs (n_trials, n_outputs) too."""
-        ensemble, held_out = solve_ensemble(
-            lambda rows: _views(scaling, data.trials, streams_of, rows),
-            problem_of(data, task),
-            scaling.sfreq if scaling else 0.0,
-            families,
-        )
-        return cls(scaling, ensemble), held_out
+        cls, scaling: Scaling | None, lesson: Lesson, is_rate_open: bool
+    ) -> tuple[Self, HeldOut]:
+        """Solve the decoders, and give their held-out outputs too."""
+        nothing = Ensemble({}, {}, torch.zeros(len(lesson.task.names)))
+        memory = Memory(float(lesson.data.weights.mean()))
+        untaught = cls(scaling, nothing, memory, is_rate_open)
+        return untaught._solved(memory, untaught._source(lesson, memory), lesson)
 
-    def continued(
-        self, data: TrainingSet, streams_of: StreamsOf, task: Task, before: RunningTotals
-    ) -> Self:
-        """Average in a solution for the unseen trials, by what they can teach.
+    def continued(self, lesson: Lesson, before: RunningTotals) -> Self:
+        """Learn from those of some trials that are new, as if all had come at once."""
+        rows = np.flatnonzero(before.is_new(lesson.data, lesson.task))
+        if not len(rows):
+            return self
+        lesson, memory = lesson.select(rows), self.memory
+        if memory is None:
+            earlier = Earlier(self.ensemble, before.information(lesson.task))
+            self, memory = replace(self, earlier=earlier), Memory(before.mean_weight or 1.0)
+        new = self._source(lesson, memory)
+        if not memory.is_due(new.roster, lesson.task):
+            return replace(self, memory=memory.waiting_with(new))
+        return self._solved(memory, new, lesson)[0]
 
-        Trials that were seen have helped to choose the bands and filters. They could not be held
-        out again, and would only make the decoders too sure of themselves.
-        """
-        after = before.after(data, task)
-        ensemble = self.ensemble.shifted(change_of_prior(before, after, task))
-        if not (information := before.new_information(data, task)):
-            return replace(self, ensemble=ensemble)
-        new = np.flatnonzero(before.is_new(data, task))
-        problem = problem_of(data.select(new), task)
-        # Maps that were found without any contrast between labels are not worth keeping.
-        earlier = before.earlier_information(data, task)
-        solved, _ = solve_ensemble(
-            lambda rows: self.views(data.trials, streams_of, new[rows]),
-            problem,
-            self.scaling.sfreq if self.scaling else 0.0,
-            {decoder.family for decoder in ensemble.decoders.values()},
-            ensemble.decoders if earlier else None,
-        )
-        if task.is_classification:
-            solved = solved.shifted(_log_prior(after) - problem.prior)
-        share = information / (information + earlier)
-        return replace(self, ensemble=ensemble.blended(solved, share) if earlier else solved)
+    @property
+    def is_up_to_date(self) -> bool:
+        """Whether no trials wait for the next solution."""
+        return self.memory is not None and len(self.memory.kept) == 1
+
+    def trimmed(self) -> Self:
+        """Drop all that only further learning needs."""
+        return type(self)(self.scaling, self.ensemble)
+
+    def kept_trials(self, n_times: int) -> Trials | None:
+        """Give the signals of the last solution's sample, with so many samples and in the user's unit."""
+        if self.memory is None or self.scaling is None:
+            return None
+        views, gains = self.memory.kept[0].views, self.scaling.gains
+        factor = 1 if self.is_rate_open else self.scaling.downsampling
+        signals = resample_poly(views.trials.numpy(), factor, 1, axis=2)[..., :n_times]
+        amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
+        return Trials.of((signals + views.levels.numpy()[..., None]) * amplitudes[:, None])
 
     def views(self, trials: Trials, streams_of: StreamsOf, rows: NDArray) -> Views:
         """View some rows (n_rows,) of cleaned trials."""
@@ -145,26 +188,52 @@ class Decoders:
 
     def saved(self) -> dict[str, Any]:
         """Give plain values and arrays."""
-        return {"scaling": self.scaling and vars(self.scaling), "ensemble": self.ensemble.saved()}
+        earlier = self.earlier
+        return {
+            "scaling": None if self.scaling is None else vars(self.scaling),
+            "ensemble": self.ensemble.saved(),
+            "memory": None if self.memory is None else self.memory.saved(),
+            "is_rate_open": self.is_rate_open,
+            "earlier": None if earlier is None else (earlier.ensemble.saved(), earlier.information),
+        }
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Self:
         """Undo :meth:`saved`."""
-        scaling = saved["scaling"] and Scaling(**saved["scaling"])
-        return cls(scaling, Ensemble.restored(saved["ensemble"]))
+        scaling, memory, earlier = (saved.get(name) for name in ("scaling", "memory", "earlier"))
+        return cls(
+            Scaling(**scaling) if scaling else None,
+            Ensemble.restored(saved["ensemble"]),
+            Memory.restored(memory) if memory else None,
+            saved.get("is_rate_open", False),
+            Earlier(Ensemble.restored(earlier[0]), earlier[1]) if earlier else None,
+        )
 
+    def _source(self, lesson: Lesson, memory: Memory) -> Source:
+        """View a lesson's trials at the rate at which they would be kept."""
+        scaling = self.scaling
+        if scaling is not None and self.is_rate_open:
+            scaling = scaling.thinned_by(1)
+        roster = Roster.of(lesson.data, lesson.task, memory.n_trials)
+        return Source(roster, partial(_views, scaling, lesson.data.trials, lesson.streams_of))
 
-def problem_of(data: TrainingSet, task: Task) -> Problem:
-    """Pose a training set to the closed-form learners."""
-    design, weights = task.design(data.y).astype(float), data.weights / data.weights.mean()
-    return Problem(design, weights, consecutive_folds(data), task.is_classification)
-
-
-def change_of_prior(before: RunningTotals, after: RunningTotals, task: Task) -> NDArray:
-    """Give what further trials add to the logits (n_outputs,) by changing the classes' proportions."""
-    if not task.is_classification or before.weighted_mean is None:
-        return np.zeros(len(task.names))
-    return _log_prior(after) - _log_prior(before)
+    @torch.no_grad()
+    @torch.autocast("cpu", enabled=False)
+    def _solved(self, memory: Memory, new: Source, lesson: Lesson) -> tuple[Self, HeldOut]:
+        task, scaling = lesson.task, self.scaling
+        pool = unthinned = memory.pool_with(new)
+        if scaling is not None and self.is_rate_open:
+            if memory.kept:
+                scaling = _with_useful_rate(scaling, pool, task)
+            pool = _thinned(pool, scaling.downsampling)
+        sfreq = scaling.sfreq if scaling else 0.0
+        memory, ensemble, held_out = memory.solved(pool, task, sfreq, lesson.families)
+        is_rate_open = self.is_rate_open and len(pool.roster) <= TRIALS_TO_SETTLE_RATE
+        if is_rate_open:
+            memory = replace(memory, kept=(unthinned.kept(),))
+        if self.earlier is not None:
+            ensemble = _beside(self.earlier, ensemble, held_out.problem, memory.unit)
+        return type(self)(scaling, ensemble, memory, is_rate_open, self.earlier), held_out
 
 
 def _views(scaling: Scaling | None, trials: Trials, streams_of: StreamsOf, rows: NDArray) -> Views:
@@ -173,7 +242,26 @@ def _views(scaling: Scaling | None, trials: Trials, streams_of: StreamsOf, rows:
     return views
 
 
-def _log_prior(totals: RunningTotals) -> NDArray:
-    # Not by `n_trials`, which grows when the same trials come again.
-    assert totals.weighted_mean is not None
-    return log_proportions(totals.weighted_mean, len(totals.seen) or totals.n_trials)
+def _with_useful_rate(scaling: Scaling, pool: Source, task: Task) -> Scaling:
+    """Choose the rate anew, from signals at their full rate."""
+    rows, roster = pool.roster.sample(2 * TRIALS_TO_SETTLE_RATE)
+    design = torch.from_numpy(roster.problem(task, unit=1).design)
+    full_rate = scaling.thinned_by(1).sfreq
+    return scaling.thinned_by(useful_factor(pool.read(rows).trials, design, full_rate))
+
+
+def _thinned(source: Source, factor: int) -> Source:
+    def read(rows: NDArray) -> Views:
+        chunks = map(source.read, np.array_split(rows, math.ceil(len(rows) / READ_TRIALS)))
+        return Views.joined(
+            [replace(each, trials=downsampled(each.trials, factor)) for each in chunks]
+        )
+
+    return Source(source.roster, read)
+
+
+def _beside(earlier: Earlier, ensemble: Ensemble, problem: Problem, unit: float) -> Ensemble:
+    """Average two solutions, each by how much its trials could teach."""
+    information = unit * problem.weights @ np.square(problem.design - problem.mean).sum(1)
+    fraction = information / (information + earlier.information or 1)
+    return replace(ensemble.times(fraction), earlier=earlier.ensemble.times(1 - fraction))

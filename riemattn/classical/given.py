@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from riemattn.classical.decoder import Decoder, Views
-from riemattn.classical.problem import Problem, Solution
-from riemattn.classical.ridge import solve_ridge
+from riemattn.classical.problem import Problem
+from riemattn.classical.ridge import Stream
 from riemattn.geometry.flat import identity_like, upper_triangle
 from riemattn.geometry.spectral import LOG, apply_spectral
 from riemattn.geometry.trust import weighted_mean
@@ -30,13 +30,13 @@ class GivenFeatures(Decoder):
         return bool(views.streams)
 
     @classmethod
-    def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
-        """Solve, as there is no map to learn."""
-        return cls(), cls().solve(views, problem)
+    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+        """Give the streams, as there is no map to learn."""
+        return cls(), list(views.streams)
 
-    def solve(self, views: Views, problem: Problem) -> Solution:
-        """Let each band of each stream count by its relevance."""
-        return solve_ridge(views.streams, problem)
+    def streams(self, views: Views) -> list[Stream]:
+        """Give the model's own."""
+        return list(views.streams)
 
 
 def plain_tangent_vectors(matrices: Tensor) -> Tensor:

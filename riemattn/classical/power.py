@@ -4,12 +4,12 @@ from typing import Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.backend.gathering import gathered
 from riemattn.classical.decoder import Decoder, Views, frequencies_of
-from riemattn.classical.problem import Problem, Solution
-from riemattn.classical.ridge import Stream, solve_ridge
+from riemattn.classical.ridge import Stream, affordable_bands
 from riemattn.geometry.flat import diagonal_of, identity_like, upper_triangle
 from riemattn.geometry.spatial_filters import whitening_of
 from riemattn.geometry.spectral import LOG, apply_spectral
@@ -21,7 +21,6 @@ FAST_BANDS = [(48, 100), (100, np.inf)]  # For EMG and ECoG, where the rate allo
 FEW_CHANNELS = 12  # Up to here a band has under 80 features, and narrow bands are affordable.
 MANY_CHANNELS = 32  # Beyond this a band has over 500 features.
 MAX_SOURCES = 64  # Bounds the time of a logarithm; the weakest directions are left out.
-MAX_FEATURES = 2048  # Bounds the time of a solution; at least two bands are kept.
 BAND_SHRINKAGE = 0.03  # Of a band's typical power, added to every direction.
 LOWEST_EIGENVALUE = 1e-6  # Near the precision of float32.
 
@@ -40,33 +39,40 @@ class BandPower(Decoder):
         return self._tangent_vectors(covariances).flatten(1)
 
     @classmethod
-    def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
-        """Try many bands, and keep those that predict best."""
+    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+        """Whiten many bands, of which a solution will keep those that predict best."""
         size = min(views.trials.shape[1], MAX_SOURCES)
         masks = candidate_bands(views.spectra, views.trials.shape[2], sfreq)
         covariances = band_covariances_in_chunks(views.spectra, masks)
         whitening, ridge = _references(covariances, masks.sum(1), size)
-        every = cls(masks=masks, whitening=whitening, ridge=ridge)
-        vectors = every._tangent_vectors_in_chunks(covariances)
-        n_kept = max(2, MAX_FEATURES // vectors.shape[2])
-        solution = solve_ridge([Stream(vectors, n_kept=n_kept)], problem)
-        by_band = solution.weight.reshape(len(masks), vectors.shape[2], -1)
-        kept = np.sort(np.argsort(-np.abs(by_band).sum((1, 2)), kind="stable")[:n_kept])
-        chosen = cls(masks=masks[kept], whitening=whitening[kept], ridge=ridge[kept])
-        return chosen, solution._replace(weight=np.concatenate(by_band[kept]))
+        decoder = cls(masks=masks, whitening=whitening, ridge=ridge)
+        return decoder, decoder._streams_of(covariances)
 
-    def solve(self, views: Views, problem: Problem) -> Solution:
-        """Solve on the bands that were kept."""
-        covariances = band_covariances_in_chunks(views.spectra, self.masks)
-        vectors = self._tangent_vectors_in_chunks(covariances)
-        return solve_ridge([Stream(vectors, n_kept=len(self.masks))], problem)
+    def streams(self, views: Views) -> list[Stream]:
+        """Give the tangent vectors band by band."""
+        return self._streams_of(band_covariances_in_chunks(views.spectra, self.masks))
+
+    def streams_in(self, views: Views, bands: list[NDArray]) -> list[Stream]:
+        """Compute no other bands."""
+        return self._in_bands(bands[0]).streams(views)
+
+    def for_layer(self, weight: NDArray) -> tuple[Self, NDArray]:
+        """Keep the bands that have weights."""
+        by_band = weight.reshape(len(self.masks), -1, weight.shape[1])
+        strongest = np.argsort(-np.abs(by_band).sum((1, 2)), kind="stable")
+        kept = np.sort(strongest[: affordable_bands(by_band.shape[1])])
+        return self._in_bands(kept), np.concatenate(by_band[kept])
+
+    def _in_bands(self, bands: NDArray) -> Self:
+        return type(self)(**{name: each[bands] for name, each in self.named_buffers()})
+
+    def _streams_of(self, covariances: Tensor) -> list[Stream]:
+        vectors = gathered(map(self._tangent_vectors, covariances.split(64)), len(covariances))
+        return [Stream(vectors, n_kept=affordable_bands(vectors.shape[2]))]
 
     def _tangent_vectors(self, covariances: Tensor) -> Tensor:
         points = self.whitening @ covariances @ self.whitening.mT + self.ridge
         return upper_triangle(apply_spectral(points, LOG, LOWEST_EIGENVALUE)[0], isometric=True)
-
-    def _tangent_vectors_in_chunks(self, covariances: Tensor) -> Tensor:
-        return gathered(map(self._tangent_vectors, covariances.split(64)), len(covariances))
 
 
 def band_covariances(spectra: Tensor, masks: Tensor) -> Tensor:

@@ -6,6 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_softmax
 
+from riemattn.inputs.splits import consecutive_folds
+from riemattn.inputs.tasks import Task, log_proportions
+from riemattn.inputs.training_set import TrainingSet
+
 
 class Problem(NamedTuple):
     """The answers for some trials.
@@ -26,6 +30,12 @@ class Problem(NamedTuple):
     weights: NDArray
     folds: NDArray
     as_logits: bool
+
+    @classmethod
+    def of(cls, data: TrainingSet, task: Task) -> "Problem":
+        """Pose a training set."""
+        design, weights = task.design(data.y).astype(float), data.weights / data.weights.mean()
+        return cls(design, weights, consecutive_folds(data), task.is_classification)
 
     def select(self, rows: NDArray) -> "Problem":
         """Keep some of the trials."""
@@ -55,10 +65,14 @@ class Problem(NamedTuple):
         error = np.average(np.square(outputs - self.design).sum(1), weights=self.weights)
         return self.effective_size / 2 * float(np.log(error + 1e-12))
 
-    def held_out_rows(self) -> list[NDArray]:
-        """Mark (n_trials,) each fold that leaves some trials to learn from."""
-        masks = [self.folds == fold for fold in np.unique(self.folds[self.folds >= 0])]
-        return [mask for mask in masks if not mask.all()]
+    def by_fold(self) -> dict[int, NDArray]:
+        """Give the rows of each fold."""
+        return {fold: np.flatnonzero(self.folds == fold) for fold in np.unique(self.folds).tolist()}
+
+    def held_out_folds(self) -> dict[int, NDArray]:
+        """Give the rows of each fold that may be held out, and leaves some trials to learn from."""
+        folds = self.by_fold()
+        return {fold: rows for fold, rows in folds.items() if fold >= 0 and len(folds) > 1}
 
 
 class Solution(NamedTuple):
@@ -67,8 +81,3 @@ class Solution(NamedTuple):
     weight: NDArray  # (n_features, n_outputs)
     bias: NDArray  # (n_outputs,)
     held_out: NDArray  # (n_trials, n_outputs)
-
-
-def log_proportions(fractions: NDArray, n_trials: float) -> NDArray:
-    """Turn the proportions of the classes into logits. Half a trial is added, as one may be absent."""
-    return np.log(fractions + 0.5 / n_trials)

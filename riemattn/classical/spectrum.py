@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from riemattn.classical.decoder import Decoder, Views, frequencies_of
-from riemattn.classical.problem import Problem, Solution
+from riemattn.classical.problem import Problem
+from riemattn.classical.ridge import Stream
 
 MAX_SPECTRUM_CHANNELS = (
     8  # With more, the spatial patterns that the tangent space reads matter more.
@@ -53,7 +54,7 @@ class Spectrum(Decoder):
         )
 
     @classmethod
-    def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
+    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
         """Standardise the log powers, which needs no labels."""
         masks = half_octaves(views.trials.shape[2], sfreq)
         powers = (views.spectra.square() @ masks).flatten(1)
@@ -67,7 +68,7 @@ class Spectrum(Decoder):
         projections = directions[1:] / spreads / math.sqrt(n_features)
         offsets = KINK_SPREAD * directions[0] - logs.mean(0) @ projections
         decoder = cls(masks=masks, floor=floor, projections=projections, offsets=offsets)
-        return decoder, decoder.solve(views, problem)
+        return decoder, decoder.streams(views)
 
 
 def half_octaves(n_times: int, sfreq: float) -> Tensor:

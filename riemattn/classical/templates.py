@@ -4,6 +4,7 @@ This is task-related component analysis on a filter bank (Nakanishi et al., 2018
 spatial filters for all classes.
 """
 
+import functools
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,8 @@ from torch.nn.functional import normalize
 
 from riemattn.classical.decoder import Decoder, Views, frequencies_of
 from riemattn.classical.problem import Problem, Solution
+from riemattn.classical.ridge import Stream
+from riemattn.classical.sums import FoldSums
 from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
 
 LOWER_EDGES = (3.0, 7.0, 15.0, 23.0)  # Hz; each band runs from there up, so harmonics count.
@@ -35,6 +38,9 @@ class Templates(Decoder):
     family = "templates"
     filters: Tensor  # (n_bands, n_sources, n_channels)
     responses: Tensor  # (n_bands, n_values)
+    whitening: (
+        Tensor  # (n_bands, n_channels, n_channels), in place of the filters until it is solved
+    )
 
     def forward(self, views: Views) -> Tensor:
         """Give (n_trials, n_bands * n_sources * n_values)."""
@@ -46,15 +52,60 @@ class Templates(Decoder):
         return views.trials is not None and problem.as_logits
 
     @classmethod
-    def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
-        """Find the filters anew in each fold, and then from all trials."""
+    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+        """Whiten each band."""
         responses = band_responses(views.trials.shape[2], sfreq)
-        filters, solution = _solve(views.spectra, responses, problem, None)
-        return cls(filters=filters, responses=responses), solution
+        spectra = views.spectra[..., : responses.shape[1]]
+        bands = zip(responses, _scales(spectra, responses).T, strict=True)
+        scatters = torch.stack([_scatter(spectra, *band) for band in bands])
+        decoder = cls(responses=responses, whitening=whitening_of(scatters, TEMPLATE_SHRINKAGE))
+        return decoder, decoder.streams(views)
 
-    def solve(self, views: Views, problem: Problem) -> Solution:
-        """Average further trials behind the same filters."""
-        return _solve(views.spectra, self.responses, problem, self.filters)[1]
+    def streams(self, views: Views) -> list[Stream]:
+        """Give the spectra (n_trials, n_channels, n_values), as the filters depend on the fold."""
+        return [Stream(views.spectra[..., : self.responses.shape[1]])]
+
+    def choose_bands(self, streams: list[Stream], problem: Problem) -> list[NDArray]:
+        """Keep every channel."""
+        return [np.full(streams[0].features.shape[1], True)]
+
+    def summed(self, sums: FoldSums, streams: list[Stream], problem: Problem) -> FoldSums:
+        """Add to each class's weight, and to its spectra in each band: (n_classes, n_bands, 1 + n)."""
+        for fold, rows in problem.by_fold().items():
+            spectra = streams[0].features[rows]
+            members = torch.from_numpy(problem.design[rows] * problem.weights[rows, None]).float()
+            scaled = members.unsqueeze(2) * _scales(spectra, self.responses).unsqueeze(1)
+            totals = members.sum(0)[:, None, None].expand(-1, len(self.responses), 1)
+            by_class = torch.cat(
+                [totals, torch.tensordot(scaled, spectra.flatten(1), ([0], [0]))], 2
+            )
+            sums = sums.plus(fold, by_class.numpy(), len(rows))
+        return sums
+
+    def solve(
+        self, sums: FoldSums, streams: list[Stream], problem: Problem, bands: list[NDArray]
+    ) -> tuple[Self, Solution]:
+        """Find the filters anew in each fold, and then from all trials."""
+        held_out = np.zeros(problem.design.shape)
+        for fold, rows in problem.held_out_folds().items():
+            filters, weight = self._fit(sums, without=fold)
+            held_out[rows] = _sources(streams[0].features[rows], filters, self.responses) @ weight
+        filters, weight = self._fit(sums, without=None)
+        offset = np.average(held_out, 0, problem.weights)
+        bias = problem.prior - UNTESTED_GAIN * offset
+        solution = Solution(
+            UNTESTED_GAIN * weight.numpy(), bias, UNTESTED_GAIN * (held_out - offset)
+        )
+        return type(self)(filters=filters, responses=self.responses), solution
+
+    def _fit(self, sums: FoldSums, without: int | None) -> tuple[Tensor, Tensor]:
+        """Give the filters, and the templates (n_features, n_classes) behind them."""
+        by_class = torch.from_numpy(functools.reduce(np.add, sums.without(without)[0]))
+        means = by_class[..., 1:] / by_class[..., :1].clamp_min(1e-30)
+        means = means.unflatten(2, (-1, self.responses.shape[1])) * self.responses.unsqueeze(1)
+        filters = _repeatable(means, self.whitening)
+        templates = normalize((filters @ means).flatten(2), dim=2)
+        return filters, (templates * torch.tensor(BAND_WEIGHTS).float().unsqueeze(1)).flatten(1).T
 
 
 def band_responses(n_times: int, sfreq: float) -> Tensor:
@@ -70,38 +121,9 @@ def _sources(spectra: Tensor, filters: Tensor, responses: Tensor) -> Tensor:
     return (filtered * (filtered.square().sum(2, keepdim=True) + 1e-12).rsqrt()).flatten(1)
 
 
-def _solve(
-    spectra: Tensor, responses: Tensor, problem: Problem, fixed_filters: Tensor | None
-) -> tuple[Tensor, Solution]:
-    spectra = spectra[..., : responses.shape[1]]
-    # In each band every trial counts the same, however loud.
-    scales = (spectra.square().sum(1) @ responses.square().T + 1e-12).rsqrt()
-    members = torch.from_numpy(problem.design * (problem.weights / problem.weights.max())[:, None])
-    if fixed_filters is None:
-        bands = zip(responses, scales.T, strict=True)
-        whitening = whitening_of(
-            torch.stack([_scatter(spectra, *band) for band in bands]), TEMPLATE_SHRINKAGE
-        )
-
-    def fit(rows: NDArray) -> tuple[Tensor, Tensor]:
-        fractions = normalize(members[rows], p=1, dim=0).float()
-        means = torch.einsum(
-            "tkb,tcv->kbcv", fractions[..., None] * scales[rows, None], spectra[rows]
-        )
-        means = means * responses.unsqueeze(1)
-        filters = _repeatable(means, whitening) if fixed_filters is None else fixed_filters
-        templates = normalize((filters @ means).flatten(2), dim=2)
-        return filters, (templates * torch.tensor(BAND_WEIGHTS).float().unsqueeze(1)).flatten(1).T
-
-    held_out = np.zeros(problem.design.shape)
-    for rows in problem.held_out_rows():
-        filters, weight = fit(~rows)
-        held_out[rows] = _sources(spectra[rows], filters, responses) @ weight
-    filters, weight = fit(np.full(len(spectra), True))
-    offset = np.average(held_out, 0, problem.weights)
-    bias = problem.prior - UNTESTED_GAIN * offset
-    held_out = UNTESTED_GAIN * (held_out - offset)
-    return filters, Solution(UNTESTED_GAIN * weight.numpy(), bias, held_out)
+def _scales(spectra: Tensor, responses: Tensor) -> Tensor:
+    """Give the factors (n_trials, n_bands) by which every trial counts the same, however loud."""
+    return (spectra.square().sum(1) @ responses.square().T + 1e-12).rsqrt()
 
 
 def _scatter(spectra: Tensor, response: Tensor, scales: Tensor) -> Tensor:

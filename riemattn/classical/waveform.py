@@ -4,11 +4,12 @@ import math
 from typing import Any, Self
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.classical.decoder import Decoder, Views
-from riemattn.classical.problem import Problem, Solution
-from riemattn.classical.ridge import Stream, solve_ridge
+from riemattn.classical.problem import Problem
+from riemattn.classical.ridge import Stream
 from riemattn.geometry.resampling import average_pool
 from riemattn.geometry.spatial_filters import whitening_of
 
@@ -34,19 +35,21 @@ class Waveform(Decoder):
         return (self.whitening @ average_pool(views.trials, self.size)).flatten(1)
 
     @classmethod
-    def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
+    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
         """Choose the bins, and whiten the channels."""
         size = bin_size(views.trials.shape[2], sfreq)
         whitening = _whitening(average_pool(views.trials, size), WAVEFORM_SHRINKAGE)
         decoder = cls(whitening=whitening, size=size)
-        return decoder, decoder.solve(views, problem)
+        return decoder, decoder.streams(views)
 
-    def solve(self, views: Views, problem: Problem) -> Solution:
+    def streams(self, views: Views) -> list[Stream]:
         """Let each bin count by its own relevance, as a response takes up little of the trial."""
-        by_bin = self(views).unflatten(1, (len(self.whitening), -1)).mT
-        solution = solve_ridge([Stream(by_bin)], problem)
-        by_source = solution.weight.reshape(*by_bin.shape[1:], -1).swapaxes(0, 1)
-        return solution._replace(weight=by_source.reshape(solution.weight.shape))
+        return [Stream(self(views).unflatten(1, (len(self.whitening), -1)).mT)]
+
+    def for_layer(self, weight: NDArray) -> tuple[Self, NDArray]:
+        """Order the weights by source, and then by bin."""
+        by_bin = weight.reshape(-1, len(self.whitening), weight.shape[1])
+        return self, by_bin.swapaxes(0, 1).reshape(weight.shape)
 
     def saved(self) -> dict[str, Any]:
         """Give the arguments that make this decoder again."""
@@ -85,7 +88,7 @@ class SlowWave(Decoder):
         return bool(LEVEL_SPREAD[0] < views.levels.std(0).median() < LEVEL_SPREAD[1])
 
     @classmethod
-    def learn(cls, views: Views, problem: Problem, sfreq: float) -> tuple[Self, Solution]:
+    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
         """Whiten the channels, which at these frequencies have most of their noise in common."""
         n_channels = views.trials.shape[1]
         spread = views.levels.std(0)
@@ -93,7 +96,7 @@ class SlowWave(Decoder):
         decoder = cls(whitening=torch.eye(n_channels), centre=views.levels.mean(0), reach=reach)
         binned = decoder(views).unflatten(1, (n_channels, -1))
         decoder.whitening = _whitening(binned, SLOW_SHRINKAGE)
-        return decoder, decoder.solve(views, problem)
+        return decoder, decoder.streams(views)
 
 
 def _whitening(binned: Tensor, shrinkage: float) -> Tensor:

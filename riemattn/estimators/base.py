@@ -230,6 +230,14 @@ class Estimator(BaseEstimator):
         metric = accuracy_score if self._task.is_classification else r2_score
         return metric(y, self.predict(X), sample_weight=sample_weight)
 
+    def trim_for_prediction(self) -> None:
+        """Drop the trials and the sums that are kept for further learning, for good.
+
+        The model predicts as before, and is much smaller when saved. See :doc:`/saving`.
+        """
+        self.check_is_fitted()
+        self._hold(self.model_.trimmed())
+
     def read_trials(self, X: TrialsLike) -> Trials:
         """Check that X is like the trials in ``fit``, and view it as this model reads it."""
         self.check_is_fitted()

@@ -13,13 +13,14 @@ from torch import Tensor, nn
 from riemattn.classical.decoders import Decoders
 from riemattn.classical.patterns import components_of
 from riemattn.estimators.model import Model
-from riemattn.estimators.recipe import sampled_rows
+from riemattn.estimators.recipe import RULE_VALUES, sampled_rows
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs
 from riemattn.training.batches import Examples
 
 NUDGE = 0.05  # Added to a network's last layer, to see how far its outputs follow.
 PATTERN_TRIALS = 512  # More hardly change the patterns.
+FEWEST_PATTERN_TRIALS = 16  # Of a later call. Fewer would show only noise.
 
 
 @dataclass(frozen=True)
@@ -143,11 +144,24 @@ def decode_signals(
 
 @torch.no_grad()
 def with_components(model: Model, branches: Sequence[Branch], examples: Examples) -> Model:
-    """Find the sources that the whole decision follows, from a sample of the training trials."""
-    plan, trials = model.plan, examples.data.trials
+    """Find the sources that the whole decision follows, from a sample of the training trials.
+
+    A call of few trials cannot show them. The decoders' sample then does, each time that it changes.
+    """
+    plan, decoders, trials, inputs = model.plan, model.decoders, examples.data.trials, examples.X
     rows = sampled_rows(plan, examples.data, plan.layout.n_times, most=PATTERN_TRIALS)
+    if len(trials) < min(FEWEST_PATTERN_TRIALS, model.totals.n_trials):
+        is_fresh = decoders is not None and decoders.is_up_to_date
+        kept = decoders.kept_trials(plan.layout.n_times) if decoders and is_fresh else None
+        if kept is None:
+            return model
+        trials = kept.select(kept.sample(RULE_VALUES)[-PATTERN_TRIALS:])
+        inputs, rows = (
+            model.preparation.transform(trials, torch.device("cpu")),
+            np.arange(len(trials)),
+        )
     outputs = [
-        model.summed((each.share, each.outputs(trials, examples.X, some)) for each in branches)
+        model.summed((each.share, each.outputs(trials, inputs, some)) for each in branches)
         for some in np.array_split(rows, math.ceil(len(rows) / 64))
     ]
     decisions = plan.task.comparable(torch.cat(outputs).cpu())

@@ -10,9 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from riemattn.classical.decoders import Scaling, problem_of
+from riemattn.classical.decoders import Scaling
 from riemattn.classical.events import calls_for_pooling
 from riemattn.classical.evidence import phase_locking
+from riemattn.classical.problem import Problem
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.covariance_cases import Timing, for_events, for_power, for_waveform
 from riemattn.estimators.covariance_settings import MAX_MATRIX_SIZE, RESIDUAL, CovarianceSettings
@@ -106,7 +107,7 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
         front_end, s = network.front_end, plan.settings
         if is_supervised := s.filter_init == "supervised":
             # The bias moves too slowly to learn the class priors in a short training.
-            prior = problem_of(examples.data, plan.task).prior
+            prior = Problem.of(examples.data, plan.task).prior
             torch.nn.init.zeros_(network.output.weight)
             network.output.bias.data.copy_(torch.from_numpy(prior))
         if not front_end or not (is_supervised or s.whiten):

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.classical.decoders import Decoders, StreamsOf
+from riemattn.classical.decoders import Decoders, Lesson, StreamsOf
+from riemattn.classical.downsampling import LOWEST_RATE
+from riemattn.classical.memory import HeldOut
 from riemattn.classical.patterns import Components
 from riemattn.classical.share import default_share
 from riemattn.cleaning.cleaner import Cleaner
@@ -100,7 +101,8 @@ class Model:
         cleaned = _cleaned(cleaner, data)
         inputs = self.preparation.transform(cleaned.trials, device)
         if decoders is not None:
-            decoders = decoders.continued(cleaned, self.streams_of(inputs), task, self.totals)
+            lesson = Lesson(cleaned, self.streams_of(inputs), task, self.recipe.families(plan))
+            decoders = decoders.continued(lesson, self.totals)
         n_new = int(self.totals.is_new(data, task).sum())
         model = replace(
             self,
@@ -109,7 +111,6 @@ class Model:
             totals=self.totals.after(data, task),
             provenance=self.provenance.plus(n_trials=n_new, n_calls=1),
             decoders=decoders,
-            components=None,
         )
         return model, model._examples(inputs, cleaned, device)
 
@@ -117,6 +118,13 @@ class Model:
         """Prepare trials to monitor training by. Spoilt ones count in full, as in any score."""
         cleaned = replace(data, trials=self.cleaner.clean(data.trials)[0])
         return self._examples(self.preparation.transform(cleaned.trials, device), cleaned, device)
+
+    def trimmed(self) -> Self:
+        """Drop all that is kept of single trials."""
+        decoders = None if self.decoders is None else self.decoders.trimmed()
+        return replace(
+            self, decoders=decoders, totals=replace(self.totals, seen=self.totals.seen[:0].copy())
+        )
 
     def noting(self, **facts: Any) -> Self:
         """Set some fields of the provenance."""
@@ -185,13 +193,16 @@ class Model:
             **{f"{name}_": value for name, value in components.items() if value is not None},
         }
 
-    def _with_decoders(self, data: TrainingSet, inputs: Inputs) -> tuple[Self, NDArray]:
+    def _with_decoders(self, data: TrainingSet, inputs: Inputs) -> tuple[Self, HeldOut]:
         """Solve the classical decoders and choose their share, and give their held-out outputs."""
         recipe, plan = self.recipe, self.plan
-        scaling, families = recipe.scaling(plan, data), recipe.families(plan)
-        decoders, held_out = Decoders.learn(
-            scaling, data, self.streams_of(inputs), plan.task, families
+        scaling = recipe.scaling(plan, data)
+        # A network that has chosen a rate for itself keeps it, and so do its decoders.
+        is_rate_open = (
+            "downsampling" not in plan.values and (plan.layout.sfreq or 0) >= 2 * LOWEST_RATE
         )
+        lesson = Lesson(data, self.streams_of(inputs), plan.task, recipe.families(plan))
+        decoders, held_out = Decoders.learn(scaling, lesson, is_rate_open and scaling is not None)
         sizes = len(data), plan.layout.n_channels, len(plan.task.names)
         share = default_share(sizes, decoders.ensemble.weights, recipe.blind_to)
         return replace(self, plan=plan.choosing(linear_share=share), decoders=decoders), held_out

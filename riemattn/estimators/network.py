@@ -18,7 +18,6 @@ from torch import Tensor
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.backend.gathering import gathered
-from riemattn.classical.decoders import change_of_prior
 from riemattn.estimators import checkpoints
 from riemattn.estimators.base import Estimator
 from riemattn.estimators.branches import Branch, NetworkBranch, with_components
@@ -236,7 +235,7 @@ class NetworkEstimator(Estimator, NeuralNet):
     def _continue(self, plan: Plan, train: TrainingSet) -> Examples:
         """Let the parts around the network learn more, and apply today's settings of training."""
         model, examples = self.model_.continued(plan, train, self.device_)
-        change = change_of_prior(self.model_.totals, model.totals, plan.task)
+        change = self.model_.totals.change_of_prior(model.totals, plan.task)
         self._recipe.follow_prior(plan, self.module_, change)
         self._hold(self._with_schedule(model, len(examples)))
         loop.renew_optimizer(self)
@@ -463,9 +462,9 @@ class NetworkEstimator(Estimator, NeuralNet):
 
     def trim_for_prediction(self) -> None:
         """Drop all that only training needs, for good."""
-        self.check_is_fitted()
-        self.callbacks, self.callbacks_ = None, []  # skorch would empty the user's own list.
         super().trim_for_prediction()
+        self.callbacks, self.callbacks_ = None, []  # skorch would empty the user's own list.
+        NeuralNet.trim_for_prediction(self)
 
     @torch_defaults()
     def save_params(

@@ -1,5 +1,6 @@
 """From the arguments of ``fit`` to a training set, and to a plan in which nothing is chosen yet."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -64,6 +65,14 @@ def read_further(
     _check_unchanged(fitted, kept, settings)
     plan = replace(fitted, seed=seed, requested=settings, values=settings | kept)
     data = read_labelled(plan, call.X, call.y, call.sample_weight, call.groups)
+    if isinstance(plan.task, Targets):
+        plan = replace(plan, task=plan.task.scaled_by(data.y[data.weights > 0]))
+    elif plan.values["class_weight"] == "balanced" and not data.strata.any():
+        warnings.warn(
+            'class_weight="balanced" balances each call by itself, and this one has only one class. '
+            "Give the weights as a dictionary instead.",
+            stacklevel=2,
+        )
     return plan, _with_class_weights(plan, data)
 
 

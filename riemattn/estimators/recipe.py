@@ -14,6 +14,7 @@ from skorch import NeuralNet
 from torch import Tensor, nn
 
 from riemattn.classical.decoders import Scaling
+from riemattn.classical.downsampling import LOWEST_RATE, useful_factor
 from riemattn.classical.ensemble import FAMILIES
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.plan import Plan
@@ -24,7 +25,6 @@ from riemattn.inputs.reading import TRIALS
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, consecutive
-from riemattn.preparation.downsampling import LOWEST_RATE, useful_factor
 from riemattn.training.batches import Examples
 
 # Rules and first weights are computed from a sample, so that their time has a bound.

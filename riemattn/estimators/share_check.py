@@ -9,12 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from skorch import NeuralNet
 from skorch.callbacks import Callback
 
 from riemattn.backend.gathering import gathered
-from riemattn.classical.decoders import problem_of
 from riemattn.classical.share import checked_share
 from riemattn.inputs.splits import consecutive_folds
 from riemattn.preparation.base import consecutive
@@ -29,7 +27,7 @@ def withhold(examples: Examples, n_epochs: int) -> Examples:
         return examples
     folds = consecutive_folds(examples.data)
     is_withheld = folds == folds.max()
-    if folds.max() < 0 or is_withheld.mean() > 0.5:
+    if folds.max() < 0 or is_withheld.mean() > 0.5 or not is_withheld[examples.held_out.rows].any():
         return examples
     examples.withheld = np.flatnonzero(is_withheld)
     others = copy.copy(examples)
@@ -50,18 +48,22 @@ class ShareCheck(Callback):
         if dataset_train.withheld is None or len(net.history) != net.max_epochs_ // 2:
             return
         plan = net.plan_
-        share = _share(net, dataset_train, dataset_train.withheld)
+        share = _share(net, dataset_train)
         model = net.model_.noting(prior_share=plan.linear_share)
         net._hold(replace(model, plan=plan.overruling(linear_share=share)))
 
 
 @torch.no_grad()
-def _share(net: NeuralNet, examples: Examples, rows: NDArray) -> float:
-    assert examples.held_out is not None
+def _share(net: NeuralNet, examples: Examples) -> float:
+    held_out = examples.held_out
+    assert held_out is not None
+    assert examples.withheld is not None
+    is_tested = np.isin(held_out.rows, examples.withheld)
+    rows = held_out.rows[is_tested]
     net._set_training(False)
     batches = (examples.X.batch(rows[some]) for some in consecutive(len(rows), 32))
     network = gathered(map(net.infer, batches), len(rows)).double().numpy(force=True)
     if not np.isfinite(network).all():  # The guard against divergence will say so.
         return net.linear_share_
-    problem = problem_of(examples.data, net.task_).select(rows)
-    return checked_share(net.linear_share_, network, examples.held_out[rows], problem)
+    problem = held_out.problem.select(is_tested)
+    return checked_share(net.linear_share_, network, held_out.outputs[is_tested], problem)

@@ -2,29 +2,71 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from riemattn.inputs.overlap import order_by_overlap
 from riemattn.inputs.training_set import TrainingSet
 
 N_FOLDS = 4  # Each fold costs one more solution, and leaves three quarters to learn from.
-NEVER_HELD_OUT = -1
+NEVER_HELD_OUT = -1  # The fold of a trial or group that is alone in its class.
+# Folds whose means differ by more of a target's variance would test extrapolation, not the fit.
+DRIFT = 0.25
+N_LEVELS = (
+    4  # Of a target that drifts. With more, runs would be too short to keep neighbours apart.
+)
 
 
-def consecutive_folds(data: TrainingSet) -> NDArray:
+class Labelled(Protocol):
+    """What a split reads of a ``TrainingSet``, under the same names."""
+
+    @property
+    def y(self) -> NDArray: ...  # noqa: D102
+    @property
+    def groups(self) -> NDArray | None: ...  # noqa: D102
+    @property
+    def fingerprints(self) -> NDArray: ...  # noqa: D102
+    @property
+    def landmarks(self) -> NDArray: ...  # noqa: D102
+    @property
+    def strata(self) -> NDArray: ...  # noqa: D102
+
+
+def consecutive_folds(data: Labelled) -> NDArray:
     """Give the fold (n_trials,) of each trial, by cutting each class into runs.
 
     Trials come session by session and subject by subject, so runs show the drift that new data
-    will have. Random folds would hide it.
+    will have. Random folds would hide it. Overlapping windows that were shuffled are first put
+    side by side again.
     """
-    return _cut(data, lambda count: np.arange(count) * N_FOLDS // count)
+    if can_split_groups(data):
+        units = _in_order(data.groups)
+    else:
+        order = order_by_overlap(data.landmarks)
+        units = _in_order(data.fingerprints[order])[np.argsort(order)]
+    folds = _cut(units, _strata_of_units(units, data.strata), _runs)
+    if data.strata.any() or data.y.dtype.kind != "f" or not _drifts(data.y, folds):
+        return folds
+    return _cut(units, _levels_of_units(units, data.y), _runs)
+
+
+def warn_of_mixed_groups(data: Labelled) -> None:
+    """Warn if there are groups, but the folds cannot keep them apart."""
+    if _has_groups(data) and not can_split_groups(data):
+        warnings.warn(
+            "Too few groups or recordings have each class for any to be held out, so the classical "
+            "decoders are judged on trials of the groups that they learned from. They may learn who "
+            "is who, and `decoder_scores_` will be too high. Use two or more groups of each class.",
+            stacklevel=2,
+        )
 
 
 def validation_rows(data: TrainingSet, fraction: float, rng: np.random.Generator) -> NDArray:
     """Mark (n_trials,) a random fraction of each class, or of the groups."""
-    by_group = _can_split_groups(data)
-    if not by_group and data.groups is not None and len(np.unique(data.groups)) > 1:
+    by_group = can_split_groups(data)
+    if not by_group and _has_groups(data):
         warnings.warn(
             "Too few groups or recordings have each class for any to be set aside, so the "
             "validation trials come from the same ones as the training trials. The validation "
@@ -37,17 +79,19 @@ def validation_rows(data: TrainingSet, fraction: float, rng: np.random.Generator
         held = rng.choice(count, n_held, replace=False) if by_group else rng.permutation(count)
         return np.isin(np.arange(count), held[:n_held])
 
-    return _cut(data, choose) == 1
+    units = _in_order(data.groups if by_group else data.fingerprints)
+    return _cut(units, _strata_of_units(units, data.strata), choose) == 1
 
 
-def _cut(data: TrainingSet, deal: Callable[[int], NDArray]) -> NDArray:
-    """Give each trial a part (n_trials,), such that what belongs together shares one.
+def _runs(count: int) -> NDArray:
+    return np.arange(count) * N_FOLDS // count
 
-    ``deal(count)`` gives the parts of so many units of one stratum, in their order. A unit is a
-    group if the groups can be split, and else a trial with any others of the same values.
+
+def _cut(units: NDArray, strata: NDArray, deal: Callable[[int], NDArray]) -> NDArray:
+    """Give each trial (n_trials,) the part of its unit: its group, or it and any copies of it.
+
+    ``deal(count)`` gives the parts of so many units of one of the strata (n_units,), in their order.
     """
-    units = _in_order(data.groups if _can_split_groups(data) else data.fingerprints)
-    strata = _strata_of_units(units, data.strata)
     parts = np.full(len(strata), NEVER_HELD_OUT)
     for stratum in np.unique(strata):
         members = np.flatnonzero(strata == stratum)
@@ -56,7 +100,7 @@ def _cut(data: TrainingSet, deal: Callable[[int], NDArray]) -> NDArray:
     return parts[units]
 
 
-def _can_split_groups(data: TrainingSet) -> bool:
+def can_split_groups(data: Labelled) -> bool:
     """Tell whether groups can be held out that have two classes, or any targets, between them."""
     if data.groups is None:
         return False
@@ -79,3 +123,32 @@ def _strata_of_units(units: NDArray, strata: NDArray) -> NDArray:
     of_units[units] = strata
     of_units[units[of_units[units] != strata]] = strata.max() + 1
     return of_units
+
+
+def _has_groups(data: Labelled) -> bool:
+    return data.groups is not None and len(np.unique(data.groups)) > 1
+
+
+def _drifts(targets: NDArray, folds: NDArray) -> bool:
+    """Tell whether the folds (n_trials,) differ much in the mean of any target."""
+    return bool(_explained_by(folds, targets).max() > DRIFT)
+
+
+def _levels_of_units(units: NDArray, targets: NDArray) -> NDArray:
+    """Sort the units (n_units,) into ranges of the target that drifts most, as if into classes."""
+    columns = targets.reshape(len(targets), -1)
+    target = columns[:, _explained_by(_runs(units.max() + 1)[units], columns).argmax()]
+    means = np.bincount(units, target) / np.bincount(units)
+    n_levels = np.clip(len(means) // N_FOLDS, 1, N_LEVELS)
+    return np.searchsorted(np.quantile(means, np.arange(1, n_levels) / n_levels), means)
+
+
+def _explained_by(parts: NDArray, targets: NDArray) -> NDArray:
+    """Give the fraction (n_targets,) of each target's variance that lies between some parts."""
+    centred = targets.reshape(len(targets), -1) - targets.mean(0)
+    between = sum(
+        np.square(centred[parts == part].sum(0)) / np.sum(parts == part)
+        for part in np.unique(parts)
+    )
+    total = np.square(centred).sum(0)
+    return between / np.where(total, total, 1)

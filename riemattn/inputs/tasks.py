@@ -1,6 +1,6 @@
 """What ``y`` means to a classifier and to a regressor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,6 +9,8 @@ from torch import Tensor
 
 from riemattn.inputs.rules import real
 from riemattn.inputs.targets import read_class_labels, read_targets
+
+MAX_CLASSES = 2000  # A large speller has a few hundred. Memory grows with classes times trials.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,11 @@ class Classes:
             raise ValueError(
                 f"`y` has only one class, {classes.tolist()[0]!r}; a classifier needs at least "
                 "two. Check how the trials were selected, or use a stratified split."
+            )
+        if len(classes) > MAX_CLASSES:
+            raise ValueError(
+                f"`y` has {len(classes):,} classes, above the limit of {MAX_CLASSES:,}. Check that it "
+                "holds labels and not the trials' numbers; for a quantity, use the regressor."
             )
         return cls(classes, are_event_codes)
 
@@ -121,6 +128,14 @@ class Targets:
         shifted = columns - columns[0]
         return cls(columns[0] + np.average(shifted, 0, weights), shifted.std(0), y.ndim == 1)
 
+    def scaled_by(self, y: NDArray) -> Self:
+        """Give a scale to each target that was constant so far, and is not in some further ones.
+
+        The earlier trials were all coded as zero, and still are.
+        """
+        spread = np.sqrt(np.square(self._columns(y) - self.offset).mean(0))
+        return replace(self, scale=np.where(self.scale, self.scale, spread))
+
     @property
     def names(self) -> list[str]:
         """Of the network's outputs."""
@@ -128,17 +143,7 @@ class Targets:
 
     def encode(self, y: NDArray) -> NDArray:
         """Give what the loss compares the outputs with: coded targets (n_trials, n_targets)."""
-        columns = y.reshape(len(y), -1)
-        if columns.shape[1] != len(self.offset):
-            raise ValueError(
-                f"`y` has {columns.shape[1]} targets, but the model has {len(self.offset)}. Fit "
-                "afresh."
-            )
-        if np.ptp(columns, axis=0)[self.scale == 0].any():
-            raise ValueError(
-                "A target was constant in the first fit, so its scale is unknown. Fit afresh on "
-                "trials in which it varies."
-            )
+        columns = self._columns(y)
         return ((columns - self.offset) / np.where(self.scale, self.scale, 1)).astype(np.float32)
 
     design = encode
@@ -157,8 +162,22 @@ class Targets:
         """Put outputs (n_trials, n_targets) in the targets' unit."""
         return outputs * outputs.new_tensor(self.scale.tolist())
 
+    def _columns(self, y: NDArray) -> NDArray:
+        columns = y.reshape(len(y), -1)
+        if columns.shape[1] != len(self.offset):
+            raise ValueError(
+                f"`y` has {columns.shape[1]} targets, but the model has {len(self.offset)}. Fit "
+                "afresh."
+            )
+        return columns
+
 
 Task = Classes | Targets
+
+
+def log_proportions(fractions: NDArray, n_trials: float) -> NDArray:
+    """Turn the proportions of the classes into logits. Half a trial is added, as one may be absent."""
+    return np.log(fractions + 0.5 / n_trials)
 
 
 def are_class_labels(y: Any) -> bool:

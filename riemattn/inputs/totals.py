@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.inputs.tasks import Task
+from riemattn.inputs.tasks import Task, log_proportions
 from riemattn.inputs.training_set import TrainingSet, fingerprint
 
 UNSEEN_TARGET = 3.0  # Standard deviations from the first call's mean.
@@ -24,8 +24,6 @@ class RunningTotals:
         The proportions of the classes or the mean coded targets, without and with the weights.
     mean_weight : float or None
         Of a trial.
-    information : float or None
-        The weighted spread of the labels that the classical decoders were solved from.
     seen : ndarray of uint64
         A fingerprint of each labelled trial, so that none is taken for new evidence twice.
     checksums, first_checksums : dict of str to ndarray
@@ -37,7 +35,6 @@ class RunningTotals:
     plain_mean: NDArray | None = None
     weighted_mean: NDArray | None = None
     mean_weight: float | None = None
-    information: float | None = 0.0
     seen: NDArray = field(default_factory=lambda: np.zeros(0, np.uint64))
     checksums: dict[str, NDArray] = field(default_factory=dict)
     first_checksums: dict[str, NDArray] = field(default_factory=dict)
@@ -83,23 +80,28 @@ class RunningTotals:
             plain_mean=_blend(self.plain_mean, design.mean(0), len(data) / n_trials),
             weighted_mean=_blend(self.weighted_mean, weighted_mean, data.weights.sum() / weight),
             mean_weight=weight / n_trials,
-            information=self.earlier_information(data, task) + self.new_information(data, task),
         )
 
-    def new_information(self, data: TrainingSet, task: Task) -> float:
-        """Measure what the unseen trials of some data can teach: nothing, if all have one class."""
-        is_new = self.is_new(data, task)
-        if not is_new.any():
-            return 0.0
-        design, weights = task.design(data.y[is_new]).astype(float), data.weights[is_new]
-        design -= design[0]  # Equal labels then have a spread of exactly zero.
-        return float(weights @ np.square(design - np.average(design, 0, weights)).sum(1))
+    def information(self, task: Task) -> float:
+        """Estimate the weighted spread of the labels so far. Coded targets have a variance of one."""
+        spread = float(len(task.names))
+        if task.is_classification:
+            proportions = np.full(len(task.names), 1 / spread)
+            if self.weighted_mean is not None:
+                proportions = self.weighted_mean
+            spread = 1 - proportions @ proportions
+        return float((len(self.seen) or self.n_trials) * (self.mean_weight or 1) * spread)
 
-    def earlier_information(self, data: TrainingSet, task: Task) -> float:
-        """Give ``information``. If it was not saved, take the earlier trials to be like these."""
-        if self.information is not None:
-            return self.information
-        return self.n_trials * self.new_information(data, task) / len(data) or self.n_trials
+    def change_of_prior(self, later: "RunningTotals", task: Task) -> NDArray:
+        """Give what further trials add to the logits (n_outputs,) by changing the classes' proportions."""
+        if not task.is_classification or self.weighted_mean is None:
+            return np.zeros(len(task.names))
+        return later._log_prior() - self._log_prior()
+
+    def _log_prior(self) -> NDArray:
+        # Not by `n_trials`, which grows when the same trials come again.
+        assert self.weighted_mean is not None
+        return log_proportions(self.weighted_mean, len(self.seen) or self.n_trials)
 
 
 def _fingerprints(data: TrainingSet, task: Task) -> NDArray:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from riemattn.inputs.amplitude import channel_gains
 from riemattn.inputs.axes import trials_last_hint
+from riemattn.inputs.overlap import landmarks_of
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.targets import read_labels, read_weights
 from riemattn.inputs.trials import Trials
@@ -35,6 +36,8 @@ class TrainingSet:
         The person or recording of each trial, if known.
     fingerprints : ndarray of uint64, shape (n_trials,)
         Equal for trials that have the same values.
+    landmarks : ndarray of uint64, shape (n_trials, n_landmarks)
+        Some are equal for trials that overlap.
     strata : ndarray of int, shape (n_trials,)
         What a split shares out evenly: the classes, or zeros for a regressor.
     """
@@ -44,6 +47,7 @@ class TrainingSet:
     weights: NDArray
     groups: NDArray | None
     fingerprints: NDArray
+    landmarks: NDArray
     strata: NDArray
 
     @classmethod
@@ -59,8 +63,13 @@ class TrainingSet:
             groups = read_labels(groups, len(trials), "groups")
         elif isinstance(trials, Nights):
             groups = trials.recording[trials.rows]
-        digests = [fingerprint(trial) for chunk in trials.chunks() for trial in chunk]
-        return cls(trials, y, weights, groups, np.array(digests, np.uint64), task.strata(y))
+        digests: list[int] = []
+        landmarks = []
+        for chunk in trials.chunks():
+            digests += map(fingerprint, chunk)
+            landmarks.append(landmarks_of(chunk))
+        fingerprints = np.array(digests, np.uint64)
+        return cls(trials, y, weights, groups, fingerprints, np.vstack(landmarks), task.strata(y))
 
     def __len__(self) -> int:
         return len(self.trials)
@@ -79,6 +88,7 @@ class TrainingSet:
             weights=self.weights[index],
             groups=None if self.groups is None else self.groups[index],
             fingerprints=self.fingerprints[index],
+            landmarks=self.landmarks[index],
             strata=self.strata[index],
         )
 

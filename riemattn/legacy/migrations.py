@@ -33,6 +33,7 @@ def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 5:
         record = record | {"cleaning": upgraded_cleaning(record.get("cleaning"), version)}
         record["totals"] = record.pop("experience")
+        record["totals"].pop("information", None)
         if record["estimator"].startswith(("MAtt", "CorAtt")):
             kind = "matrices" if Layout(**record["layout"]).are_matrices else "signals"
             record["settings"] = record["settings"] | {"input_type": kind}
@@ -76,7 +77,6 @@ def _with_path_beside_network(record: dict[str, Any]) -> dict[str, Any]:
         "n_trials": n_trials,
         "plain_mean": mean,
         "weighted_mean": None if mean is None else _class_weighted(mean, record),
-        "information": None,
     }
     return record | {"experience": experience, "classical": _path(path, record) if path else None}
 

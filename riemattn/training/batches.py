@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from skorch.dataset import Dataset
 from torch import Tensor
 
+from riemattn.classical.memory import HeldOut
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.preparation.base import Inputs, Lazy, TensorInputs
@@ -52,7 +53,7 @@ class Examples(Dataset):
     """
 
     data: TrainingSet  # What the examples were made from, in a fit.
-    held_out: NDArray | None = None  # The decoders' outputs across folds, if their share is open.
+    held_out: HeldOut | None = None  # By the decoders, if their share is open.
     withheld: NDArray | None = None  # The rows that training skips for now.
 
     def __init__(

@@ -5,12 +5,12 @@ import pytest
 import torch
 from scipy.signal import lfilter
 
+from riemattn.classical.downsampling import useful_factor
 from riemattn.classical.events import calls_for_pooling
 from riemattn.classical.evidence import phase_locking
 from riemattn.classical.problem import Problem
 from riemattn.classical.share import checked_share
 from riemattn.estimators.covariance import LOCKING_FALSE_ALARM_RATE
-from riemattn.preparation.downsampling import useful_factor
 
 N_TRIALS, N_DRAWS = 80, 100
 CLASSES = np.repeat([0, 1], N_TRIALS // 2)

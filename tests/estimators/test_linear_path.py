@@ -6,7 +6,7 @@ from scipy.special import softmax
 from sklearn.linear_model import Ridge
 
 from riemattn import EpochSequence
-from riemattn.classical import ensemble, ridge
+from riemattn.classical import memory, ridge
 from riemattn.classical.problem import Problem
 from riemattn.classical.ridge import Stream, solve_ridge
 from tests.estimators.zoo import data, make
@@ -114,8 +114,8 @@ def test_a_warm_fit_is_averaged_in():
     assert_allclose(regressor.partial_fit(X, 1 - y).predict(X), 0.5, atol=1e-4)
 
 
-def test_many_trials_are_solved_in_parts(monkeypatch):
-    monkeypatch.setattr(ensemble, "MAX_TRIALS_PER_PART", 20)
+def test_many_trials_are_solved_from_sums(monkeypatch):
+    monkeypatch.setattr(memory, "MAX_KEPT_TRIALS", 20)
     X, y = data(80)
     classifier = make(CLASSIFIER, linear_share=1).fit(X[:60], y[:60])
     assert classifier.score(X[60:], y[60:]) > 0.9

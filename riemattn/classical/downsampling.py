@@ -12,9 +12,8 @@ LOWEST_RATE = 120.0  # Hz. It keeps the rhythms of scalp EEG, up to 48 Hz.
 PASSBAND = 0.4  # Of the new rate.
 MIN_TIMES_LEFT = 32  # So many samples are always left, for segments and kernels.
 NEGLIGIBLE_POWER = 1e-4  # Of a channel's total: what a low-pass filter leaves behind.
-HIGH_BAND_FALSE_ALARM_RATE = (
-    0.002  # Of each test. An alarm only keeps a higher rate, and so costs time.
-)
+# Of each test. An alarm only keeps a higher rate, and so costs time.
+HIGH_BAND_FALSE_ALARM_RATE = 0.002
 
 
 def useful_factor(trials: Tensor, design: Tensor, sfreq: float) -> int:

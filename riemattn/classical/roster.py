@@ -1,0 +1,110 @@
+"""Which trials the decoders have been given: all that is known of each but its values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.classical.problem import Problem
+from riemattn.inputs.splits import N_FOLDS, NEVER_HELD_OUT, can_split_groups
+from riemattn.inputs.tasks import Task
+from riemattn.inputs.training_set import TrainingSet, fingerprint
+
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly, and fall in step with no period.
+RUN_LENGTH = 32  # Trials that stay in one fold, where more may follow and their number is unknown.
+
+
+@dataclass(frozen=True, eq=False)
+class Roster:
+    """One row a trial. The fields are those of a ``TrainingSet``, but for these.
+
+    Attributes
+    ----------
+    y : ndarray of shape (n_trials,) or (n_trials, n_targets)
+        The indices of the classes, or the coded targets.
+    groups : ndarray of uint64, shape (n_trials,)
+        Hashes of their names, or zeros.
+    numbers : ndarray of int, shape (n_trials,)
+        The places of the trials among all that were ever given.
+    folds : ndarray of int, shape (n_trials,)
+        Once they have been dealt.
+    """
+
+    y: NDArray
+    strata: NDArray
+    weights: NDArray
+    groups: NDArray
+    fingerprints: NDArray
+    landmarks: NDArray
+    numbers: NDArray
+    folds: NDArray
+
+    @classmethod
+    def of(cls, data: TrainingSet, task: Task, first_number: int) -> Self:
+        """List a training set."""
+        y, groups = task.encode(data.y), np.zeros(len(data), np.uint64)
+        if data.groups is not None:
+            names, codes = np.unique(data.groups, return_inverse=True)
+            texts = (np.frombuffer(str(name).encode(), np.uint8) for name in names)
+            groups = np.array(list(map(fingerprint, texts)), np.uint64)[codes]
+        return cls(
+            y=y,
+            strata=y if task.is_classification else data.strata,
+            weights=data.weights,
+            groups=groups,
+            fingerprints=data.fingerprints,
+            landmarks=data.landmarks,
+            numbers=first_number + np.arange(len(data)),
+            folds=np.full(len(data), NEVER_HELD_OUT),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Roster"]) -> Self:
+        """Put several one after another."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def select(self, rows: NDArray) -> Self:
+        """Keep some of the trials."""
+        return type(self)(*(column[rows] for column in vars(self).values()))
+
+    def totals(self, n_strata: int) -> NDArray:
+        """Add up the weights (n_strata,) of each class."""
+        return np.bincount(self.strata, self.weights, n_strata)
+
+    def problem(self, task: Task, unit: float) -> Problem:
+        """Pose the trials, with their weights as multiples of some unit."""
+        design = self.y
+        if task.is_classification:
+            design = self.y[:, None] == np.arange(len(task.names))
+        return Problem(
+            design.astype(float), self.weights / unit, self.folds, task.is_classification
+        )
+
+    def sample(self, most: int) -> tuple[NDArray, Self]:
+        """Choose rows that stand for all: as many of each class as may be, with all of its weight.
+
+        The choice goes by the trials' numbers, so it is the same however they were split into calls.
+        """
+        if len(self) <= most:
+            return np.arange(len(self)), self
+        order = np.lexsort([self.numbers * GOLDEN_RATIO % 1, self.strata])
+        ranks = np.arange(len(self)) - np.searchsorted(self.strata[order], self.strata[order])
+        quota = max(1, np.sort(ranks)[most])
+        rows = np.sort(order[ranks < quota])
+        chosen = self.select(rows)
+        factors = self.totals(0)[chosen.strata] / chosen.totals(0)[chosen.strata]
+        return rows, replace(chosen, weights=chosen.weights * factors)
+
+    def with_folds_after(self, earlier: "Roster") -> Self:
+        """Deal further trials to folds, where those of the earlier ones can no longer change."""
+        folds = self.numbers // RUN_LENGTH % N_FOLDS
+        if can_split_groups(earlier):
+            known = dict(zip(earlier.groups.tolist(), earlier.folds.tolist(), strict=True))
+            by_group = [known.get(group, group % N_FOLDS) for group in self.groups.tolist()]
+            folds = np.where(self.groups, by_group, folds)
+        return replace(self, folds=folds)
