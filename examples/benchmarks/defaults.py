@@ -54,6 +54,10 @@ def fits(folder: Path) -> Iterator[list[str]]:
     few, imagery = "physionet-few", "bcic-iv-2b"
     for name in ("Classical", "MAtt", "BiMA"):
         yield row(f"{name} on {few}, against pyriemann", fit(name, few), fit("pyriemann", few))
+    many = "physionet-pooled"
+    yield row(
+        f"Classical on {many}, against pyriemann", fit("Classical", many), fit("pyriemann", many)
+    )
     title = f"MAtt on {imagery} at 1,000 Hz, against 125 Hz"
     yield row(title, fit("MAtt", imagery, 8), fit("MAtt", imagery))
 

@@ -153,6 +153,21 @@ def classical() -> str:
     return _growth(riemattn.ClassicalClassifier(sfreq=128), (X[:1000], y[:1000]), (X, y))
 
 
+def further_trial() -> str:
+    """One further trial in ClassicalClassifier's partial_fit, after 2,000 of 8 x 256 beside 200."""
+    X, y = make_trials(2130, random_state=0)
+
+    def seconds_per_call(n_before: int) -> float:
+        model = riemattn.ClassicalClassifier(sfreq=128).fit(X[:n_before], y[:n_before])
+        started = time.perf_counter()
+        for row in range(n_before, n_before + 130):
+            model.partial_fit(X[[row]], y[[row]])
+        return (time.perf_counter() - started) / 130
+
+    early, late = seconds_per_call(200), seconds_per_call(2000)
+    return f"{1e3 * late:.0f} ms on average, {late / early:.1f} times as long"
+
+
 def pooling() -> str:
     """Two epochs of MAtt's attention pooling on 32 trials of 10 min at 100 Hz, beside 1 min."""
     X, y = make_trials(32, 2, 60_000, sfreq=100, random_state=0)
@@ -266,6 +281,7 @@ MEASURES = {
         idle,
         trials,
         classical,
+        further_trial,
         pooling,
         start,
         memory_map,

@@ -108,9 +108,10 @@ class Decoders:
     ) -> tuple[Self, HeldOut]:
         """Solve the decoders, and give their held-out outputs too."""
         nothing = Ensemble({}, {}, torch.zeros(len(lesson.task.names)))
-        memory = Memory(float(lesson.data.weights.mean()))
+        memory = Memory.empty(lesson.task, float(lesson.data.weights.mean()))
         untaught = cls(scaling, nothing, memory, is_rate_open)
-        return untaught._solved(memory, untaught._source(lesson, memory), lesson)
+        new = untaught._source(lesson, memory)
+        return untaught._solved(memory.counting(new.roster), new, lesson)
 
     def continued(self, lesson: Lesson, before: RunningTotals) -> Self:
         """Learn from those of some trials that are new, as if all had come at once."""
@@ -120,9 +121,11 @@ class Decoders:
         lesson, memory = lesson.select(rows), self.memory
         if memory is None:
             earlier = Earlier(self.ensemble, before.information(lesson.task))
-            self, memory = replace(self, earlier=earlier), Memory(before.mean_weight or 1.0)
+            memory = Memory.empty(lesson.task, before.mean_weight or 1.0)
+            return replace(self, memory=memory, earlier=earlier).continued(lesson, before)
         new = self._source(lesson, memory)
-        if not memory.is_due(new.roster, lesson.task):
+        memory = memory.counting(new.roster)
+        if not memory.is_due(new.roster):
             return replace(self, memory=memory.waiting_with(new))
         return self._solved(memory, new, lesson)[0]
 
@@ -214,7 +217,7 @@ class Decoders:
         scaling = self.scaling
         if scaling is not None and self.is_rate_open:
             scaling = scaling.thinned_by(1)
-        roster = Roster.of(lesson.data, lesson.task, memory.n_trials)
+        roster = Roster.of(lesson.data, lesson.task, memory.counts)
         return Source(roster, partial(_views, scaling, lesson.data.trials, lesson.streams_of))
 
     @torch.no_grad()

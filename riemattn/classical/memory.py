@@ -101,8 +101,8 @@ class Memory:
     ----------
     unit : float
         The mean weight of the first trials.
-    n_trials : int
-        Given so far.
+    counts : ndarray of int, shape (n_outputs,)
+        The trials of each class so far. A regressor's are all in the first.
     kept : tuple of Kept
         The sample of the last solution, and then any trials that wait for the next.
     learners : dict of str to Learner
@@ -112,25 +112,34 @@ class Memory:
     """
 
     unit: float
-    n_trials: int = 0
+    counts: NDArray
     kept: tuple[Kept, ...] = ()
     learners: dict[str, Learner] = field(default_factory=dict)
     variety: NDArray | None = None
 
-    def is_due(self, new: Roster, task: Task) -> bool:
+    @classmethod
+    def empty(cls, task: Task, unit: float) -> Self:
+        """Begin with no trials."""
+        return cls(unit, np.zeros(len(task.names), int))
+
+    def is_due(self, new: Roster) -> bool:
         """Tell whether the trials that wait, with some new ones, are worth a solution."""
         if not self.kept:
             return True
         solved, *waiting = (part.roster for part in self.kept)
-        unsolved, n_strata = Roster.joined([*waiting, new]), len(task.names)
+        unsolved, n_strata = Roster.joined([*waiting, new]), len(self.counts)
         has_grown = unsolved.totals(n_strata) > GROWTH * solved.totals(n_strata)
-        return bool(has_grown.any()) or len(unsolved) > min(GROWTH * self.n_trials, len(solved))
+        return bool(has_grown.any()) or len(unsolved) > min(GROWTH * self.counts.sum(), len(solved))
+
+    def counting(self, new: Roster) -> Self:
+        """Count some trials."""
+        return replace(
+            self, counts=self.counts + np.bincount(new.strata, minlength=len(self.counts))
+        )
 
     def waiting_with(self, new: Source) -> Self:
         """Keep some trials for the next solution."""
-        return replace(
-            self, n_trials=self.n_trials + len(new.roster), kept=(*self.kept, new.kept())
-        )
+        return replace(self, kept=(*self.kept, new.kept()))
 
     def pool_with(self, new: Source) -> Source:
         """Join the kept trials and some new ones, and deal them to folds."""
@@ -149,35 +158,32 @@ class Memory:
         rows, roster = pool.roster.sample(pool.capacity)
         views, problem = pool.read(rows), roster.problem(task, self.unit)
         is_whole = not self.learners and len(rows) == len(pool.roster)
-        variety = _variety(problem)
         # New classes or targets may lie in other bands than those that have sums.
-        is_open = self.variety is None or bool((variety > 2 * self.variety).any())
-        learners, streams = {}, {}
-        for name in self.learners or _suitable(views, problem, families):
-            if name not in self.learners:
-                decoder, every = KINDS[name].learn(views, sfreq)
-                learners[name], streams[name] = _begun(decoder, every, problem, is_whole)
-                continue
-            learners[name] = known = self.learners[name]
-            if not is_open:
-                streams[name] = known.decoder.streams_in(views, known.bands)
-                continue
-            fresh, streams[name] = _begun(
-                known.decoder, known.decoder.streams(views), problem, False
-            )
-            if not all(map(np.array_equal, fresh.bands, known.bands)):
-                learners[name] = fresh
+        is_open = self.variety is None or bool((_variety(problem) > 2 * self.variety).any())
+        if self.learners:
+            begun = {
+                name: _resumed(learner, views, problem, is_open)
+                for name, learner in self.learners.items()
+            }
+        else:
+            begun = {
+                name: _begun(*kind.learn(views, sfreq), problem, is_whole)
+                for name, kind in KINDS.items()
+                if kind.family in families and kind.suits(views, problem)
+            }
+        learners = {name: learner for name, (learner, _) in begun.items()}
+        streams = {name: own for name, (_, own) in begun.items()}
         learners = self._taught(learners, pool, task, rows, streams)
         decoders, solutions = {}, {}
         for name, (decoder, bands, sums) in learners.items():
             decoders[name], solutions[name] = decoder.solve(sums, streams[name], problem, bands)
         ensemble, held_out = weighed(decoders, solutions, problem)
+        variety = _variety(problem) if is_open else self.variety
         memory = replace(
             self,
-            n_trials=int(pool.roster.numbers[-1]) + 1,
             kept=(Kept(roster, replace(views)),),  # A copy has not the spectra.
             learners={} if is_whole else learners,
-            variety=None if is_whole else variety if is_open else self.variety,
+            variety=None if is_whole else variety,
         )
         return memory, ensemble, HeldOut(rows, held_out, problem)
 
@@ -231,14 +237,6 @@ class Memory:
         return learners
 
 
-def _suitable(views: Views, problem: Problem, families: Collection[str]) -> list[str]:
-    return [
-        name
-        for name, kind in KINDS.items()
-        if kind.family in families and kind.suits(views, problem)
-    ]
-
-
 def _begun(
     decoder: Decoder, streams: list[Stream], problem: Problem, is_whole: bool
 ) -> tuple[Learner, list[Stream]]:
@@ -248,6 +246,17 @@ def _begun(
     else:
         bands = decoder.choose_bands(streams, problem)
     return Learner(decoder, bands, FoldSums()), list(map(Stream.in_bands, streams, bands))
+
+
+def _resumed(
+    learner: Learner, views: Views, problem: Problem, is_open: bool
+) -> tuple[Learner, list[Stream]]:
+    """Go on with the sums, unless the choice of bands is open and now falls on others."""
+    decoder = learner.decoder
+    if not is_open:
+        return learner, decoder.streams_in(views, learner.bands)
+    fresh, streams = _begun(decoder, decoder.streams(views), problem, is_whole=False)
+    return learner if all(map(np.array_equal, fresh.bands, learner.bands)) else fresh, streams
 
 
 def _variety(problem: Problem) -> NDArray:

@@ -13,7 +13,8 @@ from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet, fingerprint
 
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly, and fall in step with no period.
-RUN_LENGTH = 32  # Trials that stay in one fold, where more may follow and their number is unknown.
+# Where more trials may follow, each run of one fold makes its class so many times as large.
+RUN_GROWTH = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +25,12 @@ class Roster:
     ----------
     y : ndarray of shape (n_trials,) or (n_trials, n_targets)
         The indices of the classes, or the coded targets.
+    weights, own_weights : ndarray of shape (n_trials,)
+        With those of the dropped trials that each stands for, and without.
     groups : ndarray of uint64, shape (n_trials,)
         Hashes of their names, or zeros.
     numbers : ndarray of int, shape (n_trials,)
-        The places of the trials among all that were ever given.
+        The places of the trials among all of their class that were ever given.
     folds : ndarray of int, shape (n_trials,)
         Once they have been dealt.
     """
@@ -35,6 +38,7 @@ class Roster:
     y: NDArray
     strata: NDArray
     weights: NDArray
+    own_weights: NDArray
     groups: NDArray
     fingerprints: NDArray
     landmarks: NDArray
@@ -42,21 +46,23 @@ class Roster:
     folds: NDArray
 
     @classmethod
-    def of(cls, data: TrainingSet, task: Task, first_number: int) -> Self:
-        """List a training set."""
+    def of(cls, data: TrainingSet, task: Task, counts: NDArray) -> Self:
+        """List a training set that follows so many trials (n_outputs,) of each class."""
         y, groups = task.encode(data.y), np.zeros(len(data), np.uint64)
         if data.groups is not None:
             names, codes = np.unique(data.groups, return_inverse=True)
             texts = (np.frombuffer(str(name).encode(), np.uint8) for name in names)
             groups = np.array(list(map(fingerprint, texts)), np.uint64)[codes]
+        strata = y if task.is_classification else data.strata
         return cls(
             y=y,
-            strata=y if task.is_classification else data.strata,
+            strata=strata,
             weights=data.weights,
+            own_weights=data.weights,
             groups=groups,
             fingerprints=data.fingerprints,
             landmarks=data.landmarks,
-            numbers=first_number + np.arange(len(data)),
+            numbers=counts[strata] + _ranks_in_class(strata, np.arange(len(data))),
             folds=np.full(len(data), NEVER_HELD_OUT),
         )
 
@@ -90,21 +96,25 @@ class Roster:
 
         The choice goes by the trials' numbers, so it is the same however they were split into calls.
         """
-        if len(self) <= most:
-            return np.arange(len(self)), self
-        order = np.lexsort([self.numbers * GOLDEN_RATIO % 1, self.strata])
-        ranks = np.arange(len(self)) - np.searchsorted(self.strata[order], self.strata[order])
-        quota = max(1, np.sort(ranks)[most])
-        rows = np.sort(order[ranks < quota])
-        chosen = self.select(rows)
+        ranks = _ranks_in_class(self.strata, self.numbers * GOLDEN_RATIO % 1)
+        quota = np.sort(ranks)[most] if len(self) > most else len(self)
+        rows = np.flatnonzero(ranks < max(1, quota))
+        chosen = replace(self.select(rows), weights=self.own_weights[rows])
         factors = self.totals(0)[chosen.strata] / chosen.totals(0)[chosen.strata]
         return rows, replace(chosen, weights=chosen.weights * factors)
 
     def with_folds_after(self, earlier: "Roster") -> Self:
         """Deal further trials to folds, where those of the earlier ones can no longer change."""
-        folds = self.numbers // RUN_LENGTH % N_FOLDS
+        folds = (np.log(self.numbers + N_FOLDS) // np.log(RUN_GROWTH)).astype(int) % N_FOLDS
         if can_split_groups(earlier):
             known = dict(zip(earlier.groups.tolist(), earlier.folds.tolist(), strict=True))
             by_group = [known.get(group, group % N_FOLDS) for group in self.groups.tolist()]
             folds = np.where(self.groups, by_group, folds)
         return replace(self, folds=folds)
+
+
+def _ranks_in_class(strata: NDArray, keys: NDArray) -> NDArray:
+    """Count (n_trials,) the trials of the same class that have a smaller key."""
+    order = np.lexsort([keys, strata])
+    ranks = np.arange(len(strata)) - np.searchsorted(strata[order], strata[order])
+    return ranks[np.argsort(order)]

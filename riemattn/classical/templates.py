@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from riemattn.classical.decoder import Decoder, Views, frequencies_of
+from riemattn.classical.power import band_covariances_in_chunks
 from riemattn.classical.problem import Problem, Solution
 from riemattn.classical.ridge import Stream
 from riemattn.classical.sums import FoldSums
@@ -56,8 +57,9 @@ class Templates(Decoder):
         """Whiten each band."""
         responses = band_responses(views.trials.shape[2], sfreq)
         spectra = views.spectra[..., : responses.shape[1]]
-        bands = zip(responses, _scales(spectra, responses).T, strict=True)
-        scatters = torch.stack([_scatter(spectra, *band) for band in bands])
+        covariances = band_covariances_in_chunks(spectra, responses.square())
+        weights = _scales(spectra, responses).square() * (spectra.shape[1] / len(spectra))
+        scatters = (covariances * weights[..., None, None]).sum(0)
         decoder = cls(responses=responses, whitening=whitening_of(scatters, TEMPLATE_SHRINKAGE))
         return decoder, decoder.streams(views)
 
@@ -124,12 +126,6 @@ def _sources(spectra: Tensor, filters: Tensor, responses: Tensor) -> Tensor:
 def _scales(spectra: Tensor, responses: Tensor) -> Tensor:
     """Give the factors (n_trials, n_bands) by which every trial counts the same, however loud."""
     return (spectra.square().sum(1) @ responses.square().T + 1e-12).rsqrt()
-
-
-def _scatter(spectra: Tensor, response: Tensor, scales: Tensor) -> Tensor:
-    """Give the covariance (n_channels, n_channels) of one band."""
-    flat = (spectra * response * scales[:, None, None]).transpose(0, 1).flatten(1)
-    return flat @ flat.T * (len(flat) / len(spectra))
 
 
 def _repeatable(means: Tensor, whitening: Tensor) -> Tensor:

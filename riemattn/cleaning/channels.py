@@ -11,7 +11,7 @@ from torch import Tensor
 
 from riemattn.cleaning.labels import Labels
 from riemattn.cleaning.rebuilding import band_precisions, conditional, rebuilt
-from riemattn.cleaning.tensors import TINY, is_needed, power, where_needed
+from riemattn.cleaning.tensors import TINY, power, where_needed
 from riemattn.cleaning.windows import envelope, middle, window_means
 
 CHANNEL_SHRINKAGE = 0.01  # Keeps the inverse finite after an average reference.
@@ -78,11 +78,13 @@ class Repair:
         is_used = limits > 0
         flat = _overall_levels(squares, is_used) <= limits
         wild = _sustained_levels(squares, is_used & ~flat) > torch.from_numpy(self.wild)
-        if is_needed(wild):
+
+        def is_noise(some: Tensor) -> Tensor:
             # A blink or a strong rhythm is loud too, but shows in other channels as well.
-            unexplained = precision / precision.diagonal().unsqueeze(1) @ signals
-            wild = wild & (2 * power(unexplained) > power(signals)) & ~is_signal(signals)
-        return flat, wild
+            unexplained = precision / precision.diagonal().unsqueeze(1) @ some
+            return (2 * power(unexplained) > power(some)) & ~is_signal(some)
+
+        return flat, wild & where_needed(wild.any(1), wild, is_noise, signals)
 
     def rebuild(self, signals: Tensor, lost: Tensor) -> Tensor:
         """Replace the channels of scaled trials that ``lost`` (n_trials, n_channels) marks."""

@@ -96,4 +96,4 @@ def excess_of_trend(slow: Tensor, total: Tensor) -> Tensor:
 def detrended(signals: Tensor, sfreq: float | None) -> Tensor:
     """Project the slow basis out of signals (..., n_times)."""
     basis = torch.from_numpy(slow_basis(signals.shape[-1], sfreq))
-    return signals - signals @ basis @ basis.T
+    return (signals @ basis @ -basis.T).add_(signals)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from riemattn.cleaning.drift import HEADROOM, detrended, has_room_for_trend, slow_basis
 from riemattn.cleaning.labels import FALSE_ALARMS, Finding, Labels, log_power
-from riemattn.cleaning.tensors import power, ratio
+from riemattn.cleaning.tensors import is_needed, power, ratio
 
 MAINS = (50.0, 60.0)  # Hz, the world's two grids.
 FREQUENCY_TOLERANCE = 0.6  # Hz; grids stray less, but amplifiers' clocks add to it.
@@ -71,10 +71,9 @@ class Hum:
         findings = []
         for index, nominal in enumerate(MAINS):
             fraction = float((hums & (line == index)).double().mean())
-            waves, below, above = (
-                fast @ torch.from_numpy(_sinusoids(nominal + offset, n_times, sfreq)) / amplitudes
-                for offset in np.array([0, -1, 1]) * (2 * FREQUENCY_TOLERANCE + 3 * sfreq / n_times)
-            )
+            offsets = np.array([0, -1, 1]) * (2 * FREQUENCY_TOLERANCE + 3 * sfreq / n_times)
+            sinusoids = np.hstack([_sinusoids(nominal + each, n_times, sfreq) for each in offsets])
+            waves, below, above = (fast @ torch.from_numpy(sinusoids) / amplitudes).chunk(3, 2)
             if reason := _reason_to_keep(waves, power(below) + power(above), fraction, labels):
                 hum.limits[index] = math.inf
             treated = "it is at the frequency of the mains"
@@ -104,12 +103,13 @@ class Hum:
             limit = limits[(2 * (cycles - cycles.round()).abs() * (len(limits) - 1)).round().long()]
             phases = 2 * math.pi * harmonic * frequency[:, None, None] * times
             waves = torch.cat([phases.cos(), phases.sin()], 1)
-            overtone = self._fitted(signals, waves)
-            rest = power(detrended(signals, self.sfreq)).sum(1)
-            is_strong = ratio(power(overtone).sum(1), rest) > limit
+            amplitudes, shapes = self._fitted(signals, waves)
+            own = (amplitudes @ (shapes @ shapes.mT) * amplitudes).sum((1, 2))
+            is_strong = ratio(own, _fast_power(signals, self.sfreq)) > limit
             # An alias near zero is drift, and cannot be told from any other.
             is_fast = power(_without_trend(waves, self.sfreq)).sum(1) > 0.7 * signals.shape[2]
-            signals = signals - overtone * (is_strong & is_fast)[:, None, None]
+            if is_needed(is_removed := is_strong & is_fast):
+                signals = signals.baddbmm(amplitudes * is_removed[:, None, None], shapes, alpha=-1)
         return signals
 
     def _learn_harmonics(
@@ -152,7 +152,7 @@ class Hum:
         degrees = torch.arange(min(8, 2 + int(n_times / self.sfreq / 2))).unsqueeze(1)
         envelopes = torch.cos(degrees * torch.linspace(-1, 1, n_times, dtype=times.dtype).acos())
         shapes = torch.cat([envelopes * phases.cos(), envelopes * phases.sin()], 1)
-        return signals - self._fitted(signals, shapes), frequency
+        return signals.baddbmm(*self._fitted(signals, shapes), alpha=-1), frequency
 
     def _frequency(self, signals: Tensor, line: Tensor) -> Tensor:
         """Find the strongest frequency (n_trials,) near each trial's nominal one."""
@@ -172,12 +172,18 @@ class Hum:
         vertex = (above - below) / curvature  # Of a parabola through the three.
         return grid.flatten()[best[:, 0]] + vertex.clamp(-0.5, 0.5) * (offsets[1] - offsets[0])
 
-    def _fitted(self, signals: Tensor, shapes: Tensor) -> Tensor:
-        """Give the least-squares fit of shapes (n_trials, n_shapes, n_times), beside any trend."""
+    def _fitted(self, signals: Tensor, shapes: Tensor) -> tuple[Tensor, Tensor]:
+        """Fit shapes (n_trials, n_shapes, n_times) beside any trend: their amplitudes, and them centred."""
         fast, shapes = _without_trend(shapes, self.sfreq), shapes - shapes.mean(-1, keepdim=True)
         # At zero and at the Nyquist frequency a sine vanishes; the ridge keeps that solvable.
         penalty = 1e-5 * shapes.shape[-1] * torch.eye(shapes.shape[1], dtype=shapes.dtype)
-        return torch.linalg.solve(fast @ fast.mT + penalty, fast @ signals.mT).mT @ shapes
+        return torch.linalg.solve(fast @ fast.mT + penalty, fast @ signals.mT).mT, shapes
+
+
+def _fast_power(signals: Tensor, sfreq: float) -> Tensor:
+    """Give the power (n_trials,) of centred trials without their trend."""
+    trend = signals @ torch.from_numpy(slow_basis(signals.shape[2], sfreq))
+    return (power(signals) - power(trend)).sum(1).clamp_min(0)
 
 
 def _without_trend(shapes: Tensor, sfreq: float) -> Tensor:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from riemattn.classical.given import over_windows
 from riemattn.classical.ridge import Stream
 from riemattn.estimators.plan import Plan
-from riemattn.estimators.recipe import AttentionProfile, NetworkRecipe
+from riemattn.estimators.recipe import AttentionProfile, Budget, NetworkRecipe
 from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, BANKS, Bands, resolve_bands
 from riemattn.features.entropy import window_starts
@@ -19,6 +19,7 @@ from riemattn.nn.fusion import SpatioTemporalFusion
 from riemattn.preparation.band_features import BandFeatures
 from riemattn.preparation.base import Inputs, Preparation
 
+STEPS_PER_TRIAL = 3  # About a hundred passes, in batches of the default size.
 # For the classical decoders: each stream's kinds of feature in a band, and its amplitude.
 _LINEAR_STREAMS = {"temporal": (2, 0.3), "spatial": (1, 1.0)}
 _WIDE_BANDS: list[list[float]] = [[low + 0.5, low + 4.5] for low in range(0, 48, 4)]
@@ -79,7 +80,7 @@ class FusionSettings:
         "auto",
         integer(1) | AUTO,
         'The rank that the covariances are reduced to. "auto" is their numerical rank, as far as '
-        "that gives about 32,000 features.",
+        "that gives about 8,000 features.",
     )
     shrinkage: float = setting(
         0.05,
@@ -149,6 +150,10 @@ class FusionRecipe(NetworkRecipe[FusionSettings]):
     def preparation(self, plan: Plan[FusionSettings]) -> BandFeatures:
         """Measure entropies and tangent vectors."""
         return plan.make(BandFeatures, plan.sfreq)
+
+    def budget(self, plan: Plan[FusionSettings], n_trials: int) -> Budget:
+        """Take fewer steps on few trials, which it soon knows by heart."""
+        return Budget(steps=min(Budget.steps, STEPS_PER_TRIAL * n_trials))
 
     def network(
         self, plan: Plan[FusionSettings], preparation: BandFeatures

@@ -82,7 +82,8 @@ class PCARankReducer(Transformer):
             The transformer.
         """
         trials = self._read_to_fit(X, y)
-        bands = [Subspace(band, precision_of(trials)) for band in by_band(trials)]
+        precision = precision_of(trials)
+        bands = [Subspace(band, precision) for band in by_band(trials)]
         if not any(band.rank for band in bands):
             raise ValueError("Every matrix of X is zero: the trials are flat.")
         rank = self._choose_rank(bands, trials.shape[-1])

@@ -14,7 +14,7 @@ from riemattn.features import FilterBankDE, PCARankReducer, TangentSpace
 from riemattn.features.bands import resolve_bands
 from riemattn.features.covariances import sample_covariances
 from riemattn.features.filter_bank import filter_into
-from riemattn.geometry.affine import whitened_log
+from riemattn.geometry.affine import riemannian_mean, whitened_log
 from riemattn.geometry.flat import upper_triangle
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise, warn_of_other_unit
@@ -26,6 +26,8 @@ SCALING_VALUES = 2**20  # Enough to find a channel's amplitude.
 TRIALS_PER_CHUNK = 64  # Bounds the memory of the filtered signals.
 MAX_AUTO_FEATURES = 2**13  # Bounds the first layer, which would overfit and be slow.
 MAX_COVARIANCE_BYTES = 2**33  # More would not fit a laptop.
+REFERENCE_TRIALS = 320  # More hardly move the principal components, or the tangent space.
+REFERENCE_TOLERANCE = 0.01  # Far below the error that comes of having only a sample.
 T = TypeVar("T")
 
 
@@ -114,7 +116,8 @@ class BandFeatures(Preparation[BandState]):
 
     def _flatten(self, covariances: NDArray, may_adapt: bool = False) -> NDArray:
         """Turn covariances (n_trials, n_bands, n, n) into the spatial stream's features."""
-        bands = self._reducer.reduced(torch.from_numpy(covariances).transpose(0, 1))
+        parts = torch.from_numpy(covariances).split(TRIALS_PER_CHUNK)
+        bands = torch.cat([self._reducer.reduced(part.transpose(0, 1)) for part in parts], 1)
         if not self.riemannian:
             power = torch.from_numpy(self.state.band_power.clip(1e-300))
             points = bands / power[:, None, None, None]
@@ -162,13 +165,16 @@ class BandFeatures(Preparation[BandState]):
         traces = np.einsum("tbcc->tb", covariances)
         self.state.band_power = np.median(traces, 0) / covariances.shape[-1]
         covariances = self._shrink(covariances)
-        reducer = PCARankReducer(self.n_components).fit(covariances)
+        sample = covariances[Trials.of(covariances).sample(REFERENCE_TRIALS * covariances[0].size)]
+        reducer = PCARankReducer(self.n_components).fit(sample)
         cap = max(1, math.isqrt(2 * MAX_AUTO_FEATURES // covariances.shape[1]))
         if self.n_components == "auto" and reducer.n_components_ > cap:
-            reducer = PCARankReducer(cap).fit(covariances)
+            reducer.n_components_, reducer.filters_ = cap, reducer.filters_[..., :cap].copy()
         self.state.reducer = reducer.__getstate__()
         if self.riemannian:
-            tangent = TangentSpace().fit(reducer.transform(covariances))
+            bands = reducer.reduced(torch.from_numpy(sample).transpose(0, 1))
+            means = torch.stack([riemannian_mean(band, tol=REFERENCE_TOLERANCE) for band in bands])
+            tangent = TangentSpace().fit(means.unsqueeze(0).numpy())
             self.state.tangent = tangent.set_params(tsupdate=bool(self.tsupdate)).__getstate__()
         self._hold_spatial_steps()
         return self._flatten(covariances)

@@ -35,7 +35,8 @@ MAX_EPOCHS = setting(
     integer(0) | AUTO,
     'Passes over the trials. "auto" spends 200 to 500 steps, by the model, and at least 10 '
     "passes. MAtt, CorAtt and BiMA spend less, down to 6 passes, on under 300 trials or beside "
-    "a large ``linear_share``, and more steps on over 1,000.",
+    "a large ``linear_share``, and more steps on over 1,000. The fusion model spends less on "
+    "under 100 trials.",
     "training",
 )
 BATCH_SIZE = setting(
