@@ -1,13 +1,16 @@
-"""The affine-invariant geometry of symmetric positive definite matrices, without gradients."""
+"""The affine-invariant geometry of symmetric positive definite matrices."""
 
 import warnings
+from typing import Any
 
 import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
+from riemattn.geometry.flat import identity_like, symmetric
 from riemattn.geometry.linalg import eigh
-from riemattn.geometry.spectral import compose, expm
+from riemattn.geometry.spectral import LOG, compose, expm, logm, pull_back
 
 _CHUNK_VALUES = 2**18  # Fits the processor's cache.
 
@@ -37,7 +40,7 @@ def riemannian_mean(
     Returns
     -------
     Tensor, shape (n, n)
-        The mean.
+        The mean. It has a gradient in the matrices and in the weights.
 
     See Also
     --------
@@ -53,6 +56,47 @@ def riemannian_mean(
     """
     weights = matrices.new_ones(len(matrices)) if weights is None else weights
     weights = weights / weights.sum()
+    whitening = _whitening_of_mean(matrices, weights, tol, max_steps)
+    root = torch.linalg.inv(whitening)
+    if not (torch.is_grad_enabled() and (matrices.requires_grad or weights.requires_grad)):
+        return root @ root.mT
+    # The mean is where the logarithms average to zero. One step of Newton's method from there has
+    # no length, and has the gradient of the solution.
+    points = whitening @ matrices @ whitening.mT
+    step = _NewtonStep.apply(torch.tensordot(weights, logm(points), 1), points, weights)
+    return root @ (identity_like(root) + step) @ root.mT
+
+
+class _NewtonStep(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, mean_log: Tensor, points: Tensor, weights: Tensor) -> Tensor:
+        ctx.save_for_backward(points, weights)
+        return torch.zeros_like(mean_log)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        """Solve with the Hessian, by conjugate gradients."""
+        points, weights = ctx.saved_tensors
+        values, vectors = eigh(symmetric(points))
+        curvatures = LOG.slopes(values) * (values.unsqueeze(1) + values.unsqueeze(2)) / 2
+        solution = torch.zeros_like(grad)
+        residual = direction = symmetric(grad)
+        enough = (10 * torch.finfo(grad.dtype).eps * residual.norm()) ** 2
+        for _ in range(grad.numel()):
+            if (size := residual.square().sum()) <= enough:
+                break
+            product = torch.tensordot(weights, pull_back(direction, vectors, curvatures), 1)
+            length = size / (direction * product).sum()
+            solution, residual = solution + length * direction, residual - length * product
+            direction = residual + residual.square().sum() / size * direction
+        return solution, None, None
+
+
+@torch.no_grad()
+def _whitening_of_mean(matrices: Tensor, weights: Tensor, tol: float, max_steps: int) -> Tensor:
+    """Find a ``W`` (n, n) under which the mean of the matrices is the identity."""
+    matrices = symmetric(matrices)
     # The start is the arithmetic mean at equal traces, which no artefact can dominate.
     traces = matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
     start = torch.tensordot(weights / traces, matrices, 1) * (weights @ traces.log()).exp()
@@ -77,10 +121,9 @@ def riemannian_mean(
             f"The Riemannian mean did not converge in {max_steps} steps: its gradient is "
             f"{gradient.norm():.1e}. The matrices are nearly singular; reduce or shrink them.",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=4,
         )
-    root = torch.linalg.inv(whitening)
-    return root @ root.mT
+    return whitening
 
 
 def _whitened_eigh(matrices: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from riemattn.geometry.flat import diagonal_of, identity_like
+from riemattn.geometry.flat import diagonal_of, identity_like, symmetric
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.solvers import exp_with_unit_diagonal, unit_row_sum_scaling
 from riemattn.geometry.spectral import expm, logm
@@ -102,7 +102,7 @@ def off_exp(points: Tensor, tol: float | None = None) -> Tensor:
     >>> torch.allclose(geometry.off_exp(geometry.off_log(C)), C, atol=1e-3)
     True
     """
-    return exp_with_unit_diagonal(points, tol)
+    return exp_with_unit_diagonal(symmetric(points), tol)
 
 
 @full_precision
@@ -133,7 +133,7 @@ def scaled_log(correlations: Tensor, tol: float | None = None) -> Tensor:
     >>> torch.allclose(geometry.scaled_exp(geometry.scaled_log(C)), C, atol=1e-3)
     True
     """
-    scale = unit_row_sum_scaling(correlations, tol)
+    scale = unit_row_sum_scaling(symmetric(correlations), tol)
     return logm(correlations * (scale.unsqueeze(-1) * scale.unsqueeze(-2)))
 
 

@@ -64,4 +64,5 @@ def segment_moments(signals: Tensor, n_segments: int) -> tuple[Tensor, Tensor]:
 
 def normalise_trace(covariances: Tensor) -> Tensor:
     """Divide matrices (..., n, n) of signals near unit amplitude by their trace; silence stays zero."""
-    return covariances / diagonal_of(covariances).sum(-1).clamp_min(1e-6)[..., None, None]
+    traces = diagonal_of(covariances).sum(-1).clamp_min(1e-6)
+    return covariances * traces.reciprocal()[..., None, None]  # A product has the cheaper gradient.

@@ -90,9 +90,18 @@ def congruence(matrices: Tensor, maps: Tensor) -> Tensor:
         Every matrix under every map.
     """
     n_maps, k, n = maps.shape
+    if matrices.shape[-2:] != (n, n):
+        raise ValueError(
+            f"Expected matrices (..., {n}, {n}); got the shape {tuple(matrices.shape)}."
+        )
     half = (maps @ matrices.reshape(-1, n).mT).view(n_maps, -1, n)
     whole = (half @ maps.mT).view(n_maps, k, -1, k)
     return whole.transpose(1, 2).reshape(n_maps, *matrices.shape[:-2], k, k)
+
+
+def symmetric(matrices: Tensor) -> Tensor:
+    """Average matrices (..., n, n) with their transposes, so that both triangles count alike."""
+    return (matrices + matrices.mT) / 2
 
 
 def identity_like(matrices: Tensor) -> Tensor:

@@ -47,8 +47,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     True
     """
     matrices = matrices.detach()
-    if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
-        raise ValueError(f"Expected square matrices (..., n, n), got {tuple(matrices.shape)}.")
+    require_square(matrices)
     if torch.compiler.is_compiling():  # A graph can hold neither our kernels nor a test of values.
         return _lapack_eigh(matrices)
     on_cpu = matrices.is_cpu
@@ -58,6 +57,12 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
         values, vectors = _cpu_eigh(cleaned) if on_cpu else _device_eigh(cleaned)
         return values.masked_fill(broken, torch.nan), vectors
     return _cpu_eigh(matrices)
+
+
+def require_square(matrices: Tensor) -> None:
+    """Refuse a tensor that is not (..., n, n)."""
+    if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
+        raise ValueError(f"Expected square matrices (..., n, n), got {tuple(matrices.shape)}.")
 
 
 def solve_positive(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from riemattn.geometry.linalg import eigh
+from riemattn.geometry.flat import identity_like, symmetric
+from riemattn.geometry.linalg import eigh, require_square
 from riemattn.geometry.precision import full_precision
 
 
@@ -46,6 +47,11 @@ def _sqrt_slope(low: Tensor, high: Tensor) -> Tensor:
     return 1 / (low.sqrt() + high.sqrt())
 
 
+def _rectifier_slope(low: Tensor, high: Tensor) -> Tensor:
+    return (high / (high - low)).masked_fill(high <= 0, 0).masked_fill(low > 0, 1)
+
+
+RECTIFIER = Spectral(torch.relu, _rectifier_slope)
 LOG = Spectral(torch.log, _log_slope)
 EXP = Spectral(torch.exp, _exp_slope)
 SQRT = Spectral(torch.sqrt, _sqrt_slope)
@@ -130,7 +136,7 @@ def logm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.expm(geometry.logm(C)), C, atol=1e-3)
     True
     """
-    return apply_spectral(matrices, LOG)[0]
+    return apply_spectral(_checked(matrices), LOG)[0]
 
 
 def expm(matrices: Tensor) -> Tensor:
@@ -158,7 +164,7 @@ def expm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.expm(geometry.logm(C)), C, atol=1e-3)
     True
     """
-    return apply_spectral(matrices, EXP)[0]
+    return apply_spectral(_checked(matrices), EXP)[0]
 
 
 def sqrtm(matrices: Tensor) -> Tensor:
@@ -186,7 +192,7 @@ def sqrtm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.sqrtm(C @ C), C, atol=1e-3)
     True
     """
-    return apply_spectral(matrices, SQRT)[0]
+    return apply_spectral(_checked(matrices), SQRT)[0]
 
 
 def invsqrtm(matrices: Tensor) -> Tensor:
@@ -214,18 +220,18 @@ def invsqrtm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.invsqrtm(C @ C), C.inverse(), atol=1e-3)
     True
     """
-    return apply_spectral(matrices, INVSQRT)[0]
+    return apply_spectral(_checked(matrices), INVSQRT)[0]
 
 
-def floor_eigenvalues(matrices: Tensor, floor: float) -> Tensor:
+def floor_eigenvalues(matrices: Tensor, floor: float | Tensor) -> Tensor:
     """Raise every eigenvalue below a floor to it.
 
     Parameters
     ----------
     matrices : Tensor, shape (..., n, n)
         Symmetric.
-    floor : float
-        The lowest eigenvalue allowed.
+    floor : float, or Tensor of shape () or (...)
+        The lowest eigenvalue allowed. A tensor gets its gradient.
 
     Returns
     -------
@@ -244,9 +250,11 @@ def floor_eigenvalues(matrices: Tensor, floor: float) -> Tensor:
     >>> torch.allclose(geometry.floor_eigenvalues(C, 2.0), 2 * torch.eye(2), atol=1e-3)
     True
     """
+    floors = floor[..., None, None] if isinstance(floor, Tensor) else floor
+    lowest = floors * identity_like(matrices)
+    return apply_spectral(_checked(matrices) - lowest, RECTIFIER)[0] + lowest
 
-    def slope(low: Tensor, high: Tensor) -> Tensor:
-        share_above = ((high - floor) / (high - low)).masked_fill(high <= floor, 0)
-        return share_above.masked_fill(low > floor, 1)
 
-    return apply_spectral(matrices, Spectral(lambda values: values.clamp_min(floor), slope))[0]
+def _checked(matrices: Tensor) -> Tensor:
+    require_square(matrices)
+    return symmetric(matrices)
