@@ -48,6 +48,7 @@ TUTORIALS = [
     "plot_study",
     "plot_recordings",
     "plot_new_user",
+    "plot_own_network",
     "plot_dirty",
     "plot_inspection",
     "sleep_edf",

@@ -9,7 +9,6 @@ file and not run again; delete it after changing the code.
 
 import argparse
 import ast
-import dataclasses
 import functools
 import importlib
 import itertools
@@ -133,9 +132,8 @@ def fit_and_score(
             record[name] = measure(estimator, spoilt, test.y, definition.score)["score"]
         if getattr(estimator, "linear_share_", 0):
             for name, share in {"network": 0, "path": 1}.items():
-                plan = estimator.plan_.overruling(linear_share=share)
-                estimator.model_ = dataclasses.replace(estimator.model_, plan=plan)
-                record[name] = measure(estimator, X_test, test.y, definition.score)["score"]
+                part = estimator.with_share(share)
+                record[name] = measure(part, X_test, test.y, definition.score)["score"]
     return record
 
 

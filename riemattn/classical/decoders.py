@@ -25,7 +25,7 @@ from riemattn.inputs.amplitude import standardise
 from riemattn.inputs.pieces import Pieces
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.totals import RunningTotals
-from riemattn.inputs.training_set import TrainingSet
+from riemattn.inputs.training_set import NEGLIGIBLE_WEIGHT, TrainingSet
 from riemattn.inputs.trials import Trials
 
 TRIALS_TO_SETTLE_RATE = 128  # So many show whether high frequencies matter, and are always kept.
@@ -115,7 +115,8 @@ class Decoders:
 
     def continued(self, lesson: Lesson, before: RunningTotals) -> Self:
         """Learn from those of some trials that are new, as if all had come at once."""
-        rows = np.flatnonzero(before.is_new(lesson.data, lesson.task))
+        counts = lesson.data.weights > NEGLIGIBLE_WEIGHT * (before.mean_weight or 0)
+        rows = np.flatnonzero(counts & before.is_new(lesson.data, lesson.task))
         if not len(rows):
             return self
         lesson, memory = lesson.select(rows), self.memory

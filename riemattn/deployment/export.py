@@ -1,6 +1,7 @@
 """The whole path from raw trials to answers, as a graph that needs only torch."""
 
 import copy
+import functools
 import json
 from typing import Any
 
@@ -73,7 +74,8 @@ class _Program(nn.Module):
         self.branches: list[Branch] = []
         if isinstance(net, NetworkEstimator):
             self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
-            self.branches.append(NetworkBranch(self.model, self.network, self._infer))
+            run = functools.partial(net._recipe.run, net.plan_, self.network)
+            self.branches.append(NetworkBranch(self.model, self.network, run))
         if self.model.decoders is not None:
             self.branches.append(DecoderBranch(self.model, self.model.decoders))
         # A buffer, as that reaches the file whichever way the program is saved.
@@ -87,9 +89,6 @@ class _Program(nn.Module):
             trials, trust = treated.trials, treated.trust
         outputs = decode_signals(self.model, self.branches, trials, trust)
         return self.model.plan.task.decode(outputs.double())
-
-    def _infer(self, batch: dict[str, Tensor]) -> Tensor:
-        return self.network(**batch)
 
 
 def _metadata(net: Estimator) -> bytes:

@@ -5,6 +5,7 @@ from riemattn.estimators.classical import ClassicalClassifier, ClassicalRegresso
 from riemattn.estimators.coratt import CorAttClassifier, CorAttRegressor
 from riemattn.estimators.fusion import SpatioTemporalFusionClassifier, SpatioTemporalFusionRegressor
 from riemattn.estimators.matt import MAttClassifier, MAttRegressor
+from riemattn.estimators.own import NetworkClassifier, NetworkRegressor
 from riemattn.estimators.spdtransnet import SPDTransNetClassifier, SPDTransNetRegressor
 from riemattn.estimators.windowed import WindowedClassifier, WindowedRegressor
 
@@ -17,6 +18,8 @@ __all__ = [
     "CorAttRegressor",
     "MAttClassifier",
     "MAttRegressor",
+    "NetworkClassifier",
+    "NetworkRegressor",
     "SPDTransNetClassifier",
     "SPDTransNetRegressor",
     "SpatioTemporalFusionClassifier",

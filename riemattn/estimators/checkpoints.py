@@ -26,6 +26,14 @@ from riemattn.saving.files import File, is_on_disk, read, write
 from riemattn.saving.record import Record
 from riemattn.saving.runs import check_same_run, earlier_choices
 from riemattn.saving.settings import adopted
+from riemattn.training.nested import is_plain
+from riemattn.training.optimizer import load_weights
+from riemattn.training.own_module import (
+    OwnModule,
+    check_same_module,
+    picklable,
+    restore_parametrisations,
+)
 from riemattn.training.user_callbacks import portable
 
 # What a run leaves on the estimator, and loading builds again or does without.
@@ -71,6 +79,7 @@ def load(net: NeuralNet, files: Files, checkpoint: Callback | None, use_safetens
             _resume(net, record)
         else:
             vars(net).update(adopted(record, type(net), net.get_params(deep=False)))
+            vars(net).update(_missing_arguments(net, record))
             _rebuild(net, record)
     for part, given in [("optimizer", files.optimizer), ("criterion", files.criterion)]:
         if source := given or named.get(f"f_{part}"):
@@ -97,7 +106,7 @@ def pickled(net: NeuralNet) -> dict[str, Any]:
     """Give what a pickle holds: settings and arrays, and no live module of ours."""
     skorchs = [*dir(NeuralNet), *vars(NeuralNet(module=None, criterion=None))]
     state: dict[str, Any] = STAMP | {
-        "params": {name: portable(value) for name, value in net.get_params(deep=False).items()},
+        "params": _portable(net.get_params(deep=False)),
         "attributes": portable(pickled_attributes(net, [*_OF_A_RUN, *skorchs])),
     }
     if net.initialized_:
@@ -109,7 +118,7 @@ def pickled(net: NeuralNet) -> dict[str, Any]:
         )
         state["fitted"] = to_bytes(record)
         state["history"] = net.history.to_list()
-        state["built_with"] = portable(net.built_with_)
+        state["built_with"] = _portable(net.built_with_)
     return state
 
 
@@ -119,6 +128,9 @@ def unpickle(net: NeuralNet, state: dict[str, Any]) -> None:
     state = upgraded_pickle(state, check_format(state.get("format_version")))
     params, attributes = switched_off(type(net)) | state["params"], state["attributes"]
     vars(net).update(attributes)
+    for module in (params.get("module"), state.get("built_with", {}).get("module")):
+        if isinstance(module, torch.nn.Module):
+            restore_parametrisations(module)
     if "fitted" in state:
         record = opened(state["fitted"], net)
         params["device"] = _device_or_cpu(params["device"])
@@ -139,8 +151,18 @@ def unpickle(net: NeuralNet, state: dict[str, Any]) -> None:
     vars(net).update(params)
 
 
+def _portable(params: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: picklable(value)
+        if name == "module" and isinstance(value, torch.nn.Module)
+        else portable(value)
+        for name, value in params.items()
+    }
+
+
 def _record(net: NeuralNet) -> Record:
-    return replace(record_of(net), weights=net.module_.state_dict(), best=net.best_)
+    module = {} if net.plan_.module is None else net.plan_.module.saved()
+    return replace(record_of(net), weights=net.module_.state_dict(), best=net.best_, module=module)
 
 
 def _rebuild(net: NeuralNet, record: Record) -> None:
@@ -148,9 +170,23 @@ def _rebuild(net: NeuralNet, record: Record) -> None:
     net.initialized_ = False
     vars(net).pop("callbacks_", None)
     net._device()
-    net._hold(model_of(record, net))
-    net.initialize().module_.eval().load_state_dict(record.weights)
+    model, module = model_of(record, net), OwnModule.among(net.get_params(deep=False))
+    check_same_module(record.module, module, "Load them into an estimator that has that module.")
+    net._hold(replace(model, plan=replace(model.plan, module=module)))
+    network = net.initialize().module_.eval()
+    try:
+        load_weights(network, record.weights)
+    except RuntimeError as error:
+        raise ValueError(
+            f"The weights do not fit the module, whose code has changed. {error}"
+        ) from error
     net.history_ = history or net.history_
+
+
+def _missing_arguments(net: NeuralNet, record: Record) -> dict[str, Any]:
+    """Give those of the saved ``module__*`` that are plain values, and that the user has not given."""
+    missing = record.module.keys() - {"module", *net.get_params(deep=False)}
+    return {name: record.module[name] for name in missing if is_plain(record.module[name])}
 
 
 def _resume(net: NeuralNet, record: Record) -> None:
@@ -158,9 +194,10 @@ def _resume(net: NeuralNet, record: Record) -> None:
     if is_auto(record.requested["linear_share"]) and is_auto(net.plan_.requested["linear_share"]):
         plan = net.plan_.overruling(linear_share=record.settings["linear_share"])
         net._hold(replace(net.model_, plan=plan))  # The check of the share may have moved it.
+    check_same_module(record.module, net.plan_.module, "Give the checkpoint a new `dirname`.")
     check_same_run(record, _record(net), type(net))
     saved = model_of(record, net)
-    net.module_.load_state_dict(record.weights)
+    load_weights(net.module_, record.weights)
     net.best_ = record.best
     net._hold(replace(net.model_, decoders=saved.decoders, provenance=saved.provenance))
 

@@ -3,8 +3,8 @@
 import copy
 import inspect
 import math
-import threading
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -18,6 +18,7 @@ from torch import Tensor
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.backend.gathering import gathered
+from riemattn.backend.generators import borrowed_generator
 from riemattn.estimators import checkpoints
 from riemattn.estimators.base import Estimator
 from riemattn.estimators.branches import Branch, NetworkBranch, with_components
@@ -28,6 +29,7 @@ from riemattn.estimators.recipe import NetworkRecipe
 from riemattn.estimators.share_check import ShareCheck, withhold
 from riemattn.inputs.labels import unpack_dataset
 from riemattn.inputs.reading import TrialsLike
+from riemattn.inputs.rules import real
 from riemattn.inputs.settings import Auto, has_settings, refuse_unknown, settings_of, switched_off
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.nn.orthogonal import exempt_from_decay
@@ -45,12 +47,10 @@ from riemattn.training.nested import (
     describe_objects,
     own_names,
 )
-from riemattn.training.optimizer import complete_arguments, limited_change
+from riemattn.training.optimizer import complete_arguments, limited_change, load_weights
+from riemattn.training.own_module import OwnModule, check_same_module
 from riemattn.training.user_callbacks import schedulers_of
 from riemattn.training.validation import Split, apply_train_split, auto_fraction, hold_out
-
-# Modules draw their first weights from torch's global generator, which threads share.
-_GLOBAL_GENERATOR = threading.Lock()
 
 
 @has_settings
@@ -120,7 +120,7 @@ class NetworkEstimator(Estimator, NeuralNet):
         self.__dict__.pop(DESCRIPTION, None)
         given = dict(vars(self))
         known = [*settings_of(type(self)), DESCRIPTION]
-        refuse_unknown(own_names(params, TypeError), known, self, TypeError)
+        refuse_unknown(own_names(params, TypeError, self._has_module), known, self, TypeError)
         NeuralNet.__init__(self, module=None, criterion=None)
         self.__dict__.update(given)
 
@@ -143,7 +143,7 @@ class NetworkEstimator(Estimator, NeuralNet):
         params = {
             name: value
             for name, value in sorted(vars(self).items())
-            if name in known or name.startswith(PREFIXES)
+            if name in known or name.startswith((*PREFIXES, "module__"))
         }
         return params | describe_objects(params) if deep else params
 
@@ -163,7 +163,12 @@ class NetworkEstimator(Estimator, NeuralNet):
             The estimator.
         """
         params.pop(DESCRIPTION, None)
-        refuse_unknown(own_names(params, ValueError), self.get_params(deep=False), self, ValueError)
+        refuse_unknown(
+            own_names(params, ValueError, self._has_module),
+            self.get_params(deep=False),
+            self,
+            ValueError,
+        )
         if self.is_training_:
             loop.change_while_training(self, params)
             return self
@@ -171,6 +176,35 @@ class NetworkEstimator(Estimator, NeuralNet):
         if any(name.startswith(("callbacks", "verbose")) for name in params):
             self.__dict__.pop("callbacks_", None)
         return self
+
+    def with_share(self, linear_share: float) -> Self:
+        """Copy the fitted model, with another share for its classical decoders and no further fit.
+
+        Parameters
+        ----------
+        linear_share : float
+            0 gives the network's own answer, and 1 that of the decoders.
+
+        Returns
+        -------
+        estimator
+            The copy. Its network was trained for the original share, which may have been brief.
+        """
+        self.check_is_fitted()
+        real(0, 1, "[]").check("linear_share", linear_share)
+        if linear_share and self.model_.decoders is None:
+            raise ValueError(
+                "This model has no classical decoders. Fit it with `linear_share` above 0."
+            )
+        twin = copy.deepcopy(self).set_params(linear_share=linear_share)
+        plan = twin.plan_.overruling(linear_share=linear_share)
+        plan = replace(plan, requested={**plan.requested, "linear_share": plan.linear_share})
+        twin._hold(replace(twin.model_, plan=plan).noting(prior_share=None))
+        return twin
+
+    @property
+    def _has_module(self) -> bool:
+        return "module" in settings_of(type(self))
 
     # A fit.
 
@@ -181,7 +215,12 @@ class NetworkEstimator(Estimator, NeuralNet):
     def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:
         has_new_callbacks = self._begin_run(call.is_warm)
         fraction = auto_fraction(self._users_callbacks(), data, self._recipe.reads_recordings)
-        plan = plan.choosing(validation_fraction=fraction)
+        module = OwnModule.among(self.get_params(deep=False))
+        if call.is_warm and plan.module is not None:
+            check_same_module(
+                plan.module.saved(), module, "Set it back, or fit with warm_start=False."
+            )
+        plan = replace(plan.choosing(validation_fraction=fraction), module=module)
         train, valid = self._split(call, plan, data)
         influence = self.model_.totals.influence(train) if call.is_warm else 1.0
         with threads(1):
@@ -196,7 +235,7 @@ class NetworkEstimator(Estimator, NeuralNet):
         )
         with threads(loop.useful_threads(self, len(examples))):
             given = unpack_dataset(call.X)[0], data.y
-            with limited_change(self.module_, influence):
+            with limited_change(self.module_, influence), self._own_randomness():
                 loop.run_epochs(self, (examples, validation), given, has_new_callbacks)
             self._hold(with_components(self.model_, self._branches(self.model_), examples))
 
@@ -261,6 +300,11 @@ class NetworkEstimator(Estimator, NeuralNet):
                 "that are computed once. Add the augmented trials to X instead."
             )
 
+    def _own_randomness(self) -> AbstractContextManager:
+        if not self._recipe.uses_global_generator:
+            return nullcontext()
+        return borrowed_generator(self.plan_.seed, self.device_)
+
     def _standard_callbacks(self) -> list[tuple[str, Callback]]:
         standard = standard_callbacks(self._validation_scores(), self._monitor, self.verbose)
         return [("share_check", ShareCheck()), *standard]
@@ -323,7 +367,7 @@ class NetworkEstimator(Estimator, NeuralNet):
 
         def undo() -> None:
             restore_attributes()
-            self.module_.to(self.device_).eval().load_state_dict(weights)
+            load_weights(self.module_.to(self.device_).eval(), weights)
             for weight, flag in zip(self.module_.parameters(), trainable, strict=True):
                 weight.requires_grad_(flag)
 
@@ -346,8 +390,7 @@ class NetworkEstimator(Estimator, NeuralNet):
 
     def initialize_module(self) -> Self:
         """Build ``module_`` by the plan."""
-        with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.plan_.seed)
+        with borrowed_generator(self.plan_.seed, torch.device("cpu")):
             self.module_ = self._recipe.network(self.plan_, self.preparation_)
         return self
 
@@ -361,9 +404,11 @@ class NetworkEstimator(Estimator, NeuralNet):
         return self
 
     def initialize_optimizer(self) -> Self:
-        """Build ``optimizer_``, and note the settings that it and the criterion were built with."""
+        """Build ``optimizer_``, and note the settings of it, the criterion and the module."""
         given = self.get_params(deep=False).items()
-        self.built_with_ = {n: v for n, v in given if n.startswith(("optimizer", "criterion"))}
+        self.built_with_ = {
+            n: v for n, v in given if n.startswith(("module", "optimizer", "criterion"))
+        }
         return super().initialize_optimizer()
 
     def get_params_for_optimizer(
@@ -413,7 +458,7 @@ class NetworkEstimator(Estimator, NeuralNet):
     def on_epoch_begin(self, net: NeuralNet, **kwargs: object) -> None:
         """Seed the epoch."""
         super().on_epoch_begin(net, **kwargs)
-        loop.seed_epoch(self)
+        loop.seed_epoch(self, self._recipe.uses_global_generator)
 
     def on_epoch_end(self, net: NeuralNet, **kwargs: object) -> None:
         """Count the epoch."""
@@ -427,7 +472,7 @@ class NetworkEstimator(Estimator, NeuralNet):
             for name, tensor in x.items()
             if name not in FOR_THE_LOSS
         }
-        outputs = self.module_(**arguments)
+        outputs = self._recipe.run(self.plan_, self.module_, arguments)
         if isinstance(x, Batch) and x.inputs.classical and not self.module_.training:
             return self.model_.mix(outputs, x.inputs.classical[:])
         return outputs

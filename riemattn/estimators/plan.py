@@ -9,6 +9,7 @@ from typing import Any, Generic, NoReturn, Self, TypeVar, cast
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.settings import is_auto, plain
 from riemattn.inputs.tasks import Task
+from riemattn.training.own_module import OwnModule
 
 Settings = TypeVar("Settings", covariant=True)
 Part = TypeVar("Part")
@@ -52,6 +53,8 @@ class Plan(Generic[Settings]):
         The settings as the user gave them.
     values : mapping
         The same, with what each ``"auto"`` has become.
+    module : OwnModule or None
+        The user's network, if it is not one of ours.
     """
 
     name: str
@@ -60,6 +63,7 @@ class Plan(Generic[Settings]):
     seed: int
     requested: Mapping[str, Any]
     values: Mapping[str, Any]
+    module: OwnModule | None = None
 
     @property
     def settings(self) -> Settings:

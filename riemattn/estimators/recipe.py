@@ -132,6 +132,7 @@ class NetworkRecipe(Recipe[Settings]):
     """A model that has a network. Only :meth:`preparation` and :meth:`network` are required."""
 
     presets: ClassVar[dict[str, dict[str, Any]]] = {}
+    uses_global_generator: ClassVar[bool] = False  # As torch's own random layers do.
 
     def budget(self, plan: Plan[Settings], n_trials: int) -> Budget:
         """Say how long to train."""
@@ -139,7 +140,15 @@ class NetworkRecipe(Recipe[Settings]):
 
     @abstractmethod
     def network(self, plan: Plan[Settings], preparation: Any) -> nn.Module:
-        """Make the network for the recipe's own fitted preparation. Its last layer is ``output``."""
+        """Make the network for the recipe's own fitted preparation."""
+
+    def run(self, plan: Plan[Settings], network: nn.Module, arguments: dict[str, Tensor]) -> Tensor:
+        """Give the network's outputs (n_trials, n_outputs) for a batch of the preparation's."""
+        return network(**arguments)
+
+    def last_layer(self, plan: Plan[Settings], network: nn.Module) -> nn.Module:
+        """Find the linear layer at the end of the network."""
+        return network.get_submodule("output")
 
     def start(self, plan: Plan[Settings], network: Any, examples: Examples) -> None:
         """Set the first weights of the recipe's own network from the training examples."""

@@ -27,6 +27,7 @@ class Setting:
     doc: str
     scope: Scope
     off: Any
+    is_positional: bool
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,20 @@ class Auto(Generic[T]):
 
 
 def setting(
-    default: Any, rule: Rule, doc: str, scope: Scope = "model", *, off: Any = ALWAYS_THERE
+    default: Any,
+    rule: Rule,
+    doc: str,
+    scope: Scope = "model",
+    *,
+    off: Any = ALWAYS_THERE,
+    is_positional: bool = False,
 ) -> Any:
     """Declare a setting, as an annotated attribute of a class under ``@has_settings``.
 
     ``off`` is the value that does what was done before the setting existed. Presets that do not
     name the setting take it, and so do models that were saved without it.
     """
-    return Setting(default, rule, doc, scope, off)
+    return Setting(default, rule, doc, scope, off, is_positional)
 
 
 def new_default(value: Any) -> Any:
@@ -66,16 +73,21 @@ def has_settings(cls: type[T]) -> type[T]:
     A real dataclass would not take skorch's ``prefix__name``, and Dask would take it apart.
     """
 
-    def __init__(self: Any, **params: Any) -> None:
+    def __init__(self: Any, *values: Any, **params: Any) -> None:
         declared = settings_of(type(self))
+        positional = [name for name, each in declared.items() if each.is_positional]
+        if len(values) > len(set(positional) - params.keys()):
+            raise TypeError(f"{type(self).__name__} got too many positional arguments. Name them.")
+        params = dict(zip(positional, values, strict=False)) | params
         vars(self).update({name: each.default for name, each in declared.items()} | params)
         if hasattr(self, "__post_init__"):
             self.__post_init__(**params)
         else:
             refuse_unknown(params, declared, self, TypeError)
 
+    kinds = {True: inspect.Parameter.POSITIONAL_OR_KEYWORD, False: inspect.Parameter.KEYWORD_ONLY}
     arguments = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=each.default)
+        inspect.Parameter(name, kinds[each.is_positional], default=each.default)
         for name, each in settings_of(cls).items()
     ]
     first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)

@@ -90,7 +90,7 @@ def embed(estimator: Any, X: Any) -> NDArray:
     (120, 408)
     """
     net, X = unwrap_with(estimator, X)
-    layers = {"output": with_network(net).module_.get_submodule("output")}
+    layers = {"output": with_network(net)._recipe.last_layer(net.plan_, net.module_)}
     return _inputs_of(layers, net, net.get_dataset(X).X)["output"]
 
 

@@ -115,6 +115,8 @@ def network_facts(net: Estimator) -> NetworkFacts | None:
     for name, value in sorted(net.plan_.values.items()):
         if name not in (*_OF_THE_DATA, *_REMEDIES, "linear_share"):
             by_scope[declared[name].scope][name] = _as_json(value)
+    if net.plan_.module is not None:
+        by_scope["model"] |= _as_json(net.plan_.module.saved())
     history = {
         "optimizer": provenance.optimizer,
         "epochs_trained": provenance.n_epochs,

@@ -103,8 +103,13 @@ def of_class_weight(decoders: DecoderFacts | None, network: NetworkFacts | None)
 def of_network(network: NetworkFacts, known: Network | None) -> Iterator[str]:
     """Say what the network is, and how it was trained."""
     settings, training = network.settings, network.training
-    name = f"{known.name} ({known.paper.short})" if known else "a model of the user's own"
+    name = (
+        f"{known.name} ({known.paper.short})"
+        if known
+        else settings.get("module", "a model of the user's own")
+    )
     sizes = [f"{size}={settings[size]}" for size in _SIZES if settings.get(size) is not None]
+    sizes += [f"{name}={value}" for name, value in settings.items() if name.startswith("module__")]
     details = f" ({', '.join(sizes)})" if sizes else ""
     yield f"The network was based on {name}, with {network.n_parameters:,} parameters{details}."
     if settings.get("pooling"):

@@ -35,6 +35,11 @@ class FlatAttention(nn.Module):
 
         ``trust`` (n_trials, n_segments) multiplies the attention that a segment gets, and its residual.
         """
+        if values.ndim != 4:
+            raise ValueError(
+                "Attention needs several matrices a trial, (n_trials, n_segments, n, n). Put "
+                "`SegmentCovariances` or `FrontEnd` first."
+            )
         scores = (1 + pairwise_distances(queries, keys).log1p()).reciprocal()
         own: Tensor | float = self.residual
         if trust is not None:

@@ -8,9 +8,8 @@ from riemattn.geometry.correlation import CORRELATION_GEOMETRIES, to_correlation
 from riemattn.geometry.flat import congruence, upper_triangle
 from riemattn.nn.attention import FlatAttention
 from riemattn.nn.covariance_network import CovarianceNetwork
+from riemattn.nn.matrices import SILENT_VARIANCE
 from riemattn.nn.orthogonal import Cayley
-
-SILENT_VARIANCE = 1e-6  # Keeps the correlations of a flat signal finite.
 
 
 class CorAtt(CovarianceNetwork):
@@ -86,7 +85,7 @@ class CorAtt(CovarianceNetwork):
         geometry = CORRELATION_GEOMETRIES[self.geometry]
         points = geometry.log(to_correlation(covariances, self.shrinkage, SILENT_VARIANCE))
         for block in self.blocks:
-            points = block(points, trust)
+            points = block.in_logarithms(points, trust)  # type: ignore[operator]
         if self.tangent_map != self.geometry:  # Otherwise the logarithm would undo the exponential.
             points = geometry.exp(points)
             if self.tangent_map:
@@ -95,25 +94,48 @@ class CorAtt(CovarianceNetwork):
 
 
 class CorrelationAttention(nn.Module):
-    """One block: three homomorphisms, then attention. It takes and gives logarithms.
+    """CorAtt's attention between the correlation matrices of a trial (Hu et al., 2025).
+
+    It keeps the shape (n_trials, n_segments, size, size). Each matrix goes to the geometry's plane,
+    where three rotations ``R^T L R``, projected back onto the plane, give the queries, keys and
+    values. These are mixed as in :class:`SPDAttention`, and mapped back to correlation matrices.
 
     Parameters
     ----------
     size : int
         Of the matrices.
-    geometry : {"olm", "lsm"}
+    geometry : {"olm", "lsm"}, default="olm"
         Off-log or log-scaled.
     residual : float, default=0
-        As in :class:`CorAtt`.
+        How far to move each result back towards its own value.
+
+    See Also
+    --------
+    CorAtt : The whole network, which stays in the plane from block to block.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import nn
+    >>> C = nn.Correlations()(nn.SegmentCovariances(3)(torch.randn(5, 4, 60)))
+    >>> nn.CorrelationAttention(4)(C).shape
+    torch.Size([5, 3, 4, 4])
     """
 
-    def __init__(self, size: int, geometry: str, residual: float = 0.0) -> None:
+    def __init__(self, size: int, geometry: str = "olm", residual: float = 0.0) -> None:
         super().__init__()
+        if geometry not in CORRELATION_GEOMETRIES:
+            raise ValueError(f'`geometry` must be "olm" or "lsm"; got {geometry!r}.')
         self.geometry = geometry
         self.maps = Cayley(3, size, spread=2.0)
         self.attention = FlatAttention(residual)
 
-    def forward(self, points: Tensor, trust: Tensor | None = None) -> Tensor:
+    def forward(self, correlations: Tensor) -> Tensor:
+        """Give the mixed matrices."""
+        geometry = CORRELATION_GEOMETRIES[self.geometry]
+        return geometry.exp(self.in_logarithms(geometry.log(correlations)))
+
+    def in_logarithms(self, points: Tensor, trust: Tensor | None = None) -> Tensor:
         """Mix logarithms (n_trials, n_segments, size, size), keeping their shape."""
         project = CORRELATION_GEOMETRIES[self.geometry].project
         return self.attention(*project(congruence(points, self.maps().mT)), trust)

@@ -143,7 +143,7 @@ class CovarianceNetwork(TrialPathHolder):
     def _decode_signals(self, trials: Tensor, trust: Tensor | None) -> Tensor:
         trials = self.shift(trials)
         if self.front_end:
-            covariances, waveform = self.front_end(trials, self.pool_size)
+            covariances, waveform = self.front_end.with_waveform(trials, self.pool_size)
         else:
             covariances = segment_moments(trials, self.n_segments)[1]
             waveform = average_pool(trials, self.pool_size) if self.pool_size else None

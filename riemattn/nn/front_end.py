@@ -12,9 +12,10 @@ from riemattn.geometry.resampling import average_pool
 class FrontEnd(nn.Module):
     """Spatial convolution, batch norm, temporal convolution, batch norm; then segment covariances.
 
-    All four layers are linear, so they are computed as one convolution. The first norm's
-    statistics follow from the covariance of the channels, and the second's from the segments'
-    moments, which it then only has to rescale.
+    It maps (n_trials, n_channels, n_times) to (n_trials, n_segments, n_filters, n_filters), and is
+    the front end of MAtt and CorAtt. All four layers are linear, so they are computed as one
+    convolution. The first norm's statistics follow from the covariance of the channels, and the
+    second's from the segments' moments, which it then only has to rescale.
 
     Parameters
     ----------
@@ -33,6 +34,17 @@ class FrontEnd(nn.Module):
     ----------
     whitening : Tensor, shape (n_channels, n_channels)
         A fixed map in front of the spatial convolution; at first the identity.
+
+    See Also
+    --------
+    SegmentCovariances : The covariances alone, behind filters of your own.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import nn
+    >>> nn.FrontEnd(22, 22, 20, 12, 3)(torch.randn(5, 22, 438)).shape
+    torch.Size([5, 3, 20, 20])
     """
 
     whitening: Tensor
@@ -54,8 +66,14 @@ class FrontEnd(nn.Module):
         self.temporal = nn.Conv1d(n_spatial_filters, n_filters, kernel_size, bias=False)
         self.temporal_norm = FoldedNorm(n_filters)
 
+    def forward(self, trials: Tensor) -> Tensor:
+        """Give the covariances."""
+        return self.with_waveform(trials)[0]
+
     @full_precision
-    def forward(self, trials: Tensor, pool_size: int | None = None) -> tuple[Tensor, Tensor | None]:
+    def with_waveform(
+        self, trials: Tensor, pool_size: int | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         """Filter the trials and summarise the result.
 
         Parameters

@@ -14,17 +14,31 @@ _CACHED_SCORES = 2**18  # Fits the processor's cache.
 class MaskedSelfAttention(nn.Module):
     """Multi-head self-attention in which scores below their row's mean get no weight.
 
+    This is BiMA's attention (Liu et al., 2025). It keeps the shape (n_trials, n_tokens, width). Each
+    head's softmax runs over those of the scores ``q . k / sqrt(d)`` that reach their mean.
+
     Parameters
     ----------
     width : int
         Of the tokens.
-    n_heads : int
+    n_heads : int, default=1
         Must divide the width.
     mask : bool, default=True
         Without the mask this is ``torch.nn.MultiheadAttention``.
+
+    See Also
+    --------
+    BiMA : The whole network.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import nn
+    >>> nn.MaskedSelfAttention(16, 2)(torch.randn(5, 7, 16)).shape
+    torch.Size([5, 7, 16])
     """
 
-    def __init__(self, width: int, n_heads: int, mask: bool = True) -> None:
+    def __init__(self, width: int, n_heads: int = 1, mask: bool = True) -> None:
         super().__init__()
         if width % n_heads:
             raise ValueError(

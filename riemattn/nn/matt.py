@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.covariance import normalise_trace
-from riemattn.geometry.flat import congruence, identity_like, upper_triangle
-from riemattn.geometry.spectral import LOG, apply_spectral, floor_eigenvalues
+from riemattn.geometry.flat import congruence, identity_like, symmetric, upper_triangle
+from riemattn.geometry.spectral import LOG, apply_spectral, expm, floor_eigenvalues
 from riemattn.nn.attention import FlatAttention
 from riemattn.nn.covariance_network import CovarianceNetwork
+from riemattn.nn.matrices import EIGENVALUE_FLOOR
 from riemattn.nn.orthogonal import Stiefel
 from riemattn.nn.stochastic import RandomGain
 
-EIGENVALUE_FLOOR = 1e-4  # That of the published model's rectifier.
 # A short segment gives far noisier estimates off the diagonal, and there are many more of them.
 OFF_DIAGONAL_WEIGHT = 0.1
 
@@ -95,14 +95,9 @@ class MAtt(CovarianceNetwork):
         else:  # Whitened matrices may be large, and are not to vanish beside the ridge.
             scale = 1 if self.takes_matrices else covariances.shape[-1]
             covariances = self.gain(covariances) / scale
-        points, maps = covariances + self.ridge * identity_like(covariances), self.maps()
-        if maps.shape[-2] == maps.shape[-1]:  # A rotation commutes with the logarithm.
-            logs, spectra = apply_spectral(points, LOG, self.ridge)
-            logs = congruence(logs, maps)
-        else:
-            logs, spectra = apply_spectral(congruence(points, maps), LOG, self.ridge)
-            spectra = spectra[2]
-        return upper_triangle(self._floor(self.attention(*logs, trust), spectra))
+        points = covariances + self.ridge * identity_like(covariances)
+        logs, value_spectra = _logs_under_maps(points, self.maps(), self.ridge)
+        return upper_triangle(self._floor(self.attention(*logs, trust), value_spectra))
 
     def _floor(self, logs: Tensor, value_spectra: Tensor) -> Tensor:
         """Floor the eigenvalues of the means, which are no lower than those of the values."""
@@ -116,6 +111,55 @@ class MAtt(CovarianceNetwork):
         if not len(at_risk):
             return logs
         return logs.index_copy(0, at_risk, floor_eigenvalues(logs[at_risk], floor))
+
+
+class SPDAttention(nn.Module):
+    """MAtt's attention between the positive definite matrices of a trial (Pan, Chou and Wei, 2022).
+
+    It maps (n_trials, n_segments, n_in, n_in) to (n_trials, n_segments, n_out, n_out). Three maps
+    ``W C W^T`` with orthonormal rows give the queries, keys and values. Segment ``i`` becomes
+    ``exp(sum_j a_ij log V_j)``, where ``a_i`` is the softmax of ``1 / (1 + ln(1 + d_ij))`` and
+    ``d_ij = |log Q_i - log K_j|``.
+
+    Parameters
+    ----------
+    n_in, n_out : int
+        The sizes of the matrices. ``n_out`` is at most ``n_in``.
+    residual : float, default=0
+        How far to move each result back towards its own value. The weights are nearly uniform,
+        so without this a second block could hardly tell the segments apart.
+
+    See Also
+    --------
+    MAtt : The whole network, which skips the exponential that its logarithm would undo.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import nn
+    >>> C = nn.SegmentCovariances(3)(torch.randn(5, 4, 60))
+    >>> nn.SPDAttention(4, 2)(C).shape
+    torch.Size([5, 3, 2, 2])
+    """
+
+    def __init__(self, n_in: int, n_out: int, residual: float = 0.0) -> None:
+        super().__init__()
+        self.maps = Stiefel(3, n_out, n_in)
+        self.attention = FlatAttention(residual)
+
+    def forward(self, matrices: Tensor) -> Tensor:
+        """Give the mixed matrices."""
+        logs, _ = _logs_under_maps(symmetric(matrices), self.maps(), -torch.inf)
+        return expm(self.attention(*logs))
+
+
+def _logs_under_maps(points: Tensor, maps: Tensor, lowest: float) -> tuple[Tensor, Tensor]:
+    """Give the logarithms (3, ..., k, k) of queries, keys and values, and the values' eigenvalues."""
+    if maps.shape[-2] == maps.shape[-1]:  # A rotation commutes with the logarithm.
+        logs, spectra = apply_spectral(points, LOG, lowest)
+        return congruence(logs, maps), spectra
+    logs, spectra = apply_spectral(congruence(points, maps), LOG, lowest)
+    return logs, spectra[2]
 
 
 class CovarianceTokens(nn.Module):

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList
 
 from riemattn.geometry.flat import identity_like
 
@@ -17,6 +18,11 @@ class Stiefel(nn.Module):
 
     def __init__(self, n_maps: int, n_rows: int, n_columns: int) -> None:
         super().__init__()
+        if n_rows > n_columns:
+            raise ValueError(
+                f"A map with orthonormal rows cannot make matrices of size {n_columns} larger; got "
+                f"{n_rows} for the size of its result."
+            )
         self.unnormalised = nn.Parameter(
             torch.linalg.qr(torch.randn(n_maps, n_columns, n_rows)).Q.contiguous()
         )
@@ -52,5 +58,13 @@ class Cayley(nn.Module):
 
 
 def exempt_from_decay(network: nn.Module) -> set[int]:
-    """Give the ids of the weights that are orthonormalised, whose steps decay would only inflate."""
-    return {id(layer.unnormalised) for layer in network.modules() if isinstance(layer, Stiefel)}
+    """Give the ids of the weights that are orthonormalised, whose steps decay would only inflate.
+
+    The same goes for torch's parametrisations. Its ``orthogonal`` even turns to zero under decay.
+    """
+    return {
+        id(weight)
+        for layer in network.modules()
+        if isinstance(layer, Stiefel | ParametrizationList)
+        for weight in layer.parameters(recurse=False)
+    }

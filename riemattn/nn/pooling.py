@@ -89,7 +89,8 @@ class PooledNetwork(nn.Module):
             Logits or targets.
         """
         trials = self.shift(trials)
-        signals = self.front_end(trials, 1)[1] if self.front_end else trials
+        signals = self.front_end.with_waveform(trials, 1)[1] if self.front_end else trials
+        assert signals is not None
         tokens = self.tokens(overlapping_moments(signals, self.hop))
         tokens = self.center(tokens.flatten(0, 1)).view(tokens.shape)
         trust = None if trust is None else segment_trust(trust, tokens.shape[1])
@@ -103,9 +104,26 @@ class PooledNetwork(nn.Module):
 class AttentionPooling(nn.Module):
     """Average tokens, weighted by the softmax over time of one linear score each.
 
-    The tokens are logarithms, so this is a weighted Frechet mean of their matrices. No token looks
-    at another, which keeps time and memory linear in the trial's length. Compare Ilse, Tomczak and
-    Welling (2018).
+    It maps (n_trials, n_segments, n_features) to ``sum_i softmax(12 s . x)_i x_i``, of shape
+    (n_trials, n_features). For tangent vectors this is a weighted Frechet mean of their matrices. No
+    token looks at another, which keeps time and memory linear in the trial's length. Compare Ilse,
+    Tomczak and Welling (2018).
+
+    Parameters
+    ----------
+    n_features : int
+        The length of a token, and of the learned ``s``, which starts at zero.
+
+    See Also
+    --------
+    TangentVectors : Makes tokens of matrices.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import nn
+    >>> nn.AttentionPooling(10)(torch.randn(5, 7, 10)).shape
+    torch.Size([5, 10])
     """
 
     def __init__(self, n_features: int) -> None:

@@ -74,6 +74,46 @@ class MultiHeadAttention(nn.Module):
         return tokens.unflatten(-1, (self.n_heads, -1)).transpose(1, 2)
 
 
+class StructurePreservingAttention(nn.Module):
+    """SPDTransNet's attention, whose outputs are linear combinations of its inputs (Seraphim et al., 2024).
+
+    It maps tokens ``X`` (n_trials, n_tokens, width) to ``(sum_h c_h softmax(Q_h K_h^T / sqrt(d))) X``,
+    with learned ``c``. So tangent vectors stay tangent vectors.
+
+    Parameters
+    ----------
+    width : int
+        Of the tokens.
+    n_heads : int, default=1
+        Must divide the width.
+    dropout : float, default=0
+        On each head's map.
+
+    See Also
+    --------
+    TangentVectors : Makes tokens of matrices.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import nn
+    >>> nn.StructurePreservingAttention(10, 2)(torch.randn(5, 7, 10)).shape
+    torch.Size([5, 7, 10])
+    """
+
+    def __init__(self, width: int, n_heads: int = 1, dropout: float = 0.0) -> None:
+        super().__init__()
+        if width % n_heads:
+            raise ValueError(
+                f"`n_heads` must divide the width of the tokens, {width}; got {n_heads}."
+            )
+        self.attention = MultiHeadAttention(width, n_heads, True, dropout)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        """Give the mixed tokens."""
+        return self.attention(tokens, tokens)
+
+
 class EncoderLayer(nn.Module):
     """Attention and a feed-forward layer, each with dropout, a residual and a layer norm."""
 

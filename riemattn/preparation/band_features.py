@@ -26,8 +26,8 @@ SCALING_VALUES = 2**20  # Enough to find a channel's amplitude.
 TRIALS_PER_CHUNK = 64  # Bounds the memory of the filtered signals.
 MAX_AUTO_FEATURES = 2**13  # Bounds the first layer, which would overfit and be slow.
 MAX_COVARIANCE_BYTES = 2**33  # More would not fit a laptop.
-REFERENCE_TRIALS = 320  # More hardly move the principal components, or the tangent space.
-REFERENCE_TOLERANCE = 0.01  # Far below the error that comes of having only a sample.
+REFERENCE_TRIALS = 256  # More hardly move the principal components, or the tangent space.
+REFERENCE_TOLERANCE = 1e-6  # The features are float32.
 T = TypeVar("T")
 
 

@@ -22,6 +22,7 @@ class Record:
     statistics: dict[str, Any]  # The preparation's state.
     seed: int
     weights: dict[str, Tensor] = field(default_factory=dict)  # Of the network.
+    module: dict[str, Any] = field(default_factory=dict)  # What names it, if it is the user's.
     best: dict[str, Any] | None = None
     cleaning: dict[str, Any] | None = None  # The cleaner's state.
     totals: dict[str, Any] = field(default_factory=dict)  # Running, of training.

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from skorch import NeuralNet
 
+from riemattn.backend.generators import reseed
 from riemattn.inputs.rules import integer
 from riemattn.inputs.settings import settings_of
 from riemattn.nn.stochastic import use_generator
@@ -69,12 +70,14 @@ def run_epochs(
         raise TrainingInterrupted
 
 
-def seed_epoch(net: NeuralNet) -> None:
+def seed_epoch(net: NeuralNet, has_global_generator: bool) -> None:
     """Seed by the epoch's number, so that a resumed run draws what the whole run would have."""
     sequence = np.random.SeedSequence([net.seed_, len(net.history)])
     net.rng_.bit_generator.state = np.random.PCG64(sequence).state
     generator = torch.Generator(net.device_).manual_seed(int(net.rng_.integers(2**63)))
     use_generator(net.module_, generator)
+    if has_global_generator:
+        reseed(int(net.rng_.integers(2**63)), net.device_)
 
 
 def batch_size(net: NeuralNet, n_rows: int, training: bool) -> int:
@@ -123,7 +126,9 @@ def additions_to_training(net: NeuralNet, callbacks: list[object]) -> tuple[str,
     """Name the user's callbacks, and all else that changes training but is no saved setting."""
     names = [type(callback).__name__ for callback in callbacks]
     names += [name for name in ("augment", "train_split") if getattr(net, name)]
-    names += [name for name in net.get_params(deep=False) if "__" in name]
+    names += [
+        name for name in net.get_params(deep=False) if "__" in name and "module__" not in name
+    ]
     declared = settings_of(type(net)).get("criterion")
     if declared is not None and net.criterion is not declared.default:
         names.append("criterion")

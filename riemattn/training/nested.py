@@ -22,7 +22,7 @@ _OF_ITERATORS = [
 ]
 _OWN_BATCHES = "batches are cut from prepared tensors, without a DataLoader"
 _REFUSED = {
-    "module": "the estimator builds its own network. For another, use skorch's NeuralNet",
+    "module": "the estimator builds its own network. For another, use NetworkClassifier",
     "dataset": _OWN_BATCHES,
     "iterator_train": _OWN_BATCHES,
     "iterator_valid": _OWN_BATCHES,
@@ -34,9 +34,11 @@ _REFUSED = {
 }
 
 
-def own_names(names: Iterable[str], error: type[Exception]) -> list[str]:
+def own_names(names: Iterable[str], error: type[Exception], has_module: bool) -> list[str]:
     """Leave out skorch's nested settings, and refuse its arguments that have no meaning here."""
     names = [name for name in names if not name.startswith(PREFIXES)]
+    if has_module:
+        names = [name for name in names if name.split("__")[0] != "module"]
     for name in names:
         if reason := _REFUSED.get(name if name.startswith("module") else name.split("__")[0]):
             raise error(f"skorch's `{name}` is not supported: {reason}.")
@@ -86,6 +88,13 @@ def describe(value: Any, depth: int = 6) -> str:
         given = {name: item for name, item in vars(value).items() if not name.endswith("_")}
         return type(value).__name__ + part(given)
     return repr(sorted(value, key=repr) if isinstance(value, set) else value)
+
+
+def is_plain(value: object) -> bool:
+    """Tell whether a value is a number, a text, None or a list of those."""
+    if isinstance(value, list | tuple):
+        return all(map(is_plain, value))
+    return isinstance(value, str | int | float | np.generic | None)
 
 
 def _is_object(value: Any) -> bool:

@@ -87,6 +87,14 @@ def retune(optimizer: Optimizer, before: list[dict], after: list[dict]) -> None:
                 optimizer.state.pop(weight, None)
 
 
+def load_weights(network: torch.nn.Module, weights: dict[str, torch.Tensor]) -> None:
+    """Load a state, in which training may have changed the shape of a buffer."""
+    for name, buffer in network.named_buffers():
+        if name in weights and weights[name].shape != buffer.shape:
+            buffer.data = buffer.new_empty(weights[name].shape)
+    network.load_state_dict(weights)
+
+
 @contextmanager
 def limited_change(network: torch.nn.Module, fraction: float) -> Iterator[None]:
     """Keep only a fraction of what training does to a network.

@@ -55,7 +55,7 @@ def test_the_euclidean_ablations_equal_their_equations(attention):
 
 def test_waveform_is_the_pooled_output_of_the_front_end():
     front_end = MAtt(4, 50, 2, **SMALL).front_end
-    front_end.forward = lambda trials: type(front_end).forward(front_end, trials, 4)[1]
+    front_end.forward = lambda trials: front_end.with_waveform(trials, 4)[1]
     assert_same_network(
         front_end,
         lambda net, x: torch.avg_pool1d(plain.front_end(net, x)[..., :50], 4),

@@ -1,0 +1,187 @@
+"""A network of the user's own as a classifier and a regressor."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import field
+from typing import TYPE_CHECKING
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from riemattn.classical.ridge import Stream
+from riemattn.estimators.plan import Plan
+from riemattn.estimators.recipe import Budget, NetworkRecipe
+from riemattn.estimators.tasks import Classifier, Regressor
+from riemattn.inputs.axes import are_matrices
+from riemattn.inputs.rules import Rule
+from riemattn.inputs.settings import has_settings, new_default, setting
+from riemattn.inputs.trials import Trials
+from riemattn.preparation.base import Inputs, Preparation
+from riemattn.preparation.matrices import Matrices, matrix_streams
+from riemattn.preparation.signals import Signals
+
+
+@has_settings
+class OwnSettings:
+    """The settings that the classifier and the regressor share."""
+
+    module: Callable[..., nn.Module] = setting(
+        None,
+        Rule("class, function or instance of torch.nn.Module", callable),
+        "Maps trials (n_trials, n_channels, n_times) to outputs (n_trials, n_outputs). A class or "
+        "function is given your ``module__*``, and those of ``n_channels`` or ``n_chans``, "
+        "``n_times``, ``n_outputs`` and ``sfreq`` that it takes. An instance is copied, with its "
+        "weights.",
+        "session",
+        is_positional=True,
+    )
+    if TYPE_CHECKING:
+        module = field(kw_only=False)
+
+    linear_share = new_default(0.0)
+    remove_drift = new_default(False)
+    remove_hum = new_default(False)
+    repair_channels = new_default(False)
+    mute_bursts = new_default(False)
+
+
+class OwnRecipe(NetworkRecipe[OwnSettings]):
+    """Makes the user's module, and knows nothing of its insides."""
+
+    uses_global_generator = True
+
+    def takes_as_matrices(self, trials: Trials, settings: Mapping[str, object]) -> bool:
+        """Recognise matrices."""
+        return are_matrices(trials)
+
+    def preparation(self, plan: Plan) -> Signals | Matrices:
+        """Scale the signals, or centre the matrices."""
+        return Signals() if plan.layout.are_signals else Matrices(True, 1)
+
+    def streams(
+        self, plan: Plan, preparation: Preparation, inputs: Inputs, rows: NDArray
+    ) -> list[Stream]:
+        """Give the tangent vectors of matrices, as there are no signals to read then."""
+        return [] if plan.layout.are_signals else matrix_streams(inputs, rows)
+
+    def budget(self, plan: Plan, n_trials: int) -> Budget:
+        """Train as long as the slowest of ours, as the first weights are random."""
+        return Budget(500)
+
+    def network(self, plan: Plan, preparation: Preparation) -> nn.Module:
+        """Make the module, and try it. That also gives lazy layers their sizes."""
+        network = _built(plan)
+        trials = torch.randn(2, *plan.layout.shape)
+        if plan.layout.are_matrices:
+            trials = torch.eye(plan.layout.n_channels).expand(2, 1, -1, -1).contiguous()
+        with torch.no_grad():
+            self.run(plan, network.cpu().float().eval(), {"trials": trials})
+        return network.train()
+
+    def run(self, plan: Plan, network: nn.Module, arguments: dict[str, Tensor]) -> Tensor:
+        """Pass the trials by position, and check what comes back."""
+        trials, n_outputs = arguments["trials"], len(plan.task.names)
+        outputs = network(trials[:, 0] if plan.layout.are_matrices else trials)
+        if torch.is_tensor(outputs) and outputs.ndim == n_outputs == 1:
+            outputs = outputs.unsqueeze(1)
+        if not torch.is_tensor(outputs) or outputs.shape != (trials.shape[0], n_outputs):
+            found = tuple(outputs.shape) if torch.is_tensor(outputs) else type(outputs).__name__
+            raise ValueError(
+                f"`module` must give one tensor (n_trials, n_outputs), here {(len(trials), n_outputs)}, "
+                f"with a column for each class or target; it gave {found}. End it in "
+                "`Flatten()` and `Linear(..., n_outputs)`, and let its constructor take `n_outputs`."
+            )
+        return outputs
+
+    def last_layer(self, plan: Plan, network: nn.Module) -> nn.Module:
+        """Find the last linear layer that has the size of the outputs."""
+        n_outputs = len(plan.task.names)
+        layers = [each for each in network.modules() if isinstance(each, nn.Linear)]
+        if not (fitting := [each for each in layers if each.out_features == n_outputs]):
+            raise ValueError(
+                f"This needs a `module` that ends in a `torch.nn.Linear` with {n_outputs} outputs, "
+                f"and {type(network).__name__} has none. Read its layers with a forward hook instead."
+            )
+        return fitting[-1]
+
+
+def _built(plan: Plan) -> nn.Module:
+    assert plan.module is not None
+    make, given = plan.module
+    if isinstance(make, nn.Module):
+        if given:
+            raise ValueError(
+                "`module__*` needs a class or a function as `module`, not an instance."
+            )
+        return copy.deepcopy(make)
+    layout, taken = plan.layout, inspect.signature(make).parameters
+    known: dict[str, float | None] = {
+        "n_channels": layout.n_channels,
+        "n_chans": layout.n_channels,
+        "n_times": layout.n_times,
+        "n_outputs": len(plan.task.names),
+        "sfreq": layout.sfreq,
+    }
+    if "sfreq" in taken.keys() - given.keys() and taken["sfreq"].default is inspect.Parameter.empty:
+        known["sfreq"] = plan.sfreq
+    sizes = {name: value for name, value in known.items() if name in taken and value is not None}
+    if not isinstance(network := make(**sizes | given), nn.Module):
+        raise TypeError(
+            f"`module` must make a torch.nn.Module; it made a {type(network).__name__}."
+        )
+    return network
+
+
+@has_settings
+class NetworkClassifier(OwnSettings, Classifier):
+    """Classify EEG trials with any torch module, with all that the five published networks have.
+
+    Each channel is centred and scaled to an amplitude near one. Cleaning and the classical decoders
+    are off until you ask for them, so the score is the module's own. See :doc:`/own`.
+
+    {settings}
+
+    See Also
+    --------
+    NetworkRegressor : The same for targets.
+    riemattn.nn.SPDAttention : One of the layers to build with.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from riemattn import NetworkClassifier, nn
+    >>> from riemattn.datasets import make_trials
+    >>> def tangent(n_outputs):
+    ...     layers = nn.SegmentCovariances(), nn.TangentVectors(), torch.nn.Flatten()
+    ...     return torch.nn.Sequential(*layers, torch.nn.LazyLinear(n_outputs))
+    >>> X, y = make_trials(random_state=0)
+    >>> NetworkClassifier(tangent, max_epochs=2).fit(X[:80], y[:80]).predict_proba(X[80:]).shape
+    (40, 2)
+    """
+
+    _recipe = OwnRecipe()
+
+
+@has_settings
+class NetworkRegressor(OwnSettings, Regressor):
+    """Predict one or several targets with any torch module, which learns them standardised.
+
+    {settings}
+
+    See Also
+    --------
+    NetworkClassifier : The same for labels, whose description holds here too.
+
+    Examples
+    --------
+    >>> from riemattn import NetworkRegressor, nn
+    >>> from riemattn.datasets import make_trials
+    >>> X, y = make_trials(random_state=0)
+    >>> model = NetworkRegressor(nn.MAtt, module__n_components=8, max_epochs=2)
+    >>> model.fit(X[:80], y[:80]).predict(X[80:]).shape
+    (40,)
+    """
+
+    _recipe = OwnRecipe()

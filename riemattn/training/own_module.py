@@ -1,0 +1,84 @@
+"""The user's own module: what names it in a saved file, and how it passes through a pickle."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+from torch.nn.utils import parametrize
+
+from riemattn.inputs.settings import plain
+from riemattn.training.nested import describe, is_plain
+
+
+class OwnModule(NamedTuple):
+    """The setting ``module``, and the ``arguments`` that ``module__*`` give it."""
+
+    make: Callable[..., nn.Module]
+    arguments: dict[str, Any]
+
+    @classmethod
+    def among(cls, params: Mapping[str, Any]) -> "OwnModule | None":
+        """Find it among an estimator's settings."""
+        if params.get("module") is None:
+            return None
+        given = {
+            n.removeprefix("module__"): v for n, v in params.items() if n.startswith("module__")
+        }
+        return cls(params["module"], given)
+
+    def saved(self) -> dict[str, Any]:
+        """Give its settings as plain values. An object, which loading could not make, is only named."""
+        return {"module": _name_of(self.make)} | {
+            f"module__{name}": _as_given(value) if is_plain(value) else {"object": describe(value)}
+            for name, value in self.arguments.items()
+        }
+
+
+def check_same_module(saved: Mapping[str, Any], module: OwnModule | None, remedy: str) -> None:
+    """Refuse a module that is not the one that was saved or fitted."""
+    given = module.saved() if module else {}
+    for name in sorted(saved.keys() | given.keys()):
+        if saved.get(name) != given.get(name):
+            raise ValueError(
+                f"The weights are those of another module: `{name}` was {saved.get(name)!r}, and is "
+                f"{given.get(name)!r}. {remedy}"
+            )
+
+
+def picklable(module: nn.Module) -> nn.Module:
+    """Copy a module to the CPU, without the classes that torch makes up for parametrisations."""
+    module = copy.deepcopy(module).cpu()
+    for layer in filter(parametrize.is_parametrized, module.modules()):
+        layer.__class__ = parametrize.type_before_parametrizations(layer)
+    return module
+
+
+def restore_parametrisations(module: nn.Module) -> None:
+    """Undo :func:`picklable`, in place."""
+    for layer in list(filter(parametrize.is_parametrized, module.modules())):
+        originals = layer.get_submodule("parametrizations")
+        del layer.parametrizations
+        for name, _ in originals.named_children():  # Registering makes the class again.
+            layer.register_buffer(name, torch.zeros(()))
+            parametrize.register_parametrization(layer, name, nn.Identity())
+        layer.parametrizations = originals
+
+
+def _as_given(value: Any) -> Any:
+    """Keep a tuple, which a constructor may need, but no NumPy type."""
+    return tuple(map(_as_given, value)) if isinstance(value, tuple) else plain(value)
+
+
+def _name_of(make: Callable[..., nn.Module]) -> str:
+    if isinstance(make, nn.Module):  # Two instances of Sequential differ only in their layers.
+        layers = map(parametrize.type_before_parametrizations, [make, *make.children()])
+        first, *children = (layer.__qualname__ for layer in layers)
+        return f"{first}({', '.join(children)})"
+    return (
+        describe(make)
+        if isinstance(make, functools.partial)
+        else getattr(make, "__name__", describe(make))
+    )
