@@ -6,8 +6,6 @@ Calibration is tiring, so it pays to start from a model of other people. This tu
 model to a newcomer, and compares that with training on the newcomer's few trials alone.
 """
 
-import copy
-
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
@@ -25,19 +23,21 @@ raws = [make_raw("motor", n, random_state=k) for k, n in enumerate([50, 50, 50, 
 *others, newcomer = (
     mne.Epochs(raw.filter(4, 38), tmin=0.5, tmax=3, baseline=None, preload=True) for raw in raws
 )
-pretrained = MAttClassifier(random_state=0).fit(others, np.hstack([e.events[:, 2] for e in others]))
+pretrained = MAttClassifier(align=True, random_state=0).fit(
+    others, np.hstack([e.events[:, 2] for e in others])
+)
 
 # %%
 # Adapt
 # -----
 # The newcomer's first trials calibrate, and the later ones test. :meth:`~riemattn.MAttClassifier.adapt`
-# changes a model in place, so each round works on a copy.
+# goes on with the same person, so each round first forgets the last.
 
 y, sizes = newcomer.events[:, 2], [10, 20, 40]
 test, scores = (newcomer[40:], y[40:]), {"Adapted": [], "From scratch": []}
 for size in sizes:
     calibration = newcomer[:size], y[:size]
-    scores["Adapted"].append(copy.deepcopy(pretrained).adapt(*calibration).score(*test))
+    scores["Adapted"].append(pretrained.reset_adaptation().adapt(*calibration).score(*test))
     scores["From scratch"].append(MAttClassifier(random_state=0).fit(*calibration).score(*test))
 
 # %%
@@ -45,7 +45,8 @@ for size in sizes:
 # figures for real EEG.
 
 figure, panel = plt.subplots(figsize=(6, 3.5), layout="constrained")
-panel.axhline(unadapted := pretrained.score(*test), color="0.3", linestyle=":", label="Unadapted")
+unadapted = pretrained.reset_adaptation().score(*test)
+panel.axhline(unadapted, color="0.3", linestyle=":", label="Unadapted")
 print(f"Unadapted: accuracy {unadapted:.2f}")
 for name, accuracies in scores.items():
     print(f"{name}: accuracy {accuracies[-1]:.2f} with {sizes[-1]} trials")

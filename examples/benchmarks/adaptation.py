@@ -1,43 +1,84 @@
-"""Score a model that was trained on other people, before and after ``adapt``.
+"""Score a model of other people on a new person, before and after ``adapt``.
 
-``python examples/benchmarks/adaptation.py FOLDER``, with the development tasks of ``accuracy.py``.
+``python examples/benchmarks/adaptation.py FOLDER``. The folder has the development tasks of
+``accuracy.py``, and a ``transfer.py`` whose ``new_people(task)`` yields the other people's trials
+with a list of each new person's calibration and test trials.
 """
 
 import argparse
-import copy
+import importlib
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from accuracy import import_tasks, measure
 from measure import use_threads
+from pyriemann.estimation import Covariances, XdawnCovariances
+from pyriemann.tangentspace import TangentSpace
+from pyriemann.transfer import TLCenter, encode_domains
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
 from tables import Table
 
 import riemattn
 
-# How many of a person's first trials of each class to adapt on; None for all but the last run.
-CALIBRATION = {"physionet-pooled": None, "nakanishi": 1, "p300-speller": None, "bcic-iv-2b": 10}
+PHASE_LOCKED = ("nakanishi", "p300-speller")  # There pyriemann needs xDAWN's covariances.
 
 
-def calibration_trials(own: Any, count: int | None) -> np.ndarray:
-    """Mark (n_trials,) the trials of one person to adapt on."""
-    if count is None:
-        return own.session < own.session.max()
-    return np.array([np.sum(own.y[:k] == label) < count for k, label in enumerate(own.y)])
+def ours(name: str, task: str, sfreq: float, source: Any, people: list) -> Iterator[Iterator]:
+    """For each person, yield the model unadapted, adapted without labels, and adapted with them."""
+    seed = {} if name == "Classical" else {"random_state": 0}
+    model = getattr(riemattn, f"{name}Classifier")(sfreq=sfreq, align=True, **seed)
+    model.fit(source.X, source.y, groups=source.subject)
+
+    def stages(own: Any) -> Iterator:
+        yield model.reset_adaptation()
+        yield model.adapt(own.X)
+        yield model.adapt(own.X, own.y)
+
+    return (stages(calibration) for calibration, _ in people)
 
 
-def scores(tasks: Any, task: str, model: str) -> np.ndarray:
-    """Give the mean scores (3,) unadapted, adapted without labels, and adapted with them."""
-    data, definition, rows = tasks.trials(task), tasks.TASKS[task], []
-    for tested in np.array_split(np.unique(data.subject), 3):
-        train = data.where(~np.isin(data.subject, tested))
-        fitted = getattr(riemattn, f"{model}Classifier")(sfreq=definition.sfreq, random_state=0)
-        fitted.fit(train.X, train.y)
-        for own in (data.where(data.subject == subject) for subject in tested):
-            first = calibration_trials(own, CALIBRATION[task])
-            adapted = [copy.deepcopy(fitted).adapt(own.X[first], y) for y in (None, own.y[first])]
-            test = own.X[~first], own.y[~first], definition.score
-            rows.append([measure(each, *test)["score"] for each in (fitted, *adapted)])
+def pyriemanns(name: str, task: str, sfreq: float, source: Any, people: list) -> Iterator[Iterator]:
+    """Do the same with TLCenter, the tangent space and a logistic regression."""
+    estimate = XdawnCovariances(2, estimator="oas") if task in PHASE_LOCKED else Covariances("oas")
+    matrices = estimate.fit_transform(source.X, source.y)
+    domains = source.subject.astype(str)
+
+    def last_steps() -> Any:
+        return make_pipeline(TangentSpace(), LogisticRegression(max_iter=1000))
+
+    plain = make_pipeline(estimate, last_steps().fit(matrices, source.y))
+    _, coded = encode_domains(matrices, source.y, domains)
+    centred = TLCenter("").fit_transform(matrices, coded)
+    unlabelled = last_steps().fit(centred, source.y)
+
+    def stages(own: Any) -> Iterator:
+        yield plain
+        given, own_coded = encode_domains(estimate.transform(own.X), own.y, ["new"] * len(own.y))
+        centre = TLCenter("new").fit(given, own_coded)
+        yield make_pipeline(estimate, centre, unlabelled)
+        # The person's own trials count as much as all the others together.
+        weights = np.r_[np.ones(len(centred)), np.full(len(given), len(centred) / len(given))]
+        joined = np.concatenate([centred, centre.transform(given)]), np.r_[source.y, own.y]
+        labelled = last_steps().fit(*joined, logisticregression__sample_weight=weights)
+        yield make_pipeline(estimate, centre, labelled)
+
+    return (stages(calibration) for calibration, _ in people)
+
+
+def scores(tasks: Any, task: str, name: str) -> np.ndarray:
+    """Give the mean scores (3,) over the new people."""
+    definition, rows = tasks.TASKS[task], []
+    adapt = pyriemanns if name == "pyriemann" else ours
+    for source, people in importlib.import_module("transfer").new_people(task):
+        by_person = adapt(name, task, definition.sfreq, source, people)
+        for models, (_, test) in zip(by_person, people, strict=True):
+            rows.append(
+                [measure(each, test.X, test.y, definition.score)["score"] for each in models]
+            )
     return np.mean(rows, 0)
 
 
@@ -45,17 +86,22 @@ def main() -> None:
     """Run the tasks."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--model", default="MAtt")
-    parser.add_argument("--tasks", nargs="+", choices=CALIBRATION, default=list(CALIBRATION))
+    parser.add_argument(
+        "--models", "--model", nargs="+", default=["Classical", "MAtt", "pyriemann"]
+    )
+    parser.add_argument("--tasks", nargs="+")
     parser.add_argument("--tables", type=Path, help="a folder to write the table to, as CSV")
     arguments = parser.parse_args()
     use_threads(1)
+    warnings.simplefilter("ignore")  # Of the channels that are repaired.
     tasks = import_tasks(arguments.folder.resolve())
+    names = arguments.tasks or list(importlib.import_module("transfer").CALIBRATION)
+    found = np.array([[scores(tasks, task, model) for model in arguments.models] for task in names])
     rows = [
-        [task, *(f"{score:.3f}" for score in scores(tasks, task, arguments.model))]
-        for task in arguments.tasks
+        [task, *(" / ".join(f"{score:.3f}" for score in cell) for cell in row)]
+        for task, row in zip([*names, "mean"], [*found, found.mean(0)], strict=True)
     ]
-    header = ["Task", "Unadapted", "Without labels", "With labels"]
+    header = ["Unadapted / without labels / with labels", *arguments.models]
     Table("adaptation", header, rows).show(arguments.tables)
 
 

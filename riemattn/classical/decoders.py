@@ -17,7 +17,7 @@ from riemattn.classical.decoder import Views
 from riemattn.classical.downsampling import useful_factor
 from riemattn.classical.ensemble import Ensemble
 from riemattn.classical.memory import READ_TRIALS, HeldOut, Memory, Source
-from riemattn.classical.problem import Problem
+from riemattn.classical.problem import Problem, log_proportions
 from riemattn.classical.ridge import Stream
 from riemattn.classical.roster import Roster
 from riemattn.geometry.resampling import downsampled
@@ -107,7 +107,7 @@ class Decoders:
         cls, scaling: Scaling | None, lesson: Lesson, is_rate_open: bool
     ) -> tuple[Self, HeldOut]:
         """Solve the decoders, and give their held-out outputs too."""
-        nothing = Ensemble({}, {}, torch.zeros(len(lesson.task.names)))
+        nothing = Ensemble.constant(np.zeros(len(lesson.task.names)))
         memory = Memory.empty(lesson.task, float(lesson.data.weights.mean()))
         untaught = cls(scaling, nothing, memory, is_rate_open)
         new = untaught._source(lesson, memory)
@@ -134,6 +134,10 @@ class Decoders:
     def is_up_to_date(self) -> bool:
         """Whether no trials wait for the next solution."""
         return self.memory is not None and len(self.memory.kept) == 1
+
+    def times(self, factor: float) -> Self:
+        """Scale the outputs, for prediction alone."""
+        return type(self)(self.scaling, self.ensemble.times(factor))
 
     def trimmed(self) -> Self:
         """Drop all that only further learning needs."""
@@ -238,6 +242,19 @@ class Decoders:
         if self.earlier is not None:
             ensemble = _beside(self.earlier, ensemble, held_out.problem, memory.unit)
         return type(self)(scaling, ensemble, memory, is_rate_open, self.earlier), held_out
+
+
+def change_of_prior(before: RunningTotals, after: RunningTotals, task: Task) -> NDArray:
+    """Give what further trials add to the logits (n_outputs,) by changing the classes' proportions."""
+    if not task.is_classification or before.weighted_mean is None:
+        return np.zeros(len(task.names))
+    return _log_prior(after) - _log_prior(before)
+
+
+def _log_prior(totals: RunningTotals) -> NDArray:
+    # Not by `n_trials`, which grows when the same trials come again.
+    assert totals.weighted_mean is not None
+    return log_proportions(totals.weighted_mean, len(totals.seen) or totals.n_trials)
 
 
 def _views(scaling: Scaling | None, trials: Trials, streams_of: StreamsOf, rows: NDArray) -> Views:

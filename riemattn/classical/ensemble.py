@@ -46,7 +46,7 @@ class Ensemble:
         Each family's part in the spread of the held-out outputs, and its own held-out accuracy
         or R2. Formats before 4 lack them.
     earlier : Ensemble or None
-        A solution whose trials were not kept, and whose outputs are added.
+        A solution from other trials, whose outputs are added.
     """
 
     decoders: dict[str, Decoder]
@@ -55,6 +55,11 @@ class Ensemble:
     weights: dict[str, float] = field(default_factory=dict)
     scores: dict[str, float] = field(default_factory=dict)
     earlier: "Ensemble | None" = None
+
+    @classmethod
+    def constant(cls, bias: NDArray) -> Self:
+        """Make one that has no decoders."""
+        return cls({}, {}, _tensor(bias))
 
     def outputs(self, views: Views) -> Tensor:
         """Give logits or coded targets (n_trials, n_outputs)."""
@@ -74,13 +79,9 @@ class Ensemble:
             earlier=None if self.earlier is None else self.earlier.times(factor),
         )
 
-    def shifted(self, bias: NDArray, layers: dict[str, NDArray] | None = None) -> Self:
-        """Add to the bias, and to some of the layers."""
-        changed = {
-            name: self.layers.get(name, 0) + _tensor(change)
-            for name, change in (layers or {}).items()
-        }
-        return replace(self, layers=self.layers | changed, bias=self.bias + _tensor(bias))
+    def shifted(self, bias: NDArray) -> Self:
+        """Add to the bias."""
+        return replace(self, bias=self.bias + _tensor(bias))
 
     def saved(self) -> dict[str, Any]:
         """Give plain values and tensors."""

@@ -6,10 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_softmax
 
-from riemattn.inputs.splits import consecutive_folds
-from riemattn.inputs.tasks import Task, log_proportions
-from riemattn.inputs.training_set import TrainingSet
-
 
 class Problem(NamedTuple):
     """The answers for some trials.
@@ -30,12 +26,6 @@ class Problem(NamedTuple):
     weights: NDArray
     folds: NDArray
     as_logits: bool
-
-    @classmethod
-    def of(cls, data: TrainingSet, task: Task) -> "Problem":
-        """Pose a training set."""
-        design, weights = task.design(data.y).astype(float), data.weights / data.weights.mean()
-        return cls(design, weights, consecutive_folds(data), task.is_classification)
 
     def select(self, rows: NDArray) -> "Problem":
         """Keep some of the trials."""
@@ -81,3 +71,8 @@ class Solution(NamedTuple):
     weight: NDArray  # (n_features, n_outputs)
     bias: NDArray  # (n_outputs,)
     held_out: NDArray  # (n_trials, n_outputs)
+
+
+def log_proportions(fractions: NDArray, n_trials: float) -> NDArray:
+    """Turn the proportions of the classes into logits. Half a trial is added, as one may be absent."""
+    return np.log(fractions + 0.5 / n_trials)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from riemattn.classical.problem import Problem
-from riemattn.inputs.splits import N_FOLDS, NEVER_HELD_OUT, can_split_groups
+from riemattn.inputs.splits import N_FOLDS, NEVER_HELD_OUT, can_split_groups, consecutive_folds
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet, fingerprint
 
@@ -118,3 +118,9 @@ def _ranks_in_class(strata: NDArray, keys: NDArray) -> NDArray:
     order = np.lexsort([keys, strata])
     ranks = np.arange(len(strata)) - np.searchsorted(strata[order], strata[order])
     return ranks[np.argsort(order)]
+
+
+def problem_of(data: TrainingSet, task: Task) -> Problem:
+    """Pose a whole training set."""
+    design, weights = task.design(data.y).astype(float), data.weights / data.weights.mean()
+    return Problem(design, weights, consecutive_folds(data), task.is_classification)

@@ -19,6 +19,7 @@ from riemattn.cleaning.quality import SignalQuality, warn_of_quality
 from riemattn.cleaning.remedies import Remedies
 from riemattn.features.base import Transformer
 from riemattn.inputs.amplitude import channel_gains, warn_of_other_unit
+from riemattn.inputs.annotated import annotated, carried_sfreq
 from riemattn.inputs.axes import warn_of_swapped_axes
 from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
 from riemattn.inputs.reading import TRIALS, read_trials
@@ -130,7 +131,7 @@ class Cleaner(Transformer):
         trials = read_trials(X, zero_bads=self.repair_channels)
         require_samples(trials.shape[2], MIN_TIMES, "cleaning")
         warn_of_swapped_axes(trials)
-        layout = Layout.of(trials, self.sfreq)
+        layout = Layout.of(trials, self.sfreq or carried_sfreq(X))
         y = np.zeros(len(trials)) if y is None else y
         kind = Classes if are_class_labels(y) else Targets
         data = TrainingSet.read(trials, y, kind, sample_weight).distinct()
@@ -156,7 +157,7 @@ class Cleaner(Transformer):
         if self.remedies_ and not self.by_recording_:
             warn_of_other_unit(trials, self.remedies_.gains)
         warn_of_quality(quality, self.ch_names_)
-        return trials.read()
+        return annotated(trials.read(), X, trials.sfreq)
 
     # What the models call.
 

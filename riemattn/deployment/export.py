@@ -75,9 +75,9 @@ class _Program(nn.Module):
         if isinstance(net, NetworkEstimator):
             self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
             run = functools.partial(net._recipe.run, net.plan_, self.network)
-            self.branches.append(NetworkBranch(self.model, self.network, run))
-        if self.model.decoders is not None:
-            self.branches.append(DecoderBranch(self.model, self.model.decoders))
+            self.branches.append(NetworkBranch(self.model, run))
+        if self.model.answering is not None:
+            self.branches.append(DecoderBranch(self.model, self.model.answering))
         # A buffer, as that reaches the file whichever way the program is saved.
         self.register_buffer("metadata", torch.tensor(list(_metadata(net)), dtype=torch.uint8))
 
@@ -87,6 +87,8 @@ class _Program(nn.Module):
         if remedies := self.model.cleaner.remedies_:
             treated = remedies.apply(trials)
             trials, trust = treated.trials, treated.trust
+        if (calibration := self.model.calibration) and calibration.map is not None:
+            trials = torch.from_numpy(calibration.map[0]) @ trials
         outputs = decode_signals(self.model, self.branches, trials, trust)
         return self.model.plan.task.decode(outputs.double())
 

@@ -100,6 +100,7 @@ class OnlineStager:
         net = self._net
         trials, quality = self._cleaner.clean(net.read_trials(X))
         warn_of_quality(quality, net.ch_names_)
+        trials = net.model_.aligned(trials)
         epochs = self._preparation.transform(trials, net.device_).epochs
         network = net.module_.eval()
         arrivals = []
@@ -136,7 +137,7 @@ class OnlineStager:
         window = (is_present.cumsum(1) - 1).where(is_present, -1)
         summaries = torch.cat([each.summary for each in present])
         outputs = net.module_.decide(summaries, window.to(net.device_))
-        if not (decoders := net.model_.decoders):
+        if not (decoders := net.model_.answering):
             return outputs
         views = decoders.scaling.views(central.signal) if decoders.scaling else Views()
         pooled = torch.cat([each.pooled for each in present])

@@ -1,8 +1,7 @@
-"""Adapt a fitted model to a new person or session, by correcting its last linear layers."""
+"""Calibrate a fitted model to a new person or session, from all their trials so far."""
 
-import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,22 +9,31 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from riemattn.classical.correction import solve_correction
-from riemattn.estimators.branches import Branch, LastLayers
+from riemattn.classical.decoders import Decoders, Lesson
+from riemattn.classical.ensemble import Ensemble
+from riemattn.classical.stacking import Answers, best_gains, best_offset
+from riemattn.cleaning.quality import training_weights, warn_of_quality
+from riemattn.estimators.calibration import Calibration, PersonsTrials
 from riemattn.estimators.model import Model
 from riemattn.estimators.plan import Plan
 from riemattn.estimators.reading import read_like_training
-from riemattn.inputs.amplitude import rough_amplitude
+from riemattn.inputs.amplitude import is_other_unit, rough_amplitude
+from riemattn.inputs.annotated import is_recentred
 from riemattn.inputs.reading import TrialsLike
+from riemattn.inputs.sequence import Nights
+from riemattn.inputs.tasks import Classes
 from riemattn.inputs.training_set import TrainingSet
-from riemattn.inputs.trials import Trials
+from riemattn.inputs.trials import Marks, Trials
+from riemattn.preparation.alignment import mapped
+from riemattn.preparation.base import Inputs
 
-MAX_TRIALS_PER_CORRECTION = 256  # The solver is cubic in the trials.
-LEAST_SLOPE = 0.005  # A branch that moves the answer less would need a huge correction.
 OTHER_UNIT = 30.0  # Amplitudes that differ by more are not of two people.
 
+# Gives the outputs (n_trials, n_outputs) of a model that is not calibrated, for prepared trials.
+Run = Callable[[Model, Inputs], Tensor]
 
-def check_like_training(plan: Plan, X: TrialsLike, X_target: TrialsLike) -> bool:
+
+def check_like_training(plan: Plan, X: TrialsLike, X_target: TrialsLike, name: str) -> bool:
     """Tell whether MOABB's calibration trials can be used, and warn if not.
 
     They cannot if steps in front have changed only ``X``.
@@ -35,84 +43,117 @@ def check_like_training(plan: Plan, X: TrialsLike, X_target: TrialsLike) -> bool
         own = np.median(rough_amplitude(read_like_training(plan, X)))
         if not own / OTHER_UNIT <= target <= own * OTHER_UNIT:
             raise ValueError("Their amplitudes differ by far.")
+        if is_recentred(X) and not is_recentred(X_target):
+            raise ValueError("They have not been through Recenter.")
     except ValueError as reason:
         warnings.warn(
-            f"The model was not adapted, as `X_target_labeled` is unlike X. {reason} Behind "
-            "transformers, make the Pipeline with `transform_input=['X_target_labeled']`.",
+            f"The model was not adapted, as `{name}` is unlike X. {reason} Behind "
+            f"transformers, make the Pipeline with `transform_input=[{name!r}]`.",
             stacklevel=3,
         )
         return False
     return True
 
 
-@torch.no_grad()
-def adapted(
-    model: Model,
-    branches_of: Callable[[Model], Sequence[Branch]],
-    trials: Trials,
-    y: ArrayLike | None,
-    device: torch.device,
-) -> Model:
-    """Correct a model from some trials, with their labels or targets ``y`` or with None.
-
-    The last layer of a network is changed in place.
-    """
-    task, totals, has_labels = model.plan.task, model.totals, y is not None
-    if has_labels:
-        data = TrainingSet.read(trials, y, task).distinct()
-        data = data.select(totals.is_new(data, task))
-        if not len(data):
-            warnings.warn(
-                "The model has learned from all these trials before, so `adapt` changed nothing. "
-                "Pass trials of the new person or session.",
-                stacklevel=3,
-            )
-            return model
-        trials, design = data.trials, task.design(data.y).astype(float)
-        model = replace(model, totals=totals.having_seen(data, task))
-    elif totals.plain_mean is not None:
-        design = np.tile(totals.plain_mean, (len(trials), 1))
-    else:
+def adapted(model: Model, trials: Trials, y: ArrayLike | None, run: Run) -> Model:
+    """Add some trials, with their labels or targets ``y`` or with None, to the calibration."""
+    task, earlier = model.plan.task, model.calibration
+    if y is None and model.totals.plain_mean is None:
         raise ValueError(
             "This model was saved without the mean of its training labels, which adapting "
             "without `y` needs. Pass `y`, or fit the model again."
         )
-    cleaned = model.clean(trials)
-    inputs = model.preparation.transform(cleaned, device)
-    shift = _prior_shift(model, design, has_labels)
-    order = np.random.default_rng(model.plan.seed).permutation(len(design))
-    for part in np.array_split(order, math.ceil(len(order) / MAX_TRIALS_PER_CORRECTION)):
-        rows, branches = np.sort(part), branches_of(model)
-        ends = [branch.last_layers(cleaned, inputs, rows) for branch in branches]
-        outputs = model.summed(
-            (b.share, end.outputs) for b, end in zip(branches, ends, strict=True)
+    data = TrainingSet.read(trials, np.zeros(len(trials)) if y is None else y, task).distinct()
+    is_sequence = isinstance(trials, Nights) and model.recipe.reads_recordings
+    if not is_sequence and is_other_unit(model.preparation.amplitudes(trials)):
+        return _unchanged(
+            model, "X seems to be in another unit than the trials in fit", "Convert it"
         )
-        model = _corrected(model, ends, _array(outputs) + shift, design[rows], has_labels)
-    return model.noting(adaptations=(*model.provenance.adaptations, (len(design), has_labels)))
+    if y is not None and not len(data := data.select(model.totals.is_new(data, task))):
+        reason = "The model has learned from all these trials before"
+        return _unchanged(model, reason, "Pass trials of the new person or session")
+    cleaned, quality = model.cleaner.clean(data.trials)
+    warn_of_quality(quality, model.plan.layout.ch_names)
+    design = np.full((len(data), len(task.names)), np.nan) if y is None else task.design(data.y)
+    marks = Marks(quality.trust.astype(np.float32), np.any(quality.repaired, 1))
+    if cleaned.marks is not None:
+        marks = cleaned.marks.select(cleaned.rows)
+    given = PersonsTrials(
+        cleaned.read(), *marks, training_weights(quality), data.fingerprints, design
+    )
+    counts = np.array([len(data), 0] if y is not None else [0, len(data)])
+    if is_sequence:  # Its epochs need their whole nights, which are too large to keep.
+        calibration = replace(calibrated(model, given, run, cleaned), kept=None)
+    elif earlier is not None and earlier.kept is not None:
+        calibration = calibrated(model, earlier.kept.followed_by(given), run)
+        counts += earlier.counts
+    else:
+        calibration = calibrated(model, given, run)
+    return replace(model, calibration=replace(calibration, counts=tuple(counts.tolist())))
 
 
-def _corrected(
-    model: Model, ends: list[LastLayers], outputs: NDArray, design: NDArray, has_labels: bool
-) -> Model:
-    """Solve one correction, and divide it between the branches. Without labels it is a bias."""
-    ends = [end for end in ends if end.slope.min() > LEAST_SLOPE]
-    features = {name: each for end in ends for name, each in end.features.items() if has_labels}
-    kinds = [_array(each) for each in features.values()]
-    found = solve_correction(kinds, outputs, design, model.plan.task.is_classification)
-    weights = dict(zip(features, found.weights, strict=True))
-    for end in ends:
-        own = {name: weights[name] / end.slope for name in weights if name in end.features}
-        model = end.add(model, found.bias / len(ends) / end.slope, own)
+@torch.no_grad()
+def calibrated(
+    model: Model, person: PersonsTrials, run: Run, in_context: Trials | None = None
+) -> Calibration:
+    """Align a person's trials, centre the outputs, and let their own decoders have a say."""
+    model, plan = replace(model, calibration=None), model.plan
+    trials = person.trials if in_context is None else in_context
+    own_map = None
+    if model.alignment is not None:
+        own_map = model.alignment.map_of(trials, plan.layout)
+        trials = mapped(trials, plan.layout, own_map[None])
+    inputs = model.inputs(trials, torch.device("cpu"))
+    outputs = run(model, inputs).double().numpy(force=True)
+    shift, answers = _expectations(model, person)
+    offset = best_offset(outputs + shift, answers)
+    design = person.design[rows := np.flatnonzero(person.is_labelled)]
+    labels = plan.task.of_design(np.nan_to_num(person.design))
+    data = TrainingSet.read(trials, labels, plan.task, person.weights)
+    scaling = model.decoders.scaling if model.decoders else model.recipe.scaling(plan, data)
+    counts, kept = (len(rows), len(trials) - len(rows)), person.latest()
+    if not _can_teach(model, design):
+        return Calibration(own_map, 1.0, Decoders(scaling, Ensemble.constant(offset)), kept, counts)
+    lesson = Lesson(data, model.streams_of(inputs), plan.task, model.recipe.families(plan))
+    own, held_out = Decoders.learn(scaling, lesson.select(rows), is_rate_open=False)
+    tested, prior = rows[held_out.rows], held_out.problem.prior
+    added = np.stack([(outputs + shift + offset)[tested], held_out.outputs]) - prior
+    known = Answers(answers.design[tested], answers.weights[tested], answers.as_logits)
+    gain, own_gain = best_gains(added, prior, known).tolist()
+    # Both add to the person's prior. The classes then get back the proportions of training.
+    bias = gain * (offset + shift[rows[0]] - prior) - own_gain * prior + prior - shift[rows[0]]
+    ensemble = own.ensemble.times(own_gain).shifted(bias)
+    return Calibration(own_map, gain, Decoders(scaling, ensemble), kept, counts)
+
+
+def _expectations(model: Model, person: PersonsTrials) -> tuple[NDArray, Answers]:
+    """Give what to add to the outputs (n_trials, n_outputs), and what they should then be.
+
+    Unlabelled trials should give the mean of training. Logits are moved from the weighted classes
+    of training to the proportions at hand, which teach nothing.
+    """
+    task, totals, is_labelled = model.plan.task, model.totals, person.is_labelled
+    design, shift = person.design.astype(float), np.zeros(person.design.shape)
+    design[~is_labelled] = totals.plain_mean
+    if task.is_classification:
+        trained = np.ones(len(task.names)) if totals.weighted_mean is None else totals.weighted_mean
+        for rows, pseudo_count in [(is_labelled, 0.5), (~is_labelled, 1e-3)]:
+            counts = design[rows].sum(0) + pseudo_count
+            shift[rows] = np.log(counts / counts.sum()) - np.log(
+                (trained / trained.sum()).clip(1e-3)
+            )
+    return shift, Answers(design, person.weights, task.is_classification)
+
+
+def _can_teach(model: Model, design: NDArray) -> bool:
+    """Tell whether labelled trials have every class that the model knows, or targets that vary."""
+    if len(design) < 2 or not np.ptp(design, axis=0).any():
+        return False
+    known = model.totals.plain_mean
+    is_needed = np.full(design.shape[1], True) if known is None else known > 0
+    return not isinstance(model.plan.task, Classes) or bool(design[:, is_needed].any(0).all())
+
+
+def _unchanged(model: Model, reason: str, remedy: str) -> Model:
+    warnings.warn(f"{reason}, so `adapt` changed nothing. {remedy}.", stacklevel=4)
     return model
-
-
-def _prior_shift(model: Model, design: NDArray, has_labels: bool) -> NDArray | float:
-    """Move logits from the weighted classes of training to those at hand, which teach nothing."""
-    trained = model.totals.weighted_mean
-    if not model.plan.task.is_classification or trained is None:
-        return 0.0
-    return np.log(design.sum(0) + 0.5 * has_labels + 1e-3) - np.log(trained.clip(1e-3))
-
-
-def _array(tensor: Tensor) -> NDArray:
-    return tensor.cpu().double().numpy()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import field
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.estimators.adaptation import adapted, check_like_training
+from riemattn.estimators.adaptation import adapted, calibrated, check_like_training
 from riemattn.estimators.branches import Branch, DecoderBranch
 from riemattn.estimators.model import Model
 from riemattn.estimators.plan import Plan
@@ -50,6 +50,13 @@ class Estimator(BaseEstimator):
         POSITIVE | NONE,
         "The sampling rate in Hz. It is read from Epochs when not given.",
         "training",
+    )
+    align: bool = setting(
+        False,
+        BOOLEAN,
+        "Whether training gives each group, or each Epochs of a list, the same mean covariance. "
+        "``adapt`` then does so for a new person. See :doc:`/adaptation`.",
+        off=False,
     )
     remove_drift: bool = setting(
         True,
@@ -90,7 +97,7 @@ class Estimator(BaseEstimator):
         preparation_: Preparation = field(init=False)
 
     __metadata_request__fit = dict.fromkeys(
-        ["groups", "subjects", "X_target_labeled", "y_target_labeled"], True
+        ["groups", "subjects", "X_target_unlabeled", "X_target_labeled", "y_target_labeled"], True
     )
     __metadata_request__partial_fit = {"groups": True}
 
@@ -104,6 +111,7 @@ class Estimator(BaseEstimator):
         subjects: ArrayLike | None = None,
         X_target_labeled: TrialsLike = None,
         y_target_labeled: ArrayLike | None = None,
+        X_target_unlabeled: TrialsLike = None,
         **split_params: object,
     ) -> Self:
         """Learn from trials, afresh unless a network's ``warm_start`` is set.
@@ -128,6 +136,8 @@ class Estimator(BaseEstimator):
         X_target_labeled, y_target_labeled : array-like, optional
             Trials of a new person with their labels, to :meth:`adapt` to after training. MOABB's
             cross-subject evaluation passes its calibration trials so.
+        X_target_unlabeled : array-like, optional
+            The same without labels. This **uses unlabelled data** of the person to be tested.
         **split_params
             Passed to a network's ``train_split``.
 
@@ -142,9 +152,13 @@ class Estimator(BaseEstimator):
         is_warm = getattr(self, "warm_start", False) and self.__sklearn_is_fitted__()
         with self._undone_on_error():
             self._fit(Call(X, y, sample_weight, groups, is_warm, None, split_params))
-            has_target = X_target_labeled is not None and len(X_target_labeled)
-            if has_target and check_like_training(self.plan_, X, X_target_labeled):
-                self.adapt(X_target_labeled, y_target_labeled)
+            for name, target, labels in [
+                ("X_target_unlabeled", X_target_unlabeled, None),
+                ("X_target_labeled", X_target_labeled, y_target_labeled),
+            ]:
+                is_given = target is not None and len(target)
+                if is_given and check_like_training(self.plan_, X, target, name):
+                    self.adapt(target, labels)
         return self
 
     def partial_fit(
@@ -182,27 +196,35 @@ class Estimator(BaseEstimator):
     def adapt(self, X: TrialsLike, y: ArrayLike | None = None) -> Self:
         """Adapt the fitted model, in place, to a few trials of a new person or session.
 
-        Only the last linear layers get a small, regularised correction, so nothing is forgotten.
-        See :doc:`/adaptation`.
+        A further call goes on with the same person, and gives what one call on all their trials
+        would have. What was fitted is not changed, so :meth:`reset_adaptation` can start on the
+        next person. See :doc:`/adaptation`.
 
         Parameters
         ----------
         X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
             Trials with the channels, length, sampling rate and unit of those in ``fit``.
         y : array-like of shape (n_trials,), or (n_trials, n_targets) for a regressor, optional
-            Their labels or targets. Without, only the offset of the outputs is corrected. That adapts
-            to unlabelled data, and assumes that X has the classes in the proportions of training, or the
-            mean target of training. The events of Epochs are not read as labels.
+            Their labels or targets. Without, the model only aligns the person and centres its
+            outputs. That adapts to unlabelled data, and assumes that X has the classes in the
+            proportions of training, or its mean target. The events of Epochs are not read as labels.
 
         Returns
         -------
         self
-            The adapted estimator. Use ``copy.deepcopy`` first to keep the original.
+            The adapted estimator.
         """
         self.check_is_fitted()
         with self._undone_on_error(), torch_defaults(), threads(1):
+            self._device()
             trials = read_like_training(self.plan_, X)
-            self._hold(adapted(self.model_, self._branches, trials, y, self._device()))
+            self._hold(adapted(self.model_, trials, y, self._run))
+        return self
+
+    def reset_adaptation(self) -> Self:
+        """Forget the person that :meth:`adapt` has calibrated to, and keep what was fitted."""
+        self.check_is_fitted()
+        self._hold(replace(self.model_, calibration=None))
         return self
 
     def predict(self, X: TrialsLike) -> NDArray:
@@ -254,11 +276,17 @@ class Estimator(BaseEstimator):
     def _fit(self, call: Call) -> None:
         settings, seed = checked_settings(self), self._seed()
         if call.is_warm:
-            plan, data = read_further(call, self.plan_, settings_of(type(self)), settings, seed)
+            declared = settings_of(type(self))
+            plan, data = read_further(call, self._recipe, self.plan_, declared, settings, seed)
         else:
             name = saved_name(type(self))
             plan, data = read_first(call, self._recipe, self._task, name, settings, seed)
+        calibration = self.model_.calibration if call.is_warm else None
         self._learn(call, plan, data)
+        if calibration is not None and calibration.kept is not None:
+            again = calibrated(self.model_, calibration.kept, self._run)
+            calibration = replace(again, counts=calibration.counts)
+        self._hold(replace(self.model_, calibration=calibration))
 
     def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:
         raise NotImplementedError
@@ -270,7 +298,12 @@ class Estimator(BaseEstimator):
         return torch.device("cpu")
 
     def _branches(self, model: Model) -> list[Branch]:
-        return [DecoderBranch(model, model.decoders)] if model.decoders else []
+        return [DecoderBranch(model, model.answering)] if model.answering else []
+
+    def _run(self, model: Model, inputs: Inputs) -> Tensor:
+        """Give a model's outputs (n_trials, n_outputs) for trials that it has prepared."""
+        assert inputs.classical is not None
+        return inputs.classical[:]
 
     def _prepare(self, X: TrialsLike) -> Inputs:
         trials = self.read_trials(X)

@@ -94,7 +94,7 @@ def as_run_began(net: NeuralNet, plan: Plan) -> tuple[Plan, Cleaner | None]:
     """
     for _, callback in net.callbacks_:
         if isinstance(callback, LoadInitState) and (record := _peek(net, callback)):
-            if Layout(**record.layout) != plan.layout:
+            if Layout(**record.layout)._replace(band=plan.layout.band) != plan.layout:
                 break  # Loading it will say so.
             plan = plan.overruling(**earlier_choices(record, type(net), plan.requested))
             return plan, cleaner_of(plan).restore(record.cleaning, plan.layout)

@@ -104,9 +104,8 @@ class ClassicalEstimator(Estimator):
     def forward(self, X: TrialsLike) -> torch.Tensor:
         """Give the logits or coded targets (n_trials, n_outputs), as a network's ``forward`` does."""
         with torch.inference_mode():
-            classical = self._prepare(X).classical
-            assert classical is not None
-            return classical[:]
+            inputs = self._prepare(X)
+            return self._run(self.model_, inputs)
 
     @torch_defaults()
     def save_params(self, f_params: File, *, use_safetensors: bool = False) -> None:

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from riemattn.classical.decoders import Scaling
 from riemattn.classical.events import calls_for_pooling
 from riemattn.classical.evidence import phase_locking
-from riemattn.classical.problem import Problem
 from riemattn.classical.ridge import Stream
+from riemattn.classical.roster import problem_of
 from riemattn.estimators.covariance_cases import Timing, for_events, for_power, for_waveform
 from riemattn.estimators.covariance_settings import MAX_MATRIX_SIZE, RESIDUAL, CovarianceSettings
 from riemattn.estimators.plan import Plan
@@ -107,7 +107,7 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
         front_end, s = network.front_end, plan.settings
         if is_supervised := s.filter_init == "supervised":
             # The bias moves too slowly to learn the class priors in a short training.
-            prior = Problem.of(examples.data, plan.task).prior
+            prior = problem_of(examples.data, plan.task).prior
             torch.nn.init.zeros_(network.output.weight)
             network.output.bias.data.copy_(torch.from_numpy(prior))
         if not front_end or not (is_supervised or s.whiten):

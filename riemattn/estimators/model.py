@@ -1,10 +1,10 @@
 """The fitted parts of an estimator, and how they are learned."""
 
 import copy
-import functools
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -17,6 +17,7 @@ from riemattn.classical.patterns import Components
 from riemattn.classical.share import default_share
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.cleaning.quality import training_weights, warn_of_quality
+from riemattn.estimators.calibration import Calibration
 from riemattn.estimators.plan import Plan
 from riemattn.estimators.provenance import Provenance
 from riemattn.estimators.reading import read_like_training
@@ -27,6 +28,7 @@ from riemattn.inputs.settings import is_auto
 from riemattn.inputs.totals import RunningTotals
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
+from riemattn.preparation.alignment import Alignment, mapped
 from riemattn.preparation.base import Inputs, Lazy, Preparation
 from riemattn.training.batches import Examples
 
@@ -49,6 +51,10 @@ class Model:
         The classical decoders, unless their share is zero.
     components : Components or None
         The sources that the decision follows, unless its outputs do not vary.
+    alignment : Alignment or None
+        The common mean of the groups, if the model aligns.
+    calibration : Calibration or None
+        What ``adapt`` has learned of the present person.
     """
 
     recipe: Recipe
@@ -59,6 +65,8 @@ class Model:
     provenance: Provenance
     decoders: Decoders | None = None
     components: Components | None = None
+    alignment: Alignment | None = None
+    calibration: Calibration | None = None
 
     @classmethod
     def learn(
@@ -69,7 +77,7 @@ class Model:
         device: torch.device,
         cleaner: Cleaner | None = None,
     ) -> tuple[Self, Examples]:
-        """Clean, decide, prepare and solve, and give the examples for a network to train on.
+        """Clean, align, decide, prepare and solve, and give the examples for a network to train on.
 
         A run that is resumed passes the fitted ``cleaner`` that it began with.
         """
@@ -78,11 +86,14 @@ class Model:
         if cleaner is None:
             cleaner = cleaner_of(plan).learn(data, design, plan.layout, recipe.reads_recordings)
         data = _cleaned(cleaner, data)
+        alignment = Alignment.learn(data, plan.layout) if plan.common.align else None
+        data = _aligned(alignment, data, plan)
         plan = recipe.decide(plan, data)
         preparation = recipe.preparation(plan)
         inputs = preparation.fit_transform(data.trials, design, device)
         plan = plan.choosing(**preparation.choices())
-        model = cls(recipe, plan, cleaner, preparation, totals, Provenance.of_first_call(len(data)))
+        provenance = Provenance.of_first_call(len(data))
+        model = cls(recipe, plan, cleaner, preparation, totals, provenance, alignment=alignment)
         if plan.linear_share == 0:
             return model, model._examples(inputs, data, device)
         model, held_out = model._with_decoders(data, inputs)
@@ -98,7 +109,7 @@ class Model:
         task, cleaner, decoders = plan.task, self.cleaner, self.decoders
         if self.totals.would_grow_with(data, task):
             cleaner = cleaner.widened(data, task.design(data.y))
-        cleaned = _cleaned(cleaner, data)
+        cleaned = _aligned(self.alignment, _cleaned(cleaner, data), plan)
         inputs = self.preparation.transform(cleaned.trials, device)
         if decoders is not None:
             lesson = Lesson(cleaned, self.streams_of(inputs), task, self.recipe.families(plan))
@@ -111,20 +122,38 @@ class Model:
             totals=self.totals.after(data, task),
             provenance=self.provenance.plus(n_trials=n_new, n_calls=1),
             decoders=decoders,
+            calibration=None,
         )
         return model, model._examples(inputs, cleaned, device)
 
     def validation_examples(self, data: TrainingSet, device: torch.device) -> Examples:
         """Prepare trials to monitor training by. Spoilt ones count in full, as in any score."""
         cleaned = replace(data, trials=self.cleaner.clean(data.trials)[0])
+        cleaned = _aligned(self.alignment, cleaned, self.plan)
         return self._examples(self.preparation.transform(cleaned.trials, device), cleaned, device)
 
     def trimmed(self) -> Self:
         """Drop all that is kept of single trials."""
-        decoders = None if self.decoders is None else self.decoders.trimmed()
         return replace(
-            self, decoders=decoders, totals=replace(self.totals, seen=self.totals.seen[:0].copy())
+            self,
+            decoders=None if self.decoders is None else self.decoders.trimmed(),
+            calibration=None if self.calibration is None else replace(self.calibration, kept=None),
+            totals=replace(self.totals, seen=self.totals.seen[:0].copy()),
         )
+
+    @property
+    def network_share(self) -> float:
+        """The factor on the network's outputs."""
+        return (1 - self.plan.linear_share) * (self.calibration.gain if self.calibration else 1)
+
+    @cached_property
+    def answering(self) -> Decoders | None:
+        """All that is added to those: the decoders times their share, and a person's own."""
+        if self.calibration is None:
+            return None if self.decoders is None else self.decoders.times(self.plan.linear_share)
+        own, share = self.calibration.own, self.plan.linear_share * self.calibration.gain
+        others = None if self.decoders is None else self.decoders.ensemble.times(share)
+        return replace(own, ensemble=replace(own.ensemble, earlier=others))
 
     def noting(self, **facts: Any) -> Self:
         """Set some fields of the provenance."""
@@ -148,28 +177,33 @@ class Model:
         return trials
 
     def clean(self, trials: Trials) -> Trials:
-        """Clean trials for prediction, and warn of what the user should know."""
+        """Clean and align trials for prediction, and warn of what the user should know."""
         trials, quality = self.cleaner.clean(trials)
         warn_of_quality(quality, self.plan.layout.ch_names)
-        return trials
+        return self.aligned(trials)
+
+    def aligned(self, cleaned: Trials) -> Trials:
+        """Apply the present person's map, if there is one."""
+        if self.calibration is None or self.calibration.map is None:
+            return cleaned
+        return mapped(cleaned, self.plan.layout, self.calibration.map[None])
 
     def inputs(self, cleaned: Trials, device: torch.device) -> Inputs:
         """Prepare cleaned trials for a network, with a way to the classical decoders' outputs."""
-        return self._with_classical(self.preparation.transform(cleaned, device), cleaned)
+        return self.with_classical(self.preparation.transform(cleaned, device), cleaned)
 
     def streams_of(self, inputs: Inputs) -> StreamsOf:
         """Give the function from rows to the features that the model lends to the decoders."""
-        return functools.partial(self.recipe.streams, self.plan, self.preparation, inputs)
+        return partial(self.recipe.streams, self.plan, self.preparation, inputs)
 
-    def summed(self, parts: Iterable[tuple[float, Tensor]]) -> Tensor:
-        """Add up outputs (n_trials, n_outputs), each times its share, on the device of the first."""
-        first, *others = (share * outputs.float() for share, outputs in parts)
+    def summed(self, parts: Iterable[Tensor]) -> Tensor:
+        """Add up the parts (n_trials, n_outputs) of the answer, on the device of the first."""
+        first, *others = parts
         return self.recipe.bounded(self.plan, sum((each.to(first) for each in others), first))
 
     def mix(self, network: Tensor, classical: Tensor) -> Tensor:
-        """Join the outputs (n_trials, n_outputs) of a network and of the decoders."""
-        share = self.plan.linear_share
-        return self.summed([(1 - share, network), (share, classical)])
+        """Join a network's outputs (n_trials, n_outputs) with those of :attr:`answering`."""
+        return self.summed([self.network_share * network.float(), classical])
 
     def attributes(self) -> dict[str, object]:
         """Give what an estimator shows of these parts, by scikit-learn's convention."""
@@ -208,20 +242,25 @@ class Model:
         return replace(self, plan=plan.choosing(linear_share=share), decoders=decoders), held_out
 
     def _examples(self, inputs: Inputs, cleaned: TrainingSet, device: torch.device) -> Examples:
-        inputs = self._with_classical(inputs, cleaned.trials)
+        inputs = self.with_classical(inputs, cleaned.trials)
         return Examples.of(inputs, cleaned, self.plan.task, device)
 
-    def _with_classical(self, inputs: Inputs, cleaned: Trials) -> Inputs:
-        if self.decoders is not None:
+    def with_classical(self, inputs: Inputs, cleaned: Trials) -> Inputs:
+        """Give the inputs of some cleaned trials their way to the outputs of :attr:`answering`."""
+        if self.answering is not None:
             # A copy, lest the inputs refer to themselves and so outlive the call.
             streams_of, n_times = self.streams_of(copy.copy(inputs)), self.plan.layout.n_times
-            inputs.classical = Lazy(self.decoders.outputs, cleaned, streams_of, n_times)
+            inputs.classical = Lazy(self.answering.outputs, cleaned, streams_of, n_times)
         return inputs
 
 
 def cleaner_of(plan: Plan) -> Cleaner:
     """Make the cleaner of a plan, not yet fitted."""
     return plan.make(Cleaner, plan.layout.sfreq)
+
+
+def _aligned(alignment: Alignment | None, data: TrainingSet, plan: Plan) -> TrainingSet:
+    return data if alignment is None else alignment.by_group(data, plan.layout)
 
 
 def _cleaned(cleaner: Cleaner, data: TrainingSet) -> TrainingSet:

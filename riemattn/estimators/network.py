@@ -19,6 +19,7 @@ from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.backend.gathering import gathered
 from riemattn.backend.generators import borrowed_generator
+from riemattn.classical.decoders import change_of_prior
 from riemattn.estimators import checkpoints
 from riemattn.estimators.base import Estimator
 from riemattn.estimators.branches import Branch, NetworkBranch, with_components
@@ -274,7 +275,7 @@ class NetworkEstimator(Estimator, NeuralNet):
     def _continue(self, plan: Plan, train: TrainingSet) -> Examples:
         """Let the parts around the network learn more, and apply today's settings of training."""
         model, examples = self.model_.continued(plan, train, self.device_)
-        change = self.model_.totals.change_of_prior(model.totals, plan.task)
+        change = change_of_prior(self.model_.totals, model.totals, plan.task)
         self._recipe.follow_prior(plan, self.module_, change)
         self._hold(self._with_schedule(model, len(examples)))
         loop.renew_optimizer(self)
@@ -336,7 +337,16 @@ class NetworkEstimator(Estimator, NeuralNet):
 
     def _branches(self, model: Model) -> list[Branch]:
         self._set_training(False)
-        return [NetworkBranch(model, self.module_, self.infer), *super()._branches(model)]
+        return [NetworkBranch(model, self.infer), *super()._branches(model)]
+
+    def _run(self, model: Model, inputs: Inputs) -> Tensor:
+        self._set_training(False)
+        outputs = self._network_outputs(inputs)
+        return model.mix(outputs, inputs.classical[:]) if inputs.classical else outputs
+
+    def _network_outputs(self, inputs: Inputs) -> Tensor:
+        size = loop.batch_size(self, len(inputs), training=False)
+        return gathered(self._recipe.outputs(self, inputs, size), len(inputs))
 
     def _prepare(self, X: TrialsLike) -> Inputs:
         """Read, clean and prepare trials, unless a callback passes what is prepared already."""
@@ -494,12 +504,13 @@ class NetworkEstimator(Estimator, NeuralNet):
         """Yield the logits or coded targets (batch_size, n_outputs) of trials, on some device."""
         with torch_defaults():
             inputs = self._prepare(X)
-            self._set_training(training)
+            if training:
+                self._set_training(True)
             with torch.inference_mode(not training):
-                size = loop.batch_size(self, len(inputs), training=False)
-                outputs = gathered(self._recipe.outputs(self, inputs, size), len(inputs))
-                if inputs.classical and not training:
-                    outputs = self.model_.mix(outputs, inputs.classical[:])
+                outputs = (
+                    self._network_outputs(inputs) if training else self._run(self.model_, inputs)
+                )
+        size = loop.batch_size(self, len(inputs), training=False)
         return iter(outputs.to(device, copy=True).split(size))
 
     def _set_training(self, training: bool = True) -> None:

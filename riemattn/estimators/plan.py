@@ -21,6 +21,7 @@ _NOT_FOR_PARTS = ("linear_share", "sfreq")
 class CommonSettings:
     """The types of the settings that are no one model's. Only a network has those of training."""
 
+    align: bool
     remove_drift: bool
     remove_hum: bool
     repair_channels: bool

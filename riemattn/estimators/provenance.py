@@ -24,7 +24,8 @@ class Provenance:
     prior_share : float or None
         The share of the classical decoders before held-out trials checked it, if they did.
     adaptations : tuple of (int, bool)
-        For each call of ``adapt``, its trials and whether they had labels.
+        For each call of ``adapt`` that changed the weights before format 5, its trials and whether
+        they had labels.
     """
 
     version: str = "0.1.0"

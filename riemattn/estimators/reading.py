@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 
 from riemattn.estimators.plan import Plan
 from riemattn.estimators.recipe import Recipe
+from riemattn.inputs.annotated import carried_sfreq
 from riemattn.inputs.axes import warn_of_swapped_axes
+from riemattn.inputs.epochs import runs_of
 from riemattn.inputs.labels import are_event_codes, with_labels
 from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
 from riemattn.inputs.reading import TrialsLike, read_trials
+from riemattn.inputs.sequence import EpochSequence
 from riemattn.inputs.settings import Setting
 from riemattn.inputs.tasks import Classes, Targets, Task
 from riemattn.inputs.training_set import TrainingSet
@@ -45,7 +48,7 @@ def read_first(
     """Read a fresh fit: learn what the trials are like, and what ``y`` means."""
     X, y = with_labels(call.X, call.y, kind)
     trials = read_trials(X, None, recipe.shapes, zero_bads=settings["repair_channels"])
-    data = TrainingSet.read(trials, y, kind, call.sample_weight, call.groups)
+    data = TrainingSet.read(trials, y, kind, call.sample_weight, _groups(call, recipe, settings))
     task: Task
     if kind.is_classification:
         labels = data.y[data.weights > 0] if call.classes is None else call.classes
@@ -53,18 +56,27 @@ def read_first(
     else:
         distinct = data.distinct()
         task = Targets.of(distinct.y, settings.get("bounded", False), distinct.weights)
-    plan: Plan = Plan(name, _layout_of(trials, recipe, settings), task, seed, settings, settings)
+    plan: Plan = Plan(
+        name, _layout_of(call.X, trials, recipe, settings), task, seed, settings, settings
+    )
     return plan, _with_class_weights(plan, data)
 
 
 def read_further(
-    call: Call, fitted: Plan, declared: dict[str, Setting], settings: dict[str, Any], seed: int
+    call: Call,
+    recipe: Recipe,
+    fitted: Plan,
+    declared: dict[str, Setting],
+    settings: dict[str, Any],
+    seed: int,
 ) -> tuple[Plan, TrainingSet]:
     """Read a warm fit. Its plan has the fitted model's settings, and today's for training."""
     kept = {name: fitted.values[name] for name in settings if declared[name].scope == "model"}
     _check_unchanged(fitted, kept, settings)
     plan = replace(fitted, seed=seed, requested=settings, values=settings | kept)
-    data = read_labelled(plan, call.X, call.y, call.sample_weight, call.groups)
+    data = read_labelled(
+        plan, call.X, call.y, call.sample_weight, _groups(call, recipe, plan.values)
+    )
     if isinstance(plan.task, Targets):
         plan = replace(plan, task=plan.task.scaled_by(data.y[data.weights > 0]))
     elif plan.values["class_weight"] == "balanced" and not data.strata.any():
@@ -94,12 +106,23 @@ def read_labelled(
     return TrainingSet.read(read_like_training(plan, X), y, plan.task, sample_weight, groups)
 
 
-def _layout_of(trials: Trials, recipe: Recipe, settings: dict[str, Any]) -> Layout:
+def _groups(call: Call, recipe: Recipe, settings: Mapping[str, Any]) -> ArrayLike | None:
+    """Give the user's groups, or else for a model that aligns the Epochs of a list."""
+    if not settings["align"]:
+        return call.groups
+    if recipe.reads_recordings and isinstance(call.X, EpochSequence):
+        raise ValueError(
+            "This model aligns each night of an EpochSequence already, by `whiten`. Set `align=False`."
+        )
+    return runs_of(call.X) if call.groups is None else call.groups
+
+
+def _layout_of(X: TrialsLike, trials: Trials, recipe: Recipe, settings: dict[str, Any]) -> Layout:
     as_matrices = recipe.takes_as_matrices(trials, settings)
     if not as_matrices:
         require_samples(trials.shape[2], MIN_TIMES, "any model")
         warn_of_swapped_axes(trials)
-    layout = Layout.of(trials, settings["sfreq"], as_matrices)
+    layout = Layout.of(trials, settings["sfreq"] or carried_sfreq(X), as_matrices)
     layout.warn_of_other_rate(settings.get("expected_sfreq"))
     return layout
 

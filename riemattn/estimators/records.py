@@ -5,11 +5,13 @@ from collections.abc import Collection
 from riemattn.classical.decoders import Decoders
 from riemattn.classical.patterns import Components
 from riemattn.estimators.base import Estimator
+from riemattn.estimators.calibration import Calibration
 from riemattn.estimators.model import Model, cleaner_of
 from riemattn.estimators.plan import Plan
 from riemattn.estimators.provenance import Provenance
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.totals import RunningTotals
+from riemattn.preparation.alignment import Alignment
 from riemattn.saving.archive import from_bytes
 from riemattn.saving.record import Record
 from riemattn.saving.settings import at_default, completed
@@ -32,6 +34,8 @@ def record_of(estimator: Estimator) -> Record:
         provenance=vars(model.provenance),
         classical=model.decoders.saved() if model.decoders else None,
         components=model.components._asdict() if model.components else None,
+        alignment=vars(model.alignment) if model.alignment else None,
+        calibration=model.calibration.saved() if model.calibration else None,
     )
 
 
@@ -61,6 +65,8 @@ def model_of(record: Record, estimator: Estimator) -> Model:
         Provenance(**record.provenance),
         Decoders.restored(record.classical) if record.classical else None,
         Components(**record.components) if record.components else None,
+        Alignment(**record.alignment) if record.alignment else None,
+        Calibration.restored(record.calibration) if record.calibration else None,
     )
 
 

@@ -51,6 +51,7 @@ class ShareCheck(Callback):
         share = _share(net, dataset_train)
         model = net.model_.noting(prior_share=plan.linear_share)
         net._hold(replace(model, plan=plan.overruling(linear_share=share)))
+        net.model_.with_classical(dataset_train.X, dataset_train.data.trials)  # For callbacks.
 
 
 @torch.no_grad()

@@ -24,7 +24,7 @@ from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.base import Estimator
 from riemattn.features.base import Transformer
 from riemattn.inputs import rules
-from riemattn.inputs.epochs import usable_channels
+from riemattn.inputs.channels import usable_channels
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.recordings import (
     Recording,
@@ -180,7 +180,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         self.sfreq_ = _the_rate([self.sfreq, *rates.values(), *(raw.info["sfreq"] for raw in raws)])
         self.estimator_.set_params(**dict.fromkeys(rates, self.sfreq_))
         self.ch_names_ = usable_channels(raws, can_repair=self._repairs) if raws else None
-        self.n_features_in_ = Recording.of(sources[0], self.ch_names_).shape[0]
+        self.n_features_in_ = Recording.of(sources[0], self.ch_names_, self._repairs).shape[0]
         self.n_times_ = max(1, round(self.window * self.sfreq_))
         self.stride_ = self.stride or self.window
         windows = self._windows(sources)
@@ -224,7 +224,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         recordings, starts = [], []
         for index, source in enumerate(sources):
             try:
-                recordings.append(recording := Recording.of(source, self.ch_names_))
+                recordings.append(recording := Recording.of(source, self.ch_names_, self._repairs))
                 starts.append(self._starts(recording))
             except ValueError as error:
                 raise ValueError(f"Cannot use recording {index}. {error}") from error
@@ -259,8 +259,9 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
     def _parts(self, windows: WindowArray) -> Iterator[Trials]:
         trials = self._trials(windows)
         step = max(1, PREDICTED_VALUES // math.prod(windows.shape[1:]))
-        for start in range(0, len(trials), step):
-            yield trials.select(slice(start, start + step)).in_memory()
+        for rows in windows.by_recording(np.arange(len(trials))):  # A step may adapt to its call.
+            for part in np.array_split(rows, math.ceil(len(rows) / step)):
+                yield trials.select(part).in_memory()
 
     def _outputs(self, windows: Any) -> NDArray:
         return self.estimator_.predict(windows)
@@ -400,16 +401,18 @@ def _only_bursts() -> Cleaner:
 
 
 def _fit_with_groups(estimator: Any, X: NDArray, y: NDArray, groups: NDArray) -> None:
-    """Pass the groups to an estimator, or to the last step of a pipeline, if that takes them."""
-    last, prefix = estimator, ""
-    while isinstance(last, Pipeline):
-        name, last = last.steps[-1]
-        prefix += f"{name}__"
-    if not has_fit_parameter(last, "groups"):
-        estimator.fit(X, y)
-        return
-    with config_context(enable_metadata_routing=False):  # Which would refuse the prefix.
-        estimator.fit(X, y, **{f"{prefix}groups": groups})
+    """Pass the groups to an estimator, or to those steps of a pipeline, that take them."""
+    with config_context(enable_metadata_routing=False):  # Which would refuse the prefixes.
+        estimator.fit(X, y, **dict.fromkeys(_names_of_groups(estimator), groups))
+
+
+def _names_of_groups(estimator: Any) -> list[str]:
+    if isinstance(estimator, Pipeline):
+        return [
+            f"{name}__{each}" for name, step in estimator.steps for each in _names_of_groups(step)
+        ]
+    is_search = hasattr(estimator, "cv") and hasattr(estimator, "refit")  # It takes **params.
+    return ["groups"] if is_search or has_fit_parameter(estimator, "groups") else []
 
 
 def _the_rate(rates: list[float | None]) -> float:

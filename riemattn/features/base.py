@@ -31,6 +31,7 @@ class Transformer(TransformerMixin, BaseEstimator):
     sfreq_: float | None
     # Older releases did not note these.
     tmin_: float | None = None
+    band_: tuple[float, float] | None = None
     amplitude_: float | None = None
     kind_gains_: NDArray | None = None
 
@@ -88,6 +89,7 @@ class Transformer(TransformerMixin, BaseEstimator):
         sfreq = Layout.of(trials, getattr(self, "sfreq", None)).sfreq
         self.__dict__.update(learned, shape_=trials.shape[1:], ch_names_=trials.ch_names)
         self.sfreq_, self.tmin_, self.kind_gains_ = sfreq, trials.tmin, kind_gains(trials)
+        self.band_ = trials.band
         amplitudes = self._amplitudes(balanced(trials, self.kind_gains_))
         self.amplitude_ = float(np.median(amplitudes[amplitudes > 0])) if amplitudes.any() else None
 
@@ -107,7 +109,7 @@ class Transformer(TransformerMixin, BaseEstimator):
         if not self._takes_matrices:
             n_channels, n_times, *bands = self.shape_
             known = self.ch_names_, self.sfreq_, self.tmin_, bands[0] if bands else None
-            Layout(n_channels, n_times, *known).check(trials, any_length)
+            Layout(n_channels, n_times, *known, band=self.band_).check(trials, any_length)
         elif trials.shape[1:] != self.shape_:
             raise ValueError(
                 f"A trial of X has the shape {trials.shape[1:]}, but in fit it had {self.shape_}. "

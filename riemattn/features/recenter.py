@@ -1,11 +1,12 @@
 """Undo the drift between sessions and subjects."""
 
+import math
 import warnings
 from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from riemattn.features.base import Transformer, balanced
@@ -19,7 +20,9 @@ from riemattn.features.rank import RANK_TOLERANCE, Subspace, project
 from riemattn.geometry.affine import riemannian_mean
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.inputs.amplitude import kind_gains
+from riemattn.inputs.annotated import annotated
 from riemattn.inputs.axes import are_matrices
+from riemattn.inputs.epochs import runs_of
 from riemattn.inputs.reading import check_finite, open_trials
 from riemattn.inputs.rules import integer, one_of
 from riemattn.inputs.targets import read_labels
@@ -32,8 +35,10 @@ class Recenter(Transformer):
     **This uses unlabelled test data**: ``transform`` estimates the mean from the trials that it is
     given, so a trial's result depends on the others in its group. Report it as such.
 
-    With ``groups`` each group is recentred; without, one call is one group. Under MOABB's
-    cross-subject evaluation it requests ``subjects`` and ``X_target_unlabeled`` by itself.
+    With ``groups`` each group is recentred; without, each Epochs of a list, or else the whole call.
+    If ``fit`` was given ``X_target_unlabeled``, their mean is a fixed reference instead, and the
+    trials that are transformed later have no part in it. Under MOABB's cross-subject evaluation it
+    requests ``subjects`` and ``X_target_unlabeled`` by itself.
 
     Parameters
     ----------
@@ -52,7 +57,7 @@ class Recenter(Transformer):
 
     See Also
     --------
-    MAttClassifier.adapt : Adapts a fitted model instead of its input.
+    MAttClassifier.adapt : With ``align=True``, aligns a person by their calibration trials alone.
 
     References
     ----------
@@ -70,7 +75,11 @@ class Recenter(Transformer):
 
     _rules = {"metric": one_of("auto", "riemann", "euclid"), "min_trials": integer(1)}
     _minds_the_unit = False
-    __metadata_request__fit = {"subjects": True, "X_target_unlabeled": True}
+    __metadata_request__fit = {"groups": True, "subjects": True, "X_target_unlabeled": True}
+    __metadata_request__transform = {"groups": True}
+    # Older releases did not note these.
+    has_target_ = False
+    n_groups_ = 1
 
     def __init__(self, metric: str = "auto", min_trials: int = 10) -> None:
         self.metric = metric
@@ -96,8 +105,9 @@ class Recenter(Transformer):
             The session or subject of each trial, for ``fit_transform``. ``subjects`` is MOABB's
             name, and is used if there are no ``groups``.
         X_target_unlabeled : array-like or mne.Epochs, optional
-            Trials of the test subject, whose mean becomes the reference instead of that of X. A
-            Pipeline passes them unprocessed, unless told ``transform_input=["X_target_unlabeled"]``.
+            Trials of the test subject, whose mean becomes the reference for every later call
+            without ``groups``. A Pipeline passes them unprocessed, unless told
+            ``transform_input=["X_target_unlabeled"]``.
 
         Returns
         -------
@@ -105,11 +115,23 @@ class Recenter(Transformer):
             The transformer.
         """
         trials = self._read_to_fit(X, y)
-        _warn_of_pure_groups(_groups(subjects if groups is None else groups, len(trials)), y)
+        members = rows_by_group(_groups_of(X, groups, subjects), len(trials))
+        if has_pure_groups(members, y):
+            warnings.warn(
+                f"Most of the {len(members)} groups hold only one class or target, so recentring them "
+                "removes what tells the classes apart. Use groups that each hold all the classes, such "
+                "as subjects, or leave Recenter out.",
+                stacklevel=2,
+            )
         takes_matrices = are_matrices(trials)
-        source = self._target(X_target_unlabeled, trials, takes_matrices) or trials
-        whitening = self._whitening(balanced(source, kind_gains(trials))).numpy()
-        self._remember(trials, whitening_=whitening, takes_matrices_=takes_matrices)
+        target = self._target(X_target_unlabeled, trials, takes_matrices)
+        self._remember(
+            trials,
+            whitening_=self._whitening(balanced(target or trials, kind_gains(trials))).numpy(),
+            takes_matrices_=takes_matrices,
+            has_target_=target is not None,
+            n_groups_=len(members),
+        )
         return self
 
     def transform(self, X: Any, groups: Any = None) -> NDArray:
@@ -127,24 +149,9 @@ class Recenter(Transformer):
         ndarray of the shape of X
             Without unit, in float64.
         """
-        trials = self._read(X)
-        result = np.empty(trials.shape)
-        for rows in _groups(groups, len(trials)):
-            group = trials.select(rows)
-            has_own = len(rows) >= self.min_trials
-            W = self._whitening(group) if has_own else torch.from_numpy(self.whitening_.copy())
-            if not has_own:
-                self._warn_of_other_unit(group)
-            if self.takes_matrices_:
-                result[rows] = by_trial(
-                    W[:, None] @ by_band(group) @ W[:, None], len(trials.shape) == 4
-                )
-            else:
-                for span in group.spans():
-                    chunk = group.read(span)
-                    bands = np.moveaxis(chunk.reshape(*chunk.shape[:3], -1), 3, 1)
-                    result[rows[span]] = np.moveaxis(W.numpy() @ bands, 1, 3).reshape(chunk.shape)
-        return result.reshape(X.shape) if isinstance(X, np.ndarray) else result
+        if groups is None and self.has_target_:
+            return self._recentred(X, None, min_trials=math.inf)
+        return self._recentred(X, _groups_of(X, groups), self.min_trials)
 
     def fit_transform(
         self,
@@ -161,12 +168,42 @@ class Recenter(Transformer):
         ndarray of the shape of X
             Without unit, in float64.
         """
-        groups = subjects if groups is None else groups
-        return self.fit(X, y, groups, X_target_unlabeled=X_target_unlabeled).transform(X, groups)
+        groups = _groups_of(X, groups, subjects)
+        self.fit(X, y, groups, X_target_unlabeled=X_target_unlabeled)
+        return self._recentred(X, groups, self.min_trials)
 
     @property
     def _takes_matrices(self) -> bool:
         return self.takes_matrices_
+
+    def _recentred(self, X: Any, groups: ArrayLike | None, min_trials: float) -> NDArray:
+        trials = self._read(X)
+        result = np.empty(trials.shape)
+        for rows in rows_by_group(groups, len(trials)):
+            group = trials.select(rows)
+            W = self._whitening(group) if len(rows) >= min_trials else self._reference_for(group)
+            if self.takes_matrices_:
+                result[rows] = by_trial(
+                    W[:, None] @ by_band(group) @ W[:, None], len(trials.shape) == 4
+                )
+            else:
+                for span in group.spans():
+                    chunk = group.read(span)
+                    bands = np.moveaxis(chunk.reshape(*chunk.shape[:3], -1), 3, 1)
+                    result[rows[span]] = np.moveaxis(W.numpy() @ bands, 1, 3).reshape(chunk.shape)
+        result = result.reshape(X.shape) if isinstance(X, np.ndarray) else result
+        return annotated(result, X, trials.sfreq, recentred=True)
+
+    def _reference_for(self, group: Trials) -> Tensor:
+        self._warn_of_other_unit(group)
+        if self.n_groups_ > 1 and not self.has_target_:
+            warnings.warn(
+                "A group has fewer trials than `min_trials`, so its reference is the mean of all the "
+                "training groups, which may suit none. Give `fit` some of its trials as "
+                "`X_target_unlabeled`, or use an estimator with `align=True`.",
+                stacklevel=4,
+            )
+        return torch.from_numpy(self.whitening_.copy())
 
     def _target(self, X: Any, trials: Trials, takes_matrices: bool) -> Trials | None:
         if X is None:
@@ -210,19 +247,19 @@ def _covariances(trials: Trials) -> Trials:
     return Trials(per_band(sample_covariances, trials), np.arange(len(trials)))
 
 
-def _groups(groups: Any, n_trials: int) -> list[NDArray]:
+def _groups_of(X: Any, *given: ArrayLike | None) -> ArrayLike | None:
+    return next((groups for groups in given if groups is not None), runs_of(X))
+
+
+def rows_by_group(groups: ArrayLike | None, n_trials: int) -> list[NDArray]:
+    """List the rows of each group. Without groups, all the trials are one."""
     labels = np.zeros(n_trials) if groups is None else read_labels(groups, n_trials, "groups")
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
-def _warn_of_pure_groups(groups: list[NDArray], y: Any) -> None:
-    if y is None or len(groups) < 2 or len(y := np.asarray(y)) != sum(map(len, groups)):
-        return
-    n_pure = sum(bool((y[rows] == y[rows[0]]).all()) for rows in groups)
-    if n_pure > len(groups) / 2 and (y != y[0]).any():
-        warnings.warn(
-            f"{n_pure} of the {len(groups)} groups hold only one class or target, so recentring them "
-            "removes what tells the classes apart. Use groups that each hold all the classes, such "
-            "as subjects, or leave Recenter out.",
-            stacklevel=3,
-        )
+def has_pure_groups(groups: list[NDArray], y: ArrayLike | None) -> bool:
+    """Tell whether most of several groups hold one class or target each."""
+    if y is None or len(groups) < 2 or len(labels := np.asarray(y)) != sum(map(len, groups)):
+        return False
+    n_pure = sum(bool((labels[rows] == labels[rows[0]]).all()) for rows in groups)
+    return n_pure > len(groups) / 2 and bool((labels != labels[0]).any())

@@ -74,16 +74,25 @@ def warn_of_other_unit(trials: Trials, gains: NDArray) -> None:
     warn_of_ratio(rough_amplitude(trials) * gains)
 
 
+def is_other_unit(ratios: NDArray) -> bool:
+    """Tell whether some amplitudes, as multiples of those in fit, can only be of another unit."""
+    return not 1 / _SUSPECT_RATIO < _typical(ratios) < _SUSPECT_RATIO
+
+
 def warn_of_ratio(ratios: NDArray) -> None:
-    """Do the same, given some amplitudes as multiples of those in fit."""
-    ratio = statistics.median(ratios[ratios > 0].tolist() or [1])
-    if not 1 / _SUSPECT_RATIO < ratio < _SUSPECT_RATIO:
+    """Warn if they can."""
+    if is_other_unit(ratios):
+        ratio = _typical(ratios)
         warnings.warn(
             f"X has about {ratio:.0e} times the amplitude of the trials in fit. If its unit "
             "differs (volts and microvolts, say), convert it: the predictions are meaningless "
             "otherwise.",
             stacklevel=2,
         )
+
+
+def _typical(ratios: NDArray) -> float:
+    return statistics.median(ratios[ratios > 0].tolist() or [1])
 
 
 def _typical_amplitude(trials: Trials) -> NDArray:

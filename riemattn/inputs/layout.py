@@ -4,6 +4,8 @@ import math
 import warnings
 from typing import NamedTuple
 
+import numpy as np
+
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.trials import Trials
 
@@ -24,6 +26,7 @@ class Layout(NamedTuple):
     tmin: float | None = None
     n_bands: int | None = None
     are_matrices: bool = False
+    band: tuple[float, float] | None = None  # The Epochs' pass band in Hz.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,7 +50,16 @@ class Layout(NamedTuple):
         rate = float(sfreq) if sfreq else trials.sfreq
         n_bands = trials.shape[1 if as_matrices else 3] if len(trials.shape) == 4 else None
         n_channels, n_times = trials.shape[-2:] if as_matrices else trials.shape[1:3]
-        return cls(n_channels, n_times, trials.ch_names, rate, trials.tmin, n_bands, as_matrices)
+        return cls(
+            n_channels,
+            n_times,
+            trials.ch_names,
+            rate,
+            trials.tmin,
+            n_bands,
+            as_matrices,
+            trials.band,
+        )
 
     def required_sfreq(self, owner: str) -> float:
         """Return the sampling rate, to one who cannot do without."""
@@ -106,6 +118,17 @@ class Layout(NamedTuple):
             raise ValueError(
                 f"X has other bands than in fit: a trial has the shape {trials.shape[1:]}, not "
                 f"{self.shape}. Apply the same filter bank."
+            )
+        if (
+            self.band
+            and trials.band
+            and not np.allclose(self.band, trials.band, rtol=0.1, atol=0.05)
+        ):
+            warnings.warn(
+                f"The Epochs were filtered to {trials.band[0]:g}-{trials.band[1]:g} Hz, but those in "
+                f"fit to {self.band[0]:g}-{self.band[1]:g} Hz. Filter them alike, or the predictions "
+                "may be far off.",
+                stacklevel=2,
             )
         is_timed = self.tmin is not None and trials.tmin is not None and n_times == self.n_times
         if is_timed and abs(trials.tmin - self.tmin) > 1 / self.sfreq:  # type: ignore[operator]

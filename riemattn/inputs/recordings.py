@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.inputs.epochs import find_channels, good_data_channels
+from riemattn.inputs.channels import ABSENT, find_channels, good_data_channels
 from riemattn.inputs.trials import CHUNK_VALUES
 
 EXPECTED = "a list of recordings, each an array (channels, times) or an mne.io.Raw"
@@ -35,17 +35,17 @@ def list_recordings(X: Any) -> list[Any]:
 
 @dataclass
 class Recording:
-    """One recording: an array, or the ``picks`` of a Raw, of which those marked bad read zero."""
+    """One recording: an array, or the ``picks`` of a Raw, of which those marked bad or absent read zero."""
 
     source: Any
     picks: list[int] | None = None
 
     @classmethod
-    def of(cls, source: Any, ch_names: list[str] | None) -> "Recording":
+    def of(cls, source: Any, ch_names: list[str] | None, may_lack: bool = False) -> "Recording":
         """View some channels of a Raw, by default its good data channels, or all of an array."""
         if not is_raw(source):
             return cls(source)
-        picks = find_channels(source.ch_names, ch_names or good_data_channels([source]))
+        picks = find_channels(source.ch_names, ch_names or good_data_channels([source]), may_lack)
         return cls(source, picks or list(range(len(source.ch_names))))
 
     @property
@@ -56,15 +56,18 @@ class Recording:
     @property
     def bads(self) -> list[str]:
         """The picked channels that are marked bad."""
-        names = (self.source.ch_names[pick] for pick in self.picks or [])
+        names = (self.source.ch_names[pick] for pick in self.picks or [] if pick != ABSENT)
         return [name for name in names if name in self.source.info["bads"]]
 
     def read(self, start: int, stop: int) -> NDArray:
         """Give some samples (n_channels, stop - start)."""
         if not self.picks:
             return self.source[:, start:stop]
-        data = self.source.get_data(self.picks, int(start), int(stop), verbose="error")
-        data[[self.source.ch_names[pick] in self.source.info["bads"] for pick in self.picks]] = 0
+        names, bads = self.source.ch_names, self.source.info["bads"]
+        is_good = [pick != ABSENT and names[pick] not in bads for pick in self.picks]
+        data = np.zeros((len(self.picks), stop - start))
+        if good := np.compress(is_good, self.picks).tolist():
+            data[is_good] = self.source.get_data(good, int(start), int(stop), verbose="error")
         return data
 
     def window_starts(self, size: int, stride: float) -> NDArray:

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from riemattn.inputs.epochs import as_epochs_list, channels_of_sleep, usable_channels
+from riemattn.inputs.channels import usable_channels
+from riemattn.inputs.epochs import as_epochs_list, channels_of_sleep
 from riemattn.inputs.positions import epoch_positions
 from riemattn.inputs.reading import BANDED_TRIALS, check_finite, open_trials
 from riemattn.inputs.targets import read_labels

@@ -73,6 +73,10 @@ class Classes:
         """Give what a closed-form fit regresses on: one-hot labels (n_trials, n_classes)."""
         return np.eye(len(self.classes), dtype=np.float32)[self.encode(y)]
 
+    def of_design(self, design: NDArray) -> NDArray:
+        """Undo :meth:`design`."""
+        return self.classes[design.argmax(1)]
+
     def decode(self, outputs: Tensor) -> Tensor:
         """Turn logits (n_trials, n_classes) into probabilities."""
         return outputs.softmax(1)
@@ -148,6 +152,10 @@ class Targets:
 
     design = encode
 
+    def of_design(self, design: NDArray) -> NDArray:
+        """Undo :meth:`design`."""
+        return design * np.where(self.scale, self.scale, 1) + self.offset
+
     def decode(self, outputs: Tensor) -> Tensor:
         """Turn float64 outputs (n_trials, n_targets) into targets, undoing :meth:`encode`."""
         targets = outputs * outputs.new_tensor(self.scale) + outputs.new_tensor(self.offset)
@@ -173,11 +181,6 @@ class Targets:
 
 
 Task = Classes | Targets
-
-
-def log_proportions(fractions: NDArray, n_trials: float) -> NDArray:
-    """Turn the proportions of the classes into logits. Half a trial is added, as one may be absent."""
-    return np.log(fractions + 0.5 / n_trials)
 
 
 def are_class_labels(y: Any) -> bool:

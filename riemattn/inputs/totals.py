@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.inputs.tasks import Task, log_proportions
+from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet, fingerprint
 
 UNSEEN_TARGET = 3.0  # Standard deviations from the first call's mean.
@@ -60,10 +60,6 @@ class RunningTotals:
         is_double = len(self.seen) and self.influence(data) * is_new.sum() >= len(self.seen)
         return bool(is_novel or is_double)
 
-    def having_seen(self, data: TrainingSet, task: Task) -> Self:
-        """Note some trials as seen, and leave the totals alone."""
-        return replace(self, seen=np.union1d(self.seen, _fingerprints(data, task)))
-
     def after(self, data: TrainingSet, task: Task) -> Self:
         """Add a call's training set."""
         design = task.design(data.y).astype(float)
@@ -73,7 +69,8 @@ class RunningTotals:
         weighted_mean = np.average(design, 0, data.weights)
         sums = _checksums(data, design)
         return replace(
-            self.having_seen(data, task),
+            self,
+            seen=np.union1d(self.seen, _fingerprints(data, task)),
             checksums={name: self.checksums.get(name, 0) + each for name, each in sums.items()},
             first_checksums=self.first_checksums if self.n_trials else sums,
             n_trials=n_trials,
@@ -91,17 +88,6 @@ class RunningTotals:
                 proportions = self.weighted_mean
             spread = 1 - proportions @ proportions
         return float((len(self.seen) or self.n_trials) * (self.mean_weight or 1) * spread)
-
-    def change_of_prior(self, later: "RunningTotals", task: Task) -> NDArray:
-        """Give what further trials add to the logits (n_outputs,) by changing the classes' proportions."""
-        if not task.is_classification or self.weighted_mean is None:
-            return np.zeros(len(task.names))
-        return later._log_prior() - self._log_prior()
-
-    def _log_prior(self) -> NDArray:
-        # Not by `n_trials`, which grows when the same trials come again.
-        assert self.weighted_mean is not None
-        return log_proportions(self.weighted_mean, len(self.seen) or self.n_trials)
 
 
 def _fingerprints(data: TrainingSet, task: Task) -> NDArray:

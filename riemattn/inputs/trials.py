@@ -44,6 +44,8 @@ class Trials:
         What the cleaner found in the stored rows, once they have been cleaned.
     is_slow : bool
         Whether rows are cleaned anew at each reading, so that a reader should keep them if it can.
+    band : tuple of float, or None
+        The pass band in Hz, if the data came from Epochs.
     """
 
     data: NDArray
@@ -55,6 +57,7 @@ class Trials:
     bads: list[str] | None = None
     marks: Marks | None = None
     is_slow: bool = False
+    band: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, data: NDArray) -> Self:

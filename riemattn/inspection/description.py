@@ -133,10 +133,7 @@ def describe(estimator: Any) -> Description:
         cleaning=facts.cleaning_facts(model),
         decoders=facts.decoder_facts(model),
         network=facts.network_facts(net),
-        adaptations=[
-            {"n_trials": n_trials, "labelled": is_labelled}
-            for n_trials, is_labelled in model.provenance.adaptations
-        ],
+        adaptations=facts.adaptation_facts(model),
     )
 
 

@@ -25,6 +25,7 @@ class DataFacts:
     ch_names: list[str] | None
     classes: list[Any] | None
     n_outputs: int
+    is_aligned: bool
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ def data_facts(model: Model) -> DataFacts:
         ch_names=layout.ch_names,
         classes=None if classes is None else list(map(_as_json, classes.tolist())),
         n_outputs=len(task.names),
+        is_aligned=model.alignment is not None,
     )
 
 
@@ -104,6 +106,14 @@ def decoder_facts(model: Model) -> DecoderFacts | None:
         class_weight=_as_json(model.plan.values.get("class_weight")),
         is_cross_validated=not any(map(math.isnan, decoders.ensemble.scores.values())),
     )
+
+
+def adaptation_facts(model: Model) -> list[dict[str, Any]]:
+    """Count the trials that the model was adapted to, with labels and without."""
+    counts = list(model.provenance.adaptations)
+    if model.calibration is not None:
+        counts += zip(model.calibration.counts, (True, False), strict=True)
+    return [{"n_trials": count, "labelled": is_labelled} for count, is_labelled in counts if count]
 
 
 def network_facts(net: Estimator) -> NetworkFacts | None:
@@ -151,8 +161,8 @@ def _departures(net: NetworkEstimator, preset: str) -> dict[str, list[Any]]:
         found["additions"] = [list(provenance.additions), []]
     if (provenance.n_calls or 1) > 1:
         found["calls"] = [provenance.n_calls, 1]
-    if provenance.adaptations:
-        found["adaptations"] = [len(provenance.adaptations), 0]
+    if adaptations := adaptation_facts(net.model_):
+        found["adaptations"] = [len(adaptations), 0]
     return found
 
 

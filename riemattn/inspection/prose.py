@@ -1,5 +1,6 @@
 """Put the facts of a fitted model into the sentences of a methods section."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -36,6 +37,8 @@ def of_data(data: DataFacts) -> Iterator[str]:
         aim = f"tell apart {len(data.classes)} classes ({', '.join(map(str, data.classes))})"
     trials = _count(data.n_trials, "trial") if data.n_trials else "trials"
     yield f"The model was fitted on {trials} of {held}{rate}, to {aim}."
+    if data.is_aligned:
+        yield "Each group's trials were aligned to the mean covariance of all groups."
 
 
 def of_cleaning(cleaning: CleaningFacts) -> Iterator[str]:
@@ -168,9 +171,11 @@ def of_paper(network: NetworkFacts) -> Iterator[str]:
 
 def of_adaptations(adaptations: list[dict[str, Any]]) -> Iterator[str]:
     """Say what the model saw after training."""
+    totals = Counter[str]()
     for each in adaptations:
-        kind = "labelled" if each["labelled"] else "unlabelled"
-        yield f"It was then adapted to {_count(each['n_trials'], f'further {kind} trial')}."
+        totals["labelled" if each["labelled"] else "unlabelled"] += each["n_trials"]
+    if counts := [_count(count, f"further {kind} trial") for kind, count in totals.items()]:
+        yield f"It was then adapted to {_listed(counts)}."
 
 
 def _count(number: int, noun: str) -> str:

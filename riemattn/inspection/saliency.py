@@ -134,7 +134,7 @@ def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, 
             "Saliency is measured on signals, and this model was fitted on bands or matrices. Fit it "
             "on the trials themselves, or use `attention_weights` and `embed`."
         )
-    trials = net.cleaner_.clean(net.read_trials(X))[0]
+    trials = net.model_.aligned(net.cleaner_.clean(net.read_trials(X))[0])
     weights = np.ones((len(trials), len(net.task_.names)))
     if y is not None and net.task_.is_classification:
         weights = net.task_.design(net.task_.read(y, len(trials)))

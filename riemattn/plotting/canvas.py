@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from riemattn.estimators.base import Estimator
-from riemattn.inputs.epochs import as_epochs_list, good_data_channels
+from riemattn.inputs.channels import good_data_channels
+from riemattn.inputs.epochs import as_epochs_list
 
 
 def panels(

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from riemattn.estimators.base import Estimator
-from riemattn.inputs.epochs import as_epochs_list, good_data_channels
+from riemattn.inputs.channels import good_data_channels
+from riemattn.inputs.epochs import as_epochs_list
 from riemattn.inspection import saliency, saliency_spectrogram
 from riemattn.inspection.unwrapping import unwrap_with
 from riemattn.plotting.canvas import located, panels, sample_times

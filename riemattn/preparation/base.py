@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.backend.devices import has_room
+from riemattn.inputs.amplitude import rough_amplitude
 from riemattn.inputs.trials import Trials
 
 State = TypeVar("State")
@@ -93,6 +94,11 @@ class Preparation(ABC, Generic[State]):
             What the cleaner made of them.
         """
         raise NotImplementedError
+
+    def amplitudes(self, trials: Trials) -> NDArray:
+        """Estimate some amplitudes of trials, as multiples of those in training."""
+        gains = getattr(self.state, "gains", None)
+        return np.ones(1) if gains is None else rough_amplitude(trials) * gains
 
     def choices(self) -> dict[str, object]:
         """Give the values of the ``"auto"`` settings that only its fit can tell."""

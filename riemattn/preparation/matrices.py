@@ -46,6 +46,11 @@ class Matrices(Preparation[MatrixState]):
         """Give ``trials`` (n_trials, n_matrices, n, n)."""
         return self._whitened(self._matrices(trials), device)
 
+    def amplitudes(self, trials: Trials) -> NDArray:
+        """Give the roots of the whitened matrices' mean variances."""
+        matrices = self.state.whitening @ self._matrices(trials) @ self.state.whitening.mT
+        return np.sqrt(np.einsum("tmcc->tm", matrices).clip(0) / matrices.shape[-1])
+
     def _matrices(self, trials: Trials) -> NDArray:
         if self.are_matrices:
             matrices = trials.read()

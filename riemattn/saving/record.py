@@ -28,6 +28,8 @@ class Record:
     totals: dict[str, Any] = field(default_factory=dict)  # Running, of training.
     classical: dict[str, Any] | None = None  # The classical decoders.
     components: dict[str, Any] | None = None  # Spatial filters and patterns.
+    alignment: dict[str, Any] | None = None  # The common mean of the groups.
+    calibration: dict[str, Any] | None = None  # Of the present person.
     provenance: dict[str, Any] = field(default_factory=dict)  # How the model came about.
     riemattn_version: str = VERSION  # Of the release that wrote the file.
     # Only in a pickle.

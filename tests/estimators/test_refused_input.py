@@ -142,7 +142,7 @@ def test_misspelt_settings(name):
         (X[:, :3], "3 channels, but fit saw 4"),
         (X.swapaxes(1, 2), "swapped"),
         (X[..., :80], "80 samples"),
-        (as_epochs(X).drop_channels("E1"), r"lack the channels \['E1'\]"),
+        (as_epochs(X).rename_channels("x{}".format), r"lack the channels \['E0', 'E1'"),
     ],
 )
 def test_trials_unlike_those_in_fit(name, trials, message):

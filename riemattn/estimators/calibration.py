@@ -1,0 +1,101 @@
+"""What ``adapt`` has learned of the present person. It lies over the fitted parts, and changes none."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.classical.decoders import Decoders
+from riemattn.inputs.trials import Marks, Trials
+
+MAX_CALIBRATION_TRIALS = 512  # The latest. Each call solves from them all, so this bounds its time.
+MAX_CALIBRATION_VALUES = 2**23  # 64 MB, where trials are large.
+FEWEST_CALIBRATION_TRIALS = 128  # However large: a usual session.
+
+
+class PersonsTrials(NamedTuple):
+    """Cleaned trials that are not yet aligned, with one row each.
+
+    Attributes
+    ----------
+    values, trust, repaired : ndarray
+        The trials, and the cleaner's marks.
+    weights : ndarray of shape (n_trials,)
+        Less than one for a spoilt trial.
+    fingerprints : ndarray of uint64, shape (n_trials,)
+        Of the trials as they came.
+    design : ndarray of shape (n_trials, n_outputs)
+        One-hot labels or coded targets; NaN where there are none.
+    """
+
+    values: NDArray
+    trust: NDArray
+    repaired: NDArray
+    weights: NDArray
+    fingerprints: NDArray
+    design: NDArray
+
+    @property
+    def trials(self) -> Trials:
+        """With their marks."""
+        return replace(Trials.of(self.values), marks=Marks(self.trust, self.repaired))
+
+    @property
+    def is_labelled(self) -> NDArray:
+        """Marks (n_trials,) those that have a label."""
+        return ~np.isnan(self.design[:, 0])
+
+    def followed_by(self, later: "PersonsTrials") -> "PersonsTrials":
+        """Add later trials. One that comes again counts once, with the latest label that it was given."""
+        joined = PersonsTrials(*map(np.concatenate, zip(self, later, strict=True)))
+        by_priority = np.lexsort([-np.arange(len(joined.values)), ~joined.is_labelled])
+        _, firsts = np.unique(joined.fingerprints[by_priority], return_index=True)
+        return joined.select(np.sort(by_priority[firsts]))
+
+    def latest(self) -> "PersonsTrials":
+        """Keep as many as may be kept. Labels are dear, so unlabelled trials push out none that has one."""
+        affordable = max(FEWEST_CALIBRATION_TRIALS, MAX_CALIBRATION_VALUES // self.values[0].size)
+        most = min(MAX_CALIBRATION_TRIALS, affordable)
+        kinds = (np.flatnonzero(self.is_labelled == each)[-most:] for each in (True, False))
+        return self.select(np.sort(np.concatenate(list(kinds))))
+
+    def select(self, rows: NDArray) -> "PersonsTrials":
+        """Keep some of the trials."""
+        return PersonsTrials(*(column[rows] for column in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The answer for one person is ``gain`` times the fitted model's, plus that of ``own``.
+
+    Attributes
+    ----------
+    map : ndarray of shape (n_bands, n_channels, n_channels), or None
+        Aligns their trials, if the model aligns.
+    gain : float
+        Of the model of the other people.
+    own : Decoders
+        Those of their labelled trials, with an offset. Without labels they are all offset.
+    kept : PersonsTrials or None
+        For the next call, unless the model was trimmed or reads whole recordings.
+    counts : tuple of int
+        The trials that were given with labels, and without.
+    """
+
+    map: NDArray | None
+    gain: float
+    own: Decoders
+    kept: PersonsTrials | None
+    counts: tuple[int, int]
+
+    def saved(self) -> dict[str, Any]:
+        """Give plain values and arrays."""
+        kept = None if self.kept is None else tuple(self.kept)
+        return vars(self) | {"own": self.own.saved(), "kept": kept}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> Self:
+        """Undo :meth:`saved`."""
+        kept = PersonsTrials(*saved["kept"]) if saved["kept"] else None
+        return replace(cls(**saved), own=Decoders.restored(saved["own"]), kept=kept)

@@ -1,0 +1,141 @@
+"""Which channels of some Epochs or Raws to read, and where the model's channels are among them."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+
+ABSENT = -1  # In place of a channel's index.
+LEAST_PRESENT = 0.25  # Of a model's channels. With less, the rest cannot be rebuilt.
+_DATA_TYPES = dict.fromkeys(["meg", "eeg", "csd", "seeg", "ecog", "dbs", "fnirs"], True)
+_MODERN_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
+# As in EDF files: a type in front, and behind it a reference that is no electrode of its own.
+_DECORATION = re.compile(r"^eeg[ _-]+(?=[a-z])|-(ref|le|avg?|ar)$")
+
+
+def bare(name: str) -> str:
+    """Reduce a name to its electrode's: "EEG T3-REF" to "t7". A bipolar one stays as it is."""
+    stripped = _DECORATION.sub("", name.strip(". ").casefold())
+    return _MODERN_NAMES.get(stripped, stripped)
+
+
+def usable_channels(parts: Sequence[Any], picks: Any = None, can_repair: bool = False) -> list[str]:
+    """Choose the channels to learn from, and warn of those that are left out or absent.
+
+    Parameters
+    ----------
+    parts : sequence of mne.Epochs or mne.io.Raw
+        The runs.
+    picks : str, list or slice, optional
+        As in MNE; by default the data channels.
+    can_repair : bool, default=False
+        Whether to keep a channel that is bad or absent in only some of the runs.
+    """
+    candidates = _in_runs(parts, picks, can_repair)
+    names = _good_among(candidates, parts, can_repair)
+    if dropped := [name for name in candidates if name not in names]:
+        remedy = "To keep them, call `interpolate_bads()`"
+        if len(dropped) > len(_bad_names(parts, in_all=True) & set(map(bare, dropped))):
+            remedy += (
+                ", or pass the runs straight to an estimator or a Cleaner that repairs channels"
+            )
+        warnings.warn(
+            f"The channels {dropped} are marked bad, and are left out; {len(names)} remain. {remedy}.",
+            stacklevel=2,
+        )
+    return names
+
+
+def good_data_channels(parts: Sequence[Any]) -> list[str]:
+    """Name the data channels of the first run that are good in every run."""
+    return _good_among(_picked(parts[0].info, None), parts, in_any=False)
+
+
+def find_channels(
+    available: list[str], ch_names: list[str], may_lack: bool = False
+) -> list[int] | None:
+    """Find channels by name, or else by another name of the same electrode; None if they are in order.
+
+    With ``may_lack``, for a model that repairs, those that are not found are ``ABSENT``.
+    """
+    if ch_names == available:
+        return None
+    picks, bare_names = [], list(map(bare, available))
+    for name in ch_names:
+        found = [index for index, other in enumerate(available) if other == name] or [
+            index
+            for index, other in enumerate(bare_names)
+            if other == bare(name) and available[index] not in ch_names
+        ]
+        if len(found) > 1 or (found and found[0] in picks):
+            raise ValueError(
+                f"The channel {name!r} is ambiguous: by its electrode it matches "
+                f"{[available[index] for index in found]}, or another does too. Rename them as in fit."
+            )
+        picks += found or [ABSENT]
+    if not (
+        missing := [name for name, index in zip(ch_names, picks, strict=True) if index == ABSENT]
+    ):
+        return picks
+    if not may_lack or len(missing) > (1 - LEAST_PRESENT) * len(ch_names):
+        remedy = "Too few are left to rebuild them from. " if may_lack else ""
+        raise ValueError(
+            f"The Epochs lack the channels {missing}, which the model uses. {remedy}Rename or add "
+            "them, or fit again on the channels that all recordings share."
+        )
+    warnings.warn(
+        f"The Epochs lack the channels {missing}, which the model uses. They are treated as if they "
+        "were marked bad, and are rebuilt from the others. If they only have other names, rename them.",
+        stacklevel=2,
+    )
+    return picks
+
+
+def _in_runs(parts: Sequence[Any], picks: Any, can_repair: bool) -> list[str]:
+    """Name the channels of all the runs if they can be rebuilt, and else those that all have."""
+    runs = [_picked(part.info, picks) for part in parts]
+    sets = [set(map(bare, names)) for names in runs]
+    shared, every = set.intersection(*sets), set.union(*sets)
+    if shared == every:
+        return runs[0]
+    by_electrode: dict[str, str] = {}  # The fullest run first, in whatever order the runs came.
+    for names in sorted(runs, key=lambda names: (-len(names), names)):
+        by_electrode |= {bare(name): name for name in names if bare(name) not in by_electrode}
+    if can_repair and min(map(len, sets)) >= LEAST_PRESENT * len(every) and shared:
+        return list(by_electrode.values())  # Reading each run will say what it lacks.
+    left_out = [name for key, name in by_electrode.items() if key not in shared]
+    if not shared:
+        raise ValueError(
+            f"The runs have no channel in common; they have {left_out}. Rename them alike."
+        )
+    warnings.warn(
+        f"The channels {left_out} are not in every run, and are left out; {len(shared)} remain.",
+        stacklevel=3,
+    )
+    return [name for key, name in by_electrode.items() if key in shared]
+
+
+def _good_among(candidates: list[str], parts: Sequence[Any], in_any: bool) -> list[str]:
+    bads = _bad_names(parts, in_all=in_any)
+    if not (names := [name for name in candidates if bare(name) not in bads]):
+        raise ValueError(
+            "The Epochs have no good data channel (EEG, MEG and the like). Check `info['bads']`, "
+            "or declare the channels with `epochs.set_channel_types`."
+        )
+    return names
+
+
+def _picked(info: mne.Info, picks: Any) -> list[str]:
+    if picks is None:
+        indices = mne.pick_types(info, ref_meg=False, exclude=(), **_DATA_TYPES)
+        return [str(info.ch_names[index]) for index in indices]
+    blank = mne.EvokedArray(np.zeros((info["nchan"], 1)), info, verbose="error")
+    return list(map(str, blank.pick(picks, verbose="error").ch_names))
+
+
+def _bad_names(parts: Sequence[Any], in_all: bool) -> set[str]:
+    marked = [set(map(bare, part.info["bads"])) for part in parts]
+    return set.intersection(*marked) if in_all else set.union(*marked)
