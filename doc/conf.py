@@ -48,15 +48,17 @@ TUTORIALS = [
     "plot_study",
     "plot_recordings",
     "plot_new_user",
+    "plot_online",
     "plot_own_network",
     "plot_dirty",
     "plot_inspection",
     "sleep_edf",
+    "live_lsl",
 ]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
-    "filename_pattern": r"(quickstart|plot_\w+)\.py",  # The others need a download.
+    "filename_pattern": r"(quickstart|plot_\w+)\.py",  # The others need a download or a stream.
     "within_subsection_order": ExplicitOrder([f"{name}.py" for name in TUTORIALS]),
     "capture_repr": (),
     "abort_on_example_error": True,

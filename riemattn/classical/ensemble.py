@@ -109,7 +109,8 @@ def weighed(
         for (name, solution), gain in zip(solutions.items(), gains, strict=True)
         if gain and solution.weight.any()
     }
-    spreads = gains * held_out.std(1).mean(1) if held_out.any() else gains
+    is_tested = problem.held_out_folds() and held_out.any()
+    spreads = gains * held_out.std(1).mean(1) if is_tested else gains
     families = np.array([decoder.family for decoder in decoders.values()])
     weights, scores = {}, {}
     for family in dict.fromkeys(families.tolist()):

@@ -26,7 +26,9 @@ def weigh(held_out: NDArray, problem: Problem) -> tuple[NDArray, NDArray]:
     The decoders that beat chance are added one by one, for as long as each pays for itself. The
     first stands in if none beats chance.
     """
-    if not held_out.any():  # With one trial a class, none could be tested.
+    if (
+        not problem.held_out_folds() or not held_out.any()
+    ):  # With one trial a class, none could be tested.
         return np.ones(len(held_out)), problem.prior
     residuals = problem.design - problem.mean
     strengths = np.array([evidence(each, residuals, problem.weights) for each in held_out])

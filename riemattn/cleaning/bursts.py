@@ -79,10 +79,17 @@ class Bursts:
 
     def judge(self, white: Tensor, is_signal: IsSignal) -> WindowGains | None:
         """Judge whitened trials (n_trials, n_channels, n_times); None if no window is loud."""
+        return (
+            self._gains(white, _powers(white), is_signal)
+            if is_needed(self.is_loud(white))
+            else None
+        )
+
+    def is_loud(self, white: Tensor) -> Tensor:
+        """Mark (n_trials, 2) where either measure exceeds a limit."""
         powers = _powers(white)
         levels = middle(powers)
-        is_loud = (powers.amax(2) > self._allowed_peaks(levels)) | (levels > self._allowed_level)
-        return self._gains(white, powers, is_signal) if is_needed(is_loud) else None
+        return (powers.amax(2) > self._allowed_peaks(levels)) | (levels > self._allowed_level)
 
     @property
     def _allowed_level(self) -> Tensor:

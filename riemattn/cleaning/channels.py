@@ -67,6 +67,14 @@ class Repair:
             self, flat=np.minimum(self.flat, later.flat), wild=np.maximum(self.wild, later.wild)
         )
 
+    def suspects(self, signals: Tensor) -> tuple[Tensor, Tensor]:
+        """Mark (n_trials, n_channels) the flat channels of scaled trials, and the loud ones."""
+        squares, limits = signals.square(), torch.from_numpy(self.flat)
+        is_used = limits > 0
+        flat = _overall_levels(squares, is_used) <= limits
+        wild = _sustained_levels(squares, is_used & ~flat) > torch.from_numpy(self.wild)
+        return flat, wild
+
     def find(
         self, signals: Tensor, precision: Tensor, is_signal: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor]:
@@ -74,10 +82,7 @@ class Repair:
 
         ``is_signal`` marks the channels of such trials whose loudness may be what is decoded.
         """
-        squares, limits = signals.square(), torch.from_numpy(self.flat)
-        is_used = limits > 0
-        flat = _overall_levels(squares, is_used) <= limits
-        wild = _sustained_levels(squares, is_used & ~flat) > torch.from_numpy(self.wild)
+        flat, wild = self.suspects(signals)
 
         def is_noise(some: Tensor) -> Tensor:
             # A blink or a strong rhythm is loud too, but shows in other channels as well.

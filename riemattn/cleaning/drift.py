@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.cleaning.labels import FALSE_ALARMS, STRONG_CORRELATION, Finding, Labels
-from riemattn.cleaning.tensors import power, ratio
+from riemattn.cleaning.tensors import power, ratio, typical_amplitudes
 
 CUTOFF = 0.5  # Hz; that of the usual high-pass filter.
 MAX_CYCLES = 32  # Bounds the basis of a long trial.
@@ -61,7 +61,7 @@ class Drift:
         trends = signals @ torch.from_numpy(slow_basis(n_times, sfreq))
         excess = excess_of_trend(power(trends), power(signals))
         is_usual = bool(excess.median() > USUAL_EXCESS)
-        amplitudes = power(signals).median(0).values.sqrt().clamp_min(1e-300).unsqueeze(1)
+        amplitudes = typical_amplitudes(power(signals))
         waves = torch.cat([trends, (levels - levels.mean(0)) * math.sqrt(n_times)], 2)
         found = labels.association_of_waves(waves / amplitudes)
         usual_limit = HEADROOM * max(excess.quantile(0.9), labels.highest(excess, 0.5))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from riemattn.cleaning.drift import HEADROOM, detrended, has_room_for_trend, slow_basis
 from riemattn.cleaning.labels import FALSE_ALARMS, Finding, Labels, log_power
-from riemattn.cleaning.tensors import is_needed, power, ratio
+from riemattn.cleaning.tensors import is_needed, power, ratio, typical_amplitudes
 
 MAINS = (50.0, 60.0)  # Hz, the world's two grids.
 FREQUENCY_TOLERANCE = 0.6  # Hz; grids stray less, but amplifiers' clocks add to it.
@@ -66,7 +66,7 @@ class Hum:
         hum = cls(sfreq, np.maximum(least, 10 * chance))
         parts = power_parts(signals, sfreq)
         hums, line = hum.find(parts)
-        amplitudes = parts.total.median(0).values.sqrt().clamp_min(1e-300).unsqueeze(1)
+        amplitudes = typical_amplitudes(parts.total)
         fast = detrended(signals, sfreq)
         findings = []
         for index, nominal in enumerate(MAINS):

@@ -132,6 +132,18 @@ class Remedies:
             treated.signals = torch.where(scale > 0, signals / scale, treated.signals)
         return treated
 
+    def may_act(self, trials: Tensor) -> Tensor:
+        """Tell, as one boolean and without treating any, whether :meth:`apply` may change some trials."""
+        signals, found = centred(trials), [~trials.any(1)]
+        if either := self.hum or self.drift:
+            parts = power_parts(signals, either.sfreq)
+            found += [self.hum.find(parts)[0]] if self.hum else []
+            found += [self.drift.find(parts.slow, parts.total)] if self.drift else []
+        signals = signals * torch.from_numpy(self.gains).unsqueeze(1)
+        found += self.repair.suspects(signals) if self.repair else []
+        found += [self.bursts.is_loud(self.whitening @ signals)] if self.bursts else []
+        return torch.stack([marks.any() for marks in found]).any()
+
     def filter(self, trials: Tensor) -> Treated:
         """Apply the remedies that do not depend on the unit: those for gaps, hum and drift."""
         gaps = None

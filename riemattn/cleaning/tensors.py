@@ -36,6 +36,11 @@ def power(signals: Tensor) -> Tensor:
     return torch.linalg.vector_norm(signals, dim=-1).square()
 
 
+def typical_amplitudes(powers: Tensor) -> Tensor:
+    """Give each channel's median (n, 1) over the trials in which it has any power (n_trials, n)."""
+    return powers.where(powers > 0, torch.nan).nanmedian(0).values.nan_to_num(1).sqrt().unsqueeze(1)
+
+
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """Divide powers. Nothing over nothing is zero, and no result exceeds 1e12."""
     return numerator / denominator.add(numerator, alpha=1e-12).clamp_min(TINY)

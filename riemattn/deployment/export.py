@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.backend.defaults import torch_defaults
+from riemattn.cleaning.remedies import Remedies
+from riemattn.cleaning.windows import count_windows
 from riemattn.estimators.base import Estimator
 from riemattn.estimators.branches import Branch, DecoderBranch, NetworkBranch, decode_signals
 from riemattn.estimators.network import NetworkEstimator
@@ -84,13 +86,30 @@ class _Program(nn.Module):
     def forward(self, trials: Tensor) -> Tensor:
         # A sum promotes any type. A cast would be exported with a check of the example's type.
         trials, trust = trials + torch.zeros(1, dtype=torch.float64), None
+        # A trial that is not finite gets NaN at the end, and must not stop a solver on the way.
+        is_finite = trials.isfinite().flatten(1).all(1)
+        trials = trials.where(is_finite[:, None, None], 0)
         if remedies := self.model.cleaner.remedies_:
-            treated = remedies.apply(trials)
-            trials, trust = treated.trials, treated.trust
+            trials, trust = _cleaned(remedies, trials)
         if (calibration := self.model.calibration) and calibration.map is not None:
             trials = torch.from_numpy(calibration.map[0]) @ trials
         outputs = decode_signals(self.model, self.branches, trials, trust)
-        return self.model.plan.task.decode(outputs.double())
+        outputs = outputs.double().where(is_finite.unsqueeze(1), torch.tensor(torch.nan))
+        return self.model.plan.task.decode(outputs)
+
+
+def _cleaned(remedies: Remedies, trials: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the treated trials and their trust, in a branch that is skipped if none needs it."""
+
+    def treat(trials: Tensor) -> tuple[Tensor, Tensor]:
+        treated = remedies.apply(trials)
+        return treated.trials.contiguous(), treated.trust.contiguous()
+
+    def leave(trials: Tensor) -> tuple[Tensor, Tensor]:
+        return trials.clone(), trials.new_ones(trials.shape[0], count_windows(trials.shape[2]))
+
+    # The operator behind torch.cond, which would first compile the branches, and cannot read NumPy.
+    return torch.ops.higher_order.cond(remedies.may_act(trials), treat, leave, (trials,))
 
 
 def _metadata(net: Estimator) -> bytes:

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from riemattn.classical.decoders import Decoders, Lesson
+from riemattn.classical.decoders import Decoders, Lesson, Scaling
 from riemattn.classical.ensemble import Ensemble
 from riemattn.classical.stacking import Answers, best_gains, best_offset
 from riemattn.cleaning.quality import training_weights, warn_of_quality
@@ -55,8 +55,11 @@ def check_like_training(plan: Plan, X: TrialsLike, X_target: TrialsLike, name: s
     return True
 
 
-def adapted(model: Model, trials: Trials, y: ArrayLike | None, run: Run) -> Model:
-    """Add some trials, with their labels or targets ``y`` or with None, to the calibration."""
+def adapted(model: Model, trials: Trials, y: ArrayLike | None, run: Run, centres: bool) -> Model:
+    """Add some trials, with their labels or targets ``y`` or with None, to the calibration.
+
+    Unless it ``centres`` the outputs by them, they only move the alignment.
+    """
     task, earlier = model.plan.task, model.calibration
     if y is None and model.totals.plain_mean is None:
         raise ValueError(
@@ -79,7 +82,7 @@ def adapted(model: Model, trials: Trials, y: ArrayLike | None, run: Run) -> Mode
     if cleaned.marks is not None:
         marks = cleaned.marks.select(cleaned.rows)
     given = PersonsTrials(
-        cleaned.read(), *marks, training_weights(quality), data.fingerprints, design
+        cleaned.read(), *marks, centres * training_weights(quality), data.fingerprints, design
     )
     counts = np.array([len(data), 0] if y is not None else [0, len(data)])
     if is_sequence:  # Its epochs need their whole nights, which are too large to keep.
@@ -109,8 +112,8 @@ def calibrated(
     offset = best_offset(outputs + shift, answers)
     design = person.design[rows := np.flatnonzero(person.is_labelled)]
     labels = plan.task.of_design(np.nan_to_num(person.design))
-    data = TrainingSet.read(trials, labels, plan.task, person.weights)
-    scaling = model.decoders.scaling if model.decoders else model.recipe.scaling(plan, data)
+    data = replace(TrainingSet.read(trials, labels, plan.task), weights=person.weights)
+    scaling = model.decoders.scaling if model.decoders else _scaling(model, data)
     counts, kept = (len(rows), len(trials) - len(rows)), person.latest()
     if not _can_teach(model, design):
         return Calibration(own_map, 1.0, Decoders(scaling, Ensemble.constant(offset)), kept, counts)
@@ -124,6 +127,11 @@ def calibrated(
     bias = gain * (offset + shift[rows[0]] - prior) - own_gain * prior + prior - shift[rows[0]]
     ensemble = own.ensemble.times(own_gain).shifted(bias)
     return Calibration(own_map, gain, Decoders(scaling, ensemble), kept, counts)
+
+
+def _scaling(model: Model, data: TrainingSet) -> Scaling | None:
+    """Say how a person's decoders read the signals, where the model has none to go by."""
+    return model.recipe.scaling(model.plan, replace(data, weights=np.ones(len(data))))
 
 
 def _expectations(model: Model, person: PersonsTrials) -> tuple[NDArray, Answers]:

@@ -214,11 +214,7 @@ class Estimator(BaseEstimator):
         self
             The adapted estimator.
         """
-        self.check_is_fitted()
-        with self._undone_on_error(), torch_defaults(), threads(1):
-            self._device()
-            trials = read_like_training(self.plan_, X)
-            self._hold(adapted(self.model_, trials, y, self._run))
+        self._adapt(X, y, centres=True)
         return self
 
     def reset_adaptation(self) -> Self:
@@ -287,6 +283,13 @@ class Estimator(BaseEstimator):
             again = calibrated(self.model_, calibration.kept, self._run)
             calibration = replace(again, counts=calibration.counts)
         self._hold(replace(self.model_, calibration=calibration))
+
+    def _adapt(self, X: TrialsLike, y: ArrayLike | None, centres: bool) -> None:
+        self.check_is_fitted()
+        with self._undone_on_error(), torch_defaults(), threads(1):
+            self._device()
+            trials = read_like_training(self.plan_, X)
+            self._hold(adapted(self.model_, trials, y, self._run, centres))
 
     def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:
         raise NotImplementedError

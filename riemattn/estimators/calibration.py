@@ -22,7 +22,7 @@ class PersonsTrials(NamedTuple):
     values, trust, repaired : ndarray
         The trials, and the cleaner's marks.
     weights : ndarray of shape (n_trials,)
-        Less than one for a spoilt trial.
+        Less than one for a spoilt trial, and zero for one that is only to be aligned by.
     fingerprints : ndarray of uint64, shape (n_trials,)
         Of the trials as they came.
     design : ndarray of shape (n_trials, n_outputs)

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn import config_context
 from sklearn.base import (
     BaseEstimator,
     ClassifierMixin,
@@ -15,14 +14,19 @@ from sklearn.base import (
     clone,
     is_classifier,
 )
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, has_fit_parameter
+from sklearn.utils.validation import check_is_fitted
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.estimators.base import Estimator
-from riemattn.features.base import Transformer
+from riemattn.estimators.wrapping import (
+    agree_on_rate,
+    fit_with_groups,
+    layout_of,
+    probabilities_of,
+    the_rate,
+)
 from riemattn.inputs import rules
 from riemattn.inputs.channels import usable_channels
 from riemattn.inputs.layout import Layout
@@ -95,8 +99,8 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
             raise TypeError(
                 "A classifier slides in WindowedClassifier, and a regressor in WindowedRegressor."
             )
-        layout = _layout_of(estimator)
-        rate = _the_rate([sfreq, layout.sfreq])
+        layout = layout_of(estimator)
+        rate = the_rate([sfreq, layout.sfreq])
         windowed = cls(estimator, layout.n_times / rate, stride, sfreq=sfreq)
         windowed.estimator_ = estimator
         windowed.sfreq_ = rate
@@ -174,11 +178,9 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
     def _fit(self, sources: list[Any], y: NDArray, groups: NDArray) -> None:
         task, raws = self._task.of(y), list(filter(is_raw, sources))
         self.estimator_ = clone(self.estimator)
-        rates = {
-            k: v for k, v in self.estimator_.get_params().items() if k.split("__")[-1] == "sfreq"
-        }
-        self.sfreq_ = _the_rate([self.sfreq, *rates.values(), *(raw.info["sfreq"] for raw in raws)])
-        self.estimator_.set_params(**dict.fromkeys(rates, self.sfreq_))
+        self.sfreq_ = agree_on_rate(
+            self.estimator_, [self.sfreq, *(raw.info["sfreq"] for raw in raws)]
+        )
         self.ch_names_ = usable_channels(raws, can_repair=self._repairs) if raws else None
         self.n_features_in_ = Recording.of(sources[0], self.ch_names_, self._repairs).shape[0]
         self.n_times_ = max(1, round(self.window * self.sfreq_))
@@ -190,7 +192,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
             self.estimator_.fit(trials, y[owners], weights, groups=groups[owners])
         else:
             rows = _equally_many(owners, COPIED_VALUES // math.prod(windows.shape[1:]))
-            _fit_with_groups(
+            fit_with_groups(
                 self.estimator_, trials.read(rows), y[owners[rows]], groups[owners[rows]]
             )
         self.judge_ = None
@@ -233,7 +235,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
     def _starts(self, recording: Recording) -> NDArray:
         n_channels, n_times = recording.shape
         if is_raw(recording.source):
-            _the_rate([self.sfreq_, recording.source.info["sfreq"]])
+            the_rate([self.sfreq_, recording.source.info["sfreq"]])
         if n_times < self.n_times_:
             raise ValueError(
                 f"It lasts {n_times / self.sfreq_:g} s, less than the `window` of {self.window:g} s. "
@@ -341,9 +343,7 @@ class WindowedClassifier(ClassifierMixin, Windowed):
         return self.classes_[best]
 
     def _outputs(self, windows: Any) -> NDArray:
-        if hasattr(self.estimator_, "predict_proba"):
-            return self.estimator_.predict_proba(windows)
-        return (self.estimator_.predict(windows)[:, None] == self.classes_).astype(float)
+        return probabilities_of(self.estimator_, windows)
 
 
 class WindowedRegressor(RegressorMixin, Windowed):
@@ -379,54 +379,9 @@ class WindowedRegressor(RegressorMixin, Windowed):
         return self._pooled(X)
 
 
-def _layout_of(estimator: Any) -> Layout:
-    """Describe the trials that a fitted estimator or pipeline takes."""
-    first = estimator
-    while isinstance(first, Pipeline):
-        first = first[0]
-    if isinstance(first, Estimator) and first.layout_.are_signals:
-        return first.layout_
-    if isinstance(first, Transformer) and len(first.shape_) == 2:
-        n_channels, n_times = first.shape_
-        return Layout(n_channels, n_times, first.ch_names_, getattr(first, "sfreq_", None))
-    raise TypeError(
-        f"Cannot tell which signals this {type(first).__name__} was fitted on. Pass an estimator "
-        "of riemattn that was fitted on trials, or a pipeline that begins with `Cleaner()`."
-    )
-
-
 def _only_bursts() -> Cleaner:
     """Make the cleaner that judges the windows, for an estimator that does not do so itself."""
     return Cleaner(remove_drift=False, remove_hum=False, repair_channels=False)
-
-
-def _fit_with_groups(estimator: Any, X: NDArray, y: NDArray, groups: NDArray) -> None:
-    """Pass the groups to an estimator, or to those steps of a pipeline, that take them."""
-    with config_context(enable_metadata_routing=False):  # Which would refuse the prefixes.
-        estimator.fit(X, y, **dict.fromkeys(_names_of_groups(estimator), groups))
-
-
-def _names_of_groups(estimator: Any) -> list[str]:
-    if isinstance(estimator, Pipeline):
-        return [
-            f"{name}__{each}" for name, step in estimator.steps for each in _names_of_groups(step)
-        ]
-    is_search = hasattr(estimator, "cv") and hasattr(estimator, "refit")  # It takes **params.
-    return ["groups"] if is_search or has_fit_parameter(estimator, "groups") else []
-
-
-def _the_rate(rates: list[float | None]) -> float:
-    known = sorted({float(rate) for rate in rates if rate})
-    if not known:
-        raise ValueError(
-            "`window` is in seconds and needs the sampling rate: set `sfreq`, or pass Raws."
-        )
-    if not math.isclose(known[0], known[-1], rel_tol=1e-5):
-        raise ValueError(
-            f"The recordings and the `sfreq` settings have several sampling rates: {known} Hz. "
-            "Resample the recordings to one."
-        )
-    return known[0]
 
 
 def _equally_many(owners: NDArray, most: int) -> NDArray:

@@ -1,7 +1,8 @@
 """Whole recordings of unequal length, and their windows as trials that are read on demand."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,19 @@ def list_recordings(X: Any) -> list[Any]:
                 f"X must be {EXPECTED}; recording {index} is {each.dtype} of the shape {each.shape}."
             )
     return found
+
+
+class Stretch(NamedTuple):
+    """An annotation, from its ``start`` to the sample before its ``stop``."""
+
+    start: int
+    stop: int
+    description: str
+
+
+def is_bad(description: str) -> bool:
+    """Tell whether an annotation marks samples to leave out, as in MNE."""
+    return description.lower().startswith("bad")
 
 
 @dataclass
@@ -70,22 +84,36 @@ class Recording:
             data[is_good] = self.source.get_data(good, int(start), int(stop), verbose="error")
         return data
 
-    def window_starts(self, size: int, stride: float) -> NDArray:
-        """Place windows (n_windows,), but for those that touch a bad annotation or a gap of NaN."""
+    def pieces(self) -> Iterator[NDArray]:
+        """Read all of the samples, a few at a time."""
         n_channels, n_times = self.shape
         step = max(1, CHUNK_VALUES // n_channels)
-        pieces = (self.read(start, min(start + step, n_times)) for start in range(0, n_times, step))
-        gaps = np.cumsum(np.concatenate([[0], *(~np.isfinite(piece).all(0) for piece in pieces)]))
-        starts = np.arange(0, n_times - size + 0.5, stride).round().astype(int)
+        return (self.read(start, min(start + step, n_times)) for start in range(0, n_times, step))
+
+    def window_starts(self, size: int, stride: float) -> NDArray:
+        """Place windows (n_windows,), but for those that touch a bad annotation or a gap of NaN."""
+        is_missing = (~np.isfinite(piece).all(0) for piece in self.pieces())
+        gaps = np.cumsum(np.concatenate([[0], *is_missing]))
+        starts = regular_starts(self.shape[1], size, stride)
         starts = starts[gaps[starts + size] == gaps[starts]]
-        for note in self.source.annotations if self.picks else []:
-            if note["description"].lower().startswith("bad"):
-                onset = note["onset"] - self.source.first_time
-                first, last = np.round(
-                    np.add(onset, [0, note["duration"]]) * self.source.info["sfreq"]
-                )
+        for first, last, description in self.stretches():
+            if is_bad(description):
                 starts = starts[(starts + size <= first) | (starts >= last)]
         return starts
+
+    def stretches(self) -> list[Stretch]:
+        """List the annotations of a Raw, in samples."""
+        found = []
+        for note in self.source.annotations if self.picks else []:
+            seconds = note["onset"] - self.source.first_time + np.array([0, note["duration"]])
+            first, last = np.round(seconds * self.source.info["sfreq"]).astype(int).tolist()
+            found.append(Stretch(first, last, str(note["description"])))
+        return found
+
+
+def regular_starts(n_times: int, size: int, stride: float) -> NDArray:
+    """Place windows (n_windows,) of some size in so many samples, by a stride that need not be whole."""
+    return np.arange(0, n_times - size + 0.5, stride).round().astype(int)
 
 
 class WindowArray:

@@ -168,3 +168,12 @@ def test_balancing_a_call_of_one_class_is_mentioned():
     model = ClassicalClassifier(class_weight="balanced").fit(X[:10], y[:10])
     with pytest.warns(UserWarning, match="only one class"):
         model.partial_fit(X[10:11], y[10:11])
+
+
+def test_one_trial_a_class_is_no_surer_for_having_unequal_weights():
+    X, y = make_trials(60, 4, 64, n_classes=12, random_state=0)
+    first, rng = np.unique(y, return_index=True)[1], np.random.default_rng(0)
+    for weights in rng.uniform(0.5, 1, (6, 12)):
+        model = ClassicalClassifier(**RAW).fit(X[first], y[first], weights)
+        assert sum(model.decoder_weights_.values()) == pytest.approx(1)
+        assert model.predict_proba(np.delete(X, first, 0)).max(1).mean() < 0.5
