@@ -6,16 +6,16 @@ from scipy.ndimage import gaussian_filter1d
 
 def flat(X: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
     """Let one electrode read a constant, with a trace of amplifier noise."""
-    X, channel = X.copy(), rng.integers(X.shape[1])
-    X[:, channel] = X.std() * (3 + 0.002 * rng.standard_normal(X[:, channel].shape))
-    return X
+    spoilt = X.copy()
+    spoilt[_in_turn(X, rng)] = X.std() * (3 + 0.002 * rng.standard_normal((len(X), X.shape[2])))
+    return spoilt
 
 
 def wild(X: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
     """Add to one electrode smooth noise, eight times the signal."""
     noise = gaussian_filter1d(rng.standard_normal((len(X), X.shape[2])), 0.8)
     spoilt = X.copy()
-    spoilt[:, rng.integers(X.shape[1])] += 8 * X.std() * noise / noise.std()
+    spoilt[_in_turn(X, rng)] += 8 * X.std() * noise / noise.std()
     return spoilt
 
 
@@ -45,6 +45,11 @@ def bursts(X: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
         start, size = rng.integers(n_times - length), rng.uniform(3, 8)
         spoilt[trial, :, start : start + length] += size * X.std() * noise / noise.std()
     return spoilt
+
+
+def _in_turn(X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Index one channel of each trial, so that all are tried equally often."""
+    return np.arange(len(X)), rng.permutation(len(X)) % X.shape[1]
 
 
 AT_PREDICTION = {"flat": flat, "wild": wild}

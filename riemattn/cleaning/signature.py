@@ -19,6 +19,10 @@ from riemattn.cleaning.windows import middle, window_means
 N_STAGES = 4  # Parts of the trial, for classes that differ only in when they are loud.
 LEAST_POWER = 1e-3  # Of a band, as a fraction of the mean. Filters leave less, and edges leak more.
 LEAKAGE = 0.02  # Of the loudest cell. So much spills into others, and says nothing of them.
+TAPERED_LEAKAGE = 0.004  # The same under a taper.
+RAISED = (
+    3.0**2
+)  # Times its usual power. A band that tells nothing has no other reason to be so loud.
 VARIABLE = 2.0  # By so many times the power of a band varies from trial to trial in any case.
 
 
@@ -80,8 +84,24 @@ class Signature:
         return _is_mostly(ratios.flatten(1), torch.from_numpy(informative).flatten())
 
     def explains_channels(self, white: Tensor) -> Tensor:
-        """Do the same for each channel by itself, giving (n_trials, n_channels)."""
-        return _is_mostly(self._ratios(white), torch.from_numpy(self.informative))
+        """Do the same for each channel by itself, giving (n_trials, n_channels).
+
+        A loose electrode stands out most in the bands that are usually faint, and those often go
+        with the labels, as muscles do. It gives itself away by raising all the others too, and
+        all the time, which a sharp event does not.
+        """
+        informative = torch.from_numpy(self.informative)
+        is_noise = self._raises_the_others(white) & _is_steady(white)
+        return _is_mostly(self._ratios(white), informative) & ~is_noise
+
+    def _raises_the_others(self, white: Tensor) -> Tensor:
+        """Mark (n_trials, n_channels) where many bands tell nothing, and nearly all of them are loud."""
+        taper = torch.hann_window(white.shape[2], dtype=white.dtype)
+        ratios = self._ratios(white * taper) / taper.square().mean()
+        others = ~torch.from_numpy(self.informative)
+        is_raised = ratios > (TAPERED_LEAKAGE * ratios.amax(2, keepdim=True)).clamp_min(RAISED)
+        n_others, n_raised = others.sum(1), (is_raised & others).sum(2)
+        return (3 * n_others > others.shape[1]) & (4 * n_raised > 3 * n_others)
 
     def _ratios(self, white: Tensor) -> Tensor:
         """Give each cell's power (n_trials, n_channels, n_bands) as a multiple of the typical."""
@@ -98,6 +118,14 @@ def _is_mostly(ratios: Tensor, informative: Tensor) -> Tensor:
     floor = (LEAKAGE * ratios.amax(-1, keepdim=True)).clamp_min(VARIABLE)
     votes = (ratios.sqrt() - floor.sqrt()).clamp_min(0)
     return ratio((votes * informative).sum(-1), votes.sum(-1)) > 0.5
+
+
+def _is_steady(white: Tensor) -> Tensor:
+    """Mark (n_trials, n_channels) where the fast changes are about as large all through the trial."""
+    changes = (white - white.roll(1, 2)).square()
+    length = white.shape[2] // N_STAGES
+    stages = changes[..., -N_STAGES * length :].unflatten(2, (N_STAGES, length)).mean(3)
+    return RAISED * stages.amin(2) > stages.amax(2)
 
 
 def _goes_with(labels: Labels, course: Tensor, waves: Tensor) -> NDArray:

@@ -151,3 +151,18 @@ def test_treating_only_the_trials_in_need_equals_treating_all(monkeypatch):
     expected = cleaned(brain(), spoilt)[0]
     monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)
     assert_allclose(cleaned(brain(), spoilt)[0], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("channel", range(8))
+def test_noise_is_wild_even_where_the_faintest_bands_go_with_the_labels(channel):
+    rng = np.random.default_rng(3)
+
+    def tense(X):
+        """Give one class some muscle above 45 Hz on every channel."""
+        spectra = np.fft.rfft(rng.normal(size=X.shape))
+        spectra[..., :90] = 0
+        return X + 0.3 * Y[:, None, None] * np.fft.irfft(spectra)
+
+    train, test = tense(brain()), tense(brain(seed=1))
+    test[:, channel] += 10 * test.std() * rng.normal(size=(60, 500))
+    assert_array_equal(cleaned(train, test)[1].repaired.mean(0), np.arange(8) == channel)
