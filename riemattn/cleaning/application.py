@@ -10,6 +10,7 @@ from riemattn.cleaning.patched import Patched
 from riemattn.cleaning.quality import Actions, SignalQuality
 from riemattn.cleaning.remedies import Remedies, Treated
 from riemattn.cleaning.windows import count_windows
+from riemattn.inputs.sequence import Nights
 from riemattn.inputs.trials import Marks, Trials
 
 
@@ -20,6 +21,7 @@ class Report:
         n_stored, n_channels, n_times = trials.data.shape[:3]
         self.trust = np.ones((n_stored, count_windows(n_times)), np.float32)
         self.overall = np.ones(n_stored)
+        self.is_off = trials.is_off if isinstance(trials, Nights) else np.zeros(n_stored, bool)
         self.lost = np.zeros((n_stored, n_channels), bool)
         self.doubtful = np.zeros(n_stored, bool)
         self.actions = Actions(*np.zeros((len(Actions._fields), n_stored), bool))
@@ -54,7 +56,9 @@ class Report:
     def quality(self, rows: NDArray) -> SignalQuality:
         """Sum up for some rows."""
         lost, actions = self.lost[rows], Actions(*(action[rows] for action in self.actions))
-        trust = self.trust[rows] * (self.overall[rows] * ~lost.all(1))[:, None]
+        trust = (
+            self.trust[rows] * (self.overall[rows] * ~(lost.all(1) | self.is_off[rows]))[:, None]
+        )
         doubtful = self.doubtful[rows] | actions.loudness_limited | (trust.mean(1) < 0.5)
         return SignalQuality(trust, lost, doubtful).with_actions(actions)
 

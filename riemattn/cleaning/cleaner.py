@@ -268,6 +268,7 @@ class Cleaner(Transformer):
             return learn_remedies(sample, labels, sfreq, self._switches, units, earlier)
 
     def _gains_of(self, night: Trials, remedies: Remedies) -> NDArray:
+        night = night.attached() if isinstance(night, Nights) else night
         if not self.by_recording_ or len(night) < MIN_EPOCHS_FOR_OWN_GAINS:
             return remedies.gains
         sample = remedies.filter(torch.from_numpy(night.read(night.sample(2**19)))).signals.numpy()

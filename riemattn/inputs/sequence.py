@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from riemattn.inputs.attachment import are_electrodes_off
 from riemattn.inputs.channels import usable_channels
 from riemattn.inputs.epochs import as_epochs_list, channels_of_sleep
 from riemattn.inputs.positions import epoch_positions
@@ -25,10 +26,25 @@ class Nights(Trials):
         Labels.
     position : ndarray of int, shape (n_stored,)
         Counts epochs from the start of the recording, missing ones included.
+    is_off : ndarray of bool, shape (n_stored,)
+        Whether the electrodes were off.
     """
 
     recording: NDArray = field(kw_only=True)
     position: NDArray = field(kw_only=True)
+    is_off: NDArray = field(kw_only=True)
+
+    @classmethod
+    def of_recordings(cls, trials: Trials, recording: NDArray, position: NDArray) -> Self:
+        """Place all the stored rows of some trials, and find where the electrodes were off."""
+        is_off = np.zeros(len(recording), bool)
+        for rows in (np.flatnonzero(recording == label) for label in np.unique(recording)):
+            is_off[rows] = are_electrodes_off(replace(trials, rows=rows))
+        return cls(**vars(trials), recording=recording, position=position, is_off=is_off)
+
+    def attached(self) -> Self:
+        """View the rows in which the electrodes were on."""
+        return self.select(np.flatnonzero(~self.is_off[self.rows]))
 
     def recordings(self) -> Iterator[Self]:
         """View, whole and in time order, each recording that a chosen row belongs to."""
@@ -40,9 +56,14 @@ class Nights(Trials):
         kept = np.flatnonzero(np.isin(self.recording, self.recording[self.rows]))
         data, rows = self.data[kept].astype(np.float64), np.searchsorted(kept, self.rows)
         marks = self.marks and self.marks.select(kept)
-        recording, position = self.recording[kept], self.position[kept]
         return replace(
-            self, data=data, rows=rows, marks=marks, recording=recording, position=position
+            self,
+            data=data,
+            rows=rows,
+            marks=marks,
+            recording=self.recording[kept],
+            position=self.position[kept],
+            is_off=self.is_off[kept],
         )
 
     def stored_groups(self) -> list[NDArray]:
@@ -54,7 +75,9 @@ class Nights(Trials):
         position = self.position[self.rows]
         wanted = position[:, None] + np.arange(context) - context // 2
         found = np.searchsorted(position, wanted).clip(max=len(position) - 1)
-        return np.where(position[found] == wanted, found, -1)
+        is_off = self.is_off[self.rows]
+        is_context = (position[found] == wanted) & (is_off[found] == is_off[:, None])
+        return np.where(is_context, found, -1)
 
 
 class EpochSequence:
@@ -118,7 +141,7 @@ class EpochSequence:
                     f"The epochs of recording {label} are not in time order. Pass one Epochs a "
                     "recording, each with a label of its own and with its events in order."
                 )
-        self._trials = Nights(**vars(trials), recording=labels, position=position)
+        self._trials = Nights.of_recordings(trials, labels, position)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -149,6 +172,13 @@ class EpochSequence:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
         return np.asarray(self._trials.data[self._trials.rows], dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._trials = nights = state["_trials"]
+        if "is_off" not in vars(nights):  # It was pickled before 0.3.0.
+            fields = dict(vars(nights))
+            recording, position = fields.pop("recording"), fields.pop("position")
+            self._trials = Nights.of_recordings(Trials(**fields), recording, position)
 
     def __repr__(self) -> str:
         return f"<EpochSequence of shape {self.shape}, from {len(np.unique(self.recording))} recordings>"

@@ -54,16 +54,16 @@ class SleepWindows(Preparation[SleepState]):
         """Learn the training set's scaling and whitening, and transform it."""
         nights = list(trials.recordings()) if isinstance(trials, Nights) else None
         pieces: list[Trials] = [*nights] if nights else [trials]
-        parts = [(part, channel_gains(part)) for part in pieces]
+        parts = [(_attached(part), channel_gains(_attached(part))) for part in pieces]
         is_reduced = self.n_components < trials.shape[1]
         projection = principal_components(parts, self.n_components) if is_reduced else None
-        lengths = [len(part) for part in pieces]
+        lengths = [len(part) for part, _ in parts]
         min_epochs = min(MIN_EPOCHS, int(np.median(lengths)) // 2) if nights else MIN_EPOCHS
         tokenizer, references, results, waiting = self.tokenizer, [], {}, {}
         for index, (part, gains) in enumerate(parts):
-            covariances, intact = tokenizer.covariances(part, gains, projection)
+            covariances, intact = tokenizer.covariances(pieces[index], gains, projection)
             if is_long := not nights or len(part) >= min_epochs:
-                references.append(tokenizer.reference(covariances, intact))
+                references.append(self._reference(pieces[index], covariances, intact))
             if is_long and self.whiten:
                 results[index] = tokenizer.tokens(covariances, references[-1])
             else:  # Whitening by the training set has to wait until every recording has been seen.
@@ -95,6 +95,7 @@ class SleepWindows(Preparation[SleepState]):
         twin = copy.copy(self)
         twin.state = state = replace(self.state, is_ordered=False)
         if night and self.state.is_ordered:
+            night = _attached(night)
             if len(night) < state.min_epochs:
                 raise ValueError(
                     f"A recording of {len(night)} epochs is too short to scale and whiten by. Pass "
@@ -107,17 +108,22 @@ class SleepWindows(Preparation[SleepState]):
         return twin
 
     def _night(self, night: Nights) -> Tensor:
-        if len(night) < self.state.min_epochs:
+        if len(attached := night.attached()) < self.state.min_epochs:
             warnings.warn(
-                f"A recording of {len(night)} epochs is too short for its own scaling and whitening, "
+                f"A recording of {len(attached)} epochs is too short for its own scaling and whitening, "
                 "and gets those of the training set. Pass the whole night, and index the sequence.",
                 stacklevel=2,
             )
             return self._as_in_training(night)
         tokenizer, projection = self.tokenizer, self.state.projection
-        covariances, intact = tokenizer.covariances(night, channel_gains(night), projection)
-        reference = tokenizer.reference(covariances, intact) if self.whiten else self._shared()
+        covariances, intact = tokenizer.covariances(night, channel_gains(attached), projection)
+        reference = self._reference(night, covariances, intact) if self.whiten else self._shared()
         return tokenizer.tokens(covariances, reference)
+
+    def _reference(self, epochs: Trials, covariances: Tensor, intact: NDArray) -> Reference:
+        if isinstance(epochs, Nights) and (is_off := epochs.is_off[epochs.rows]).any():
+            covariances, intact = covariances[:, ~is_off], intact[~is_off]
+        return self.tokenizer.reference(covariances, intact)
 
     def _as_in_training(self, epochs: Trials) -> Tensor:
         warn_of_other_unit(epochs, self.state.gains)
@@ -144,9 +150,19 @@ class SleepWindows(Preparation[SleepState]):
             is_central = np.arange(self.context) == self.context // 2
             alone = np.where(is_central, np.arange(len(trials))[:, None], -1)
             return Windows(epochs, alone, device)
+        if isinstance(trials, Nights) and trials.is_off[trials.rows].any():
+            warnings.warn(
+                "The electrodes seem to be off in some epochs, whose stages mean nothing. They do "
+                "not affect the others, and `inspection.signal_quality` marks them as doubtful.",
+                stacklevel=2,
+            )
         windows, start = np.empty((len(trials.data), self.context), int), 0
         for night in nights:
             neighbours = night.neighbours(self.context)
             windows[night.rows] = np.where(neighbours >= 0, neighbours + start, -1)
             start += len(night)
         return Windows(epochs, windows[trials.rows], device)
+
+
+def _attached(epochs: Trials) -> Trials:
+    return epochs.attached() if isinstance(epochs, Nights) else epochs
