@@ -1,6 +1,7 @@
 """Decode whole recordings, by pooling what any estimator of trials makes of their windows."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -44,6 +45,7 @@ from riemattn.inputs.versioning import STAMP, unstamped
 
 COPIED_VALUES = 2**25  # The most that an estimator which needs an array is fitted on.
 PREDICTED_VALUES = 2**22  # Read at once, which bounds the memory for a long recording.
+TRUST_BEYOND_REPAIR = 1e-3  # Such windows decide only where a recording has hardly any others.
 
 
 class TimeCourse(NamedTuple):
@@ -220,9 +222,19 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         if self.judge_:
             layout = Layout(self.n_features_in_, self.n_times_, self.ch_names_, self.sfreq_)
             judge = _only_bursts().restore(self.judge_, layout)
-        return judge.clean(windows)[1].trust.mean(1) ** 2 if judge else np.ones(len(windows))
+        if not judge:
+            return np.ones(len(windows))
+        quality = judge.clean(windows)[1]
+        is_beyond_repair = quality.doubtful & quality.repaired.any(1)
+        return quality.trust.mean(1) ** 2 * np.where(is_beyond_repair, TRUST_BEYOND_REPAIR, 1)
 
     def _windows(self, sources: list[Any]) -> WindowArray:
+        if self.stride_ * self.sfreq_ < 0.5:
+            warnings.warn(
+                f"`stride` is {self.stride_:g} s, less than a sample, so a window starts at every "
+                "sample. It is in seconds: check its unit.",
+                stacklevel=2,
+            )
         recordings, starts = [], []
         for index, source in enumerate(sources):
             try:

@@ -25,13 +25,19 @@ def list_recordings(X: Any) -> list[Any]:
         X = [X]
     if hasattr(X, "info") or not hasattr(X, "__len__") or not len(X):
         raise ValueError(f"X must be {EXPECTED}; got {X!r:.60}.")
-    found = [each if is_raw(each) else np.asarray(each) for each in X]
+    found = [each if is_raw(each) else _with_nan_for_masked(each) for each in X]
     for index, each in enumerate(found):
         if not is_raw(each) and (each.ndim != 2 or each.dtype.kind not in "biuf"):
             raise ValueError(
                 f"X must be {EXPECTED}; recording {index} is {each.dtype} of the shape {each.shape}."
             )
     return found
+
+
+def _with_nan_for_masked(samples: Any) -> NDArray:
+    if np.ma.is_masked(samples) and samples.dtype.kind in "biuf":
+        return samples.astype(np.float64).filled(np.nan)
+    return np.asarray(samples)
 
 
 class Stretch(NamedTuple):

@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import riemattn
-from riemattn import WindowedClassifier, WindowedRegressor
+from riemattn import ClassicalClassifier, WindowedClassifier, WindowedRegressor
 from tests.estimators.zoo import SFREQ, data, make
 
 X, y = data(120, 4, 64)
@@ -126,3 +126,38 @@ def test_a_channel_that_is_bad_in_one_recording_is_repaired_not_dropped():
     assert model.ch_names_ == list("abcd")
     with pytest.warns(UserWarning, match=r"\['b'\]"):
         model.predict(raws[:1])
+
+
+def louder_by_label(labels, seconds):
+    rng = np.random.default_rng(seconds)
+    return [rng.normal(size=(2, 64 * seconds)) * [[1 + label / 2], [1]] for label in labels]
+
+
+@pytest.fixture(scope="module")
+def by_loudness():
+    model = WindowedClassifier(ClassicalClassifier(sfreq=64), 1)
+    return model.fit(louder_by_label([0, 1] * 3, 30), [0, 1] * 3)
+
+
+def test_masked_samples_are_skipped_as_nan_is(by_loudness):
+    (recording,) = louder_by_label([0], 40)
+    masked = np.ma.masked_array(recording.copy())
+    masked[0, 640:] *= 2
+    masked[0, 640:] = np.ma.masked
+    expected = by_loudness.predict_proba([recording[:, :640]])
+    assert_allclose(by_loudness.predict_proba([masked]), expected)
+
+
+def test_windows_beyond_repair_do_not_outvote_sound_ones(by_loudness):
+    (recording,) = louder_by_label([1], 40)
+    recording[0, 640:] = 0
+    expected = by_loudness.predict_proba([recording[:, :640]])
+    with pytest.warns(UserWarning, match="doubtful"):
+        assert_allclose(by_loudness.predict_proba([recording]), expected, atol=0.01)
+
+
+def test_a_stride_below_a_sample_is_named(by_loudness):
+    hasty = WindowedClassifier.from_fitted(by_loudness.estimator_, stride=1e-6)
+    with pytest.warns(UserWarning, match="`stride` is 1e-06 s"):
+        (course,) = hasty.predict_windows(louder_by_label([1], 2))
+    assert len(course.times) == 65
