@@ -1,12 +1,15 @@
 """Where a model and its data live."""
 
 import copy
+import functools
 import operator
+import threading
 from typing import Any
 
 import torch
 
 MAX_HOST_BYTES = 2**27  # Larger inputs are read batch by batch, as the user holds a copy.
+_FIRST_CALL = threading.Lock()
 
 
 def resolve_device(requested: str | torch.device) -> torch.device:
@@ -26,9 +29,17 @@ def resolve_device(requested: str | torch.device) -> torch.device:
             f"`device` is {requested!r}, but torch finds {torch.cuda.device_count()} CUDA devices "
             'available here. Use device="auto" or "cpu", or install a CUDA build of torch.'
         )
-    return torch.device(
-        "cuda", torch.cuda.current_device() if device.index is None else device.index
-    )
+    index = torch.cuda.current_device() if device.index is None else device.index
+    device = torch.device("cuda", index)
+    with _FIRST_CALL:
+        _load_linear_algebra(device)
+    return device
+
+
+@functools.cache
+def _load_linear_algebra(device: torch.device) -> None:
+    """Make torch load its CUDA solvers, which crashes if two threads do (pytorch issue 90613)."""
+    torch.linalg.eigh(torch.eye(2, device=device))
 
 
 def has_room(device: torch.device, n_bytes: int) -> bool:

@@ -20,6 +20,7 @@ from skorch.callbacks import (
 )
 
 from riemattn import inspection
+from riemattn.backend import devices
 from riemattn.geometry import eigh
 from tests.checks import DeviceDiscipline, random_spd
 from tests.estimators.signals import Signal
@@ -200,3 +201,15 @@ def test_the_checks_notice_what_cuda_would():
             on_device @ torch.ones(2, 2)
         with pytest.raises(RuntimeError, match="pickled"):
             pickle.dumps(on_device)
+
+
+def test_threads_make_their_first_call_to_cudas_solvers_one_at_a_time(monkeypatch):
+    is_alone = []
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(
+        devices,
+        "_load_linear_algebra",
+        lambda device: is_alone.append(devices._FIRST_CALL.locked()),
+    )
+    assert devices.resolve_device("cuda:0") == torch.device("cuda", 0)
+    assert is_alone == [True]
