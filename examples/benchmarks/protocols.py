@@ -61,12 +61,13 @@ _PROTOCOLS = {
             "subjects", ("accuracy", "ITR"), Cut("Nakanishi2015", (6, 80), 0.135, 1.25)
         ),
         "mamem-ii": Protocol(
-            "subjects", ("accuracy", "ITR"), Cut("MAMEM2", (1, 50), 0, 0.5, OCCIPITAL)
+            "subjects", ("accuracy", "ITR"), Cut("MAMEM2", (1, 50), 0, 0.5, OCCIPITAL, 4)
         ),
     },
     "SPDTransNet": {"mass-ss3": Protocol("nights", ("macro-F1", "macro accuracy"))},
 }
 N_FOLDS_OF_NIGHTS = 31
+UNSCORED_AT_EACH_END = 24  # Epochs of a test night.
 
 
 def protocol_of(row: Row) -> Protocol:
@@ -98,6 +99,15 @@ def folds(split: str, session: np.ndarray, is_tested: np.ndarray) -> Iterator[li
                 f"The split is {split}, but `session` holds {np.unique(session)}. Number from 1."
             )
         yield [train, valid[0] if valid else nothing, test]
+
+
+def away_from_ends(night: np.ndarray) -> np.ndarray:
+    """Mark the epochs (n_epochs,) that SPDTransNet's authors score, given the night of each."""
+    is_scored = np.zeros(len(night), bool)
+    for label in np.unique(night):
+        rows = np.flatnonzero(night == label)
+        is_scored[rows[UNSCORED_AT_EACH_END:-UNSCORED_AT_EACH_END]] = True
+    return is_scored
 
 
 def score(row: Row, estimator: Any, X: Any, y: np.ndarray) -> dict[str, float]:

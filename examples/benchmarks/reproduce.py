@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import sources
-from protocols import folds, groups_tested, protocol_of, score
+from protocols import away_from_ends, folds, groups_tested, protocol_of, score
 from results import run_missing
 from rows import ROWS
 from scipy.stats import ttest_1samp, wilcoxon
@@ -48,6 +48,7 @@ def fit_and_score(
             random_state=seed,
             **settings,
         )
+        test = test & away_from_ends(subject) if split == "nights" else test
         scores.append(score(row, estimator.fit(X[train], y[train]), X[test], y[test]))
     return pd.DataFrame(scores).mean().to_dict()
 

@@ -23,6 +23,9 @@ FUSION = {"seed": (62, 5, 48), "seed-vig": (17, 25, 11), "bcic-iv-2a": (22, 25, 
 FUSION |= {"bcic-iv-2b": (3, 25, 3)}
 # The learning rate, batch, epochs and weight decay that the papers or their authors' runs give.
 TRAINING = {
+    "Context of 13": (1.17e-5, 32, 15, 1e-5),
+    "Context of 29": (2.48e-5, 16, 15, 1e-5),
+    "Ordinary attention": (1.11e-5, 32, 15, 1e-5),
     "bcic-iv-2a": (5e-4, 128, 350, 0.1),
     "mamem-ii": (5e-3, 64, 180, 0.1),
     ("MAtt", "bci-ern"): (1e-2, 64, 130, 0.1),
@@ -113,14 +116,19 @@ def test_sizes_of_spdtransnet(name):
     )
     assert (network.embed.in_features, *network.epoch_positions.sinusoids.shape) == (45, 210, 351)
     assert len(network.context_positions.sinusoids) == context * {13: 7, 21: 10, 29: 5}[context]
-    assert (len(network.within), len(network.across), network.output.in_features) == (5, 4, 1035)
+    assert (len(network.within), len(network.across), network.output.in_features) == {
+        "Context of 21": (5, 4, 1035),
+        "Context of 13": (6, 4, 2016),
+        "Context of 29": (5, 5, 253),
+        "Ordinary attention": (4, 6, 1035),
+    }[ROWS[name].title]
     assert network.within[0].attention.dropout.rate == 0.1
 
 
 @pytest.mark.parametrize("name", ROWS)
 def test_it_has_its_papers_training(name):
     row, estimator = ROWS[name], ROWS[name].estimator()
-    keys = (row.model, row.dataset), row.model, row.dataset
+    keys = row.title, (row.model, row.dataset), row.model, row.dataset
     expected = next(TRAINING[key] for key in keys if key in TRAINING)
     actual = estimator.lr, estimator.batch_size, estimator.max_epochs, estimator.weight_decay
     assert actual == expected
