@@ -61,9 +61,13 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
             "only if fitted on plain trials. Otherwise "
             "export the network alone: `torch.export.export(module_, ...)`."
         )
-    example = torch.zeros(2, *net.layout_.shape, dtype=torch.float64)
+    return _exported(_Program(net), net.layout_.shape)
+
+
+def _exported(module: nn.Module, shape: tuple[int, ...]) -> torch.export.ExportedProgram:
+    example = torch.zeros(2, *shape, dtype=torch.float64)
     return torch.export.export(
-        _Program(net), (example,), dynamic_shapes=[{0: torch.export.Dim.AUTO}], strict=False
+        module, (example,), dynamic_shapes=[{0: torch.export.Dim.AUTO}], strict=False
     )
 
 
@@ -73,11 +77,13 @@ class _Program(nn.Module):
     def __init__(self, net: Estimator) -> None:
         super().__init__()
         self.model = net.model_
+        remedies = self.model.cleaner.remedies_
+        self.cleaning = _Cleaning(remedies, net.layout_.shape) if remedies else None
         self.branches: list[Branch] = []
         if isinstance(net, NetworkEstimator):
             self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
             run = functools.partial(net._recipe.run, net.plan_, self.network)
-            self.branches.append(NetworkBranch(self.model, run))
+            self.branches.append(NetworkBranch(self.model, run, net._network_outputs))
         if self.model.answering is not None:
             self.branches.append(DecoderBranch(self.model, self.model.answering))
         # A buffer, as that reaches the file whichever way the program is saved.
@@ -89,8 +95,8 @@ class _Program(nn.Module):
         # A trial that is not finite gets NaN at the end, and must not stop a solver on the way.
         is_finite = trials.isfinite().flatten(1).all(1)
         trials = trials.where(is_finite[:, None, None], 0)
-        if remedies := self.model.cleaner.remedies_:
-            trials, trust = _cleaned(remedies, trials)
+        if self.cleaning:
+            trials, trust = self.cleaning(trials)
         if (calibration := self.model.calibration) and calibration.map is not None:
             trials = torch.from_numpy(calibration.map[0]) @ trials
         outputs = decode_signals(self.model, self.branches, trials, trust)
@@ -98,18 +104,43 @@ class _Program(nn.Module):
         return self.model.plan.task.decode(outputs)
 
 
-def _cleaned(remedies: Remedies, trials: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the treated trials and their trust, in a branch that is skipped if none needs it."""
+class _Treatment(nn.Module):
+    """Gives the treated trials and their trust."""
 
-    def treat(trials: Tensor) -> tuple[Tensor, Tensor]:
-        treated = remedies.apply(trials)
+    def __init__(self, remedies: Remedies) -> None:
+        super().__init__()
+        self.remedies = remedies
+
+    def forward(self, trials: Tensor) -> tuple[Tensor, Tensor]:
+        treated = self.remedies.apply(trials)
         return treated.trials.contiguous(), treated.trust.contiguous()
 
-    def leave(trials: Tensor) -> tuple[Tensor, Tensor]:
-        return trials.clone(), trials.new_ones(trials.shape[0], count_windows(trials.shape[2]))
 
-    # The operator behind torch.cond, which would first compile the branches, and cannot read NumPy.
-    return torch.ops.higher_order.cond(remedies.may_act(trials), treat, leave, (trials,))
+class _Cleaning:
+    """Does the same in a branch, which is skipped if no trial needs it.
+
+    torch cannot save a branch that holds constants. So the treatment is exported first, which
+    turns its constants into arguments.
+    """
+
+    def __init__(self, remedies: Remedies, shape: tuple[int, ...]) -> None:
+        program = _exported(_Treatment(remedies), shape)
+        names = program.graph_signature.lifted_tensor_constants
+        self.constants = [program.constants[name].clone() for name in names]
+        self.graph = program.graph_module
+        self.may_act = remedies.may_act
+
+    def __call__(self, trials: Tensor) -> tuple[Tensor, Tensor]:
+        def treat(*arguments: Tensor) -> tuple[Tensor, Tensor]:
+            return self.graph.forward(*arguments)
+
+        def leave(*arguments: Tensor) -> tuple[Tensor, Tensor]:
+            trials = arguments[-1]
+            return trials.clone(), trials.new_ones(trials.shape[0], count_windows(trials.shape[2]))
+
+        # The operator behind torch.cond, which would first compile the branches.
+        arguments = (*self.constants, trials)
+        return torch.ops.higher_order.cond(self.may_act(trials), treat, leave, arguments)
 
 
 def _metadata(net: Estimator) -> bytes:

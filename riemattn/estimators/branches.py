@@ -1,6 +1,7 @@
 """The two ways from cleaned trials to outputs. A model's answer is the sum over those that it has."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -34,14 +35,18 @@ class Branch(Protocol):
 
 @dataclass(frozen=True)
 class NetworkBranch:
-    """A network in evaluation mode, which ``infer`` runs on a batch."""
+    """A network in evaluation mode, which ``infer`` runs on a batch.
+
+    ``predict`` runs it on any number of rows, in batches of the user's size.
+    """
 
     model: Model
     infer: Callable[[dict[str, Tensor]], Tensor]
+    predict: Callable[[Inputs, NDArray], Tensor]
 
     def outputs(self, cleaned: Trials, inputs: Inputs, rows: NDArray) -> Tensor:
         """Run the network."""
-        return self.model.network_share * self.infer(inputs.batch(rows)).float()
+        return self.model.network_share * self.predict(inputs, rows).float().cpu()
 
     def outputs_of_signals(self, signals: Tensor, trust: Tensor | None) -> Tensor:
         """Prepare the signals, and run the network."""
@@ -73,8 +78,20 @@ def decode_signals(
     return model.summed(each.outputs_of_signals(signals, trust) for each in branches)
 
 
-@torch.no_grad()
 def with_components(model: Model, branches: Sequence[Branch], examples: Examples) -> Model:
+    """Add the patterns if that can be done, as they are not worth the loss of a trained model."""
+    try:
+        return _with_components(model, branches, examples)
+    except (MemoryError, RuntimeError, np.linalg.LinAlgError) as error:
+        warnings.warn(
+            f"The model is fitted, but its `patterns_` could not be computed: {error!r}",
+            stacklevel=2,
+        )
+        return model
+
+
+@torch.no_grad()
+def _with_components(model: Model, branches: Sequence[Branch], examples: Examples) -> Model:
     """Find the sources that the whole decision follows, from a sample of the training trials.
 
     A call of few trials cannot show them. The decoders' sample then does, each time that it changes.

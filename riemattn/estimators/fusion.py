@@ -205,7 +205,7 @@ class SpatioTemporalFusionClassifier(FusionSettings, Classifier):
     """Classify EEG trials by fusing an LSTM on band entropies with filter-bank tangent vectors.
 
     The defaults depart from the published model (Zhang and Etemad) in bands, sizes, regularisation
-    and training, and take most of the output from a ridge regression beside the network. For that
+    and training, and take most of the output from the classical decoders. For that
     model call :meth:`from_paper` with "seed", "seed-vig", "bcic-iv-2a" or "bcic-iv-2b". It needs
     the sampling rate.
 
@@ -241,7 +241,7 @@ class SpatioTemporalFusionRegressor(FusionSettings, Regressor):
     """Predict one or several targets by fusing an LSTM on band entropies with tangent vectors.
 
     The defaults depart from the published model (Zhang and Etemad) in bands, sizes, regularisation
-    and training, and take most of the output from a ridge regression beside the network. For that
+    and training, and take most of the output from the classical decoders. For that
     model call :meth:`from_paper` with "seed-vig", or with one of the classifier's datasets. It
     needs the sampling rate.
 

@@ -237,7 +237,7 @@ class Model:
         )
         lesson = Lesson(data, self.streams_of(inputs), plan.task, recipe.families(plan))
         decoders, held_out = Decoders.learn(scaling, lesson, is_rate_open and scaling is not None)
-        sizes = len(data), plan.layout.n_channels, len(plan.task.names)
+        sizes = recipe.n_independent(plan, len(data)), plan.layout.n_channels, len(plan.task.names)
         share = default_share(sizes, decoders.ensemble.weights, recipe.blind_to)
         return replace(self, plan=plan.choosing(linear_share=share), decoders=decoders), held_out
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from skorch import NeuralNet
 from skorch.callbacks import Callback
 from torch import Tensor
@@ -337,16 +337,17 @@ class NetworkEstimator(Estimator, NeuralNet):
 
     def _branches(self, model: Model) -> list[Branch]:
         self._set_training(False)
-        return [NetworkBranch(model, self.infer), *super()._branches(model)]
+        return [NetworkBranch(model, self.infer, self._network_outputs), *super()._branches(model)]
 
     def _run(self, model: Model, inputs: Inputs) -> Tensor:
         self._set_training(False)
         outputs = self._network_outputs(inputs)
         return model.mix(outputs, inputs.classical[:]) if inputs.classical else outputs
 
-    def _network_outputs(self, inputs: Inputs) -> Tensor:
-        size = loop.batch_size(self, len(inputs), training=False)
-        return gathered(self._recipe.outputs(self, inputs, size), len(inputs))
+    def _network_outputs(self, inputs: Inputs, rows: NDArray | None = None) -> Tensor:
+        rows = np.arange(len(inputs)) if rows is None else rows
+        size = loop.batch_size(self, len(rows), training=False)
+        return gathered(self._recipe.outputs(self, inputs, rows, size), len(rows))
 
     def _prepare(self, X: TrialsLike) -> Inputs:
         """Read, clean and prepare trials, unless a callback passes what is prepared already."""

@@ -83,6 +83,10 @@ class Recipe(ABC, Generic[Settings]):
         """Give the classical decoders further features, on the CPU, from some of the inputs."""
         return []
 
+    def n_independent(self, plan: Plan[Settings], n_trials: int) -> int:
+        """Count how many of the training trials give a network inputs that do not overlap."""
+        return n_trials
+
     def bounded(self, plan: Plan[Settings], outputs: Tensor) -> Tensor:
         """Keep the model's outputs (n_trials, n_outputs) within their range, if they have one."""
         return outputs
@@ -156,9 +160,11 @@ class NetworkRecipe(Recipe[Settings]):
     def follow_prior(self, plan: Plan[Settings], network: Any, change: NDArray) -> None:
         """Add a change (n_outputs,) to the logits, if :meth:`start` has put the class priors there."""
 
-    def outputs(self, net: NeuralNet, inputs: Inputs, batch_size: int) -> Iterator[Tensor]:
-        """Run a fitted estimator's network on inputs, batch by batch."""
-        return (net.infer(inputs.batch(rows)) for rows in consecutive(len(inputs), batch_size))
+    def outputs(
+        self, net: NeuralNet, inputs: Inputs, rows: NDArray, batch_size: int
+    ) -> Iterator[Tensor]:
+        """Run a fitted estimator's network on some rows (n_rows,) of the inputs, batch by batch."""
+        return (net.infer(inputs.batch(rows[some])) for some in consecutive(len(rows), batch_size))
 
     def locate_attention(
         self, plan: Plan[Settings], network: Any, layer: str, received: NDArray, times: NDArray

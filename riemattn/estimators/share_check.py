@@ -12,10 +12,8 @@ import torch
 from skorch import NeuralNet
 from skorch.callbacks import Callback
 
-from riemattn.backend.gathering import gathered
 from riemattn.classical.share import checked_share
 from riemattn.inputs.splits import consecutive_folds
-from riemattn.preparation.base import consecutive
 from riemattn.training.batches import Examples
 
 MIN_TRIALS_TO_SPARE_SOME = 256  # A fold of fewer could hardly show a difference.
@@ -62,8 +60,7 @@ def _share(net: NeuralNet, examples: Examples) -> float:
     is_tested = np.isin(held_out.rows, examples.withheld)
     rows = held_out.rows[is_tested]
     net._set_training(False)
-    batches = (examples.X.batch(rows[some]) for some in consecutive(len(rows), 32))
-    network = gathered(map(net.infer, batches), len(rows)).double().numpy(force=True)
+    network = net._network_outputs(examples.X, rows).double().numpy(force=True)
     if not np.isfinite(network).all():  # The guard against divergence will say so.
         return net.linear_share_
     problem = held_out.problem.select(is_tested)

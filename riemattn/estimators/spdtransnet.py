@@ -35,7 +35,33 @@ from riemattn.preparation.sleep_windows import Windows
 
 SLEEP_BANDS: Bands = [[0.5, 4], [4, 8], [8, 13], [13, 22], [22, 30], [30, 45]]  # The paper's.
 MAX_TOKENS = 2048  # Attention's memory grows with the square of this.
-PUBLISHED_GROUPS: dict[object, int] = {13: 7, 29: 5}  # By the context.
+# What the authors' runs for the other rows of the paper's table change, by what marks the row.
+PUBLISHED_ROWS: dict[tuple[str, object], dict[str, object]] = {
+    ("preserve_structure", False): {
+        "lr": 1.11e-5,
+        "augmentation": 2.69,
+        "epoch_layers": 4,
+        "context_layers": 6,
+        "epoch_heads": 3,
+    },
+    ("context", 13): {
+        "n_groups": 7,
+        "lr": 1.17e-5,
+        "augmentation": 6.29,
+        "epoch_layers": 6,
+        "context_layers": 4,
+        "hidden_width": 2016,
+    },
+    ("context", 29): {
+        "n_groups": 5,
+        "lr": 2.48e-5,
+        "augmentation": 6.19,
+        "epoch_layers": 5,
+        "context_layers": 5,
+        "hidden_width": 253,
+        "batch_size": 16,
+    },
+}
 
 
 @has_settings
@@ -121,17 +147,19 @@ class SPDTransNetSettings:
         dataset : {"mass-ss3"}
             The paper's dataset.
         **overrides
-            Settings to change or add. ``context=13`` and ``context=29`` bring the ``n_groups`` that
-            the paper used with them, and ``preserve_structure=False`` is its ordinary attention.
+            Settings to change or add. ``context=13``, ``context=29`` and
+            ``preserve_structure=False`` are the paper's other rows, and bring their own settings.
 
         Returns
         -------
         estimator
             Not yet fitted.
         """
-        if (context := overrides.get("context")) in PUBLISHED_GROUPS:
-            overrides.setdefault("n_groups", PUBLISHED_GROUPS[context])
-        return super().from_paper(dataset, **overrides)  # type: ignore[misc]
+        published: dict[str, object] = {}
+        for (name, value), settings in PUBLISHED_ROWS.items():
+            if overrides.get(name) == value:
+                published |= settings
+        return super().from_paper(dataset, **published | overrides)  # type: ignore[misc]
 
 
 class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
@@ -213,6 +241,10 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         """Keep the decoders to the tokens of a sequence, as each night has its own unit."""
         return None if isinstance(data.trials, Nights) else super().scaling(plan, data)
 
+    def n_independent(self, plan: Plan[SPDTransNetSettings], n_trials: int) -> int:
+        """Count the windows that share no epoch."""
+        return math.ceil(n_trials / plan.settings.context)
+
     def streams(
         self,
         plan: Plan[SPDTransNetSettings],
@@ -225,14 +257,16 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         pooled = pool_tokens(batch["tokens"], plan.settings.n_groups, batch.get("trust"))
         return [Stream(centre_and_surround(pooled, batch["windows"]))]
 
-    def outputs(self, net: NeuralNet, inputs: Inputs, batch_size: int) -> Iterator[torch.Tensor]:
+    def outputs(
+        self, net: NeuralNet, inputs: Inputs, rows: NDArray, batch_size: int
+    ) -> Iterator[torch.Tensor]:
         """Encode every epoch first, so that not even those at a batch's edge are encoded twice."""
         if not isinstance(inputs, Windows):
-            return super().outputs(net, inputs, batch_size)
-        needed, windows = inputs.compact(np.arange(len(inputs)))
+            return super().outputs(net, inputs, rows, batch_size)
+        needed, windows = inputs.compact(rows)
 
-        def encode(rows: NDArray) -> torch.Tensor:
-            epochs = inputs.epochs.batch(needed[rows])
+        def encode(some: NDArray) -> torch.Tensor:
+            epochs = inputs.epochs.batch(needed[some])
             return net.module_.encode(
                 **{name: each.to(net.device_) for name, each in epochs.items()}
             )
@@ -268,8 +302,8 @@ class SPDTransNetClassifier(SPDTransNetSettings, Classifier):
     """Stage sleep with structure-preserving transformers on sequences of covariance matrices.
 
     The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), train
-    otherwise, and with few epochs mix in a ridge regression. For that model call :meth:`from_paper`
-    with "mass-ss3". It needs the sampling rate.
+    otherwise, and leave ``linear_share`` of the answer to the classical decoders. For that model
+    call :meth:`from_paper` with "mass-ss3". It needs the sampling rate.
 
     Given an :class:`EpochSequence` it uses each epoch's neighbours and recording, unlabelled. Given
     plain trials it uses neither, and a model fitted on those treats every input so. From eight
@@ -316,9 +350,9 @@ class SPDTransNetRegressor(SPDTransNetSettings, Regressor):
     """Predict one or several targets an epoch, with transformers on sequences of covariances.
 
     The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), train
-    otherwise, and with few epochs mix in a ridge regression. For that network, with a squared
-    error, call :meth:`from_paper` with "mass-ss3". It needs the sampling rate, and treats sequences
-    as :class:`SPDTransNetClassifier` does.
+    otherwise, and leave ``linear_share`` of the answer to the classical decoders. For that network,
+    with a squared error, call :meth:`from_paper` with "mass-ss3". It needs the sampling rate, and
+    treats sequences as :class:`SPDTransNetClassifier` does.
 
     {settings}
 

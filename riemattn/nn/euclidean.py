@@ -55,7 +55,8 @@ class EuclideanNetwork(CovarianceNetwork):
 
     def _decode_signals(self, trials: Tensor, trust: Tensor | None) -> Tensor:
         trials = self.shift(trials)
-        signals = self.front_end(trials, 1)[1] if self.front_end else trials
+        signals = self.front_end.with_waveform(trials, 1)[1] if self.front_end else trials
+        assert signals is not None
         length = signals.shape[2] // self.n_segments
         segments = signals.unfold(2, length, length)[:, :, : self.n_segments].permute(0, 2, 3, 1)
         return self._last_layer(self.center(self.attention(segments).flatten(1)))

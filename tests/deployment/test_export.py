@@ -9,6 +9,7 @@ from sklearn.pipeline import make_pipeline
 from torch.testing import assert_close
 
 import riemattn
+from riemattn import ClassicalClassifier
 from riemattn.datasets import make_trials
 from riemattn.deployment import export_program
 from tests.estimators.zoo import ONLY_BURSTS, SFREQ, data, make, output
@@ -87,3 +88,13 @@ def test_what_would_be_left_out_is_refused():
         export_program(make("SPDTransNetClassifier").fit(X, y))
     with pytest.raises(TypeError, match="rest of this Pipeline"):
         export_program(make_pipeline(riemattn.Recenter(), make("MAttClassifier")).fit(X, y))
+
+
+def test_a_trial_that_is_not_finite_gets_nan_and_spares_its_batch():
+    trials, labels = make_trials(40, 4, 128, random_state=0)
+    model = ClassicalClassifier(sfreq=128, decoders="waveform").fit(trials, labels)
+    batch = trials[:3].copy()
+    batch[0, 0, 5] = np.nan
+    outputs = export_program(model).module()(torch.from_numpy(batch)).numpy()
+    assert np.isnan(outputs[0]).all()
+    assert_allclose(outputs[1:], model.predict_proba(trials[1:3]), atol=1e-4)

@@ -67,7 +67,8 @@ def test_a_bad_channel_is_named_once_and_repaired(name):
     for given in (epochs, flat, EpochSequence(epochs)):
         with pytest.warns(UserWarning, match=r"\['E2'\].*were repaired") as caught:
             found = output(fitted(name), given)
-        assert len(caught) == 1
+        # A sequence has left the channel out, and its absence is told too.
+        assert len(caught) == 1 + isinstance(given, EpochSequence)
         assert_allclose(found, output(fitted(name), TEST), atol=0.15)
     assert_array_equal(signal_quality(fitted(name), epochs).repaired.mean(0), np.arange(10) == 2)
 

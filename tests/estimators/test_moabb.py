@@ -8,6 +8,7 @@ from moabb.analysis.results import get_digest
 from moabb.evaluations import (
     CrossSessionEvaluation,
     CrossSubjectEvaluation,
+    CrossSubjectMode,
     WithinSessionEvaluation,
 )
 from moabb.paradigms import FilterBankLeftRightImagery, LeftRightImagery
@@ -46,6 +47,24 @@ def test_evaluations(name, kind, tmp_path):
     )
     assert len(results) == 4
     assert results["score"].mean() > 0.75
+
+
+@pytest.mark.parametrize("mode", CrossSubjectMode, ids=lambda mode: mode.value)
+def test_a_bare_estimator_is_calibrated_as_the_mode_says(mode, tmp_path, monkeypatch):
+    counts, predict = set(), ClassicalClassifier._outputs
+
+    def noting(estimator, X):
+        calibration = estimator.model_.calibration
+        counts.add(calibration.counts if calibration else (0, 0))
+        return predict(estimator, X)
+
+    monkeypatch.setattr(ClassicalClassifier, "_outputs", noting)
+    model = ClassicalClassifier(sfreq=64, align=True)
+    results = evaluate(CrossSubjectEvaluation, model, tmp_path, cs_mode=mode)
+    assert results["score"].mean() > 0.75
+    ((labelled, unlabelled),) = counts
+    assert (unlabelled if mode.calibration_labeled else labelled) == 0
+    assert labelled + unlabelled == pytest.approx(52 * mode.calibration_size, abs=2)
 
 
 def test_evaluation_with_a_grid(tmp_path):  # test_dask.py has one in other processes.

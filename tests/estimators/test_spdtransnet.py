@@ -14,6 +14,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 
 from riemattn import EpochSequence
 from riemattn.datasets import make_nights
+from riemattn.inspection import signal_quality
 from riemattn.nn import SPDTransNet
 from riemattn.preparation import sleep_tokens
 from tests.estimators.zoo import (
@@ -85,7 +86,7 @@ def test_prediction_equals_the_literal_windows():
     expected = plain.spdtransnet(
         fitted().module_, inputs.epochs.tensors["tokens"], torch.tensor(inputs.windows)
     )
-    mixed = expected.detach().lerp(inputs.classical[:], fitted().linear_share_)
+    mixed = expected.detach().lerp(fitted().with_share(1).forward(SEQUENCE), fitted().linear_share_)
     assert_allclose(fitted().predict_proba(SEQUENCE), mixed.softmax(1), atol=1e-5)
     assert_allclose(
         fitted().module_(**inputs.batch(np.arange(120))).detach(), expected.detach(), atol=1e-4
@@ -204,3 +205,56 @@ def test_the_eyes_and_the_chin_are_kept_unless_others_are_picked():
         assert classifier(max_epochs=0).fit(sequence, y[:40]).ch_names_ == names
     on_array = classifier().fit(eeg := EpochSequence(X[:40, :1]), y[:40])
     assert_allclose(on_array.predict_proba(EpochSequence(night)), on_array.predict_proba(eeg))
+
+
+@pytest.mark.parametrize(("size", "n_epochs"), [(10, 20), (0.01, 20), (0, 3), (0.05, 100)])
+@pytest.mark.parametrize("is_before", [True, False])
+def test_electrodes_that_are_off_change_no_other_epoch_and_are_flagged(size, n_epochs, is_before):
+    night = X[:40]
+    noise = size * night.std() * np.random.default_rng(0).normal(size=(n_epochs, *X.shape[1:]))
+    parts = [noise, night] if is_before else [night, noise]
+    is_off = np.concatenate([np.full(len(part), part is noise) for part in parts])
+    sequence = EpochSequence(np.concatenate(parts))
+    with pytest.warns(UserWarning, match="electrodes") as caught:
+        found = fitted().predict_proba(sequence)
+    assert any("seem to be off" in str(each.message) for each in caught)
+    assert_allclose(found[~is_off], fitted().predict_proba(EpochSequence(night)), atol=1e-4)
+    assert signal_quality(fitted(), sequence).doubtful[is_off].all()
+
+
+def test_a_faint_stretch_within_the_night_is_left_out_as_a_gap_is():
+    night = X[:40].copy()
+    night[5:12] *= 0.01
+    assert_array_equal(np.flatnonzero(EpochSequence(night)._trials.is_off), np.arange(5, 12))
+    night[7:12] = X[7:12]
+    assert not EpochSequence(night)._trials.is_off.any()
+
+
+def test_a_sequence_that_was_pickled_without_the_marks_gets_them():
+    sequence = EpochSequence(np.concatenate([X[:40], 0 * X[:5]]))
+    expected = vars(sequence._trials).pop("is_off")
+    assert_array_equal(pickle.loads(pickle.dumps(sequence))._trials.is_off, expected)
+
+
+def test_no_step_encodes_more_epochs_than_a_training_step(monkeypatch):
+    encoded, encode = {True: [], False: []}, SPDTransNet.encode
+
+    def counting(network, tokens, trust=None):
+        encoded[network.training].append(len(tokens))
+        return encode(network, tokens, trust)
+
+    monkeypatch.setattr(SPDTransNet, "encode", counting)
+    estimator = classifier(context=5, max_epochs=1, batch_size=8).fit(SEQUENCE, y)
+    estimator.adapt(SEQUENCE[:40], y[:40]).predict(SEQUENCE)
+    assert max(encoded[False]) <= max(encoded[True]) < 24
+
+
+def test_running_out_of_memory_for_the_patterns_keeps_the_network(monkeypatch):
+    def fail(*arguments):
+        raise torch.OutOfMemoryError("out of memory")
+
+    expected = classifier(max_epochs=1).fit(SEQUENCE, y).predict_proba(SEQUENCE)
+    monkeypatch.setattr("riemattn.estimators.branches.components_of", fail)
+    with pytest.warns(UserWarning, match="`patterns_` could not"):
+        estimator = classifier(max_epochs=1).fit(SEQUENCE, y)
+    assert_array_equal(estimator.predict_proba(SEQUENCE), expected)

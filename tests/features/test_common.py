@@ -60,7 +60,10 @@ def test_clone_pickle_and_untouched_input(transformer, given):
 )
 def test_forms_of_input(transformer, form, tmp_path):
     given = FORMS[form](X.copy(), tmp_path)
-    assert_array_equal(clone(transformer).fit_transform(given), clone(transformer).fit_transform(X))
+    is_by_run = isinstance(transformer, Recenter) and form == "list of epochs"
+    runs = {"groups": np.arange(len(X)) > 0} if is_by_run else {}
+    expected = clone(transformer).fit_transform(X, **runs)
+    assert_array_equal(clone(transformer).fit_transform(given), expected)
 
 
 @pytest.mark.parametrize("transformer", OF_TRIALS, ids=str)
