@@ -268,7 +268,10 @@ class NetworkEstimator(Estimator, NeuralNet):
         self._hold(self._with_schedule(model, len(examples)))
         self.initialize()
         # The trials of a run that may stop early, or go back, could never be made up for.
-        first = examples if valid else withhold(examples, self.plan_.common.max_epochs)
+        n_independent = self._recipe.n_independent(self.plan_, len(examples))
+        first = (
+            examples if valid else withhold(examples, n_independent, self.plan_.common.max_epochs)
+        )
         self._recipe.start(self.plan_, self.module_, first)
         return examples
 

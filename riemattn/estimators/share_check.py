@@ -19,9 +19,9 @@ from riemattn.training.batches import Examples
 MIN_TRIALS_TO_SPARE_SOME = 256  # A fold of fewer could hardly show a difference.
 
 
-def withhold(examples: Examples, n_epochs: int) -> Examples:
+def withhold(examples: Examples, n_independent: int, n_epochs: int) -> Examples:
     """Withhold the last fold, if it can be spared, and give the examples for the first weights."""
-    if examples.held_out is None or len(examples) < MIN_TRIALS_TO_SPARE_SOME or n_epochs < 2:
+    if examples.held_out is None or n_independent < MIN_TRIALS_TO_SPARE_SOME or n_epochs < 2:
         return examples
     folds = consecutive_folds(examples.data)
     is_withheld = folds == folds.max()
