@@ -54,6 +54,8 @@ def pyriemanns(name: str, task: str, sfreq: float, source: Any, people: list) ->
     _, coded = encode_domains(matrices, source.y, domains)
     centred = TLCenter("").fit_transform(matrices, coded)
     unlabelled = last_steps().fit(centred, source.y)
+    tangent = unlabelled[0]  # Everybody is centred on the identity, so its reference can stay.
+    vectors = tangent.transform(centred)
 
     def stages(own: Any) -> Iterator:
         yield plain
@@ -62,9 +64,9 @@ def pyriemanns(name: str, task: str, sfreq: float, source: Any, people: list) ->
         yield make_pipeline(estimate, centre, unlabelled)
         # The person's own trials count as much as all the others together.
         weights = np.r_[np.ones(len(centred)), np.full(len(given), len(centred) / len(given))]
-        joined = np.concatenate([centred, centre.transform(given)]), np.r_[source.y, own.y]
-        labelled = last_steps().fit(*joined, logisticregression__sample_weight=weights)
-        yield make_pipeline(estimate, centre, labelled)
+        joined = np.concatenate([vectors, tangent.transform(centre.transform(given))])
+        labelled = last_steps()[1].fit(joined, np.r_[source.y, own.y], sample_weight=weights)
+        yield make_pipeline(estimate, centre, tangent, labelled)
 
     return (stages(calibration) for calibration, _ in people)
 
