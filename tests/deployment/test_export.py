@@ -34,6 +34,7 @@ def dirty(trials, sfreq):
 
 @pytest.mark.filterwarnings("ignore:The channels")
 @pytest.mark.parametrize("name", ["CorAttClassifier", "BiMARegressor"])
+@pytest.mark.slow
 def test_the_whole_path_gives_the_estimators_answers(name):
     model, others = make(name, **ONLY_BURSTS).fit(X[:24], y[:24]), dirty(X[24:], SFREQ)
     program = export_program(model).module()
@@ -42,6 +43,7 @@ def test_the_whole_path_gives_the_estimators_answers(name):
 
 
 @pytest.mark.filterwarnings("ignore:The channels")
+@pytest.mark.slow
 def test_it_runs_without_riemattn(tmp_path):
     fast, labels = make_trials(40, 4, 256, sfreq=256, snr=2, random_state=0)
     model = make("MAttClassifier", sfreq=256, phase_locked=True).fit(fast[:24], labels[:24])
@@ -62,6 +64,7 @@ def test_it_runs_without_riemattn(tmp_path):
         ("SPDTransNetClassifier", {"context": 3}),
     ],
 )
+@pytest.mark.slow
 def test_each_network_exports_with_a_free_batch(name, settings):
     model = make(name, **settings).fit(X, y)
     example, *others = (model.get_dataset(X).X.batch(np.arange(n)) for n in (5, 1, 23))
@@ -72,6 +75,7 @@ def test_each_network_exports_with_a_free_batch(name, settings):
 
 
 @pytest.mark.parametrize("name", ["MAttClassifier", "BiMAClassifier"])
+@pytest.mark.slow
 def test_a_compiled_network_has_the_same_values_and_gradients(name):
     model = make(name, linear_share=0).fit(X, y)
     trials = model.get_dataset(X).X.batch(np.arange(9))["trials"].requires_grad_()
@@ -90,6 +94,7 @@ def test_what_would_be_left_out_is_refused():
         export_program(make_pipeline(riemattn.Recenter(), make("MAttClassifier")).fit(X, y))
 
 
+@pytest.mark.slow
 def test_a_trial_that_is_not_finite_gets_nan_and_spares_its_batch():
     trials, labels = make_trials(40, 4, 128, random_state=0)
     model = ClassicalClassifier(sfreq=128, decoders="waveform").fit(trials, labels)

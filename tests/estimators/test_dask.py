@@ -19,6 +19,7 @@ X, y = data()
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_dask_gives_the_serial_scores_even_if_a_worker_dies(tmp_path):
     folds = [(train.tolist(), test.tolist()) for train, test in StratifiedKFold(2).split(X, y)]
 

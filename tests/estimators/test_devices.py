@@ -104,6 +104,7 @@ def test_adapting(name, device):
 
 
 @every_model
+@pytest.mark.slow
 def test_training_with_callbacks_and_saving(name, reference, device, tmp_path):
     estimator, results = journey(name, device, tmp_path)
     assert all(weight.device.type == device for weight in estimator.module_.parameters())

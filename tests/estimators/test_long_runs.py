@@ -66,6 +66,7 @@ def resumable(folder, *callbacks, name="MAttClassifier"):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_killed_run_trains_only_the_remainder(tmp_path):
     code = (
         f"from {__name__} import *; resumable({str(tmp_path)!r}, Signal(signal.SIGKILL)).fit(X, y)"

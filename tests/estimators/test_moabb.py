@@ -67,6 +67,7 @@ def test_a_bare_estimator_is_calibrated_as_the_mode_says(mode, tmp_path, monkeyp
     assert labelled + unlabelled == pytest.approx(52 * mode.calibration_size, abs=2)
 
 
+@pytest.mark.slow
 def test_evaluation_with_a_grid(tmp_path):  # test_dask.py has one in other processes.
     grid = {"model": {"mattclassifier__n_segments": [1, 2]}}
     results = evaluate(
@@ -84,6 +85,7 @@ def test_saved_models_predict(tmp_path):
 
 
 @with_workers
+@pytest.mark.slow
 def test_parallel_search_on_arrays_and_epochs():
     name, (X, y) = "CorAttClassifier", data()
     search = GridSearchCV(

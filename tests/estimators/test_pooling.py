@@ -108,6 +108,7 @@ def test_a_fitted_model_slides_over_a_recording():
         WindowedRegressor.from_fitted(fitted())
 
 
+@pytest.mark.slow
 def test_saved_and_exported_with_what_a_user_needs():
     model, X = make("MAttClassifier", pooling="attention", **ONLY_BURSTS), events(1, 6)[0]
     loaded = pickle.loads(pickle.dumps(model.fit(*events(0, 32)[:2])))

@@ -60,6 +60,7 @@ def run(tmp_path, monkeypatch):
         (["--calibrate"], 0.8, 1),
     ],
 )
+@pytest.mark.slow
 def test_scores_are_printed_and_not_computed_twice(run, flags, low, high, capsys):
     records = run(*flags)
     score = np.mean([record["score"] for record in records])

@@ -61,7 +61,7 @@ def reproduce(monkeypatch):
         ("fusion/2a", (22, 1000), [8, 0, 8]),
         ("fusion/2b", (3, 1000), [6, 0, 4]),
         ("BiMA-0.75s/nakanishi", (8, 192), [0, 0, 12]),
-        ("BiMA-0.3s/mamem", (8, 75), [0, 0, 25]),
+        ("BiMA-0.3s/mamem", (8, 75), [0, 0, 100]),
     ],
 )
 def test_trials_and_splits(reproduce, name, shape, counts):
@@ -71,6 +71,7 @@ def test_trials_and_splits(reproduce, name, shape, counts):
     assert (parts.sum(0) == 1).all()
 
 
+@pytest.mark.slow
 def test_it_runs_reports_and_resumes(reproduce, tmp_path, capsys, monkeypatch):
     names = ["MAtt/2a", "CorAtt-olm/2a", "CorAtt-mix/mamem", "fusion/2b", "BiMA-0.75s/nakanishi"]
     results = tmp_path / "results.jsonl"
@@ -117,6 +118,7 @@ def test_downloading_goes_through_moabbs_mirror_alone(reproduce, monkeypatch):
     ],
 )
 @pytest.mark.filterwarnings("ignore:These settings assume")
+@pytest.mark.slow
 def test_trials_that_the_user_has_cut(reproduce, name, n_sessions, measure, least, tmp_path):
     (folder := tmp_path / (row := reproduce.ROWS[name]).dataset).mkdir()
     X, y = make_trials(120, 2, 150, sfreq=150, snr=3, random_state=0)
@@ -130,3 +132,8 @@ def test_trials_that_the_user_has_cut(reproduce, name, n_sessions, measure, leas
     tested, others = next(reproduce.groups_tested(reproduce.protocol_of(row).split, [1, 2]))
     scores = reproduce.fit_and_score("cpu", name, tested, others, 0, settings, str(tmp_path))
     assert scores[measure] > least
+
+
+def test_the_ends_of_each_test_night_are_not_scored(reproduce):
+    is_scored = reproduce.away_from_ends(np.repeat([7, 3], [50, 51]))
+    assert np.flatnonzero(is_scored).tolist() == [24, 25, 74, 75, 76]

@@ -66,6 +66,7 @@ def test_solve(count):
 
 
 @pytest.mark.skipif(numba.version_info.short < (0, 62), reason="needs a choice of cache locators")
+@pytest.mark.slow
 def test_compiles_where_no_cache_can_be_written():
     # This locator serves only notebooks, so numba finds no place for a cache.
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
