@@ -2,7 +2,7 @@
 
 from typing import Any
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 FORMAT_VERSION = 5
 # What every pickle holds beside its own state.
 STAMP = {"format_version": FORMAT_VERSION, "riemattn_version": VERSION}

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from skorch.callbacks import Checkpoint, LoadInitState
 
@@ -60,6 +61,21 @@ def test_estimators(path):
     elif "callbacks" not in path.stem:
         unpickled.set_params(max_epochs=1).partial_fit(X, unpickled.predict(X))
         assert len(unpickled.history) == 7
+
+
+@every("format-*/further/*.pt")
+def test_calibrated_and_classical_models_and_a_users_network(path):
+    then = expected(path.parents[1])
+    unpickled = pickle.loads(path.with_suffix(".pickle").read_bytes())
+    for estimator in (unpickled, clone(unpickled).load_params(path)):
+        assert_allclose(output(estimator, then["X"]), then[path.stem], atol=1e-4)
+
+
+@every("format-*/online.pickle")
+def test_a_live_decoder_goes_on_with_its_stream(path):
+    then, decoder = expected(path.parent), pickle.loads(path.read_bytes())
+    evidence = [decision.evidence for decision in decoder.push(then["X"][1])]
+    assert_allclose(evidence, then["online"], atol=1e-4)
 
 
 @every("format-*/transformers.pickle")

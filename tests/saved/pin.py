@@ -4,13 +4,16 @@ import pickle
 import sys
 from pathlib import Path
 
+import mne
 import numpy as np
 import torch
 from sklearn.pipeline import make_pipeline
 from skorch.callbacks import Checkpoint, Freezer, LRScheduler
 
 import riemattn
+from riemattn.deployment import OnlineDecoder
 from tests.estimators.zoo import SFREQ, as_epochs, data, output
+from tests.saved.own import own_network
 
 SMALL = {
     "MAtt": {"n_filters": 4},
@@ -72,6 +75,23 @@ def spoilt(X):
     return X
 
 
+def calibrated_and_own(X, y):
+    aligned = riemattn.MAttClassifier(**COMMON, n_filters=4, align=True)
+    aligned.fit(X, y, groups=np.arange(len(X)) // 12)
+    yield "aligned", aligned.adapt(X[:12] * [[2], [1]], y[:12])
+    yield "decoders", riemattn.ClassicalClassifier(sfreq=SFREQ).fit(X, y)
+    yield "own", riemattn.NetworkClassifier(own_network, **COMMON).fit(X, y)
+
+
+def running_decoder(X, y):
+    seconds = X.shape[2] / SFREQ
+    raw = mne.io.RawArray(np.hstack(X), mne.create_info(2, SFREQ, "eeg"))
+    raw.set_annotations(mne.Annotations(seconds * np.arange(len(y)), seconds, y.astype(str)))
+    decoder = OnlineDecoder(riemattn.ClassicalClassifier(), window=1, stride=0.5).fit(raw)
+    decoder.push(X[0])
+    return decoder
+
+
 class Stop(Checkpoint):
     def on_epoch_end(self, net, **kwargs):
         if len(net.history) <= 3:
@@ -109,6 +129,14 @@ def main(folder):
     expected |= {name: output(parts[name], X) for name in ("classifier", "regressor")}
     expected["cleaner"] = parts["cleaner"].transform(spoilt(X))
     (folder / "parts.pickle").write_bytes(pickle.dumps(parts))
+
+    (further := folder / "further").mkdir()
+    for name, estimator in calibrated_and_own(X, y):
+        expected[name] = output(estimator, X)
+        (further / f"{name}.pickle").write_bytes(pickle.dumps(estimator))
+        estimator.save_params(further / f"{name}.pt")
+    (folder / "online.pickle").write_bytes(pickle.dumps(decoder := running_decoder(X, y)))
+    expected["online"] = [decision.evidence for decision in decoder.push(X[1])]
 
     checkpoint = Stop(monitor=None, dirname=str(folder / "checkpoint"))
     whole = riemattn.MAttClassifier(**COMMON, n_filters=4, lr=0.01, callbacks=[checkpoint])
