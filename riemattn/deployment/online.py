@@ -80,7 +80,7 @@ class OnlineDecoder(BaseEstimator):
         brings decisions, and ``fit`` takes one window from the onset of each annotation.
     idle : label, optional
         The class that commands nothing. Without one, rest cannot be told from a command.
-    certainty : float, default=0.93
+    certainty : float, default=0.95
         The probability that the evidence must give a class for it to be commanded. More gives fewer
         false commands, and later ones.
     band : (low, high), default=(1, None)
@@ -118,7 +118,7 @@ class OnlineDecoder(BaseEstimator):
         stride: float | None = 0.25,
         *,
         idle: object = None,
-        certainty: float = 0.93,
+        certainty: float = 0.95,
         band: Band = (1.0, None),
     ) -> None:
         self.estimator = estimator

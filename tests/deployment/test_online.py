@@ -136,7 +136,7 @@ def test_a_lost_electrode_is_rebuilt_if_the_estimator_can(decoder):
     with pytest.warns(UserWarning, match="channels"):
         assert commands_at_ends_of_cues(decoder.replay(spoilt))[2::3] == ["right"] * 2
     pipeline = make_pipeline(Covariances(), TangentSpace(), LogisticRegression())
-    other = OnlineDecoder(pipeline, **SETTINGS).fit(session(0))
+    other = OnlineDecoder(pipeline, certainty=0.93, **SETTINGS).fit(session(0))
     assert commands_at_ends_of_cues(other.replay(SIGNAL)) == [None, "left", "right"] * 2
     assert not any(each.command for each in other.replay(spoilt))
 
