@@ -69,9 +69,8 @@ def log_band_powers(X: np.ndarray, sfreq: float) -> np.ndarray:
     """Give (n_trials, n_channels * n_bands), by Welch's method."""
     frequencies, density = welch(X, sfreq, nperseg=min(X.shape[2], round(2 * sfreq)))
     band = np.digitize(frequencies, BAND_EDGES)
-    return np.log(
-        np.hstack([density[..., band == index].mean(2) for index in range(1, len(BAND_EDGES))])
-    )
+    powers = [density[..., band == index].mean(2) for index in range(1, len(BAND_EDGES))]
+    return np.log(np.hstack(powers) + 1e-12 * density.mean())  # A trial may be flat.
 
 
 def on_band_powers(last: BaseEstimator, sfreq: float) -> BaseEstimator:
