@@ -24,7 +24,7 @@ from riemattn.inputs.axes import warn_of_swapped_axes
 from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
 from riemattn.inputs.reading import TRIALS, read_trials
 from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE
-from riemattn.inputs.sequence import Nights
+from riemattn.inputs.sequence import Nights, attached
 from riemattn.inputs.tasks import Classes, Targets, are_class_labels
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
@@ -268,7 +268,7 @@ class Cleaner(Transformer):
             return learn_remedies(sample, labels, sfreq, self._switches, units, earlier)
 
     def _gains_of(self, night: Trials, remedies: Remedies) -> NDArray:
-        night = night.attached() if isinstance(night, Nights) else night
+        night = attached(night)
         if not self.by_recording_ or len(night) < MIN_EPOCHS_FOR_OWN_GAINS:
             return remedies.gains
         sample = remedies.filter(torch.from_numpy(night.read(night.sample(2**19)))).signals.numpy()

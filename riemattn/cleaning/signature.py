@@ -20,9 +20,8 @@ N_STAGES = 4  # Parts of the trial, for classes that differ only in when they ar
 LEAST_POWER = 1e-3  # Of a band, as a fraction of the mean. Filters leave less, and edges leak more.
 LEAKAGE = 0.02  # Of the loudest cell. So much spills into others, and says nothing of them.
 TAPERED_LEAKAGE = 0.004  # The same under a taper.
-RAISED = (
-    3.0**2
-)  # Times its usual power. A band that tells nothing has no other reason to be so loud.
+# Times its usual power. A band that tells nothing has no other reason to be so loud.
+RAISED = 3.0**2
 VARIABLE = 2.0  # By so many times the power of a band varies from trial to trial in any case.
 
 

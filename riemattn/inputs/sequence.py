@@ -42,10 +42,6 @@ class Nights(Trials):
             is_off[rows] = are_electrodes_off(replace(trials, rows=rows))
         return cls(**vars(trials), recording=recording, position=position, is_off=is_off)
 
-    def attached(self) -> Self:
-        """View the rows in which the electrodes were on."""
-        return self.select(np.flatnonzero(~self.is_off[self.rows]))
-
     def recordings(self) -> Iterator[Self]:
         """View, whole and in time order, each recording that a chosen row belongs to."""
         needed = (rows for rows in self.stored_groups() if np.isin(rows, self.rows).any())
@@ -78,6 +74,13 @@ class Nights(Trials):
         is_off = self.is_off[self.rows]
         is_context = (position[found] == wanted) & (is_off[found] == is_off[:, None])
         return np.where(is_context, found, -1)
+
+
+def attached(epochs: Trials) -> Trials:
+    """View the rows of nights in which the electrodes were on, and plain trials whole."""
+    if not isinstance(epochs, Nights):
+        return epochs
+    return epochs.select(np.flatnonzero(~epochs.is_off[epochs.rows]))
 
 
 class EpochSequence:

@@ -13,7 +13,7 @@ from torch import Tensor
 from riemattn.geometry.affine import riemannian_mean
 from riemattn.geometry.trust import trust_in
 from riemattn.inputs.amplitude import channel_gains, median_gains, warn_of_other_unit
-from riemattn.inputs.sequence import Nights
+from riemattn.inputs.sequence import Nights, attached
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Preparation, trust_of
 from riemattn.preparation.sleep_tokens import (
@@ -54,7 +54,7 @@ class SleepWindows(Preparation[SleepState]):
         """Learn the training set's scaling and whitening, and transform it."""
         nights = list(trials.recordings()) if isinstance(trials, Nights) else None
         pieces: list[Trials] = [*nights] if nights else [trials]
-        parts = [(_attached(part), channel_gains(_attached(part))) for part in pieces]
+        parts = [(part, channel_gains(part)) for part in map(attached, pieces)]
         is_reduced = self.n_components < trials.shape[1]
         projection = principal_components(parts, self.n_components) if is_reduced else None
         lengths = [len(part) for part, _ in parts]
@@ -95,7 +95,7 @@ class SleepWindows(Preparation[SleepState]):
         twin = copy.copy(self)
         twin.state = state = replace(self.state, is_ordered=False)
         if night and self.state.is_ordered:
-            night = _attached(night)
+            night = attached(night)
             if len(night) < state.min_epochs:
                 raise ValueError(
                     f"A recording of {len(night)} epochs is too short to scale and whiten by. Pass "
@@ -108,15 +108,15 @@ class SleepWindows(Preparation[SleepState]):
         return twin
 
     def _night(self, night: Nights) -> Tensor:
-        if len(attached := night.attached()) < self.state.min_epochs:
+        if len(usable := attached(night)) < self.state.min_epochs:
             warnings.warn(
-                f"A recording of {len(attached)} epochs is too short for its own scaling and whitening, "
+                f"A recording of {len(usable)} epochs is too short for its own scaling and whitening, "
                 "and gets those of the training set. Pass the whole night, and index the sequence.",
                 stacklevel=2,
             )
             return self._as_in_training(night)
         tokenizer, projection = self.tokenizer, self.state.projection
-        covariances, intact = tokenizer.covariances(night, channel_gains(attached), projection)
+        covariances, intact = tokenizer.covariances(night, channel_gains(usable), projection)
         reference = self._reference(night, covariances, intact) if self.whiten else self._shared()
         return tokenizer.tokens(covariances, reference)
 
@@ -162,7 +162,3 @@ class SleepWindows(Preparation[SleepState]):
             windows[night.rows] = np.where(neighbours >= 0, neighbours + start, -1)
             start += len(night)
         return Windows(epochs, windows[trials.rows], device)
-
-
-def _attached(epochs: Trials) -> Trials:
-    return epochs.attached() if isinstance(epochs, Nights) else epochs
