@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from riemattn.backend.compilation import compiled
 from riemattn.backend.simd import (
     LANES,
     aligned_zeros,
-    compiled,
     copysign,
     load,
     maximum,

@@ -17,17 +17,11 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
+from riemattn.backend.compilation import compiled
+
 LANES = 32  # Several vector registers, so that their latencies overlap.
 # Untyped, as numba drops an intrinsic's first argument and turns the types into values.
 intrinsic: Any = numba.extending.intrinsic
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function on first use, and keep the result on disk if that is possible."""
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # Nowhere to write a cache: compile in each process.
-        return numba.njit(function, nogil=True, error_model="numpy")
 
 
 @compiled

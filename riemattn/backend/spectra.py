@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.backend.simd import LANES, compiled, load, store, swap_pairs
+from riemattn.backend.compilation import compiled
+from riemattn.backend.simd import LANES, load, store, swap_pairs
 
 
 @compiled

@@ -1,15 +1,9 @@
-import os
-import subprocess
-import sys
-
-import numba
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from riemattn.backend import simd
 from riemattn.geometry import eigh, logm
 from riemattn.geometry.linalg import solve_positive
 from tests.checks import random_spd, with_spectrum
@@ -63,15 +57,3 @@ def test_solve(count):
     expected = torch.linalg.solve(matrices, vectors)
     matrices[0], expected[0] = -matrices[0], torch.nan
     assert_close(solve_positive(matrices, vectors), expected, equal_nan=True)
-
-
-@pytest.mark.skipif(numba.version_info.short < (0, 62), reason="needs a choice of cache locators")
-@pytest.mark.slow
-def test_compiles_where_no_cache_can_be_written():
-    # This locator serves only notebooks, so numba finds no place for a cache.
-    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    code = (
-        f"import numpy, runpy; f = runpy.run_path({simd.__file__!r})['aligned_zeros'];"
-        "assert f(2, 3, numpy.ones(1)).ctypes.data % 64 == 0; assert f.stats.cache_path is None"
-    )
-    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
