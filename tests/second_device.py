@@ -127,8 +127,8 @@ def second_device():
 
     adam = importlib.import_module("torch.optim.adam")
     with (
-        patch("riemattn.estimators.network.resolve_device", resolve),
-        patch("riemattn.estimators.checkpoints.resolve_device", resolve),
+        patch("riemattn.base.network.resolve_device", resolve),
+        patch("riemattn.base.checkpoints.resolve_device", resolve),
         patch("riemattn.training.loop.torch", TorchWithHostGenerator()),
         patch.object(adam, "_device_dtype_check_for_fused", lambda *args, **kwargs: None),
         Mode(),

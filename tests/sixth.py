@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from riemattn.estimators.recipe import NetworkRecipe
-from riemattn.estimators.tasks import Classifier, Regressor
+from riemattn.base.tasks import Classifier, Regressor
 from riemattn.inputs.amplitude import channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.rules import AUTO, FRACTION, integer
 from riemattn.inputs.settings import Auto, has_settings, new_default, setting
+from riemattn.model.recipe import NetworkRecipe
 from riemattn.nn.stochastic import Dropout
 from riemattn.preparation.base import Preparation, TensorInputs
 

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.backend.defaults import torch_defaults
+from riemattn.base.estimator import Estimator
+from riemattn.base.network import NetworkEstimator
 from riemattn.cleaning.remedies import Remedies
 from riemattn.cleaning.windows import count_windows
-from riemattn.estimators.base import Estimator
-from riemattn.estimators.branches import Branch, DecoderBranch, NetworkBranch, decode_signals
-from riemattn.estimators.network import NetworkEstimator
 from riemattn.inputs.tasks import Classes
 from riemattn.inputs.versioning import VERSION
 from riemattn.inspection.unwrapping import bare
+from riemattn.model.branches import Branch, DecoderBranch, NetworkBranch, decode_signals
 
 
 @torch_defaults()

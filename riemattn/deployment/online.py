@@ -13,20 +13,20 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from riemattn.backend.defaults import torch_defaults
-from riemattn.cleaning.channels import MOST_LOST
-from riemattn.cleaning.quality import warn_of_quality
-from riemattn.deployment.calibration import labelled_windows, largest_steps, read_raws, windows_in
-from riemattn.deployment.causal_filter import Band, CausalFilter
-from riemattn.deployment.evidence import Evidence
-from riemattn.deployment.stream import Stream
-from riemattn.estimators.base import Estimator
-from riemattn.estimators.wrapping import (
+from riemattn.base.estimator import Estimator
+from riemattn.base.wrapping import (
     agree_on_rate,
     fit_with_groups,
     layout_of,
     probabilities_of,
     the_rate,
 )
+from riemattn.cleaning.channels import MOST_LOST
+from riemattn.cleaning.quality import warn_of_quality
+from riemattn.deployment.calibration import labelled_windows, largest_steps, read_raws, windows_in
+from riemattn.deployment.causal_filter import Band, CausalFilter
+from riemattn.deployment.evidence import Evidence
+from riemattn.deployment.stream import Stream
 from riemattn.inputs import rules
 from riemattn.inputs.channels import usable_channels
 from riemattn.inputs.layout import Layout

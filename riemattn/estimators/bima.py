@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.recipe import AttentionProfile, Budget, NetworkRecipe
-from riemattn.estimators.tasks import Classifier, Regressor
+from riemattn.base.tasks import Classifier, Regressor
 from riemattn.inputs.layout import require_samples
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, POSITIVE, integer, one_of, real
 from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
+from riemattn.model.plan import Plan
+from riemattn.model.recipe import AttentionProfile, Budget, NetworkRecipe
 from riemattn.nn.bima import BiMA, patch_size
 from riemattn.preparation.signals import Signals
 

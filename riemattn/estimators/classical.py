@@ -9,15 +9,10 @@ from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from riemattn.backend.defaults import threads, torch_defaults
+from riemattn.base.estimator import CLASS_WEIGHT, Estimator
+from riemattn.base.records import model_of, opened, pickled_attributes, record_of
 from riemattn.classical.ensemble import FAMILIES
 from riemattn.classical.ridge import Stream
-from riemattn.estimators.base import CLASS_WEIGHT, Estimator
-from riemattn.estimators.branches import with_components
-from riemattn.estimators.model import Model
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.reading import Call
-from riemattn.estimators.recipe import Recipe
-from riemattn.estimators.records import model_of, opened, pickled_attributes, record_of
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.reading import BANDED_TRIALS, TrialsLike
 from riemattn.inputs.rules import Rule, one_of
@@ -27,6 +22,11 @@ from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import STAMP, check_format
 from riemattn.legacy.migrations import upgraded_pickle
+from riemattn.model.branches import with_components
+from riemattn.model.model import Model
+from riemattn.model.plan import Plan
+from riemattn.model.reading import Call
+from riemattn.model.recipe import Recipe
 from riemattn.preparation.base import Inputs, Preparation
 from riemattn.preparation.matrices import Matrices, matrix_streams
 from riemattn.preparation.signals import Signals

@@ -4,13 +4,13 @@ from typing import Any, Self
 
 from torch import nn
 
+from riemattn.base.tasks import Classifier, Regressor
 from riemattn.estimators.covariance import CovarianceRecipe, network_around
 from riemattn.estimators.covariance_settings import PUBLISHED, PUBLISHED_RUNS, CovarianceSettings
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import NONE, integer, one_of, real
 from riemattn.inputs.settings import has_settings, setting
 from riemattn.inputs.training_set import TrainingSet
+from riemattn.model.plan import Plan
 from riemattn.nn.coratt import CorAtt, CorrelationTokens
 from riemattn.preparation.base import Preparation
 

@@ -17,20 +17,20 @@ from riemattn.classical.ridge import Stream
 from riemattn.classical.roster import problem_of
 from riemattn.estimators.covariance_cases import Timing, for_events, for_power, for_waveform
 from riemattn.estimators.covariance_settings import MAX_MATRIX_SIZE, RESIDUAL, CovarianceSettings
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.recipe import (
-    AttentionProfile,
-    Budget,
-    NetworkRecipe,
-    sampled_rows,
-    useful_downsampling,
-)
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.settings import is_auto
 from riemattn.inputs.splits import consecutive_folds
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
+from riemattn.model.plan import Plan
+from riemattn.model.recipe import (
+    AttentionProfile,
+    Budget,
+    NetworkRecipe,
+    sampled_rows,
+    useful_downsampling,
+)
 from riemattn.nn.covariance_network import CovarianceNetwork
 from riemattn.nn.euclidean import EuclideanNetwork
 from riemattn.nn.pooling import PooledNetwork

@@ -6,8 +6,8 @@ The values that have no other reason beside them suited the development tasks of
 from typing import NamedTuple
 
 from riemattn.estimators.covariance_settings import CovarianceSettings
-from riemattn.estimators.plan import Plan
 from riemattn.inputs.layout import ASSUMED_SFREQ
+from riemattn.model.plan import Plan
 
 # Narrow bands and short segments each need enough data to find their own weights.
 SECONDS_PER_CHANNEL_FOR_DETAIL = 5

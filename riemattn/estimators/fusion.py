@@ -3,11 +3,9 @@
 import torch
 from numpy.typing import NDArray
 
+from riemattn.base.tasks import Classifier, Regressor
 from riemattn.classical.given import over_windows
 from riemattn.classical.ridge import Stream
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.recipe import AttentionProfile, Budget, NetworkRecipe
-from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, BANKS, Bands, resolve_bands
 from riemattn.features.entropy import window_starts
 from riemattn.geometry.trust import window_weights
@@ -15,6 +13,8 @@ from riemattn.inputs.reading import BANDED_TRIALS
 from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, one_of, real
 from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
+from riemattn.model.plan import Plan
+from riemattn.model.recipe import AttentionProfile, Budget, NetworkRecipe
 from riemattn.nn.fusion import SpatioTemporalFusion
 from riemattn.preparation.band_features import BandFeatures
 from riemattn.preparation.base import Inputs, Preparation

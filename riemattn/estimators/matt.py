@@ -4,6 +4,7 @@ import warnings
 
 from torch import nn
 
+from riemattn.base.tasks import Classifier, Regressor
 from riemattn.estimators.covariance import CovarianceRecipe, matrix_size, network_around
 from riemattn.estimators.covariance_settings import (
     MAX_MATRIX_SIZE,
@@ -11,11 +12,10 @@ from riemattn.estimators.covariance_settings import (
     PUBLISHED_RUNS,
     CovarianceSettings,
 )
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.rules import AUTO, BOOLEAN, integer, real
 from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
+from riemattn.model.plan import Plan
 from riemattn.nn.matt import CovarianceTokens, MAtt
 from riemattn.preparation.base import Preparation
 

@@ -10,14 +10,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from riemattn.base.tasks import Classifier, Regressor
 from riemattn.classical.ridge import Stream
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.recipe import Budget, NetworkRecipe
-from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.rules import Rule
 from riemattn.inputs.settings import has_settings, new_default, setting
 from riemattn.inputs.trials import Trials
+from riemattn.model.plan import Plan
+from riemattn.model.recipe import Budget, NetworkRecipe
 from riemattn.preparation.base import Inputs, Preparation
 from riemattn.preparation.matrices import Matrices, matrix_streams
 from riemattn.preparation.signals import Signals

@@ -13,12 +13,10 @@ from skorch import NeuralNet
 from skorch.callbacks import Callback, EpochScoring
 
 from riemattn.backend.gathering import gathered
+from riemattn.base.tasks import Classifier, Regressor
 from riemattn.classical.decoders import Scaling
 from riemattn.classical.given import centre_and_surround
 from riemattn.classical.ridge import Stream
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.recipe import AttentionProfile, NetworkRecipe
-from riemattn.estimators.tasks import Classifier, Regressor
 from riemattn.features.bands import BANDS, Bands, resolve_bands
 from riemattn.geometry.trust import pool_tokens
 from riemattn.inputs.reading import BANDED_TRIALS
@@ -26,6 +24,8 @@ from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, on
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
+from riemattn.model.plan import Plan
+from riemattn.model.recipe import AttentionProfile, NetworkRecipe
 from riemattn.nn.spdtransnet import SPDTransNet
 from riemattn.nn.structured_attention import triangular
 from riemattn.preparation.base import Inputs, Preparation, consecutive

@@ -19,15 +19,15 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from riemattn.backend.defaults import torch_defaults
-from riemattn.cleaning.cleaner import Cleaner
-from riemattn.estimators.base import Estimator
-from riemattn.estimators.wrapping import (
+from riemattn.base.estimator import Estimator
+from riemattn.base.wrapping import (
     agree_on_rate,
     fit_with_groups,
     layout_of,
     probabilities_of,
     the_rate,
 )
+from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs import rules
 from riemattn.inputs.channels import usable_channels
 from riemattn.inputs.layout import Layout

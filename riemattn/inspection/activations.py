@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.estimators.network import NetworkEstimator
+from riemattn.base.network import NetworkEstimator
 from riemattn.inspection.unwrapping import unwrap_with, with_network
 from riemattn.nn.attention import AttentionMap
 from riemattn.preparation.base import Inputs

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from riemattn.estimators.base import Estimator
-from riemattn.estimators.model import Model
-from riemattn.estimators.network import NetworkEstimator
+from riemattn.base.estimator import Estimator
+from riemattn.base.network import NetworkEstimator
 from riemattn.inputs.settings import plain, settings_of
+from riemattn.model.model import Model
 
 # These tell what the data are like, and so are no departure from a paper.
 _OF_THE_DATA = ("sfreq", "expected_sfreq", "input_type")

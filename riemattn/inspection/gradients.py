@@ -8,9 +8,9 @@ import torch
 from numpy.typing import NDArray
 
 from riemattn.backend.defaults import torch_defaults
-from riemattn.estimators.base import Estimator
-from riemattn.estimators.branches import decode_signals
+from riemattn.base.estimator import Estimator
 from riemattn.inputs.trials import Trials
+from riemattn.model.branches import decode_signals
 from riemattn.preparation.base import consecutive, trust_of
 
 

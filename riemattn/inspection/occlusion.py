@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from riemattn.estimators.base import Estimator
+from riemattn.base.estimator import Estimator
 from riemattn.inputs.trials import Trials
 
 

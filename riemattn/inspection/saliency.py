@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.signal import get_window
 
-from riemattn.estimators.base import Estimator
+from riemattn.base.estimator import Estimator
 from riemattn.inputs.rules import integer
 from riemattn.inputs.trials import Trials
 from riemattn.inspection.gradients import mean_over_gradients

@@ -7,8 +7,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from riemattn.estimators.base import Estimator
-from riemattn.estimators.network import NetworkEstimator
+from riemattn.base.estimator import Estimator
+from riemattn.base.network import NetworkEstimator
 
 
 def unwrap(estimator: Any, also: Any = ()) -> tuple[Any, list[Any]]:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from riemattn.estimators.base import Estimator
+from riemattn.base.estimator import Estimator
 from riemattn.inputs.channels import good_data_channels
 from riemattn.inputs.epochs import as_epochs_list
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from riemattn.estimators.base import Estimator
+from riemattn.base.estimator import Estimator
 from riemattn.inputs.channels import good_data_channels
 from riemattn.inputs.epochs import as_epochs_list
 from riemattn.inspection import saliency, saliency_spectrogram

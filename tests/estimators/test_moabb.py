@@ -21,7 +21,7 @@ from skorch.dataset import Dataset, ValidSplit
 from skorch.helper import predefined_split
 
 from riemattn import ClassicalClassifier, Covariances, Recenter, TangentSpace
-from riemattn.estimators.base import Estimator
+from riemattn.base.estimator import Estimator
 from tests.estimators.zoo import (
     CLASSIFIERS,
     as_epochs,

@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from riemattn import MAttClassifier
 from riemattn.estimators.matt import MAttRecipe
-from riemattn.estimators.plan import Plan
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import read_trials
 from riemattn.inputs.settings import checked_settings
 from riemattn.inputs.tasks import Classes, Targets
 from riemattn.inputs.training_set import TrainingSet
+from riemattn.model.plan import Plan
 from riemattn.saving.archive import from_bytes, to_bytes
 from tests.estimators.zoo import (
     class_of,

@@ -254,14 +254,14 @@ def test_running_out_of_memory_for_the_patterns_keeps_the_network(monkeypatch):
         raise torch.OutOfMemoryError("out of memory")
 
     expected = classifier(max_epochs=1).fit(SEQUENCE, y).predict_proba(SEQUENCE)
-    monkeypatch.setattr("riemattn.estimators.branches.components_of", fail)
+    monkeypatch.setattr("riemattn.model.branches.components_of", fail)
     with pytest.warns(UserWarning, match="`patterns_` could not"):
         estimator = classifier(max_epochs=1).fit(SEQUENCE, y)
     assert_array_equal(estimator.predict_proba(SEQUENCE), expected)
 
 
 def test_windows_that_overlap_count_once_towards_the_networks_share(monkeypatch):
-    monkeypatch.setattr("riemattn.estimators.share_check.MIN_TRIALS_TO_SPARE_SOME", 100)
+    monkeypatch.setattr("riemattn.base.share_check.MIN_TRIALS_TO_SPARE_SOME", 100)
     alone, overlapping = (
         classifier(context=context, max_epochs=2, validation_fraction=0).fit(SEQUENCE, y)
         for context in (1, 5)

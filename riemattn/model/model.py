@@ -17,17 +17,17 @@ from riemattn.classical.patterns import Components
 from riemattn.classical.share import default_share
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.cleaning.quality import training_weights, warn_of_quality
-from riemattn.estimators.calibration import Calibration
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.provenance import Provenance
-from riemattn.estimators.reading import read_like_training
-from riemattn.estimators.recipe import Recipe
 from riemattn.inputs.layout import require_samples
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.settings import is_auto
 from riemattn.inputs.totals import RunningTotals
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
+from riemattn.model.calibration import Calibration
+from riemattn.model.plan import Plan
+from riemattn.model.provenance import Provenance
+from riemattn.model.reading import read_like_training
+from riemattn.model.recipe import Recipe
 from riemattn.preparation.alignment import Alignment, mapped
 from riemattn.preparation.base import Inputs, Lazy, Preparation
 from riemattn.training.batches import Examples

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from skorch import NeuralNetClassifier, NeuralNetRegressor
 from skorch.callbacks import Callback, EpochScoring
 
-from riemattn.estimators.base import CLASS_WEIGHT
-from riemattn.estimators.network import NetworkEstimator
+from riemattn.base.estimator import CLASS_WEIGHT
+from riemattn.base.network import NetworkEstimator
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import AUTO, CALLABLE, FRACTION
 from riemattn.inputs.settings import Auto, has_settings, setting

@@ -13,10 +13,6 @@ from riemattn.classical.decoders import Decoders, Lesson, Scaling
 from riemattn.classical.ensemble import Ensemble
 from riemattn.classical.stacking import Answers, best_gains, best_offset
 from riemattn.cleaning.quality import training_weights, warn_of_quality
-from riemattn.estimators.calibration import Calibration, PersonsTrials
-from riemattn.estimators.model import Model
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.reading import read_like_training
 from riemattn.inputs.amplitude import is_other_unit, rough_amplitude
 from riemattn.inputs.annotated import is_recentred
 from riemattn.inputs.reading import TrialsLike
@@ -24,6 +20,10 @@ from riemattn.inputs.sequence import Nights
 from riemattn.inputs.tasks import Classes
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Marks, Trials
+from riemattn.model.calibration import Calibration, PersonsTrials
+from riemattn.model.model import Model
+from riemattn.model.plan import Plan
+from riemattn.model.reading import read_like_training
 from riemattn.preparation.alignment import mapped
 from riemattn.preparation.base import Inputs
 

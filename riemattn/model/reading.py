@@ -7,8 +7,6 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.recipe import Recipe
 from riemattn.inputs.annotated import carried_sfreq
 from riemattn.inputs.axes import warn_of_swapped_axes
 from riemattn.inputs.epochs import runs_of
@@ -20,6 +18,8 @@ from riemattn.inputs.settings import Setting
 from riemattn.inputs.tasks import Classes, Targets, Task
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
+from riemattn.model.plan import Plan
+from riemattn.model.recipe import Recipe
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,13 @@ from riemattn.classical.decoders import Scaling
 from riemattn.classical.downsampling import LOWEST_RATE, useful_factor
 from riemattn.classical.ensemble import FAMILIES
 from riemattn.classical.ridge import Stream
-from riemattn.estimators.plan import Plan
 from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.layout import ASSUMED_SFREQ
 from riemattn.inputs.reading import TRIALS
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
+from riemattn.model.plan import Plan
 from riemattn.preparation.base import Inputs, Preparation, consecutive
 from riemattn.training.batches import Examples
 

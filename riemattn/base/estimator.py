@@ -15,12 +15,6 @@ from torch import Tensor
 
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.estimators.adaptation import adapted, calibrated, check_like_training
-from riemattn.estimators.branches import Branch, DecoderBranch
-from riemattn.estimators.model import Model
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.reading import Call, read_first, read_further, read_like_training
-from riemattn.estimators.recipe import Recipe
 from riemattn.inputs.labels import with_labels
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import TrialsLike
@@ -29,6 +23,12 @@ from riemattn.inputs.settings import checked_settings, has_settings, is_auto, se
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
+from riemattn.model.adaptation import adapted, calibrated, check_like_training
+from riemattn.model.branches import Branch, DecoderBranch
+from riemattn.model.model import Model
+from riemattn.model.plan import Plan
+from riemattn.model.reading import Call, read_first, read_further, read_like_training
+from riemattn.model.recipe import Recipe
 from riemattn.preparation.base import Inputs, Preparation
 from riemattn.saving.settings import saved_name
 from riemattn.training.loop import TrainingInterrupted

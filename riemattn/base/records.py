@@ -2,15 +2,15 @@
 
 from collections.abc import Collection
 
+from riemattn.base.estimator import Estimator
 from riemattn.classical.decoders import Decoders
 from riemattn.classical.patterns import Components
-from riemattn.estimators.base import Estimator
-from riemattn.estimators.calibration import Calibration
-from riemattn.estimators.model import Model, cleaner_of
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.provenance import Provenance
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.totals import RunningTotals
+from riemattn.model.calibration import Calibration
+from riemattn.model.model import Model, cleaner_of
+from riemattn.model.plan import Plan
+from riemattn.model.provenance import Provenance
 from riemattn.preparation.alignment import Alignment
 from riemattn.saving.archive import from_bytes
 from riemattn.saving.record import Record

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from riemattn.classical.decoders import Decoders
 from riemattn.classical.patterns import components_of
-from riemattn.estimators.model import Model
-from riemattn.estimators.recipe import RULE_VALUES, sampled_rows
 from riemattn.inputs.trials import Trials
+from riemattn.model.model import Model
+from riemattn.model.recipe import RULE_VALUES, sampled_rows
 from riemattn.preparation.base import Inputs
 from riemattn.training.batches import Examples
 

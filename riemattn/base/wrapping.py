@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from riemattn.estimators.base import Estimator
+from riemattn.base.estimator import Estimator
 from riemattn.features.base import Transformer
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import TrialsLike

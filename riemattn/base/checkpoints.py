@@ -13,14 +13,14 @@ from skorch.history import History
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.backend.devices import resolve_device
+from riemattn.base.records import model_of, opened, pickled_attributes, record_of
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.estimators.model import cleaner_of
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.records import model_of, opened, pickled_attributes, record_of
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.settings import is_auto, switched_off
 from riemattn.inputs.versioning import STAMP, check_format
 from riemattn.legacy.migrations import upgraded_pickle
+from riemattn.model.model import cleaner_of
+from riemattn.model.plan import Plan
 from riemattn.saving.archive import dump_state, load_state, to_bytes
 from riemattn.saving.files import File, is_on_disk, read, write
 from riemattn.saving.record import Record

@@ -19,20 +19,20 @@ from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.backend.gathering import gathered
 from riemattn.backend.generators import borrowed_generator
+from riemattn.base import checkpoints
+from riemattn.base.estimator import Estimator
+from riemattn.base.share_check import ShareCheck, withhold
 from riemattn.classical.decoders import change_of_prior
-from riemattn.estimators import checkpoints
-from riemattn.estimators.base import Estimator
-from riemattn.estimators.branches import Branch, NetworkBranch, with_components
-from riemattn.estimators.model import Model
-from riemattn.estimators.plan import Plan
-from riemattn.estimators.reading import Call, read_labelled
-from riemattn.estimators.recipe import NetworkRecipe
-from riemattn.estimators.share_check import ShareCheck, withhold
 from riemattn.inputs.labels import unpack_dataset
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import real
 from riemattn.inputs.settings import Auto, has_settings, refuse_unknown, settings_of, switched_off
 from riemattn.inputs.training_set import TrainingSet
+from riemattn.model.branches import Branch, NetworkBranch, with_components
+from riemattn.model.model import Model
+from riemattn.model.plan import Plan
+from riemattn.model.reading import Call, read_labelled
+from riemattn.model.recipe import NetworkRecipe
 from riemattn.nn.orthogonal import exempt_from_decay
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import Inputs

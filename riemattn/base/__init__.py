@@ -1,0 +1,1 @@
+"""The scikit-learn and skorch protocols that all the estimators share. Private."""

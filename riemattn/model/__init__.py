@@ -1,0 +1,1 @@
+"""What a fit decides and learns, with no knowledge of an estimator. Private."""
