@@ -16,15 +16,16 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     own choice is beside the source file. pip leaves those files behind when it uninstalls the
     package, and their folder then hides any editable installation.
     """
-    configured = numba.config.CACHE_DIR
+    config: Any = numba.config  # Its attributes are made at run time.
+    configured = config.CACHE_DIR
     # numba reads this setting once for each function, when the function is decorated.
-    numba.config.CACHE_DIR = folder = configured or user_cache_dir("riemattn", appauthor=False)
+    config.CACHE_DIR = folder = configured or user_cache_dir("riemattn", appauthor=False)
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=_is_writable(folder))
     except RuntimeError:  # numba found no place for a cache, as in a frozen application.
         return numba.njit(function, nogil=True, error_model="numpy")
     finally:
-        numba.config.CACHE_DIR = configured
+        config.CACHE_DIR = configured
 
 
 def _is_writable(folder: str) -> bool:

@@ -16,7 +16,7 @@ from riemattn.backend.devices import resolve_device
 from riemattn.base.records import model_of, opened, pickled_attributes, record_of
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs.layout import Layout
-from riemattn.inputs.settings import is_auto, switched_off
+from riemattn.inputs.settings import switched_off
 from riemattn.inputs.versioning import STAMP, check_format
 from riemattn.legacy.migrations import upgraded_pickle
 from riemattn.model.model import cleaner_of
@@ -191,9 +191,6 @@ def _missing_arguments(net: NeuralNet, record: Record) -> dict[str, Any]:
 
 def _resume(net: NeuralNet, record: Record) -> None:
     """Take what the epochs so far have changed, in the middle of a fit."""
-    if is_auto(record.requested["linear_share"]) and is_auto(net.plan_.requested["linear_share"]):
-        plan = net.plan_.overruling(linear_share=record.settings["linear_share"])
-        net._hold(replace(net.model_, plan=plan))  # The check of the share may have moved it.
     check_same_module(record.module, net.plan_.module, "Give the checkpoint a new `dirname`.")
     check_same_run(record, _record(net), type(net))
     saved = model_of(record, net)

@@ -23,13 +23,12 @@ from riemattn.inputs.settings import checked_settings, has_settings, is_auto, se
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
-from riemattn.model.adaptation import adapted, calibrated, check_like_training
-from riemattn.model.branches import Branch, DecoderBranch
+from riemattn.model.adaptation import adapted, check_like_training, recalibrated
 from riemattn.model.model import Model
 from riemattn.model.plan import Plan
 from riemattn.model.reading import Call, read_first, read_further, read_like_training
 from riemattn.model.recipe import Recipe
-from riemattn.preparation.base import Inputs, Preparation
+from riemattn.preparation.base import Preparation, PreparedTrials
 from riemattn.saving.settings import saved_name
 from riemattn.training.loop import TrainingInterrupted
 
@@ -279,17 +278,14 @@ class Estimator(BaseEstimator):
             plan, data = read_first(call, self._recipe, self._task, name, settings, seed)
         calibration = self.model_.calibration if call.is_warm else None
         self._learn(call, plan, data)
-        if calibration is not None and calibration.kept is not None:
-            again = calibrated(self.model_, calibration.kept, self._run)
-            calibration = replace(again, counts=calibration.counts)
-        self._hold(replace(self.model_, calibration=calibration))
+        self._hold(recalibrated(self.model_, calibration, self._network_outputs))
 
     def _adapt(self, X: TrialsLike, y: ArrayLike | None, centres: bool) -> None:
         self.check_is_fitted()
         with self._undone_on_error(), torch_defaults(), threads(1):
             self._device()
             trials = read_like_training(self.plan_, X)
-            self._hold(adapted(self.model_, trials, y, self._run, centres))
+            self._hold(adapted(self.model_, trials, y, self._network_outputs, centres))
 
     def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:
         raise NotImplementedError
@@ -300,17 +296,13 @@ class Estimator(BaseEstimator):
     def _device(self) -> torch.device:
         return torch.device("cpu")
 
-    def _branches(self, model: Model) -> list[Branch]:
-        return [DecoderBranch(model, model.answering)] if model.answering else []
+    def _network_outputs(self, trials: PreparedTrials) -> Tensor | None:
+        """Give the network's own outputs (n_trials, n_outputs), or None if there is no network."""
+        return None
 
-    def _run(self, model: Model, inputs: Inputs) -> Tensor:
-        """Give a model's outputs (n_trials, n_outputs) for trials that it has prepared."""
-        assert inputs.classical is not None
-        return inputs.classical[:]
-
-    def _prepare(self, X: TrialsLike) -> Inputs:
+    def _prepare(self, X: TrialsLike) -> PreparedTrials:
         trials = self.read_trials(X)
-        return self.model_.inputs(self.model_.clean(trials), self._device())
+        return self.model_.prepare(self.model_.clean(trials), self._device())
 
     def _outputs(self, X: TrialsLike) -> Tensor:
         """Give the logits or coded targets (n_trials, n_outputs), in float64."""

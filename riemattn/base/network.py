@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from skorch import NeuralNet
 from skorch.callbacks import Callback
 from torch import Tensor
@@ -21,21 +21,21 @@ from riemattn.backend.gathering import gathered
 from riemattn.backend.generators import borrowed_generator
 from riemattn.base import checkpoints
 from riemattn.base.estimator import Estimator
-from riemattn.base.share_check import ShareCheck, withhold
 from riemattn.classical.decoders import change_of_prior
 from riemattn.inputs.labels import unpack_dataset
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import real
 from riemattn.inputs.settings import Auto, has_settings, refuse_unknown, settings_of, switched_off
 from riemattn.inputs.training_set import TrainingSet
-from riemattn.model.branches import Branch, NetworkBranch, with_components
 from riemattn.model.model import Model
+from riemattn.model.patterns import with_patterns_of_call
 from riemattn.model.plan import Plan
 from riemattn.model.reading import Call, read_labelled
 from riemattn.model.recipe import NetworkRecipe
+from riemattn.model.share import with_share
 from riemattn.nn.orthogonal import exempt_from_decay
 from riemattn.nn.stochastic import use_generator
-from riemattn.preparation.base import Inputs
+from riemattn.preparation.base import PreparedTrials
 from riemattn.saving.files import File
 from riemattn.training import loop, settings, skorch_internals
 from riemattn.training.batches import FOR_THE_LOSS, Batch, Batches, Examples, answers_of
@@ -178,8 +178,12 @@ class NetworkEstimator(Estimator, NeuralNet):
             self.__dict__.pop("callbacks_", None)
         return self
 
+    @torch_defaults()
     def with_share(self, linear_share: float) -> Self:
         """Copy the fitted model, with another share for its classical decoders and no further fit.
+
+        The two parts were each fitted alone, so the copy predicts as a fit with this share and the
+        same seed would. See :ref:`linear-path`.
 
         Parameters
         ----------
@@ -189,18 +193,13 @@ class NetworkEstimator(Estimator, NeuralNet):
         Returns
         -------
         estimator
-            The copy. Its network was trained for the original share, which may have been brief.
+            The copy. Its ``patterns_``, and what :meth:`adapt` has learned, follow the new share.
         """
         self.check_is_fitted()
         real(0, 1, "[]").check("linear_share", linear_share)
-        if linear_share and self.model_.decoders is None:
-            raise ValueError(
-                "This model has no classical decoders. Fit it with `linear_share` above 0."
-            )
         twin = copy.deepcopy(self).set_params(linear_share=linear_share)
-        plan = twin.plan_.overruling(linear_share=linear_share)
-        plan = replace(plan, requested={**plan.requested, "linear_share": plan.linear_share})
-        twin._hold(replace(twin.model_, plan=plan).noting(prior_share=None))
+        with threads(1):
+            twin._hold(with_share(twin.model_, linear_share, twin._network_outputs))
         return twin
 
     @property
@@ -225,12 +224,10 @@ class NetworkEstimator(Estimator, NeuralNet):
         train, valid = self._split(call, plan, data)
         influence = self.model_.totals.influence(train) if call.is_warm else 1.0
         with threads(1):
-            examples = (
-                self._continue(plan, train) if call.is_warm else self._start(plan, train, valid)
-            )
+            examples = self._continue(plan, train) if call.is_warm else self._start(plan, train)
             validation = self.model_.validation_examples(valid, self.device_) if valid else None
         self._check_trainable(examples, is_weighted=np.ptp(data.weights[data.weights > 0]) > 0)
-        self.model_ = self.model_.noting(
+        self.model_ = self.model_.with_provenance(
             optimizer=type(self.optimizer_).__name__,
             additions=loop.additions_to_training(self, self._users_callbacks()),
         )
@@ -238,7 +235,7 @@ class NetworkEstimator(Estimator, NeuralNet):
             given = unpack_dataset(call.X)[0], data.y
             with limited_change(self.module_, influence), self._own_randomness():
                 loop.run_epochs(self, (examples, validation), given, has_new_callbacks)
-            self._hold(with_components(self.model_, self._branches(self.model_), examples))
+            self._hold(with_patterns_of_call(self.model_, examples, self._network_outputs))
 
     def _begin_run(self, is_warm: bool) -> bool:
         """Settle the device and the callbacks, and tell whether those are new."""
@@ -259,7 +256,7 @@ class NetworkEstimator(Estimator, NeuralNet):
         call.refuse_split_params("Extra arguments go to `train_split`, which is not set.")
         return hold_out(data, plan.common.validation_fraction, plan.seed)
 
-    def _start(self, plan: Plan, train: TrainingSet, valid: TrainingSet | None) -> Examples:
+    def _start(self, plan: Plan, train: TrainingSet) -> Examples:
         """Fit the parts around the network, and build that."""
         if self.augment is not None:  # A transform may have been told the sampling rate.
             plan = plan.choosing(downsampling=1)
@@ -267,12 +264,7 @@ class NetworkEstimator(Estimator, NeuralNet):
         model, examples = Model.learn(self._recipe, plan, train, self.device_, cleaner)
         self._hold(self._with_schedule(model, len(examples)))
         self.initialize()
-        # The trials of a run that may stop early, or go back, could never be made up for.
-        n_independent = self._recipe.n_independent(self.plan_, len(examples))
-        first = (
-            examples if valid else withhold(examples, n_independent, self.plan_.common.max_epochs)
-        )
-        self._recipe.start(self.plan_, self.module_, first)
+        self._recipe.start(self.plan_, self.module_, examples)
         return examples
 
     def _continue(self, plan: Plan, train: TrainingSet) -> Examples:
@@ -285,7 +277,7 @@ class NetworkEstimator(Estimator, NeuralNet):
         return examples
 
     def _with_schedule(self, model: Model, n_trials: int) -> Model:
-        """Make the plan's last choices, which depend on what the decoders have found."""
+        """Make the plan's last choices, which are those of the training schedule."""
         budget = self._recipe.budget(model.plan, n_trials)
         steps_per_epoch = math.ceil(n_trials / loop.batch_size(self, n_trials, training=True))
         plan = model.plan.choosing(
@@ -310,8 +302,7 @@ class NetworkEstimator(Estimator, NeuralNet):
         return borrowed_generator(self.plan_.seed, self.device_)
 
     def _standard_callbacks(self) -> list[tuple[str, Callback]]:
-        standard = standard_callbacks(self._validation_scores(), self._monitor, self.verbose)
-        return [("share_check", ShareCheck()), *standard]
+        return standard_callbacks(self._validation_scores(), self._monitor, self.verbose)
 
     def _validation_scores(self) -> list[tuple[str, Callback]]:
         return []
@@ -338,29 +329,20 @@ class NetworkEstimator(Estimator, NeuralNet):
             self.device_ = device
         return device
 
-    def _branches(self, model: Model) -> list[Branch]:
-        self._set_training(False)
-        return [NetworkBranch(model, self.infer, self._network_outputs), *super()._branches(model)]
+    def _network_outputs(self, trials: PreparedTrials, training: bool = False) -> Tensor:
+        self._set_training(training)
+        size = loop.batch_size(self, len(trials), training=False)
+        return gathered(self._recipe.outputs(self.module_, self.infer, trials, size), len(trials))
 
-    def _run(self, model: Model, inputs: Inputs) -> Tensor:
-        self._set_training(False)
-        outputs = self._network_outputs(inputs)
-        return model.mix(outputs, inputs.classical[:]) if inputs.classical else outputs
-
-    def _network_outputs(self, inputs: Inputs, rows: NDArray | None = None) -> Tensor:
-        rows = np.arange(len(inputs)) if rows is None else rows
-        size = loop.batch_size(self, len(rows), training=False)
-        return gathered(self._recipe.outputs(self, inputs, rows, size), len(rows))
-
-    def _prepare(self, X: TrialsLike) -> Inputs:
+    def _prepare(self, X: TrialsLike) -> PreparedTrials:
         """Read, clean and prepare trials, unless a callback passes what is prepared already."""
         self.check_is_fitted()
         self._device()
         if isinstance(X, Examples):
             return X.X
         if isinstance(X, Batch):
-            return X.inputs
-        return X if isinstance(X, Inputs) else super()._prepare(X)
+            return X.prepared
+        return X if isinstance(X, PreparedTrials) else super()._prepare(X)
 
     def _outputs(self, X: TrialsLike) -> Tensor:
         # A scoring callback replaces forward_iter by a cache, which is on the device.
@@ -453,21 +435,21 @@ class NetworkEstimator(Estimator, NeuralNet):
         if not (training and self.is_training_):
             return Batches(dataset, size)
         rng = self.rng_ if getattr(self, "iterator_train__shuffle", True) else None
-        return Batches(dataset, size, rng, self.augment, skips_withheld=True)
+        return Batches(dataset, size, rng, self.augment)
 
     @torch_defaults()
     def get_dataset(self, X: TrialsLike, y: ArrayLike | None = None) -> Examples:
         """Prepare trials as the network takes them, with ``y`` coded as the loss takes it."""
-        inputs = self._prepare(X)
+        prepared = self._prepare(X)
         if isinstance(X, Examples):
             if X.y is None or torch.is_tensor(X.y):
                 return X
             y = X.y
         if y is None:
-            return Examples(inputs, None, None)
-        labels = self._task.read(y, len(inputs))
+            return Examples(prepared, None, None)
+        labels = self._task.read(y, len(prepared))
         answers = answers_of(self.task_, labels, np.ones(len(labels)), self.device_)
-        return Examples(inputs, torch.from_numpy(self.task_.encode(labels)), answers)
+        return Examples(prepared, torch.from_numpy(self.task_.encode(labels)), answers)
 
     def on_epoch_begin(self, net: NeuralNet, **kwargs: object) -> None:
         """Seed the epoch."""
@@ -487,8 +469,8 @@ class NetworkEstimator(Estimator, NeuralNet):
             if name not in FOR_THE_LOSS
         }
         outputs = self._recipe.run(self.plan_, self.module_, arguments)
-        if isinstance(x, Batch) and x.inputs.classical and not self.module_.training:
-            return self.model_.mix(outputs, x.inputs.classical[:])
+        if isinstance(x, Batch) and not self.module_.training:
+            return self.model_.outputs(x.prepared, outputs)
         return outputs
 
     def get_loss(
@@ -507,14 +489,12 @@ class NetworkEstimator(Estimator, NeuralNet):
     ) -> Iterator[Tensor]:
         """Yield the logits or coded targets (batch_size, n_outputs) of trials, on some device."""
         with torch_defaults():
-            inputs = self._prepare(X)
-            if training:
-                self._set_training(True)
+            prepared = self._prepare(X)
             with torch.inference_mode(not training):
-                outputs = (
-                    self._network_outputs(inputs) if training else self._run(self.model_, inputs)
-                )
-        size = loop.batch_size(self, len(inputs), training=False)
+                outputs = self._network_outputs(prepared, training)
+                if not training:
+                    outputs = self.model_.outputs(prepared, outputs)
+        size = loop.batch_size(self, len(prepared), training=False)
         return iter(outputs.to(device, copy=True).split(size))
 
     def _set_training(self, training: bool = True) -> None:

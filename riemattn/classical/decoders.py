@@ -135,10 +135,6 @@ class Decoders:
         """Whether no trials wait for the next solution."""
         return self.memory is not None and len(self.memory.kept) == 1
 
-    def times(self, factor: float) -> Self:
-        """Scale the outputs, for prediction alone."""
-        return type(self)(self.scaling, self.ensemble.times(factor))
-
     def trimmed(self) -> Self:
         """Drop all that only further learning needs."""
         return type(self)(self.scaling, self.ensemble)
@@ -153,23 +149,20 @@ class Decoders:
         amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
         return Trials.of((signals + views.levels.numpy()[..., None]) * amplitudes[:, None])
 
-    def views(self, trials: Trials, streams_of: StreamsOf, rows: NDArray) -> Views:
-        """View some rows (n_rows,) of cleaned trials."""
-        return _views(self.scaling, trials, streams_of, rows)
-
     @torch.no_grad()
-    def outputs(self, trials: Trials, streams_of: StreamsOf, n_times: int) -> Tensor:
-        """Give the logits or coded targets (n_trials, n_outputs) of cleaned trials.
+    def outputs(self, trials: Trials, streams_of: StreamsOf, rows: NDArray, n_times: int) -> Tensor:
+        """Give the logits or coded targets (n_rows, n_outputs) for some rows of cleaned trials.
 
         ``n_times`` is the length of the training trials.
         """
-        rows = (np.arange(len(trials))[span] for span in trials.spans(most=64))
+        chunks = (rows[span] for span in trials.select(rows).spans(most=READ_TRIALS))
         if self.scaling and trials.shape[2] != n_times:
-            signals = (torch.from_numpy(trials.read(some)) for some in rows)
+            signals = (torch.from_numpy(trials.read(some)) for some in chunks)
             parts = (self.outputs_of_signals(some, n_times) for some in signals)
         else:
-            parts = (self.ensemble.outputs(self.views(trials, streams_of, some)) for some in rows)
-        return gathered(parts, len(trials))
+            views = (_views(self.scaling, trials, streams_of, some) for some in chunks)
+            parts = (self.ensemble.outputs(some) for some in views)
+        return gathered(parts, len(rows))
 
     def outputs_of_signals(self, signals: Tensor, n_times: int) -> Tensor:
         """Decode float64 signals, differentiably. Those of another length get their pieces' mean."""

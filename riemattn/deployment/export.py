@@ -16,7 +16,6 @@ from riemattn.cleaning.windows import count_windows
 from riemattn.inputs.tasks import Classes
 from riemattn.inputs.versioning import VERSION
 from riemattn.inspection.unwrapping import bare
-from riemattn.model.branches import Branch, DecoderBranch, NetworkBranch, decode_signals
 
 
 @torch_defaults()
@@ -79,13 +78,10 @@ class _Program(nn.Module):
         self.model = net.model_
         remedies = self.model.cleaner.remedies_
         self.cleaning = _Cleaning(remedies, net.layout_.shape) if remedies else None
-        self.branches: list[Branch] = []
+        self.infer = None
         if isinstance(net, NetworkEstimator):
             self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
-            run = functools.partial(net._recipe.run, net.plan_, self.network)
-            self.branches.append(NetworkBranch(self.model, run, net._network_outputs))
-        if self.model.answering is not None:
-            self.branches.append(DecoderBranch(self.model, self.model.answering))
+            self.infer = functools.partial(net._recipe.run, net.plan_, self.network)
         # A buffer, as that reaches the file whichever way the program is saved.
         self.register_buffer("metadata", torch.tensor(list(_metadata(net)), dtype=torch.uint8))
 
@@ -99,7 +95,7 @@ class _Program(nn.Module):
             trials, trust = self.cleaning(trials)
         if (calibration := self.model.calibration) and calibration.map is not None:
             trials = torch.from_numpy(calibration.map[0]) @ trials
-        outputs = decode_signals(self.model, self.branches, trials, trust)
+        outputs = self.model.outputs_of_signals(trials, trust, self.infer)
         outputs = outputs.double().where(is_finite.unsqueeze(1), torch.tensor(torch.nan))
         return self.model.plan.task.decode(outputs)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.classical.decoder import Views
+from riemattn.classical.decoders import Decoders
 from riemattn.classical.given import centre_and_surround
 from riemattn.classical.ridge import Stream
 from riemattn.cleaning.quality import warn_of_quality
@@ -136,10 +137,11 @@ class OnlineStager:
         is_present = torch.tensor([[each is not None for each in self._window]])
         window = (is_present.cumsum(1) - 1).where(is_present, -1)
         summaries = torch.cat([each.summary for each in present])
-        outputs = net.module_.decide(summaries, window.to(net.device_))
-        if not (decoders := net.model_.answering):
-            return outputs
-        views = decoders.scaling.views(central.signal) if decoders.scaling else Views()
-        pooled = torch.cat([each.pooled for each in present])
-        views.streams = [Stream(centre_and_surround(pooled, window))]
-        return net.model_.mix(outputs, decoders.ensemble.outputs(views))
+
+        def decode(decoders: Decoders) -> Tensor:
+            views = decoders.scaling.views(central.signal) if decoders.scaling else Views()
+            pooled = torch.cat([each.pooled for each in present])
+            views.streams = [Stream(centre_and_surround(pooled, window))]
+            return decoders.ensemble.outputs(views)
+
+        return net.model_.add_outputs(net.module_.decide(summaries, window.to(net.device_)), decode)

@@ -126,7 +126,6 @@ class BiMASettings:
 class BiMARecipe(NetworkRecipe[BiMASettings]):
     """Makes BiMA."""
 
-    blind_to = ("power",)  # Its tokens are linear in the signal.
     presets = {
         "nakanishi": _PUBLISHED | {"expected_sfreq": 256.0},
         "mamem-ii": _PUBLISHED | {"expected_sfreq": 250.0},
@@ -171,7 +170,7 @@ class BiMARecipe(NetworkRecipe[BiMASettings]):
 
     def budget(self, plan: Plan[BiMASettings], n_trials: int) -> Budget:
         """Train longer than the others."""
-        return Budget(500).scaled(n_trials, plan.linear_share)
+        return Budget(500).scaled(n_trials)
 
     def network(self, plan: Plan[BiMASettings], preparation: Signals) -> BiMA:
         """Make the network."""

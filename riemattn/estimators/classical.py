@@ -22,8 +22,8 @@ from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import STAMP, check_format
 from riemattn.legacy.migrations import upgraded_pickle
-from riemattn.model.branches import with_components
 from riemattn.model.model import Model
+from riemattn.model.patterns import with_patterns_of_call
 from riemattn.model.plan import Plan
 from riemattn.model.reading import Call
 from riemattn.model.recipe import Recipe
@@ -104,8 +104,8 @@ class ClassicalEstimator(Estimator):
     def forward(self, X: TrialsLike) -> torch.Tensor:
         """Give the logits or coded targets (n_trials, n_outputs), as a network's ``forward`` does."""
         with torch.inference_mode():
-            inputs = self._prepare(X)
-            return self._run(self.model_, inputs)
+            prepared = self._prepare(X)
+            return self.model_.outputs(prepared, network=None)
 
     @torch_defaults()
     def save_params(self, f_params: File, *, use_safetensors: bool = False) -> None:
@@ -149,7 +149,7 @@ class ClassicalEstimator(Estimator):
                 model, examples = self.model_.continued(plan, data.distinct(), self._device())
             else:
                 model, examples = Model.learn(self._recipe, plan, data.distinct(), self._device())
-            self._hold(with_components(model, self._branches(model), examples))
+            self._hold(with_patterns_of_call(model, examples, self._network_outputs))
 
     def _attributes_of(self, model: Model) -> dict[str, object]:
         bands = model.decoders.bands(model.plan.layout.n_times) if model.decoders else []

@@ -100,7 +100,7 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
     def budget(self, plan: Plan[Settings], n_trials: int) -> Budget:
         """Train longer on waveforms, and without smoothing."""
         full = Budget(400, label_smoothing=0.0) if plan.settings.phase_locked else Budget(200)
-        return full.scaled(n_trials, plan.linear_share)
+        return full.scaled(n_trials)
 
     def start(self, plan: Plan[Settings], network: CovarianceNetwork, examples: Examples) -> None:
         """Whiten the channels, and design the filters."""

@@ -51,9 +51,9 @@ class CovarianceSettings:
     downsampling: Auto[int] = setting(
         "auto",
         integer(1) | AUTO,
-        "The factor by which the sampling rate is lowered first; ``kernel_size`` and ``pool_size`` "
-        'count the samples that are left. "auto" keeps 120 Hz, or more if higher frequencies go '
-        "with the training labels, or all if you set one of those two.",
+        "The factor by which the network's sampling rate is lowered; ``kernel_size`` and "
+        '``pool_size`` count the samples that are left. "auto" keeps 120 Hz, or more if higher '
+        "frequencies go with the training labels, or all if you set one of those two.",
         off=1,
     )
     n_segments: Auto[int] = setting(

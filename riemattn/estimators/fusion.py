@@ -125,7 +125,6 @@ class FusionSettings:
 class FusionRecipe(NetworkRecipe[FusionSettings]):
     """Makes the fusion model."""
 
-    blind_to = ("waveform", "templates")  # Its features discard phase.
     shapes = BANDED_TRIALS
     presets = {
         "seed": _PUBLISHED | {"bands": "rhythms", "n_components": 48, "expected_sfreq": 200.0},

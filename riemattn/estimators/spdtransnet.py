@@ -2,14 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from sklearn.metrics import f1_score, make_scorer
-from skorch import NeuralNet
 from skorch.callbacks import Callback, EpochScoring
 
 from riemattn.backend.gathering import gathered
@@ -28,7 +27,7 @@ from riemattn.model.plan import Plan
 from riemattn.model.recipe import AttentionProfile, NetworkRecipe
 from riemattn.nn.spdtransnet import SPDTransNet
 from riemattn.nn.structured_attention import triangular
-from riemattn.preparation.base import Inputs, Preparation, consecutive
+from riemattn.preparation.base import Inputs, Preparation, PreparedTrials, consecutive
 from riemattn.preparation.sleep import SleepWindows
 from riemattn.preparation.sleep_tokens import Tokenizer, window_size
 from riemattn.preparation.sleep_windows import Windows
@@ -165,7 +164,6 @@ class SPDTransNetSettings:
 class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
     """Makes SPDTransNet."""
 
-    blind_to = ("waveform", "templates")  # Its features discard phase.
     shapes = BANDED_TRIALS
     reads_recordings = True
     presets = {
@@ -241,10 +239,6 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         """Keep the decoders to the tokens of a sequence, as each night has its own unit."""
         return None if isinstance(data.trials, Nights) else super().scaling(plan, data)
 
-    def n_independent(self, plan: Plan[SPDTransNetSettings], n_trials: int) -> int:
-        """Count the windows that share no epoch."""
-        return math.ceil(n_trials / plan.settings.context)
-
     def streams(
         self,
         plan: Plan[SPDTransNetSettings],
@@ -258,23 +252,24 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         return [Stream(centre_and_surround(pooled, batch["windows"]))]
 
     def outputs(
-        self, net: NeuralNet, inputs: Inputs, rows: NDArray, batch_size: int
+        self,
+        network: SPDTransNet,
+        infer: Callable[[dict[str, torch.Tensor]], torch.Tensor],
+        trials: PreparedTrials,
+        batch_size: int,
     ) -> Iterator[torch.Tensor]:
         """Encode every epoch first, so that not even those at a batch's edge are encoded twice."""
+        inputs, device = trials.inputs, network.output.weight.device
         if not isinstance(inputs, Windows):
-            return super().outputs(net, inputs, rows, batch_size)
-        needed, windows = inputs.compact(rows)
+            return super().outputs(network, infer, trials, batch_size)
+        needed, windows = inputs.compact(trials.rows)
 
         def encode(some: NDArray) -> torch.Tensor:
             epochs = inputs.epochs.batch(needed[some])
-            return net.module_.encode(
-                **{name: each.to(net.device_) for name, each in epochs.items()}
-            )
+            return network.encode(**{name: each.to(device) for name, each in epochs.items()})
 
         joined = gathered(map(encode, consecutive(len(needed), batch_size)), len(needed))
-        return (
-            net.module_.decide(joined, each) for each in windows.to(net.device_).split(batch_size)
-        )
+        return (network.decide(joined, each) for each in windows.to(device).split(batch_size))
 
     def locate_attention(
         self,

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from riemattn.base.network import NetworkEstimator
 from riemattn.inspection.unwrapping import unwrap_with, with_network
 from riemattn.nn.attention import AttentionMap
-from riemattn.preparation.base import Inputs
+from riemattn.preparation.base import PreparedTrials
 
 
 def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
@@ -48,14 +48,14 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
     (120, 3, 3)
     """
     net, X = unwrap_with(estimator, X)
-    inputs = with_network(net).get_dataset(X).X
+    prepared = with_network(net).get_dataset(X).X
     layers = {
         name.removesuffix(".weights"): layer
         for name, layer in net.module_.named_modules()
         if isinstance(layer, AttentionMap)
     }
-    weights = _inputs_of(layers, net, inputs)
-    own = inputs.own_epochs()
+    weights = _inputs_of(layers, net, prepared)
+    own = prepared.inputs.own_epochs()[prepared.rows]
     return {name: each[own] if layers[name].per_epoch else each for name, each in weights.items()}
 
 
@@ -95,7 +95,7 @@ def embed(estimator: Any, X: Any) -> NDArray:
 
 
 def _inputs_of(
-    layers: Mapping[str, torch.nn.Module], net: NetworkEstimator, inputs: Inputs
+    layers: Mapping[str, torch.nn.Module], net: NetworkEstimator, prepared: PreparedTrials
 ) -> dict[str, NDArray]:
     seen: dict[torch.nn.Module, list[NDArray]] = defaultdict(list)
     thread = threading.get_ident()
@@ -107,5 +107,5 @@ def _inputs_of(
     with ExitStack() as hooks:
         for layer in layers.values():
             hooks.enter_context(layer.register_forward_pre_hook(note))
-        net.forward(inputs)
+        net.forward(prepared)
     return {name: np.concatenate(seen[layer]) for name, layer in layers.items()}

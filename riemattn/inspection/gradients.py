@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.base.estimator import Estimator
+from riemattn.base.network import NetworkEstimator
 from riemattn.inputs.trials import Trials
-from riemattn.model.branches import decode_signals
 from riemattn.preparation.base import consecutive, trust_of
 
 
@@ -36,8 +36,11 @@ def mean_over_gradients(
     ndarray of shape (n_outputs, ...)
         The averages.
     """
-    net._device()
-    branches = net._branches(net.model_)
+    infer = None
+    if isinstance(net, NetworkEstimator):
+        net._device()
+        net.module_.eval()
+        infer = net.infer
     trust = trust_of(trials).get("trust")
     gains = net.preparation_.state.gains[:, None]
     amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
@@ -46,7 +49,7 @@ def mean_over_gradients(
         with torch.enable_grad():
             batch = torch.from_numpy(trials.read(rows)).requires_grad_()
             own_trust = None if trust is None else trust[rows]
-            outputs = decode_signals(net.model_, branches, batch, own_trust)
+            outputs = net.model_.outputs_of_signals(batch, own_trust, infer)
             outputs = net.task_.comparable(outputs).sum(0)
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (

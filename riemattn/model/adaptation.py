@@ -1,13 +1,11 @@
 """Calibrate a fitted model to a new person or session, from all their trials so far."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from torch import Tensor
 
 from riemattn.classical.decoders import Decoders, Lesson, Scaling
 from riemattn.classical.ensemble import Ensemble
@@ -21,16 +19,12 @@ from riemattn.inputs.tasks import Classes
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Marks, Trials
 from riemattn.model.calibration import Calibration, PersonsTrials
-from riemattn.model.model import Model
+from riemattn.model.model import Model, RunNetwork
 from riemattn.model.plan import Plan
 from riemattn.model.reading import read_like_training
 from riemattn.preparation.alignment import mapped
-from riemattn.preparation.base import Inputs
 
 OTHER_UNIT = 30.0  # Amplitudes that differ by more are not of two people.
-
-# Gives the outputs (n_trials, n_outputs) of a model that is not calibrated, for prepared trials.
-Run = Callable[[Model, Inputs], Tensor]
 
 
 def check_like_training(plan: Plan, X: TrialsLike, X_target: TrialsLike, name: str) -> bool:
@@ -55,7 +49,9 @@ def check_like_training(plan: Plan, X: TrialsLike, X_target: TrialsLike, name: s
     return True
 
 
-def adapted(model: Model, trials: Trials, y: ArrayLike | None, run: Run, centres: bool) -> Model:
+def adapted(
+    model: Model, trials: Trials, y: ArrayLike | None, run_network: RunNetwork, centres: bool
+) -> Model:
     """Add some trials, with their labels or targets ``y`` or with None, to the calibration.
 
     Unless it ``centres`` the outputs by them, they only move the alignment.
@@ -86,18 +82,41 @@ def adapted(model: Model, trials: Trials, y: ArrayLike | None, run: Run, centres
     )
     counts = np.array([len(data), 0] if y is not None else [0, len(data)])
     if is_sequence:  # Its epochs need their whole nights, which are too large to keep.
-        calibration = replace(calibrated(model, given, run, cleaned), kept=None)
+        calibration = replace(calibrated(model, given, run_network, cleaned), kept=None)
     elif earlier is not None and earlier.kept is not None:
-        calibration = calibrated(model, earlier.kept.followed_by(given), run)
+        calibration = calibrated(model, earlier.kept.followed_by(given), run_network)
         counts += earlier.counts
     else:
-        calibration = calibrated(model, given, run)
+        calibration = calibrated(model, given, run_network)
     return replace(model, calibration=replace(calibration, counts=tuple(counts.tolist())))
+
+
+def recalibrated(
+    model: Model, earlier: Calibration | None, run_network: RunNetwork, adds_decoders: bool = True
+) -> Model:
+    """Carry a calibration over to a model whose outputs have changed.
+
+    It is solved again if it has kept its trials. With ``adds_decoders=False`` it gets no decoders of
+    the subject's own.
+    """
+    calibration = earlier
+    if earlier is not None and earlier.kept is not None:
+        solved = calibrated(model, earlier.kept, run_network, adds_decoders=adds_decoders)
+        calibration = replace(solved, counts=earlier.counts)
+    elif earlier is not None and earlier.own.ensemble.layers and not adds_decoders:
+        # The offset was solved together with the decoders, so only the alignment still holds.
+        nothing = Ensemble.constant(np.zeros(len(model.plan.task.names)))
+        calibration = replace(earlier, gain=1.0, own=replace(earlier.own, ensemble=nothing))
+    return replace(model, calibration=calibration)
 
 
 @torch.no_grad()
 def calibrated(
-    model: Model, person: PersonsTrials, run: Run, in_context: Trials | None = None
+    model: Model,
+    person: PersonsTrials,
+    run_network: RunNetwork,
+    in_context: Trials | None = None,
+    adds_decoders: bool = True,
 ) -> Calibration:
     """Align a person's trials, centre the outputs, and let their own decoders have a say."""
     model, plan = replace(model, calibration=None), model.plan
@@ -106,8 +125,8 @@ def calibrated(
     if model.alignment is not None:
         own_map = model.alignment.map_of(trials, plan.layout)
         trials = mapped(trials, plan.layout, own_map[None])
-    inputs = model.inputs(trials, torch.device("cpu"))
-    outputs = run(model, inputs).double().numpy(force=True)
+    prepared = model.prepare(trials, torch.device("cpu"))
+    outputs = model.outputs(prepared, run_network(prepared)).double().numpy(force=True)
     shift, answers = _expectations(model, person)
     offset = best_offset(outputs + shift, answers)
     design = person.design[rows := np.flatnonzero(person.is_labelled)]
@@ -115,9 +134,9 @@ def calibrated(
     data = replace(TrainingSet.read(trials, labels, plan.task), weights=person.weights)
     scaling = model.decoders.scaling if model.decoders else _scaling(model, data)
     counts, kept = (len(rows), len(trials) - len(rows)), person.latest()
-    if not _can_teach(model, design):
+    if not (adds_decoders and _can_teach(model, design)):
         return Calibration(own_map, 1.0, Decoders(scaling, Ensemble.constant(offset)), kept, counts)
-    lesson = Lesson(data, model.streams_of(inputs), plan.task, model.recipe.families(plan))
+    lesson = Lesson(data, model.streams_of(prepared.inputs), plan.task, model.recipe.families(plan))
     own, held_out = Decoders.learn(scaling, lesson.select(rows), is_rate_open=False)
     tested, prior = rows[held_out.rows], held_out.problem.prior
     added = np.stack([(outputs + shift + offset)[tested], held_out.outputs]) - prior

@@ -1,10 +1,9 @@
-"""The fitted parts of an estimator, and how they are learned."""
+"""The fitted parts of an estimator: how they are learned, and how their outputs are added."""
 
-import copy
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -12,9 +11,7 @@ from torch import Tensor
 
 from riemattn.classical.decoders import Decoders, Lesson, StreamsOf
 from riemattn.classical.downsampling import LOWEST_RATE
-from riemattn.classical.memory import HeldOut
 from riemattn.classical.patterns import Components
-from riemattn.classical.share import default_share
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.cleaning.quality import training_weights, warn_of_quality
 from riemattn.inputs.layout import require_samples
@@ -29,8 +26,11 @@ from riemattn.model.provenance import Provenance
 from riemattn.model.reading import read_like_training
 from riemattn.model.recipe import Recipe
 from riemattn.preparation.alignment import Alignment, mapped
-from riemattn.preparation.base import Inputs, Lazy, Preparation
+from riemattn.preparation.base import Inputs, Preparation, PreparedTrials
 from riemattn.training.batches import Examples
+
+# Gives a network's own outputs (n_trials, n_outputs), or None where a model has no network.
+RunNetwork = Callable[[PreparedTrials], Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -91,16 +91,12 @@ class Model:
         plan = recipe.decide(plan, data)
         preparation = recipe.preparation(plan)
         inputs = preparation.fit_transform(data.trials, design, device)
-        plan = plan.choosing(**preparation.choices())
+        plan = plan.choosing(linear_share=recipe.default_share, **preparation.choices())
         provenance = Provenance.of_first_call(len(data))
         model = cls(recipe, plan, cleaner, preparation, totals, provenance, alignment=alignment)
-        if plan.linear_share == 0:
-            return model, model._examples(inputs, data, device)
-        model, held_out = model._with_decoders(data, inputs)
-        examples = model._examples(inputs, data, device)
-        if is_auto(plan.requested.get("linear_share")):
-            examples.held_out = held_out
-        return model, examples
+        if plan.linear_share > 0:
+            model = replace(model, decoders=model._learn_decoders(data, inputs))
+        return model, Examples.of(inputs, data, plan.task, device)
 
     def continued(
         self, plan: Plan, data: TrainingSet, device: torch.device
@@ -124,13 +120,14 @@ class Model:
             decoders=decoders,
             calibration=None,
         )
-        return model, model._examples(inputs, cleaned, device)
+        return model, Examples.of(inputs, cleaned, task, device)
 
     def validation_examples(self, data: TrainingSet, device: torch.device) -> Examples:
         """Prepare trials to monitor training by. Spoilt ones count in full, as in any score."""
         cleaned = replace(data, trials=self.cleaner.clean(data.trials)[0])
         cleaned = _aligned(self.alignment, cleaned, self.plan)
-        return self._examples(self.preparation.transform(cleaned.trials, device), cleaned, device)
+        inputs = self.preparation.transform(cleaned.trials, device)
+        return Examples.of(inputs, cleaned, self.plan.task, device)
 
     def trimmed(self) -> Self:
         """Drop all that is kept of single trials."""
@@ -141,21 +138,7 @@ class Model:
             totals=replace(self.totals, seen=self.totals.seen[:0].copy()),
         )
 
-    @property
-    def network_share(self) -> float:
-        """The factor on the network's outputs."""
-        return (1 - self.plan.linear_share) * (self.calibration.gain if self.calibration else 1)
-
-    @cached_property
-    def answering(self) -> Decoders | None:
-        """All that is added to those: the decoders times their share, and a person's own."""
-        if self.calibration is None:
-            return None if self.decoders is None else self.decoders.times(self.plan.linear_share)
-        own, share = self.calibration.own, self.plan.linear_share * self.calibration.gain
-        others = None if self.decoders is None else self.decoders.ensemble.times(share)
-        return replace(own, ensemble=replace(own.ensemble, earlier=others))
-
-    def noting(self, **facts: Any) -> Self:
+    def with_provenance(self, **facts: Any) -> Self:
         """Set some fields of the provenance."""
         return replace(self, provenance=replace(self.provenance, **facts))
 
@@ -188,22 +171,72 @@ class Model:
             return cleaned
         return mapped(cleaned, self.plan.layout, self.calibration.map[None])
 
-    def inputs(self, cleaned: Trials, device: torch.device) -> Inputs:
-        """Prepare cleaned trials for a network, with a way to the classical decoders' outputs."""
-        return self.with_classical(self.preparation.transform(cleaned, device), cleaned)
+    def prepare(self, cleaned: Trials, device: torch.device) -> PreparedTrials:
+        """Add the network's inputs to some cleaned trials."""
+        return PreparedTrials.of(cleaned, self.preparation.transform(cleaned, device))
 
     def streams_of(self, inputs: Inputs) -> StreamsOf:
         """Give the function from rows to the features that the model lends to the decoders."""
         return partial(self.recipe.streams, self.plan, self.preparation, inputs)
 
-    def summed(self, parts: Iterable[Tensor]) -> Tensor:
-        """Add up the parts (n_trials, n_outputs) of the answer, on the device of the first."""
+    def add_outputs(self, network: Tensor | None, decode: Callable[[Decoders], Tensor]) -> Tensor:
+        """Add the outputs of the network and of the decoders, each times its share.
+
+        After ``adapt``, the sum is scaled by the calibration's gain, and the adapted subject's own
+        decoders are added. Prediction, validation, inspection and export all get the sum from here.
+
+        Parameters
+        ----------
+        network : Tensor of shape (n_trials, n_outputs), or None
+            The network's own outputs, if the model has a network.
+        decode : callable
+            Runs some decoders on the same trials.
+
+        Returns
+        -------
+        Tensor of shape (n_trials, n_outputs)
+            The logits or coded targets, on the network's device.
+        """
+        share, calibration = self.plan.linear_share, self.calibration
+        gain = 1.0 if calibration is None else calibration.gain
+        parts = []
+        if network is not None:
+            parts.append(gain * (1 - share) * network.float())
+        if self.decoders is not None and share > 0:
+            parts.append(gain * share * decode(self.decoders))
+        if calibration is not None:
+            parts.append(decode(calibration.own))
         first, *others = parts
         return self.recipe.bounded(self.plan, sum((each.to(first) for each in others), first))
 
-    def mix(self, network: Tensor, classical: Tensor) -> Tensor:
-        """Join a network's outputs (n_trials, n_outputs) with those of :attr:`answering`."""
-        return self.summed([self.network_share * network.float(), classical])
+    def outputs(self, trials: PreparedTrials, network: Tensor | None) -> Tensor:
+        """Give the model's outputs (n_trials, n_outputs) for some trials, given the network's own."""
+        streams_of, n_times = self.streams_of(trials.inputs), self.plan.layout.n_times
+        return self.add_outputs(
+            network,
+            lambda decoders: decoders.outputs(trials.cleaned, streams_of, trials.rows, n_times),
+        )
+
+    def outputs_of_signals(
+        self,
+        signals: Tensor,
+        trust: Tensor | None,
+        infer: Callable[[dict[str, Tensor]], Tensor] | None,
+    ) -> Tensor:
+        """Give the model's outputs (n_trials, n_outputs) in torch alone, for gradients and export.
+
+        Parameters
+        ----------
+        signals, trust : Tensor
+            As ``Preparation.from_signals`` takes them.
+        infer : callable or None
+            Runs the network on a batch, if the model has a network.
+        """
+        network = None if infer is None else infer(self.preparation.from_signals(signals, trust))
+        n_times = self.plan.layout.n_times
+        return self.add_outputs(
+            network, lambda decoders: decoders.outputs_of_signals(signals, n_times)
+        )
 
     def attributes(self) -> dict[str, object]:
         """Give what an estimator shows of these parts, by scikit-learn's convention."""
@@ -227,31 +260,13 @@ class Model:
             **{f"{name}_": value for name, value in components.items() if value is not None},
         }
 
-    def _with_decoders(self, data: TrainingSet, inputs: Inputs) -> tuple[Self, HeldOut]:
-        """Solve the classical decoders and choose their share, and give their held-out outputs."""
+    def _learn_decoders(self, data: TrainingSet, inputs: Inputs) -> Decoders:
         recipe, plan = self.recipe, self.plan
         scaling = recipe.scaling(plan, data)
-        # A network that has chosen a rate for itself keeps it, and so do its decoders.
-        is_rate_open = (
-            "downsampling" not in plan.values and (plan.layout.sfreq or 0) >= 2 * LOWEST_RATE
-        )
+        is_rate_open = scaling is not None and (plan.layout.sfreq or 0) >= 2 * LOWEST_RATE
         lesson = Lesson(data, self.streams_of(inputs), plan.task, recipe.families(plan))
-        decoders, held_out = Decoders.learn(scaling, lesson, is_rate_open and scaling is not None)
-        sizes = recipe.n_independent(plan, len(data)), plan.layout.n_channels, len(plan.task.names)
-        share = default_share(sizes, decoders.ensemble.weights, recipe.blind_to)
-        return replace(self, plan=plan.choosing(linear_share=share), decoders=decoders), held_out
-
-    def _examples(self, inputs: Inputs, cleaned: TrainingSet, device: torch.device) -> Examples:
-        inputs = self.with_classical(inputs, cleaned.trials)
-        return Examples.of(inputs, cleaned, self.plan.task, device)
-
-    def with_classical(self, inputs: Inputs, cleaned: Trials) -> Inputs:
-        """Give the inputs of some cleaned trials their way to the outputs of :attr:`answering`."""
-        if self.answering is not None:
-            # A copy, lest the inputs refer to themselves and so outlive the call.
-            streams_of, n_times = self.streams_of(copy.copy(inputs)), self.plan.layout.n_times
-            inputs.classical = Lazy(self.answering.outputs, cleaned, streams_of, n_times)
-        return inputs
+        decoders, _ = Decoders.learn(scaling, lesson, is_rate_open)
+        return decoders
 
 
 def cleaner_of(plan: Plan) -> Cleaner:

@@ -22,7 +22,8 @@ class Provenance:
     additions : tuple of str
         What the user added to training, such as ``augment`` and the names of callbacks.
     prior_share : float or None
-        The share of the classical decoders before held-out trials checked it, if they did.
+        The share of the classical decoders before held-out trials checked it. Only a model that
+        was fitted by release 0.3.0 or earlier can have one.
     adaptations : tuple of (int, bool)
         For each call of ``adapt`` that changed the weights before format 5, its trials and whether
         they had labels.

@@ -3,14 +3,13 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from skorch import NeuralNet
 from torch import Tensor, nn
 
 from riemattn.classical.decoders import Scaling
@@ -24,17 +23,14 @@ from riemattn.inputs.reading import TRIALS
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.model.plan import Plan
-from riemattn.preparation.base import Inputs, Preparation, consecutive
+from riemattn.preparation.base import Inputs, Preparation, PreparedTrials, consecutive
 from riemattn.training.batches import Examples
 
 # Rules and first weights are computed from a sample, so that their time has a bound.
 RULE_VALUES = 2**22 + 2**20
 RULE_TRIALS = 2048
-# With fewer trials, or a smaller share of the answer, longer training does not raise the score.
-FULL_TRAINING_TRIALS = 300
-FULL_TRAINING_SHARE = 0.8
-LEAST_TRAINING = 0.1  # Of the full training. A network that has not moved would only add noise.
-FEWEST_EPOCHS = 6  # Schedules and callbacks act once an epoch, and need several.
+FULL_TRAINING_TRIALS = 300  # With fewer, a network's score levels off in fewer steps.
+LEAST_TRAINING = 0.5  # Of the full training.
 MANY_TRIALS = 1000  # From here on a network gains from more steps.
 
 Settings = TypeVar("Settings")
@@ -45,7 +41,7 @@ class Recipe(ABC, Generic[Settings]):
 
     shapes: ClassVar[dict[int, str]] = TRIALS  # The axes that X may have.
     reads_recordings: ClassVar[bool] = False  # Whether each night of a sequence has its own unit.
-    blind_to: ClassVar[tuple[str, ...]] = ()  # Families of decoders that read what it cannot.
+    default_share: ClassVar[float] = 0.7  # What `linear_share="auto"` is, unless `decide` says.
 
     def takes_as_matrices(self, trials: Trials, settings: Mapping[str, Any]) -> bool:
         """Tell whether to read trials as matrices, which a model that needs signals never does."""
@@ -73,7 +69,7 @@ class Recipe(ABC, Generic[Settings]):
         """Say how the classical decoders read the signals, or with None that they do not."""
         if not plan.layout.are_signals:
             return None
-        factor = plan.values.get("downsampling") or useful_downsampling(plan, data)
+        factor = useful_downsampling(plan, data)
         sfreq = plan.layout.sfreq / factor if plan.layout.sfreq else ASSUMED_SFREQ
         return Scaling(data.gains, factor, sfreq)
 
@@ -82,10 +78,6 @@ class Recipe(ABC, Generic[Settings]):
     ) -> list[Stream]:
         """Give the classical decoders further features, on the CPU, from some of the inputs."""
         return []
-
-    def n_independent(self, plan: Plan[Settings], n_trials: int) -> int:
-        """Count how many of the training trials give a network inputs that do not overlap."""
-        return n_trials
 
     def bounded(self, plan: Plan[Settings], outputs: Tensor) -> Tensor:
         """Keep the model's outputs (n_trials, n_outputs) within their range, if they have one."""
@@ -108,16 +100,12 @@ class Budget:
     label_smoothing: float = 0.05
     min_epochs: int = 10
 
-    def scaled(self, n_trials: int, linear_share: float) -> Self:
-        """Spend less where the classical decoders give most of the answer, and more on many trials."""
-        fraction = 1.0
-        if linear_share:
-            by_trials = n_trials / FULL_TRAINING_TRIALS
-            by_share = (1 - linear_share) / FULL_TRAINING_SHARE
-            fraction = np.clip(min(by_trials, by_share), LEAST_TRAINING, 1)
-        steps = round(self.steps * fraction * max(1, n_trials / MANY_TRIALS) ** 0.5)
-        min_epochs = max(FEWEST_EPOCHS, round(self.min_epochs * fraction))
-        return replace(self, steps=steps, min_epochs=min_epochs)
+    def scaled(self, n_trials: int) -> Self:
+        """Take fewer steps on few trials, and more on many."""
+        fraction = np.clip(n_trials / FULL_TRAINING_TRIALS, LEAST_TRAINING, 1)
+        return replace(
+            self, steps=round(self.steps * fraction * max(1, n_trials / MANY_TRIALS) ** 0.5)
+        )
 
     def n_epochs(self, steps_per_epoch: int) -> int:
         """Count the epochs that spend it."""
@@ -161,10 +149,14 @@ class NetworkRecipe(Recipe[Settings]):
         """Add a change (n_outputs,) to the logits, if :meth:`start` has put the class priors there."""
 
     def outputs(
-        self, net: NeuralNet, inputs: Inputs, rows: NDArray, batch_size: int
+        self,
+        network: Any,
+        infer: Callable[[dict[str, Tensor]], Tensor],
+        trials: PreparedTrials,
+        batch_size: int,
     ) -> Iterator[Tensor]:
-        """Run a fitted estimator's network on some rows (n_rows,) of the inputs, batch by batch."""
-        return (net.infer(inputs.batch(rows[some])) for some in consecutive(len(rows), batch_size))
+        """Yield a network's outputs for some trials, batch by batch. ``infer`` runs it on a batch."""
+        return (infer(trials.batch(rows)) for rows in consecutive(len(trials), batch_size))
 
     def locate_attention(
         self, plan: Plan[Settings], network: Any, layer: str, received: NDArray, times: NDArray
@@ -185,6 +177,7 @@ def useful_downsampling(plan: Plan, data: TrainingSet) -> int:
     sfreq = plan.layout.sfreq or 0
     if sfreq < 2 * LOWEST_RATE:
         return 1
-    some = data.select(sampled_rows(plan, data, plan.layout.n_times))
+    # The classical decoders go by this too, and must not depend on a network's seed.
+    some = data.select(sampled_rows(replace(plan, seed=0), data, plan.layout.n_times))
     trials = torch.from_numpy(standardise(some.trials.read(), channel_gains(some.trials)))
     return useful_factor(trials.float(), torch.from_numpy(plan.task.design(some.y)), sfreq)

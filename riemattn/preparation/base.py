@@ -1,9 +1,9 @@
 """What a preparation is, and what it gives."""
 
-import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Generic, TypeVar
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import torch
@@ -17,29 +17,8 @@ from riemattn.inputs.trials import Trials
 State = TypeVar("State")
 
 
-class Lazy:
-    """A tensor with one row a trial, which is computed when a row is first asked for."""
-
-    def __init__(self, compute: Callable[..., Tensor], *arguments: Any) -> None:
-        self.compute = functools.partial(compute, *arguments)
-        self.values: Tensor | None = None
-
-    def __getitem__(self, rows: NDArray | slice) -> Tensor:
-        if self.values is None:
-            self.values = self.compute()
-        return self.values[rows]
-
-
 class Inputs(ABC):
-    """The arguments of a network's ``forward``, with one row a trial.
-
-    Attributes
-    ----------
-    classical : Lazy or None
-        The outputs (n_trials, n_outputs) of the classical decoders, if the model has any.
-    """
-
-    classical: Lazy | None = None
+    """The arguments of a network's ``forward``, with one row a trial."""
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -55,6 +34,41 @@ class Inputs(ABC):
     def own_epochs(self) -> NDArray:
         """Find each row (n_trials,) among the epochs that are encoded, which may include context."""
         return np.arange(len(self))
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedTrials:
+    """Some trials in the two forms that a model reads.
+
+    Attributes
+    ----------
+    cleaned : Trials
+        What the classical decoders read.
+    inputs : Inputs
+        What the network reads.
+    rows : ndarray of int, shape (n_trials,)
+        The rows of both that are meant. The others remain as the context of sleep epochs.
+    """
+
+    cleaned: Trials
+    inputs: Inputs
+    rows: NDArray
+
+    @classmethod
+    def of(cls, cleaned: Trials, inputs: Inputs) -> Self:
+        """Join all the rows of some cleaned trials with the inputs that were made from them."""
+        return cls(cleaned, inputs, np.arange(len(inputs)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def select(self, rows: NDArray) -> Self:
+        """View some of the trials."""
+        return type(self)(self.cleaned, self.inputs, self.rows[rows])
+
+    def batch(self, rows: NDArray) -> dict[str, Tensor]:
+        """Gather the network's arguments for some of the trials."""
+        return self.inputs.batch(self.rows[rows])
 
 
 class Preparation(ABC, Generic[State]):

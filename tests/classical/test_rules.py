@@ -8,8 +8,6 @@ from scipy.signal import lfilter
 from riemattn.classical.downsampling import useful_factor
 from riemattn.classical.events import calls_for_pooling
 from riemattn.classical.evidence import phase_locking
-from riemattn.classical.problem import Problem
-from riemattn.classical.share import checked_share
 from riemattn.estimators.covariance import LOCKING_FALSE_ALARM_RATE
 
 N_TRIALS, N_DRAWS = 80, 100
@@ -86,16 +84,3 @@ def test_long_trials_are_pooled_unless_they_follow_a_cue(is_cued, expected):
     X = background(np.random.default_rng(0), N_TRIALS, 2, 512)
     X[CLASSES == 1, :, 256 * is_cued :] *= 2
     assert calls_for_pooling(as_tensor(X), DESIGN, FOLDS, hop=8) is expected
-
-
-def checked(seed, network_noise, classical_noise):
-    rng = np.random.default_rng(seed)
-    truth = rng.normal(size=(200, 1))
-    parts = (truth + size * rng.normal(size=(200, 1)) for size in (network_noise, classical_noise))
-    return checked_share(0.5, *parts, Problem(truth, np.ones(200), np.zeros(200, int), False))
-
-
-def test_a_right_share_is_kept_and_a_wrong_one_overruled():
-    assert sum(checked(seed, 1, 1) != 0.5 for seed in range(N_DRAWS)) <= 2
-    assert checked(0, 0.1, 1) <= 0.1
-    assert checked(0, 1, 0.1) >= 0.9

@@ -18,7 +18,7 @@ X, y = data(48)
 def test_features_equal_the_plain_equations():
     bands, estimator = [(4, 8), (8, 14)], make(NAME)
     estimator.set_params(bands=bands, n_components=3, shrinkage=0, weight_features=False).fit(X, y)
-    ours = estimator._prepare(X).tensors
+    ours = estimator._prepare(X).inputs.tensors
     scaled = (X - X.mean(-1, keepdims=True)) * estimator.preparation_.state.gains[:, None]
     temporal, spatial = plain.Features(SFREQ, bands, 3)(scaled)
     assert_allclose(

@@ -87,7 +87,7 @@ def test_the_front_end_starts_by_decorrelating_the_channels():
     X, y = data()
     X[:, 1] += X[:, 0]
     fitted = make("MAttClassifier", max_epochs=0).fit(X, y)
-    signals = fitted.module_.front_end.whitening @ fitted.get_dataset(X).X.held
+    signals = fitted.module_.front_end.whitening @ fitted.get_dataset(X).X.inputs.held
     assert np.abs(np.corrcoef(np.hstack(signals.numpy())) - np.eye(4)).max() < 0.2
 
 
@@ -103,12 +103,3 @@ def test_it_follows_the_shares_through_later_calls():
     model = network_alone("MAttClassifier", max_epochs=0)
     model.partial_fit(X[y == 0], y[y == 0], classes=[0, 1]).partial_fit(X[y == 1], y[y == 1])
     assert model.predict_proba(X)[:, 1] == pytest.approx(0.5, abs=1e-4)
-
-
-def test_training_is_shorter_beside_decoders_that_give_most_of_the_answer():
-    X, y = data(900, 2, 32)
-    epochs = [
-        make("MAttClassifier", max_epochs="auto", linear_share=share).fit(X, y).max_epochs_
-        for share in (0.1, 0.9)
-    ]
-    assert epochs == [10, 6]

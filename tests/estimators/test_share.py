@@ -1,81 +1,124 @@
-"""Held-out trials check the share of the classical decoders, within one training."""
+"""A model is the sum of two parts, each fitted as if the other did not exist."""
+
+import pickle
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from skorch.callbacks import Callback, Checkpoint, LoadInitState
+from numpy.testing import assert_allclose, assert_array_equal
+from skorch.dataset import Dataset
+from skorch.helper import predefined_split
 
-from riemattn.inspection import describe
-from tests.estimators.test_classical_path import slow_wave
-from tests.estimators.zoo import SFREQ, data, make
-from tests.saved.pin import Stop
+from riemattn import ClassicalClassifier, ClassicalRegressor, Covariances
+from riemattn.datasets import make_trials
+from tests.estimators.zoo import SFREQ, data, every_estimator, make
 
-
-def when_loud(n_trials, seed=0):
-    """Only the time of a rhythm tells the class, which no classical decoder reads."""
-    rng, y = np.random.default_rng(seed), np.arange(n_trials) % 2
-    X, times = rng.normal(size=(n_trials, 8, 64)), np.arange(64) / SFREQ
-    waves = np.sin(2 * np.pi * (12 * times + rng.random((n_trials, 1))))
-    X[:, 0] += 3 * waves * ((times < 0.5) == y[:, None])
-    return X, y
-
-
-def evoked(n_trials):
-    """Only the sign of a slow wave tells the class, so its power does not."""
-    return slow_wave(n_trials, n_channels=2)
+X, y = data()
+NEW_X, NEW_Y = data(random_state=1)
+# The other two lend the decoders the features of their networks.
+LENDING_NO_FEATURES = [
+    f"{model}{kind}"
+    for model in ("MAtt", "CorAtt", "BiMA", "Sixth")
+    for kind in ("Classifier", "Regressor")
+]
 
 
-def rhythmic(n_trials):
-    return data(n_trials, n_channels=2)
+def classical(name, **settings):
+    cls = ClassicalClassifier if name.endswith("Classifier") else ClassicalRegressor
+    return cls(**{"sfreq": SFREQ} | settings)
 
 
-class Seen(Callback):
-    def on_epoch_begin(self, net, **kwargs):
-        net.history.record("rows", set())
-
-    def on_batch_begin(self, net, batch, **kwargs):
-        net.history[-1]["rows"].update(batch[0].inputs.rows.tolist())
+def assert_same_outputs(first, second, trials=NEW_X):
+    assert first.forward(trials).std() > 1e-3, "a constant output would pass any comparison"
+    assert_allclose(first.forward(trials), second.forward(trials), atol=1e-6)
 
 
-def fitted(n_trials=256, **settings):
-    common = {"max_epochs": 6, "lr": 0.03, "n_segments": 2, "output_gain": 1}
-    return make("MAttClassifier", **common | settings).fit(*when_loud(n_trials))
+@every_estimator
+def test_the_network_in_a_default_model_is_the_network_alone(name):
+    whole, alone = (make(name, linear_share=share).fit(X, y) for share in ("auto", 0))
+    assert_same_outputs(whole.with_share(0), alone)
+    parts = [whole.with_share(share).forward(NEW_X) for share in (0, 1)]
+    assert_allclose(whole.forward(NEW_X), parts[0].lerp(parts[1], whole.linear_share_), atol=1e-5)
 
 
-def test_a_network_that_knows_more_takes_over_and_no_trial_is_lost():
-    model = fitted(callbacks=[Seen()])
-    assert describe(model).decoders.prior_share > 0.5 > 0.35 > model.linear_share_
-    assert model.score(*when_loud(100, seed=1)) > 0.95
-    early, *_, late = rows = model.history[:, "rows"]
-    assert [len(each) for each in rows] == [192] * 3 + [256] * 3
-    assert late - early == set(range(192, 256))
+@pytest.mark.parametrize("name", ["MAttClassifier", "BiMARegressor"])
+def test_the_length_of_training_does_not_depend_on_the_share(name):
+    trials = data(n_trials=260, n_channels=2, n_times=32)
+    whole, alone = (
+        make(name, linear_share=share, max_epochs="auto", batch_size=32).fit(*trials)
+        for share in ("auto", 0)
+    )
+    assert_same_outputs(whole.with_share(0), alone, trials[0])
 
 
-@pytest.mark.parametrize("settings", [{"n_trials": 128}, {"linear_share": 0.6}])
-def test_few_trials_or_a_given_share_are_left_alone(settings):
-    model = fitted(callbacks=[Seen()], max_epochs=2, **settings)
-    assert model.linear_share_ > 0.5
-    assert len(model.history[0, "rows"]) == settings.get("n_trials", 256)
+@pytest.mark.parametrize("name", LENDING_NO_FEATURES)
+def test_the_decoders_in_a_default_model_are_the_classical_estimator(name):
+    whole, alone = make(name).fit(X, y), classical(name).fit(X, y)
+    assert_same_outputs(whole.with_share(1), alone)
+    assert_same_outputs(
+        whole.partial_fit(NEW_X, NEW_Y).with_share(1), alone.partial_fit(NEW_X, NEW_Y)
+    )
 
 
-@pytest.mark.parametrize(
-    ("model", "readable", "unreadable"),
-    [
-        ("BiMA", evoked, rhythmic),
-        ("SpatioTemporalFusion", rhythmic, evoked),
-        ("SPDTransNet", rhythmic, evoked),
-    ],
-)
-def test_a_signal_that_the_network_cannot_read_is_left_to_the_decoders(model, readable, unreadable):
-    classifier = make(f"{model}Classifier", max_epochs=0)
-    assert classifier.fit(*readable(200)).linear_share_ < 0.6
-    assert classifier.fit(*unreadable(200)).linear_share_ > 0.9
+@pytest.mark.parametrize("settings", [{}, {"downsampling": 4}, {"kernel_size": 9}])
+def test_the_decoders_choose_their_own_sampling_rate(settings):
+    fast, labels = make_trials(40, 3, 256, sfreq=256, random_state=0)
+    whole = make("MAttClassifier", sfreq=256, **settings).fit(fast[:20], labels[:20])
+    alone = ClassicalClassifier(sfreq=256).fit(fast[:20], labels[:20])
+    for estimator in (whole, alone):
+        estimator.partial_fit(fast[20:30], labels[20:30])
+    assert_same_outputs(whole.with_share(1), alone, fast[30:])
 
 
-def test_a_resumed_run_keeps_the_share_that_was_found(tmp_path):
-    whole = fitted(callbacks=[Stop(monitor=None, dirname=tmp_path)])
-    checkpoint = Checkpoint(monitor=None, dirname=tmp_path)
-    resumed, X = fitted(callbacks=[checkpoint, LoadInitState(checkpoint)]), when_loud(20, 1)[0]
-    assert resumed.linear_share_ == whole.linear_share_ < 0.35
-    assert describe(resumed).network.training["epochs_trained"] == 6
-    assert_allclose(resumed.predict_proba(X), whole.predict_proba(X), atol=1e-5)
+def test_the_decoders_of_matrices_are_the_classical_estimator_too():
+    matrices = Covariances().fit_transform(X)
+    whole = make("MAttClassifier").fit(matrices, y)
+    with pytest.warns(UserWarning, match="`patterns_`.*of the old one"):
+        decoders = whole.with_share(1)
+    assert_same_outputs(decoders, classical("Classifier").fit(matrices, y), matrices)
+
+
+@every_estimator
+def test_the_default_share_does_not_depend_on_the_amount_of_data(name):
+    few, many = (make(name, max_epochs=0).fit(*data(n_trials=n)) for n in (12, 120))
+    assert 0 < few.linear_share_ == many.linear_share_ < 1
+
+
+def test_validation_scores_the_sum():
+    split = predefined_split(Dataset(NEW_X, NEW_Y))
+    model = make("MAttRegressor", train_split=split, restore_best=False).fit(X, y)
+    errors = [
+        np.mean(np.square(each.predict(NEW_X) - NEW_Y)) / y.var()
+        for each in (model, model.with_share(0))
+    ]
+    assert model.history[-1, "valid_loss"] == pytest.approx(errors[0], rel=1e-4)
+    assert errors[0] != pytest.approx(errors[1], rel=0.01)
+
+
+def test_the_patterns_follow_the_share():
+    whole = make("MAttClassifier").fit(X, y)
+    network, decoders = (make("MAttClassifier", linear_share=share).fit(X, y) for share in (0, 1))
+    tolerance = 1e-4 * np.abs(whole.patterns_).max()
+    assert_allclose(whole.with_share(0).patterns_, network.patterns_, atol=tolerance)
+    assert_allclose(whole.with_share(1).patterns_, decoders.patterns_, atol=tolerance)
+    assert not np.allclose(network.patterns_, decoders.patterns_, atol=10 * tolerance)
+
+
+@pytest.mark.parametrize("is_trimmed", [False, True])
+@pytest.mark.filterwarnings("ignore:The copy predicts with the new share")
+def test_a_share_of_zero_leaves_out_an_adapted_subjects_decoders_too(is_trimmed):
+    model = make("MAttClassifier").fit(X, y)
+    before = model.with_share(0).decision_function(X)
+    model.adapt(NEW_X, NEW_Y)
+    if is_trimmed:
+        model.trim_for_prediction()
+    network = pickle.loads(pickle.dumps(model.with_share(0)))
+    assert np.ptp(network.decision_function(X) - before) < 1e-5  # Only an offset may differ.
+
+
+@pytest.mark.parametrize("name", ["MAttClassifier", "BiMARegressor"])
+@pytest.mark.parametrize("labels", [NEW_Y, None])
+def test_a_calibration_follows_the_share(name, labels):
+    model = make(name).fit(X, y).adapt(NEW_X, labels)
+    before = model.forward(X)
+    assert_same_outputs(model.with_share(1), classical(name).fit(X, y).adapt(NEW_X, labels))
+    assert_array_equal(model.forward(X), before)

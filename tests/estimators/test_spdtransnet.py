@@ -38,7 +38,7 @@ def fitted():
 
 
 def tokens(estimator, given):
-    return estimator._prepare(given).epochs.tensors["tokens"].numpy()
+    return estimator._prepare(given).inputs.epochs.tensors["tokens"].numpy()
 
 
 def test_tokens_equal_the_plain_equations(monkeypatch):
@@ -82,7 +82,7 @@ def test_context_is_used_and_never_crosses_a_recording():
 
 
 def test_prediction_equals_the_literal_windows():
-    inputs = fitted()._prepare(SEQUENCE)
+    inputs = fitted()._prepare(SEQUENCE).inputs
     expected = plain.spdtransnet(
         fitted().module_, inputs.epochs.tensors["tokens"], torch.tensor(inputs.windows)
     )
@@ -139,7 +139,7 @@ def test_unscored_epochs_are_context_but_no_targets():
     estimator = classifier().fit(SEQUENCE[scored], labels[scored])
     assert "?" not in estimator.classes_
     assert sum(estimator.history[0, "batches", :, "train_batch_size"]) == 80
-    assert_array_equal(estimator._prepare(SEQUENCE[scored]).windows[1], [0, 1, 2, 3, 4])
+    assert_array_equal(estimator._prepare(SEQUENCE[scored]).inputs.windows[1], [0, 1, 2, 3, 4])
 
 
 @pytest.mark.filterwarnings("ignore:The channels")
@@ -254,17 +254,7 @@ def test_running_out_of_memory_for_the_patterns_keeps_the_network(monkeypatch):
         raise torch.OutOfMemoryError("out of memory")
 
     expected = classifier(max_epochs=1).fit(SEQUENCE, y).predict_proba(SEQUENCE)
-    monkeypatch.setattr("riemattn.model.branches.components_of", fail)
+    monkeypatch.setattr("riemattn.model.patterns.components_of", fail)
     with pytest.warns(UserWarning, match="`patterns_` could not"):
         estimator = classifier(max_epochs=1).fit(SEQUENCE, y)
     assert_array_equal(estimator.predict_proba(SEQUENCE), expected)
-
-
-def test_windows_that_overlap_count_once_towards_the_networks_share(monkeypatch):
-    monkeypatch.setattr("riemattn.base.share_check.MIN_TRIALS_TO_SPARE_SOME", 100)
-    alone, overlapping = (
-        classifier(context=context, max_epochs=2, validation_fraction=0).fit(SEQUENCE, y)
-        for context in (1, 5)
-    )
-    assert overlapping.linear_share_ > alone.model_.provenance.prior_share
-    assert overlapping.model_.provenance.prior_share is None  # No fold was spared to check it.
