@@ -128,7 +128,7 @@ def second_device():
     adam = importlib.import_module("torch.optim.adam")
     with (
         patch("riemattn.base.network.resolve_device", resolve),
-        patch("riemattn.base.checkpoints.resolve_device", resolve),
+        patch("riemattn.base.network_saving.resolve_device", resolve),
         patch("riemattn.training.loop.torch", TorchWithHostGenerator()),
         patch.object(adam, "_device_dtype_check_for_fused", lambda *args, **kwargs: None),
         Mode(),

@@ -1,9 +1,9 @@
 """The shell that every estimator shares: from the user's calls to a fitted ``Model``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import field, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from numpy.typing import ArrayLike, NDArray
@@ -18,26 +18,32 @@ from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs.labels import with_labels
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import TrialsLike
-from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE, instance, one_of
-from riemattn.inputs.settings import checked_settings, has_settings, is_auto, setting, settings_of
+from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE
+from riemattn.inputs.settings import (
+    checked_settings,
+    has_settings,
+    is_auto,
+    setting,
+    settings_of,
+    switched_off,
+)
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
+from riemattn.inputs.versioning import STAMP, check_format
+from riemattn.legacy.migrations import upgraded_pickle
 from riemattn.model.adaptation import adapted, check_like_training, recalibrated
 from riemattn.model.model import Model
 from riemattn.model.plan import Plan
 from riemattn.model.reading import Call, read_first, read_further, read_like_training
 from riemattn.model.recipe import Recipe
+from riemattn.model.records import model_of, record_of
 from riemattn.preparation.base import Preparation, PreparedTrials
-from riemattn.saving.settings import saved_name
+from riemattn.saving.archive import to_bytes
+from riemattn.saving.record import Record
+from riemattn.saving.settings import at_default, opened, saved_name
 from riemattn.training.loop import TrainingInterrupted
-
-CLASS_WEIGHT = setting(
-    None,
-    instance("dict", dict) | one_of("balanced") | NONE,
-    'How much each label counts. "balanced" gives every class the same total.',
-    "training",
-)
+from riemattn.training.portability import portable, portable_params
 
 
 @has_settings
@@ -348,6 +354,45 @@ class Estimator(BaseEstimator):
             self.__dict__.update(attributes)
 
         return undo
+
+    # Saving. A pickle holds the settings and a record of arrays, and no live part of ours.
+
+    def _record(self) -> Record:
+        """Give the fitted model as plain values and arrays."""
+        return record_of(self.model_, at_default(type(self), self.plan_.requested))
+
+    def _restore(self, record: Record) -> None:
+        """Undo :meth:`_record`."""
+        self._hold(model_of(record, self._recipe, self._task))
+
+    def _pickle_fit(self) -> dict[str, Any]:
+        """Give the entries that a fit adds to the state of a pickle."""
+        return {"fitted": to_bytes(self._record())}
+
+    def _unpickle_fit(self, state: dict[str, Any]) -> None:
+        """Undo :meth:`_pickle_fit`."""
+        self._restore(opened(state["fitted"], type(self)))
+
+    def _rebuilt_attributes(self) -> Collection[str]:
+        """Name the attributes that a pickle leaves out, because unpickling makes them again."""
+        return self._attributes_of(self.model_) if "model_" in vars(self) else ()
+
+    @torch_defaults()
+    def __getstate__(self) -> dict[str, Any]:
+        params = self.get_params(deep=False)
+        left_out = {*params, *self._rebuilt_attributes()}
+        others = {name: value for name, value in vars(self).items() if name not in left_out}
+        state = STAMP | {"params": portable_params(params), "attributes": portable(others)}
+        return state | self._pickle_fit() if self.__sklearn_is_fitted__() else state
+
+    @torch_defaults()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgraded_pickle(state, check_format(state.get("format_version")))
+        self.__dict__.update(state["attributes"])
+        if "fitted" in state:
+            self._unpickle_fit(state)
+        # Last, as settings that were changed since the fit are unchecked and wait for the next.
+        self.__dict__.update(switched_off(type(self)) | state["params"])
 
     def __sklearn_is_fitted__(self) -> bool:
         return "model_" in vars(self)

@@ -4,13 +4,13 @@ import copy
 import inspect
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from skorch import NeuralNet
 from skorch.callbacks import Callback
 from torch import Tensor
@@ -19,8 +19,8 @@ from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.backend.gathering import gathered
 from riemattn.backend.generators import borrowed_generator
-from riemattn.base import checkpoints
-from riemattn.base.estimator import Estimator
+from riemattn.base.checkpoints import as_run_began
+from riemattn.base.network_saving import NetworkSaving
 from riemattn.classical.decoders import change_of_prior
 from riemattn.inputs.labels import unpack_dataset
 from riemattn.inputs.reading import TrialsLike
@@ -36,7 +36,6 @@ from riemattn.model.share import with_share
 from riemattn.nn.orthogonal import exempt_from_decay
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import PreparedTrials
-from riemattn.saving.files import File
 from riemattn.training import loop, settings, skorch_internals
 from riemattn.training.batches import FOR_THE_LOSS, Batch, Batches, Examples, answers_of
 from riemattn.training.callbacks import diverged, standard_callbacks
@@ -48,14 +47,22 @@ from riemattn.training.nested import (
     describe_objects,
     own_names,
 )
-from riemattn.training.optimizer import complete_arguments, limited_change, load_weights
+from riemattn.training.optimizer import (
+    carry_moments,
+    carry_schedule,
+    complete_arguments,
+    limited_change,
+    load_weights,
+    retune,
+)
 from riemattn.training.own_module import OwnModule, check_same_module
+from riemattn.training.protocol import BestEpoch
 from riemattn.training.user_callbacks import schedulers_of
 from riemattn.training.validation import Split, apply_train_split, auto_fraction, hold_out
 
 
 @has_settings
-class NetworkEstimator(Estimator, NeuralNet):
+class NetworkEstimator(NetworkSaving):
     """Holds a network, ``module_``, beside the other fitted parts in ``model_``."""
 
     expected_sfreq: float | None = settings.EXPECTED_SFREQ
@@ -79,12 +86,14 @@ class NetworkEstimator(Estimator, NeuralNet):
     _recipe: ClassVar[NetworkRecipe]
     _monitor = "valid_loss"  # What `restore_best` goes by.
     is_training_ = False
+    requested_device_ = None  # The user's `device`, while skorch is shown the resolved one.
 
     if TYPE_CHECKING:
         initialized_: bool = field(init=False)
         module_: torch.nn.Module = field(init=False)
         device_: torch.device = field(init=False)
         history_: Any = field(init=False)
+        best_: BestEpoch | None = field(init=False)
         callbacks_: list[tuple[str, Callback]] = field(init=False)
 
     @classmethod
@@ -146,6 +155,8 @@ class NetworkEstimator(Estimator, NeuralNet):
             for name, value in sorted(vars(self).items())
             if name in known or name.startswith((*PREFIXES, "module__"))
         }
+        if self.requested_device_ is not None:
+            params["device"] = self.requested_device_
         return params | describe_objects(params) if deep else params
 
     def set_params(self, **params: object) -> Self:
@@ -171,7 +182,7 @@ class NetworkEstimator(Estimator, NeuralNet):
             ValueError,
         )
         if self.is_training_:
-            loop.change_while_training(self, params)
+            self._set_params_while_training(params)
             return self
         self.__dict__.update(params)
         if any(name.startswith(("callbacks", "verbose")) for name in params):
@@ -227,15 +238,34 @@ class NetworkEstimator(Estimator, NeuralNet):
             examples = self._continue(plan, train) if call.is_warm else self._start(plan, train)
             validation = self.model_.validation_examples(valid, self.device_) if valid else None
         self._check_trainable(examples, is_weighted=np.ptp(data.weights[data.weights > 0]) > 0)
-        self.model_ = self.model_.with_provenance(
-            optimizer=type(self.optimizer_).__name__,
-            additions=loop.additions_to_training(self, self._users_callbacks()),
+        additions = loop.additions_to_training(
+            self.get_params(deep=False),
+            self._users_callbacks(),
+            settings_of(type(self))["criterion"].default,
         )
-        with threads(loop.useful_threads(self, len(examples))):
+        self.model_ = self.model_.with_provenance(
+            optimizer=type(self.optimizer_).__name__, additions=additions
+        )
+        batch_size = min(len(examples), self._batch_size(len(examples), training=True))
+        with threads(loop.useful_threads(self.module_, batch_size * math.prod(plan.layout.shape))):
             given = unpack_dataset(call.X)[0], data.y
             with limited_change(self.module_, influence), self._own_randomness():
-                loop.run_epochs(self, (examples, validation), given, has_new_callbacks)
+                self._train((examples, validation), given, has_new_callbacks)
             self._hold(with_patterns_of_call(self.model_, examples, self._network_outputs))
+
+    def _train(
+        self,
+        examples: tuple[Examples, Examples | None],
+        given: tuple[object, NDArray],
+        has_new_callbacks: bool,
+    ) -> None:
+        self.best_, self.is_training_ = None, True
+        self.rng_ = np.random.default_rng(0)  # Each epoch seeds it.
+        with self._on_resolved_device():
+            is_interrupted = loop.run_epochs(self, examples, given, has_new_callbacks)
+        self.is_training_ = False
+        if is_interrupted:
+            raise loop.TrainingInterrupted
 
     def _begin_run(self, is_warm: bool) -> bool:
         """Settle the device and the callbacks, and tell whether those are new."""
@@ -260,7 +290,7 @@ class NetworkEstimator(Estimator, NeuralNet):
         """Fit the parts around the network, and build that."""
         if self.augment is not None:  # A transform may have been told the sampling rate.
             plan = plan.choosing(downsampling=1)
-        plan, cleaner = checkpoints.as_run_began(self, plan)
+        plan, cleaner = as_run_began(plan, self.callbacks_, type(self))
         model, examples = Model.learn(self._recipe, plan, train, self.device_, cleaner)
         self._hold(self._with_schedule(model, len(examples)))
         self.initialize()
@@ -273,19 +303,61 @@ class NetworkEstimator(Estimator, NeuralNet):
         change = change_of_prior(self.model_.totals, model.totals, plan.task)
         self._recipe.follow_prior(plan, self.module_, change)
         self._hold(self._with_schedule(model, len(examples)))
-        loop.renew_optimizer(self)
+        self._renew_optimizer()
         return examples
 
     def _with_schedule(self, model: Model, n_trials: int) -> Model:
         """Make the plan's last choices, which are those of the training schedule."""
         budget = self._recipe.budget(model.plan, n_trials)
-        steps_per_epoch = math.ceil(n_trials / loop.batch_size(self, n_trials, training=True))
+        steps_per_epoch = math.ceil(n_trials / self._batch_size(n_trials, training=True))
         plan = model.plan.choosing(
             max_epochs=budget.n_epochs(steps_per_epoch),
-            lr_schedule="constant" if schedulers_of(self) else "one-cycle",
+            lr_schedule="constant" if schedulers_of(self.callbacks_) else "one-cycle",
             label_smoothing=budget.label_smoothing,
         )
         return replace(model, plan=plan)
+
+    def _renew_optimizer(self) -> None:
+        """Apply the current settings of training, and keep what the optimizer had learned."""
+        previous, self.initialized_ = self.optimizer_, False  # Or skorch would announce it.
+        with self._on_resolved_device():
+            skorch_internals.build_optimizer(self)
+        self.initialized_ = True
+        carry_moments(previous, self.optimizer_)
+        if self.history and (schedulers := schedulers_of(self.callbacks_)):
+            carry_schedule(previous, self.optimizer_, schedulers)
+
+    def _set_params_while_training(self, params: dict[str, object]) -> None:
+        loop.check_retunable(params)
+        before = self._optimizer_groups()
+        self.__dict__.update(params)
+        after = self._optimizer_groups()
+        retune(self.optimizer_, before, after)
+        self.peak_rates_ = [group["lr"] for group in after]
+        for name, callback in self.callbacks_:
+            callback.set_params(**self.get_params_for(f"callbacks__{name}"))
+
+    def _optimizer_groups(self) -> list[dict]:
+        weights = self.get_all_learnable_params()
+        (groups,), options = self.get_params_for_optimizer("optimizer", weights)
+        return [options | group for group in groups]
+
+    def _batch_size(self, n_rows: int, training: bool) -> int:
+        return loop.batch_size(vars(self), n_rows, training)
+
+    @contextmanager
+    def _on_resolved_device(self) -> Iterator[None]:
+        """Hide "auto" from skorch's methods and from callbacks, which send tensors to ``device``.
+
+        ``get_params``, and so any pickle or clone that a callback makes, still has the user's value.
+        """
+        before = self.device, self.requested_device_
+        self.requested_device_ = self.requested_device_ or self.device
+        self.device = str(self.device_)
+        try:
+            yield
+        finally:
+            self.device, self.requested_device_ = before
 
     def _check_trainable(self, examples: Examples, is_weighted: bool) -> None:
         outputs = torch.zeros(2, len(self.task_.names), device=self.device_)
@@ -331,7 +403,7 @@ class NetworkEstimator(Estimator, NeuralNet):
 
     def _network_outputs(self, trials: PreparedTrials, training: bool = False) -> Tensor:
         self._set_training(training)
-        size = loop.batch_size(self, len(trials), training=False)
+        size = self._batch_size(len(trials), training=False)
         return gathered(self._recipe.outputs(self.module_, self.infer, trials, size), len(trials))
 
     def _prepare(self, X: TrialsLike) -> PreparedTrials:
@@ -378,7 +450,7 @@ class NetworkEstimator(Estimator, NeuralNet):
         """Build a fresh network. Before the first fit this does nothing, as its sizes are unknown."""
         if "model_" in vars(self):
             self.initialized_, self.history_, self.best_ = False, None, None
-            with loop.on_resolved_device(self), torch_defaults():
+            with self._on_resolved_device(), torch_defaults():
                 skorch_internals.build_module(self)
                 skorch_internals.build_optimizer(self)
             self.initialize_history().initialized_ = True
@@ -431,7 +503,7 @@ class NetworkEstimator(Estimator, NeuralNet):
 
     def get_iterator(self, dataset: Examples, training: bool = False) -> Batches:
         """Make the batches of training, which are shuffled and augmented, or of validation."""
-        size = loop.batch_size(self, len(dataset), training)
+        size = self._batch_size(len(dataset), training)
         if not (training and self.is_training_):
             return Batches(dataset, size)
         rng = self.rng_ if getattr(self, "iterator_train__shuffle", True) else None
@@ -454,7 +526,10 @@ class NetworkEstimator(Estimator, NeuralNet):
     def on_epoch_begin(self, net: NeuralNet, **kwargs: object) -> None:
         """Seed the epoch."""
         super().on_epoch_begin(net, **kwargs)
-        loop.seed_epoch(self, self._recipe.uses_global_generator)
+        entropy = self.plan_.seed, len(self.history)
+        loop.seed_epoch(
+            self.rng_, self.module_, self.device_, entropy, self._recipe.uses_global_generator
+        )
 
     def on_epoch_end(self, net: NeuralNet, **kwargs: object) -> None:
         """Count the epoch."""
@@ -494,7 +569,7 @@ class NetworkEstimator(Estimator, NeuralNet):
                 outputs = self._network_outputs(prepared, training)
                 if not training:
                     outputs = self.model_.outputs(prepared, outputs)
-        size = loop.batch_size(self, len(prepared), training=False)
+        size = self._batch_size(len(prepared), training=False)
         return iter(outputs.to(device, copy=True).split(size))
 
     def _set_training(self, training: bool = True) -> None:
@@ -506,73 +581,6 @@ class NetworkEstimator(Estimator, NeuralNet):
         self.callbacks, self.callbacks_ = None, []  # skorch would empty the user's own list.
         NeuralNet.trim_for_prediction(self)
 
-    @torch_defaults()
-    def save_params(
-        self,
-        f_params: File | None = None,
-        f_optimizer: File | None = None,
-        f_criterion: File | None = None,
-        f_history: File | None = None,
-        use_safetensors: bool = False,
-        *,
-        f_module: File | None = None,
-    ) -> None:
-        """Save the model, and on request what is needed to go on training it.
-
-        Parameters
-        ----------
-        f_params : path or binary file, optional
-            Receives all that prediction needs: settings, shapes, scaling, labels and weights.
-        f_optimizer, f_criterion, f_history : path or file, optional
-            As in skorch.
-        use_safetensors : bool, default=False
-            Whether to write with safetensors instead of ``torch.save``.
-        f_module : path or binary file, optional
-            skorch's other name for ``f_params``.
-        """
-        self.check_is_fitted()
-        files = checkpoints.Files(f_params or f_module, f_optimizer, f_criterion, f_history)
-        checkpoints.save(self, files, use_safetensors)
-
-    def load_params(
-        self,
-        f_params: File | None = None,
-        f_optimizer: File | None = None,
-        f_criterion: File | None = None,
-        f_history: File | None = None,
-        checkpoint: Callback | None = None,
-        use_safetensors: bool = False,
-        *,
-        f_module: File | None = None,
-    ) -> Self:
-        """Load what :meth:`save_params` wrote. The estimator need not be fitted.
-
-        It takes the saved model's settings, except those of training that you have changed.
-
-        Parameters
-        ----------
-        f_params, f_optimizer, f_criterion, f_history : path or file, optional
-            The files.
-        checkpoint : skorch.callbacks.Checkpoint or TrainEndCheckpoint, optional
-            Supplies the files that are not given.
-        use_safetensors : bool, default=False
-            Whether the files were written with safetensors.
-        f_module : path or binary file, optional
-            skorch's other name for ``f_params``.
-
-        Returns
-        -------
-        self
-            The estimator, ready to predict.
-        """
-        files = checkpoints.Files(f_params or f_module, f_optimizer, f_criterion, f_history)
-        with self._undone_on_error(), torch_defaults():
-            checkpoints.load(self, files, checkpoint, use_safetensors)
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return checkpoints.pickled(self)
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        NetworkEstimator.__init__(self)
-        checkpoints.unpickle(self, state)
+        NetworkEstimator.__init__(self)  # skorch's own attributes are not pickled.
+        super().__setstate__(state)

@@ -1,27 +1,23 @@
-"""The two kinds of estimator: what each adds to the settings, and how it answers."""
+"""The two kinds of estimator with a network, and what each adds to training."""
 
 from collections.abc import Callable
-from dataclasses import field
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import torch
-from numpy.typing import NDArray
 from skorch import NeuralNetClassifier, NeuralNetRegressor
 from skorch.callbacks import Callback, EpochScoring
 
-from riemattn.base.estimator import CLASS_WEIGHT
+from riemattn.base.classification import BaseClassifier
 from riemattn.base.network import NetworkEstimator
-from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import AUTO, CALLABLE, FRACTION
 from riemattn.inputs.settings import Auto, has_settings, setting
-from riemattn.inputs.tasks import Classes, Targets
+from riemattn.inputs.tasks import Targets
 
 
 @has_settings
-class Classifier(NetworkEstimator, NeuralNetClassifier):
-    """Turns logits into probabilities and labels."""
+class Classifier(BaseClassifier, NetworkEstimator, NeuralNetClassifier):
+    """Trains on a cross-entropy, and reports the accuracy of validation trials."""
 
-    class_weight: dict | str | None = CLASS_WEIGHT
     label_smoothing: Auto[float] = setting(
         "auto",
         FRACTION | AUTO,
@@ -32,48 +28,6 @@ class Classifier(NetworkEstimator, NeuralNetClassifier):
     criterion: Callable = setting(
         torch.nn.CrossEntropyLoss, CALLABLE, "The class of the loss, given logits.", "session"
     )
-
-    _task = Classes
-
-    if TYPE_CHECKING:
-        task_: Classes = field(init=False)
-
-    @property
-    def classes_(self) -> NDArray:
-        """The labels (n_classes,), in the order of the columns of :meth:`predict_proba`."""
-        self.check_is_fitted()
-        return self.task_.classes
-
-    def predict_proba(self, X: TrialsLike) -> NDArray:
-        """Estimate the probability of each class.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
-            Trials with the channels, length, sampling rate and unit of those in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_trials, n_classes)
-            Probabilities, in the order of ``classes_``.
-        """
-        return self._answers(X)
-
-    def decision_function(self, X: TrialsLike) -> NDArray:
-        """Give the logits, whose softmax is :meth:`predict_proba`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
-            As in :meth:`predict`.
-
-        Returns
-        -------
-        ndarray of shape (n_trials, n_classes), or (n_trials,) for two classes
-            For two, the log odds of the second.
-        """
-        logits = self._outputs(X).numpy()
-        return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
 
     def _validation_scores(self) -> list[tuple[str, Callback]]:
         return [("valid_acc", EpochScoring("accuracy", name="valid_acc", lower_is_better=False))]

@@ -22,6 +22,7 @@ from riemattn.classical.ridge import Stream
 from riemattn.classical.roster import Roster
 from riemattn.geometry.resampling import downsampled
 from riemattn.inputs.amplitude import standardise
+from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.pieces import Pieces
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.totals import RunningTotals
@@ -79,7 +80,7 @@ class Earlier(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Decoders:
+class Decoders(FittedPart):
     """The classical decoders. They run on the CPU, whatever the network's device.
 
     Attributes

@@ -107,8 +107,11 @@ def runs_of(design: Tensor, folds: NDArray) -> Tensor:
 
 def contrasts_of(design: Tensor) -> Tensor:
     """Find an orthonormal basis (n_trials, rank) of the centred design."""
-    basis, sizes, _ = torch.linalg.svd(design - design.mean(0), full_matrices=False)
-    return basis[:, sizes > 1e-4 * sizes[0]]
+    centred = design.double() - design.double().mean(0)
+    # Not by an SVD, which may fail to converge on the many equal values of balanced classes.
+    variances, directions = torch.linalg.eigh(centred.T @ centred)
+    is_kept = variances > 1e-8 * variances[-1]
+    return (centred @ (directions[:, is_kept] / variances[is_kept].sqrt())).to(design.dtype)
 
 
 def of_equal_power(trials: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ the data with the decision can (Haufe et al., 2014). For band power that covaria
 tangent space, and its eigenvectors are the sources (Xu, Grosse-Wentrup and Jayaram, 2020).
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
 from riemattn.geometry.spectral import logm
 from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.layout import ASSUMED_SFREQ, Layout
+from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.trials import Trials
 
 N_FREQUENCIES = 129  # The points of a frequency response, as in earlier versions.
@@ -32,7 +34,8 @@ PATTERN_SHRINKAGE = 0.01  # Keeps the whitening finite where channels depend on 
 PATTERN_RIDGE = 0.05  # Of a whitened covariance, lest the logarithm magnify its noise.
 
 
-class Components(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Components(FittedPart):
     """What an estimator shows as ``filters_``, ``patterns_`` and so on, the strongest first."""
 
     filters: NDArray  # (n_components, n_channels)

@@ -212,11 +212,16 @@ class Cleaner(Transformer):
             return None
         return {"remedies": self.remedies_.saved(), "by_recording": self.by_recording_}
 
-    def restore(self, saved: dict[str, Any] | None, layout: Layout) -> Self:
-        """Undo :meth:`saved`."""
+    def for_layout(self, layout: Layout) -> Self:
+        """Say what the trials are like, as :meth:`restored` needs. The cleaner then has no remedies."""
+        return self._holding(None, layout, False)
+
+    def restored(self, saved: dict[str, Any] | None) -> Self:
+        """Take the result of :meth:`saved`, and return this cleaner."""
         if not saved:
-            return self._holding(None, layout, False)
-        return self._holding(Remedies.restored(saved["remedies"]), layout, saved["by_recording"])
+            return self
+        remedies = Remedies.restored(saved["remedies"])
+        return self._holding(remedies, self.layout_, saved["by_recording"])
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -229,7 +234,7 @@ class Cleaner(Transformer):
         super().__setstate__(state)
         if "layout_" in state:
             saved = upgraded_cleaning(state["remedies_"], state["format_version"])
-            self.restore(saved, Layout(**state["layout_"]))
+            self.for_layout(Layout(**state["layout_"])).restored(saved)
 
     @property
     def _switches(self) -> Switches:

@@ -1,27 +1,24 @@
 """The classical decoders as a classifier and a regressor of their own."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import field
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import Protocol, Self
 
 import torch
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from riemattn.backend.defaults import threads, torch_defaults
-from riemattn.base.estimator import CLASS_WEIGHT, Estimator
-from riemattn.base.records import model_of, opened, pickled_attributes, record_of
+from riemattn.base.classification import BaseClassifier
+from riemattn.base.estimator import Estimator
 from riemattn.classical.ensemble import FAMILIES
 from riemattn.classical.ridge import Stream
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.reading import BANDED_TRIALS, TrialsLike
 from riemattn.inputs.rules import Rule, one_of
-from riemattn.inputs.settings import has_settings, is_auto, setting, switched_off
-from riemattn.inputs.tasks import Classes, Targets
+from riemattn.inputs.settings import has_settings, is_auto, setting
+from riemattn.inputs.tasks import Targets
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
-from riemattn.inputs.versioning import STAMP, check_format
-from riemattn.legacy.migrations import upgraded_pickle
 from riemattn.model.model import Model
 from riemattn.model.patterns import with_patterns_of_call
 from riemattn.model.plan import Plan
@@ -32,7 +29,7 @@ from riemattn.preparation.matrices import Matrices, matrix_streams
 from riemattn.preparation.signals import Signals
 from riemattn.saving.archive import to_bytes
 from riemattn.saving.files import File, read, write
-from riemattn.saving.settings import adopted
+from riemattn.saving.settings import adopted, opened
 
 
 def _are_families(value: object) -> bool:
@@ -119,7 +116,7 @@ class ClassicalEstimator(Estimator):
             Whether to write with safetensors instead of ``torch.save``.
         """
         self.check_is_fitted()
-        write(f_params, to_bytes(record_of(self), use_safetensors))
+        write(f_params, to_bytes(self._record(), use_safetensors))
 
     @torch_defaults()
     def load_params(self, f_params: File, *, use_safetensors: bool = False) -> Self:
@@ -137,8 +134,8 @@ class ClassicalEstimator(Estimator):
         self
             The estimator, with the saved model's settings and ready to predict.
         """
-        record = opened(read(f_params), self, use_safetensors)
-        self._hold(model_of(record, self))
+        record = opened(read(f_params), type(self), use_safetensors)
+        self._restore(record)
         self.__dict__.update(adopted(record, type(self), self.get_params(deep=False)))
         return self
 
@@ -155,23 +152,9 @@ class ClassicalEstimator(Estimator):
         bands = model.decoders.bands(model.plan.layout.n_times) if model.decoders else []
         return super()._attributes_of(model) | {"bands_": bands}
 
-    @torch_defaults()
-    def __getstate__(self) -> dict[str, Any]:
-        """Give what a pickle holds: settings and arrays, in the format of the networks' files."""
-        state = {"params": self.get_params(deep=False), "attributes": pickled_attributes(self, ())}
-        fitted = {"fitted": to_bytes(record_of(self))} if "model_" in vars(self) else {}
-        return STAMP | state | fitted
-
-    @torch_defaults()
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = upgraded_pickle(state, check_format(state.get("format_version")))
-        self.__dict__.update(switched_off(type(self)) | state["params"] | state["attributes"])
-        if "fitted" in state:
-            self._hold(model_of(opened(state["fitted"], self), self))
-
 
 @has_settings
-class ClassicalClassifier(ClassifierMixin, ClassicalEstimator):
+class ClassicalClassifier(ClassifierMixin, BaseClassifier, ClassicalEstimator):
     """Classify EEG trials by band power, waveform or templates, whichever held-out trials favour.
 
     It is solved in closed form, has no random state, and needs few trials. Every default network
@@ -206,30 +189,9 @@ class ClassicalClassifier(ClassifierMixin, ClassicalEstimator):
     'power'
     """
 
-    class_weight: dict | str | None = CLASS_WEIGHT
-
     _recipe = ClassicalRecipe()
-    _task = Classes
-
-    if TYPE_CHECKING:
-        task_: Classes = field(init=False)
 
     score = ClassicalEstimator.score
-
-    @property
-    def classes_(self) -> NDArray:
-        """The labels (n_classes,), in the order of the columns of :meth:`predict_proba`."""
-        self.check_is_fitted()
-        return self.task_.classes
-
-    def predict_proba(self, X: TrialsLike) -> NDArray:
-        """Give the probabilities (n_trials, n_classes) of trials like those in :meth:`fit`."""
-        return self._answers(X)
-
-    def decision_function(self, X: TrialsLike) -> NDArray:
-        """Give the logits (n_trials, n_classes), or for two classes the log odds of the second."""
-        logits = self._outputs(X).numpy()
-        return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
 
 
 @has_settings

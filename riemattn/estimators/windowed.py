@@ -221,7 +221,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         judge = getattr(self.estimator_, "cleaner_", None)
         if self.judge_:
             layout = Layout(self.n_features_in_, self.n_times_, self.ch_names_, self.sfreq_)
-            judge = _only_bursts().restore(self.judge_, layout)
+            judge = _only_bursts().for_layout(layout).restored(self.judge_)
         if not judge:
             return np.ones(len(windows))
         quality = judge.clean(windows)[1]

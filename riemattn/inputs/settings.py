@@ -30,11 +30,6 @@ class Setting:
     is_positional: bool
 
 
-@dataclass(frozen=True)
-class _NewDefault:
-    value: Any
-
-
 class Auto(Generic[T]):
     """The type of a setting that takes ``"auto"``, and reads as a ``T`` once that is resolved."""
 
@@ -62,8 +57,11 @@ def setting(
 
 
 def new_default(value: Any) -> Any:
-    """Give an inherited setting another default."""
-    return _NewDefault(value)
+    """Give an inherited setting another default.
+
+    A plain class attribute does the same. This one also keeps the setting's type for type checkers.
+    """
+    return value
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field,))
@@ -98,14 +96,17 @@ def has_settings(cls: type[T]) -> type[T]:
 
 
 def _collect(cls: type) -> dict[str, Setting]:
-    """Collect the settings that a class declares or inherits, the most specific first."""
+    """Collect the settings that a class declares or inherits, the most specific first.
+
+    A subclass's attribute that has the name of a setting is that setting's new default.
+    """
     settings: dict[str, Setting] = {}
     for base in reversed(cls.__mro__):
         declared = {name: v for name, v in vars(base).items() if isinstance(v, Setting)}
         settings = declared | settings | declared
         for name, value in vars(base).items():
-            if isinstance(value, _NewDefault) and name in settings:
-                settings[name] = replace(settings[name], default=value.value)
+            if name in settings and not isinstance(value, Setting | property):
+                settings[name] = replace(settings[name], default=value)
     return settings
 
 
@@ -146,9 +147,14 @@ def given_or(value: T, choice: T) -> T:
 
 
 def plain(value: Any) -> Any:
-    """Turn NumPy values and tuples into Python numbers and lists, which compare and save simply."""
+    """Copy a value, with Python numbers and lists for NumPy values and tuples.
+
+    Those compare and save simply.
+    """
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
     return [plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet, fingerprint
 
@@ -13,7 +14,7 @@ UNSEEN_TARGET = 3.0  # Standard deviations from the first call's mean.
 
 
 @dataclass(frozen=True, eq=False)
-class RunningTotals:
+class RunningTotals(FittedPart):
     """What a model remembers of its training sets. Formats before 4 lack what may be None.
 
     Attributes

@@ -32,6 +32,7 @@ def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
         record = _with_path_beside_network(record) | {"riemattn_version": "0.1.0"}
     if version < 5:
         record = record | {"cleaning": upgraded_cleaning(record.get("cleaning"), version)}
+        record["components"] = record.get("components") or None  # It may have been empty.
         record["totals"] = record.pop("experience")
         record["totals"].pop("information", None)
         if record["estimator"].startswith(("MAtt", "CorAtt")):

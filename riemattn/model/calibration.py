@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from riemattn.classical.decoders import Decoders
+from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.trials import Marks, Trials
 
 MAX_CALIBRATION_TRIALS = 512  # The latest. Each call solves from them all, so this bounds its time.
@@ -66,7 +67,7 @@ class PersonsTrials(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Calibration(FittedPart):
     """The answer for one person is ``gain`` times the fitted model's, plus that of ``own``.
 
     Attributes

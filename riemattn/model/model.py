@@ -241,7 +241,7 @@ class Model:
     def attributes(self) -> dict[str, object]:
         """Give what an estimator shows of these parts, by scikit-learn's convention."""
         layout, decoders = self.plan.layout, self.decoders
-        components = self.components._asdict() if self.components else {}
+        components = vars(self.components) if self.components else {}
         return {
             "model_": self,
             "plan_": self.plan,

@@ -1,9 +1,8 @@
 """The one record of what a fit has decided."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import FrozenInstanceError, dataclass, replace
-from types import SimpleNamespace
 from typing import Any, Generic, NoReturn, Self, TypeVar, cast
 
 from riemattn.inputs.layout import Layout
@@ -31,16 +30,42 @@ class CommonSettings:
     lr_schedule: str | float
 
 
-class _Frozen(SimpleNamespace):
+class FrozenSettings(Mapping[str, Any]):
+    """Settings by name, to be read as items or as attributes.
+
+    Lists and dictionaries are copied on the way in and on the way out, so that an edit of the user's
+    ``class_weight``, or of an attribute such as ``bands_``, cannot change them.
+    """
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        vars(self).update(_values=plain(dict(values)))
+
+    def __getitem__(self, name: str) -> Any:
+        return plain(self._values[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_values", ()):  # A copy is asked before it has any.
+            raise AttributeError(f"There is no setting `{name}`.")
+        return self[name]
+
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise FrozenInstanceError(
             f"`{name}` is decided. Change it with `set_params`, and fit again."
         )
 
+    def __repr__(self) -> str:
+        return repr(self._values)
+
 
 @dataclass(frozen=True)
 class Plan(Generic[Settings]):
-    """The settings of one fit, and the facts from which they were chosen.
+    """The settings of one fit, and the facts from which they were chosen. It cannot be changed.
 
     The network, the saved file, the attributes such as ``max_epochs_`` and ``describe`` all read it.
 
@@ -66,10 +91,14 @@ class Plan(Generic[Settings]):
     values: Mapping[str, Any]
     module: OwnModule | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("requested", "values"):
+            object.__setattr__(self, name, FrozenSettings(getattr(self, name)))
+
     @property
     def settings(self) -> Settings:
         """``values``, as the typed attributes that the model declares."""
-        return cast(Settings, _Frozen(**self.values))
+        return cast(Settings, self.values)
 
     @property
     def common(self) -> CommonSettings:
@@ -94,8 +123,7 @@ class Plan(Generic[Settings]):
 
     def overruling(self, **values: object) -> Self:
         """Make a plan in which some settings have a value, whatever the user gave."""
-        changed = {name: plain(value) for name, value in values.items()}
-        return replace(self, values={**self.values, **changed})
+        return replace(self, values={**self.values, **values})
 
     def make(self, cls: type[Part], *arguments: object, **others: object) -> Part:
         """Make a part, passing it every setting that it or a base class has an argument for."""

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.versioning import VERSION
 
 
 @dataclass(frozen=True)
-class Provenance:
+class Provenance(FittedPart):
     """The facts that a methods section needs. The defaults stand for a file of version 0.1.0.
 
     Attributes

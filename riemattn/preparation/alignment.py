@@ -12,6 +12,7 @@ from riemattn.features.covariances import per_band, sample_covariances
 from riemattn.features.recenter import has_pure_groups, rows_by_group
 from riemattn.geometry.spectral import invsqrtm, sqrtm
 from riemattn.inputs.layout import Layout
+from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 
@@ -22,7 +23,7 @@ ALIGNMENT_VALUES = 2**22  # Of a group. More hardly move its mean.
 
 
 @dataclass(frozen=True, eq=False)
-class Alignment:
+class Alignment(FittedPart):
     """Holds the ``gains`` (n_channels,) of the channels, and their common ``mean`` (n_bands, n, n) then.
 
     A person's map whitens by their own mean and colours by the common one. So aligned trials keep

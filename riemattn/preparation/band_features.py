@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -93,12 +93,13 @@ class BandFeatures(Preparation[BandState]):
         """Give the rank that was found."""
         return {"n_components": self.state.reducer.get("n_components_")}
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restored(self, saved: dict[str, Any]) -> Self:
         """Take a saved state, and make its transformers."""
-        super().restore(saved)
+        super().restored(saved)
         self._entropy = _restore(FilterBankDE, self.state.entropy)
         if self.state.reducer:
             self._hold_spatial_steps()
+        return self
 
     def _hold_spatial_steps(self) -> None:
         self._reducer = _restore(PCARankReducer, self.state.reducer)

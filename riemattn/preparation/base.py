@@ -122,9 +122,10 @@ class Preparation(ABC, Generic[State]):
         """Give the fields of ``state``."""
         return vars(self.state)
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        """Take the fields of a saved ``state``."""
+    def restored(self, saved: dict[str, Any]) -> Self:
+        """Take the fields of a saved ``state``, and return this preparation."""
         self.state = self.State(**saved)
+        return self
 
 
 class TensorInputs(Inputs):

@@ -33,12 +33,13 @@ def from_bytes(content: bytes, use_safetensors: bool = False) -> Record:
     try:
         tensors = load_state(content, use_safetensors)
         version = int(tensors.pop("format_version"))
+        is_intact = int(tensors.pop("checksum", -1)) == _checksum(tensors)
     except ImportError:
         raise
     except Exception as error:  # Each kind of damage surfaces as another kind of exception.
         raise damaged(f"it cannot be read ({type(error).__name__})") from error
     check_format(version)
-    if int(tensors.pop("checksum", -1)) != _checksum(tensors):
+    if not is_intact:
         raise damaged("its checksum is wrong")
     fields = _decode(json.loads(tensors["header"].numpy().tobytes()), tensors)
     return Record(**upgraded(fields, version))

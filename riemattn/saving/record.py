@@ -23,7 +23,7 @@ class Record:
     seed: int
     weights: dict[str, Tensor] = field(default_factory=dict)  # Of the network.
     module: dict[str, Any] = field(default_factory=dict)  # What names it, if it is the user's.
-    best: dict[str, Any] | None = None
+    best: Any = None  # The best epoch of a run that is under way.
     cleaning: dict[str, Any] | None = None  # The cleaner's state.
     totals: dict[str, Any] = field(default_factory=dict)  # Running, of training.
     classical: dict[str, Any] | None = None  # The classical decoders.

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from riemattn.inputs.settings import plain, settings_of, switched_off
+from riemattn.saving.archive import from_bytes
 from riemattn.saving.record import Record
 
 
@@ -25,8 +26,9 @@ def at_default(cls: type, values: Mapping[str, object]) -> list[str]:
     ]
 
 
-def completed(record: Record, cls: type) -> Record:
-    """Check that a record is for a class, and switch off the settings that came later."""
+def opened(content: bytes, cls: type, use_safetensors: bool = False) -> Record:
+    """Read a file's record, check that it is for a class, and switch off later settings."""
+    record = from_bytes(content, use_safetensors)
     if record.estimator != (name := saved_name(cls)):
         raise ValueError(
             f"The file holds a {record.estimator}, not a {name}. Call "

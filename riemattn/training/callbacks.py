@@ -4,8 +4,10 @@ import math
 import warnings
 
 from sklearn.exceptions import ConvergenceWarning
-from skorch import NeuralNet
 from skorch.callbacks import Callback, EarlyStopping, EpochTimer, PassthroughScoring, PrintLog
+
+from riemattn.training.batches import Examples
+from riemattn.training.protocol import TrainingNet
 
 WARM_UP = 0.3  # The fraction of the steps, as in torch's OneCycleLR.
 
@@ -30,24 +32,22 @@ def standard_callbacks(
 class Schedule(Callback):
     """Set the learning rate from the position in the run, which a resumed run shares."""
 
-    def on_train_begin(self, net: NeuralNet, **kwargs: object) -> None:
+    def on_train_begin(self, net: TrainingNet, **kwargs: object) -> None:
         """Note where the run starts, and the peak rates, which ``set_params`` may change."""
         self.first_epoch_ = len(net.history)
         net.peak_rates_ = [group["lr"] for group in net.optimizer_.param_groups]
 
-    def on_epoch_begin(
-        self, net: NeuralNet, dataset_train: object = None, **kwargs: object
-    ) -> None:
+    def on_epoch_begin(self, net: TrainingNet, dataset_train: Examples, **kwargs: object) -> None:
         """Count the steps of the epoch."""
         self.n_batches_ = len(net.get_iterator(dataset_train, training=True))
 
-    def on_batch_begin(self, net: NeuralNet, training: bool = False, **kwargs: object) -> None:
+    def on_batch_begin(self, net: TrainingNet, training: bool = False, **kwargs: object) -> None:
         """Set the rate of this step."""
         schedule = net.lr_schedule_
         if not training or schedule == "constant":
             return
         epoch = len(net.history) - 1 - self.first_epoch_
-        if schedule == "one-cycle":
+        if isinstance(schedule, str):  # It is "one-cycle".
             within = (len(net.history[-1]["batches"]) - 0.5) / self.n_batches_
             factor = _one_cycle((epoch + within) / net.max_epochs_)
         else:
@@ -65,12 +65,12 @@ def _one_cycle(progress: float) -> float:
 class DivergenceGuard(Callback):
     """Stop when the loss or a weight is no longer finite, and warn of a loss that exploded."""
 
-    def on_epoch_end(self, net: NeuralNet, **kwargs: object) -> None:
+    def on_epoch_end(self, net: TrainingNet, **kwargs: object) -> None:
         """Check the loss, before any checkpoint is written."""
         if not math.isfinite(net.history[-1]["train_loss"]):
             raise diverged(f"the loss is not finite in epoch {len(net.history)}")
 
-    def on_train_end(self, net: NeuralNet, **kwargs: object) -> None:
+    def on_train_end(self, net: TrainingNet, **kwargs: object) -> None:
         """Check where training ended."""
         if not all(weight.isfinite().all() for weight in net.module_.state_dict().values()):
             raise diverged("the weights are not finite")
@@ -97,7 +97,7 @@ class KeepBest(Callback):
     def __init__(self, monitor: str) -> None:
         self.monitor = monitor
 
-    def on_epoch_end(self, net: NeuralNet, **kwargs: object) -> None:
+    def on_epoch_end(self, net: TrainingNet, **kwargs: object) -> None:
         """Copy the weights if they are the best of this run."""
         is_overruled = any(isinstance(callback, EarlyStopping) for _, callback in net.callbacks_)
         if not net.restore_best or is_overruled or self.monitor not in net.history[-1]:
@@ -107,7 +107,7 @@ class KeepBest(Callback):
             weights = {name: weight.clone() for name, weight in net.module_.state_dict().items()}
             net.best_ = {"score": score, "weights": weights}
 
-    def on_train_end(self, net: NeuralNet, **kwargs: object) -> None:
+    def on_train_end(self, net: TrainingNet, **kwargs: object) -> None:
         """Put the best weights back."""
         if net.best_ is not None:
             net.module_.load_state_dict(net.best_["weights"])
@@ -117,19 +117,19 @@ class KeepBest(Callback):
 class EpochBar(Callback):
     """Show one progress bar for the whole run."""
 
-    def on_train_begin(self, net: NeuralNet, **kwargs: object) -> None:
+    def on_train_begin(self, net: TrainingNet, **kwargs: object) -> None:
         """Open the bar."""
         from tqdm.auto import tqdm
 
         self.first_epoch_ = len(net.history)
         self.bar_ = tqdm(total=net.max_epochs_, desc=type(net).__name__, unit="epoch")
 
-    def on_epoch_end(self, net: NeuralNet, **kwargs: object) -> None:
+    def on_epoch_end(self, net: TrainingNet, **kwargs: object) -> None:
         """Advance the bar."""
         losses = {name: v for name, v in net.history[-1].items() if name.endswith("_loss")}
         self.bar_.set_postfix(losses, refresh=False)
         self.bar_.update(len(net.history) - self.first_epoch_ - self.bar_.n)
 
-    def on_train_end(self, net: NeuralNet, **kwargs: object) -> None:
+    def on_train_end(self, net: TrainingNet, **kwargs: object) -> None:
         """Close the bar."""
         self.bar_.close()

@@ -21,11 +21,13 @@ class OwnModule(NamedTuple):
 
     @classmethod
     def among(cls, params: Mapping[str, Any]) -> "OwnModule | None":
-        """Find it among an estimator's settings."""
+        """Find it among an estimator's settings. Lists are copied, as the user may edit them later."""
         if params.get("module") is None:
             return None
         given = {
-            n.removeprefix("module__"): v for n, v in params.items() if n.startswith("module__")
+            name.removeprefix("module__"): copy.deepcopy(value) if is_plain(value) else value
+            for name, value in params.items()
+            if name.startswith("module__")
         }
         return cls(params["module"], given)
 

@@ -1,14 +1,11 @@
 """What skorch's callbacks need from us in order to work as its manual says."""
 
-import copy
 import traceback
-from typing import Any
 
-from skorch import NeuralNet
 from skorch.callbacks import Callback, EarlyStopping, LRScheduler, ParamMapper, WandbLogger
 from skorch.utils import freeze_parameter, unfreeze_parameter
 
-from riemattn.backend.devices import on_host
+from riemattn.training.protocol import TrainingNet
 
 
 def watches_validation(callback: Callback) -> bool:
@@ -20,12 +17,12 @@ def watches_validation(callback: Callback) -> bool:
     )
 
 
-def schedulers_of(net: NeuralNet) -> list[LRScheduler]:
-    """List the callbacks that set the learning rate."""
-    return [callback for _, callback in net.callbacks_ if isinstance(callback, LRScheduler)]
+def schedulers_of(callbacks: list[tuple[str, Callback]]) -> list[LRScheduler]:
+    """List those of some named callbacks that set the learning rate."""
+    return [callback for _, callback in callbacks if isinstance(callback, LRScheduler)]
 
 
-def catch_up_on_freezing(net: NeuralNet) -> None:
+def catch_up_on_freezing(net: TrainingNet) -> None:
     """Apply each ``Freezer`` and ``Unfreezer`` whose epoch passed before it was there to see it."""
     overdue = [
         (epoch, callback)
@@ -45,18 +42,3 @@ def is_early_stop(interrupt: KeyboardInterrupt) -> bool:
     """Tell Ctrl-C from an ``EarlyStopping``, which signals by raising the same exception."""
     *_, (innermost, _) = traceback.walk_tb(interrupt.__traceback__)
     return isinstance(innermost.f_locals.get("self"), EarlyStopping)
-
-
-def portable(value: Any) -> Any:
-    """Give a setting in a form that holds no device's tensors, for pickling."""
-    if type(value) in (list, tuple) and any(isinstance(v, Callback | list | tuple) for v in value):
-        return type(value)(map(portable, value))
-    if not isinstance(value, Callback):
-        return on_host(value)
-    state = vars(value)
-    if isinstance(value, LRScheduler) and state.get("lr_scheduler_"):
-        state = state | {"lr_scheduler_": None}  # It holds the optimizer, and each fit makes one.
-    if (state := on_host(state)) is not vars(value):
-        value = copy.copy(value)
-        vars(value).update(state)
-    return value

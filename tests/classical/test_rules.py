@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 from riemattn.classical.downsampling import useful_factor
 from riemattn.classical.events import calls_for_pooling
-from riemattn.classical.evidence import phase_locking
+from riemattn.classical.evidence import contrasts_of, phase_locking
 from riemattn.estimators.covariance import LOCKING_FALSE_ALARM_RATE
 
 N_TRIALS, N_DRAWS = 80, 100
@@ -84,3 +84,15 @@ def test_long_trials_are_pooled_unless_they_follow_a_cue(is_cued, expected):
     X = background(np.random.default_rng(0), N_TRIALS, 2, 512)
     X[CLASSES == 1, :, 256 * is_cued :] *= 2
     assert calls_for_pooling(as_tensor(X), DESIGN, FOLDS, hop=8) is expected
+
+
+@pytest.mark.parametrize("n_classes", [3, pytest.param(2000, marks=pytest.mark.slow)])
+def test_contrasts_are_an_orthonormal_basis_of_the_centred_design(n_classes):
+    design = torch.eye(n_classes, dtype=torch.float64).repeat(2, 1)
+    contrasts, centred = contrasts_of(design), design - design.mean(0)
+    torch.testing.assert_close(contrasts.T @ contrasts, torch.eye(n_classes - 1).double())
+    torch.testing.assert_close(contrasts @ (contrasts.T @ centred), centred)
+
+
+def test_a_constant_design_has_no_contrasts():
+    assert contrasts_of(torch.full((5, 1), 0.5)).shape == (5, 0)

@@ -132,6 +132,12 @@ def test_unreadable_files_are_refused_and_lose_nothing(damage, message):
         make("MAttClassifier").__setstate__(state | {"fitted": damage(state["fitted"])})
 
 
+def test_a_foreign_checkpoint_that_has_a_format_version_is_refused(tmp_path):
+    torch.save({"format_version": 3, "model": {"weight": torch.zeros(1)}}, tmp_path / "other.pt")
+    with pytest.raises(ValueError, match="damaged, or is not a riemattn model"):
+        riemattn.ClassicalClassifier().load_params(tmp_path / "other.pt")
+
+
 def test_another_models_file_is_refused(tmp_path):
     make("MAttClassifier").fit(X, y).save_params(tmp_path / "model")
     with pytest.raises(ValueError, match="holds a MAttClassifier"):

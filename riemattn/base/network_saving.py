@@ -1,0 +1,225 @@
+"""Save, load and pickle an estimator that has a network, with its optimizer and its history."""
+
+import json
+import warnings
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from skorch import NeuralNet
+from skorch.callbacks import Callback
+from skorch.exceptions import DeviceWarning
+from skorch.history import History
+
+from riemattn.backend.defaults import torch_defaults
+from riemattn.backend.devices import resolve_device
+from riemattn.base.checkpoints import unwrapped
+from riemattn.base.estimator import Estimator
+from riemattn.model.records import model_of
+from riemattn.saving.archive import dump_state, load_state, to_bytes
+from riemattn.saving.files import File, read, write
+from riemattn.saving.record import Record
+from riemattn.saving.runs import check_same_run
+from riemattn.saving.settings import adopted, opened
+from riemattn.training.nested import is_plain
+from riemattn.training.optimizer import load_weights
+from riemattn.training.own_module import OwnModule, check_same_module, restore_parametrisations
+from riemattn.training.portability import portable_params
+
+# What a run leaves on the estimator, and unpickling builds again or does without.
+_OF_A_RUN = (
+    "module_ criterion_ optimizer_ callbacks_ built_with_ device_ requested_device_ is_training_ "
+    "rng_ best_ peak_rates_"
+).split()
+
+
+class NetworkSaving(Estimator, NeuralNet):
+    """The saving methods of ``NetworkEstimator``, which is the only subclass."""
+
+    history_: History | None
+
+    @torch_defaults()
+    def save_params(
+        self,
+        f_params: File | None = None,
+        f_optimizer: File | None = None,
+        f_criterion: File | None = None,
+        f_history: File | None = None,
+        use_safetensors: bool = False,
+        *,
+        f_module: File | None = None,
+    ) -> None:
+        """Save the model, and on request what is needed to go on training it.
+
+        Parameters
+        ----------
+        f_params : path or binary file, optional
+            Receives all that prediction needs: settings, shapes, scaling, labels and weights.
+        f_optimizer, f_criterion, f_history : path or file, optional
+            As in skorch.
+        use_safetensors : bool, default=False
+            Whether to write with safetensors instead of ``torch.save``.
+        f_module : path or binary file, optional
+            skorch's other name for ``f_params``.
+        """
+        self.check_is_fitted()
+        if file := f_params or f_module:
+            write(file, to_bytes(self._record(), use_safetensors))
+        for file, part in [(f_optimizer, self.optimizer_), (f_criterion, self.criterion_)]:
+            if file is not None:
+                self.check_training_readiness()
+                write(file, dump_state(part.state_dict(), use_safetensors))
+        if f_history is not None:
+            write(f_history, json.dumps(self.history.to_list()))
+
+    def load_params(
+        self,
+        f_params: File | None = None,
+        f_optimizer: File | None = None,
+        f_criterion: File | None = None,
+        f_history: File | None = None,
+        checkpoint: Callback | None = None,
+        use_safetensors: bool = False,
+        *,
+        f_module: File | None = None,
+    ) -> Self:
+        """Load what :meth:`save_params` wrote. The estimator need not be fitted.
+
+        It takes the saved model's settings, except those of training that you have changed.
+
+        Parameters
+        ----------
+        f_params, f_optimizer, f_criterion, f_history : path or file, optional
+            The files.
+        checkpoint : skorch.callbacks.Checkpoint or TrainEndCheckpoint, optional
+            Supplies the files that are not given.
+        use_safetensors : bool, default=False
+            Whether the files were written with safetensors.
+        f_module : path or binary file, optional
+            skorch's other name for ``f_params``.
+
+        Returns
+        -------
+        self
+            The estimator, ready to predict.
+        """
+        with self._undone_on_error(), torch_defaults():
+            named = self._load_history(f_history, checkpoint)
+            if source := f_params or f_module or named.get("f_params"):
+                self._load(opened(read(source), type(self), use_safetensors))
+            for part, given in [("optimizer", f_optimizer), ("criterion", f_criterion)]:
+                if source := given or named.get(f"f_{part}"):
+                    self.check_is_fitted()
+                    state = load_state(read(source), use_safetensors)
+                    getattr(self, f"{part}_").load_state_dict(state)
+        return self
+
+    def _load_history(self, file: File | None, checkpoint: Callback | None) -> dict[str, File]:
+        """Load the history, and give the checkpoint's files, whose names may hold the last epoch."""
+        checkpoint = None if checkpoint is None else unwrapped(checkpoint)
+        if source := file or getattr(checkpoint, "f_history_", None):
+            self.history_ = History.from_file(source)
+        if checkpoint is None:
+            return {}
+        self.history_ = self.history_ or History()
+        return checkpoint.get_formatted_files(self)
+
+    def _load(self, record: Record) -> None:
+        if self.is_training_:
+            self._resume(record)
+            return
+        params = self.get_params(deep=False)
+        self.__dict__.update(adopted(record, type(self), params))
+        # The saved `module__*` that are plain values, where the user has not given them.
+        for name in record.module.keys() - {"module", *params}:
+            if is_plain(record.module[name]):
+                self.__dict__[name] = record.module[name]
+        self._restore(record)
+
+    def _resume(self, record: Record) -> None:
+        """Take what the epochs so far have changed, in the middle of a fit."""
+        check_same_module(record.module, self.plan_.module, "Give the checkpoint a new `dirname`.")
+        check_same_run(record, self._record(), type(self))
+        saved = model_of(record, self._recipe, self._task)
+        load_weights(self.module_, record.weights)
+        self.best_ = record.best
+        self._hold(replace(self.model_, decoders=saved.decoders, provenance=saved.provenance))
+
+    def _record(self) -> Record:
+        module = {} if self.plan_.module is None else self.plan_.module.saved()
+        weights = self.module_.state_dict()
+        return replace(super()._record(), weights=weights, best=self.best_, module=module)
+
+    def _restore(self, record: Record) -> None:
+        history, module = self.history_, OwnModule.among(self.get_params(deep=False))
+        check_same_module(
+            record.module, module, "Load them into an estimator that has that module."
+        )
+        self.initialized_ = False
+        self.__dict__.pop("callbacks_", None)
+        self._device()
+        super()._restore(record)
+        self._hold(replace(self.model_, plan=replace(self.plan_, module=module)))
+        network = self.initialize().module_.eval()
+        try:
+            load_weights(network, record.weights)
+        except RuntimeError as error:
+            raise ValueError(
+                f"The weights do not fit the module, whose code has changed. {error}"
+            ) from error
+        self.history_ = history or self.history_
+
+    def _pickle_fit(self) -> dict[str, Any]:
+        """Give what a pickle holds of a fit: the model, the optimizer's state and the history."""
+        record = replace(
+            self._record(),
+            optimizer=None if self.optimizer_ is None else self.optimizer_.state_dict(),
+            frozen=[
+                name for name, each in self.module_.named_parameters() if not each.requires_grad
+            ],
+        )
+        return {
+            "fitted": to_bytes(record),
+            "history": self.history.to_list(),
+            "built_with": portable_params(self.built_with_),
+        }
+
+    def _unpickle_fit(self, state: dict[str, Any]) -> None:
+        """Undo :meth:`_pickle_fit`, in an estimator that has its default settings."""
+        record, params = opened(state["fitted"], type(self)), state["params"]
+        params["device"] = _device_or_cpu(params["device"])
+        self.__dict__.update(state["built_with"], device=params["device"])
+        self._restore(record)
+        self.history_ = History(state["history"])
+        if record.optimizer:
+            self.optimizer_.load_state_dict(record.optimizer)
+        for name in record.frozen:
+            self.module_.get_parameter(name).requires_grad_(False)
+        for name, value in state["attributes"].items():
+            # A subclass's own module has been built again, and the optimizer refers to the new one.
+            if hasattr(value, "state_dict") and getattr(self, name) is not value:
+                getattr(self, name).load_state_dict(value.state_dict())
+            else:
+                self.__dict__[name] = value
+
+    def _rebuilt_attributes(self) -> Collection[str]:
+        skorchs = [*dir(NeuralNet), *vars(NeuralNet(module=None, criterion=None))]
+        return [*super()._rebuilt_attributes(), *_OF_A_RUN, *skorchs]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for params in (state.get("params", {}), state.get("built_with", {})):
+            if isinstance(params.get("module"), torch.nn.Module):
+                restore_parametrisations(params["module"])
+        super().__setstate__(state)
+
+
+def _device_or_cpu(requested: str | torch.device) -> str | torch.device:
+    """Keep the ``device`` setting of a loaded model, unless this machine lacks that device."""
+    try:
+        resolve_device(requested)
+    except ValueError:
+        message = f"There is no device {requested!r} here; using the CPU."
+        warnings.warn(message, DeviceWarning, stacklevel=2)
+        return "cpu"
+    return requested

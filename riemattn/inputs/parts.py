@@ -1,0 +1,20 @@
+"""The two methods by which every fitted part of a model is saved and restored."""
+
+from typing import Any, Self
+
+
+class FittedPart:
+    """Something that a fit has learned. The defaults suit a dataclass of plain values and arrays.
+
+    A part that needs its settings in order to work, such as a cleaner, restores into an instance
+    that has those settings. Its ``restored`` is then an ordinary method.
+    """
+
+    def saved(self) -> dict[str, Any]:
+        """Give all that was learned, as nested plain values and arrays."""
+        return dict(vars(self))
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> Self:
+        """Make the part again from the result of :meth:`saved`."""
+        return cls(**saved)

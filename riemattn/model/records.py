@@ -1,0 +1,71 @@
+"""From a fitted model to the record that is saved, and back."""
+
+from dataclasses import replace
+from typing import Any
+
+from riemattn.classical.decoders import Decoders
+from riemattn.classical.patterns import Components
+from riemattn.inputs.layout import Layout
+from riemattn.inputs.tasks import Task
+from riemattn.inputs.totals import RunningTotals
+from riemattn.model.calibration import Calibration
+from riemattn.model.model import Model, cleaner_of
+from riemattn.model.plan import Plan
+from riemattn.model.provenance import Provenance
+from riemattn.model.recipe import Recipe
+from riemattn.preparation.alignment import Alignment
+from riemattn.saving.record import Record
+
+# The field of a record in which each fitted part of a model is saved.
+RECORD_FIELDS = {
+    "cleaner": "cleaning",
+    "preparation": "statistics",
+    "totals": "totals",
+    "provenance": "provenance",
+    "decoders": "classical",
+    "components": "components",
+    "alignment": "alignment",
+    "calibration": "calibration",
+}
+
+
+def record_of(model: Model, defaults: list[str]) -> Record:
+    """Give a model as plain values and arrays. ``defaults`` names the settings left at theirs."""
+    plan = model.plan
+    parts = {field: getattr(model, name) for name, field in RECORD_FIELDS.items()}
+    return Record(
+        estimator=plan.name,
+        requested=dict(plan.requested),
+        defaults=defaults,
+        settings=dict(plan.values),
+        layout=plan.layout._asdict(),
+        coding=vars(plan.task),
+        seed=plan.seed,
+        **{field: part.saved() for field, part in parts.items() if part is not None},
+    )
+
+
+def model_of(record: Record, recipe: Recipe, task_type: type[Task]) -> Model:
+    """Undo :func:`record_of`."""
+    layout, task = Layout(**record.layout), task_type(**record.coding)
+    plan: Plan = Plan(
+        record.estimator, layout, task, record.seed, record.requested, record.settings
+    )
+    cleaner, preparation = cleaner_of(plan).for_layout(layout), recipe.preparation(plan)
+    restorers: dict[str, Any] = {
+        "cleaner": cleaner,
+        "preparation": preparation,
+        "totals": RunningTotals,
+        "provenance": Provenance,
+        "decoders": Decoders,
+        "components": Components,
+        "alignment": Alignment,
+        "calibration": Calibration,
+    }
+    parts = {
+        name: restorers[name].restored(saved)
+        for name, field in RECORD_FIELDS.items()
+        if (saved := getattr(record, field)) is not None
+    }
+    unfitted = Model(recipe, plan, cleaner, preparation, RunningTotals(), Provenance())
+    return replace(unfitted, **parts)
