@@ -177,11 +177,9 @@ class EpochSequence:
         return np.asarray(self._trials.data[self._trials.rows], dtype)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._trials = nights = state["_trials"]
-        if "is_off" not in vars(nights):  # It was pickled before 0.3.0.
-            fields = dict(vars(nights))
-            recording, position = fields.pop("recording"), fields.pop("position")
-            self._trials = Nights.of_recordings(Trials(**fields), recording, position)
+        from riemattn.legacy.sequences import upgraded_nights  # That module imports this one.
+
+        self._trials = upgraded_nights(state["_trials"])
 
     def __repr__(self) -> str:
         return f"<EpochSequence of shape {self.shape}, from {len(np.unique(self.recording))} recordings>"

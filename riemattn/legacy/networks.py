@@ -1,6 +1,7 @@
-"""Mix a linear path into the outputs of a bare network that was given ``linear_share``.
+"""Mix a linear path into a bare network that was given ``linear_share``, and open old pickles.
 
-The estimators hold their decoders beside the network, and never come here.
+The estimators hold their decoders beside the network, and never attach a path. The functions that
+take a network first are its methods, by ``nn.compatibility.with_legacy_methods``.
 """
 
 from typing import Any
@@ -8,93 +9,75 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from riemattn.classical.given import (
-    centre_and_surround,
-    over_windows,
-    plain_tangent_vectors,
-)
+from riemattn.classical.given import centre_and_surround, over_windows, plain_tangent_vectors
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.trust import pool_tokens, window_weights
 from riemattn.legacy.linear_path import DecoderPath, LinearPath
 
 
-class _PathHolder(nn.Module):
-    """A network whose ``forward`` is replaced by ``_mixed_forward`` if it has a path, ``linear``."""
-
-    linear: Any
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.linear = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "linear" in self._modules:
-            self._hold_path(self.linear)
-
-    def _hold_path(self, path: LinearPath) -> None:
-        self.linear = path
-        self.forward = self._mixed_forward
-
-    def _mixed_forward(self, *inputs: Any, **named: Any) -> Tensor:
-        raise NotImplementedError
+def attach_signal_path(
+    network: nn.Module, sizes: tuple[int, int, int], sfreq: float, share: float
+) -> None:
+    """Attach classical decoders, for ``sizes`` of (n_channels, n_times, n_outputs)."""
+    _attach(network, DecoderPath(*sizes, sfreq, share))
 
 
-class TrialPathHolder(_PathHolder):
-    """For MAtt, CorAtt and BiMA, which read signals or matrices."""
-
-    def _add_signal_path(self, sizes: tuple[int, int, int], sfreq: float, share: float) -> None:
-        self._hold_path(DecoderPath(*sizes, sfreq, share))
-
-    def _add_matrix_path(self, n_matrices: int, size: int, n_outputs: int, share: float) -> None:
-        self._hold_path(LinearPath(n_matrices * size * (size + 1) // 2, n_outputs, share))
-
-    def _mixed_forward(self, trials: Tensor, *others: Any, **named: Any) -> Tensor:
-        return self._mixed(type(self).forward(self, trials, *others, **named), trials)
-
-    @full_precision
-    def _mixed(self, outputs: Tensor, trials: Tensor) -> Tensor:
-        if isinstance(self.linear, DecoderPath):
-            return self.linear(outputs, trials)
-        return self.linear(outputs, plain_tangent_vectors(trials).flatten(1))
+def attach_linear_path(network: nn.Module, n_features: int, n_outputs: int, share: float) -> None:
+    """Attach one linear layer on features of the network's inputs."""
+    _attach(network, LinearPath(n_features, n_outputs, share))
 
 
-class StreamPathHolder(_PathHolder):
-    """For the fusion model."""
-
-    streams: nn.ModuleDict
-    sigmoid: bool
-
-    def _add_path(self, n_features: int, n_outputs: int, share: float) -> None:
-        self._hold_path(LinearPath(n_features, n_outputs, share))
-
-    def _mixed_forward(
-        self, temporal: Any = None, spatial: Any = None, trust: Tensor | None = None
-    ) -> Tensor:
-        features = {"temporal": temporal, "spatial": spatial}
-        weights = window_weights(temporal, trust)
-        averaged = [over_windows(features[name], weights) for name in self.streams]
-        outputs = type(self).forward(self, temporal, spatial, trust)
-        outputs = self.linear(outputs, torch.cat(averaged, 1))
-        return outputs.clamp(0, 1) if self.sigmoid else outputs
+def set_state(network: nn.Module, state: dict[str, Any]) -> None:
+    """Unpickle a network, whichever release pickled it."""
+    nn.Module.__setstate__(network, state)
+    if isinstance(path := getattr(network, "linear", None), LinearPath):
+        _attach(network, path)
+    for layer in list(network.modules()):
+        # SPDTransNet's attention had no dropout in formats 1 and 2.
+        if type(layer).__name__ == "MultiHeadAttention" and not hasattr(layer, "dropout"):
+            layer.dropout = nn.Identity()
 
 
-class SequencePathHolder(_PathHolder):
-    """For SPDTransNet."""
+def forward_trials(network: Any, trials: Tensor, *others: Any, **named: Any) -> Tensor:
+    """Run MAtt, CorAtt or BiMA with its path, on signals or matrices."""
+    outputs = type(network).forward(network, trials, *others, **named)
+    return _mix_trials(network.linear, outputs, trials)
 
-    n_groups: int
 
-    def mix(self, outputs: Tensor, pooled: Tensor, windows: Tensor) -> Tensor:
-        """Mix the linear path into the result of ``decide``, from that of ``pool``."""
-        if not self.linear:
-            return outputs
-        return self.linear(outputs, centre_and_surround(pooled, windows).flatten(1))
+def forward_streams(
+    network: Any, temporal: Any = None, spatial: Any = None, trust: Tensor | None = None
+) -> Tensor:
+    """Run the fusion model with its path."""
+    features = {"temporal": temporal, "spatial": spatial}
+    weights = window_weights(temporal, trust)
+    averaged = [over_windows(features[name], weights) for name in network.streams]
+    outputs = type(network).forward(network, temporal, spatial, trust)
+    outputs = network.linear(outputs, torch.cat(averaged, 1))
+    return outputs.clamp(0, 1) if network.sigmoid else outputs
 
-    def _add_path(self, token_width: int, n_outputs: int, share: float) -> None:
-        self._hold_path(LinearPath(2 * self.n_groups * token_width, n_outputs, share))
 
-    def _mixed_forward(
-        self, tokens: Tensor, windows: Tensor, trust: Tensor | None = None
-    ) -> Tensor:
-        outputs = type(self).forward(self, tokens, windows, trust)
-        return self.mix(outputs, pool_tokens(tokens, self.n_groups, trust), windows)
+def forward_windows(
+    network: Any, tokens: Tensor, windows: Tensor, trust: Tensor | None = None
+) -> Tensor:
+    """Run SPDTransNet with its path."""
+    outputs = type(network).forward(network, tokens, windows, trust)
+    return mix_windows(network, outputs, pool_tokens(tokens, network.n_groups, trust), windows)
+
+
+def mix_windows(network: Any, outputs: Tensor, pooled: Tensor, windows: Tensor) -> Tensor:
+    """Mix SPDTransNet's path, if it has one, into the result of ``decide``, from that of ``pool``."""
+    if not network.linear:
+        return outputs
+    return network.linear(outputs, centre_and_surround(pooled, windows).flatten(1))
+
+
+def _attach(network: Any, path: LinearPath) -> None:
+    network.linear = path
+    network.forward = network._mixed_forward
+
+
+@full_precision
+def _mix_trials(path: LinearPath, outputs: Tensor, trials: Tensor) -> Tensor:
+    if isinstance(path, DecoderPath):
+        return path(outputs, trials)
+    return path(outputs, plain_tangent_vectors(trials).flatten(1))

@@ -5,12 +5,13 @@ from torch import Tensor, nn
 
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.resampling import average_pool
-from riemattn.legacy.networks import TrialPathHolder
+from riemattn.nn.compatibility import with_legacy_methods
 from riemattn.nn.masked_attention import MaskedSelfAttention
 from riemattn.nn.stochastic import Dropout, RandomShift
 
 
-class BiMA(TrialPathHolder):
+@with_legacy_methods(_mixed_forward="forward_trials")
+class BiMA(nn.Module):
     """The bifocal masking attention network of Liu et al., for SSVEP.
 
     Parameters
@@ -132,8 +133,11 @@ class BiMA(TrialPathHolder):
             for size in (sizes if fusion == "decisions" else [sum(sizes)])
         )
         self.output = nn.Linear(len(self.heads) * head_width, n_outputs)
+        self.linear: nn.Module | None = None
         if linear_share:
-            self._add_signal_path((n_channels, n_times, n_outputs), sfreq, linear_share)
+            from riemattn.legacy.networks import attach_signal_path
+
+            attach_signal_path(self, (n_channels, n_times, n_outputs), sfreq, linear_share)
 
     def forward(self, trials: Tensor) -> Tensor:
         """Decode trials.

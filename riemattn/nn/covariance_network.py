@@ -9,7 +9,7 @@ from riemattn.geometry.precision import full_precision
 from riemattn.geometry.resampling import average_pool
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.geometry.trust import trust_in
-from riemattn.legacy.networks import TrialPathHolder
+from riemattn.nn.compatibility import with_legacy_methods
 from riemattn.nn.front_end import FrontEnd
 from riemattn.nn.stochastic import Dropout, RandomShift
 
@@ -19,7 +19,8 @@ WAVEFORM_GAIN = 0.3
 WAVEFORM_RIDGE = 0.2  # The filtered signals have about unit variance.
 
 
-class CovarianceNetwork(TrialPathHolder):
+@with_legacy_methods(_mixed_forward="forward_trials")
+class CovarianceNetwork(nn.Module):
     """Front end and segment covariances, then a subclass's ``tangent_vectors``, then one layer.
 
     Parameters
@@ -111,10 +112,15 @@ class CovarianceNetwork(TrialPathHolder):
         n_waveform = (n_filters or n_channels) * n_steps
         self.output = nn.Linear(n_segments * n_features + n_waveform, n_outputs)
         self.takes_matrices = n_times is None
-        if linear_share and n_times:
-            self._add_signal_path((n_channels, n_times, n_outputs), sfreq, linear_share)
-        elif linear_share:
-            self._add_matrix_path(n_segments, n_channels, n_outputs, linear_share)
+        self.linear: nn.Module | None = None
+        if linear_share:
+            from riemattn.legacy.networks import attach_linear_path, attach_signal_path
+
+            if n_times:
+                attach_signal_path(self, (n_channels, n_times, n_outputs), sfreq, linear_share)
+            else:
+                n_tangent = n_segments * n_channels * (n_channels + 1) // 2
+                attach_linear_path(self, n_tangent, n_outputs, linear_share)
 
     def tangent_vectors(self, covariances: Tensor, trust: Tensor | None = None) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""

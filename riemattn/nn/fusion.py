@@ -6,14 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.trust import window_weights
-from riemattn.legacy.networks import StreamPathHolder
 from riemattn.nn.attention import AttentionMap
+from riemattn.nn.compatibility import with_legacy_methods
 from riemattn.nn.stochastic import Dropout
 
 EMBEDDING = 64  # The paper's.
 
 
-class SpatioTemporalFusion(StreamPathHolder):
+@with_legacy_methods(_mixed_forward="forward_streams")
+class SpatioTemporalFusion(nn.Module):
     """The network of Zhang and Etemad. The defaults are the published sizes.
 
     Parameters
@@ -97,8 +98,11 @@ class SpatioTemporalFusion(StreamPathHolder):
             nn.Flatten(), nn.Linear(len(self.streams) * EMBEDDING, 128), nn.ReLU()
         )
         self.output = nn.Linear(128, n_outputs)
+        self.linear: nn.Module | None = None
         if linear_share:
-            self._add_path((n_temporal or 0) + (n_spatial or 0), n_outputs, linear_share)
+            from riemattn.legacy.networks import attach_linear_path
+
+            attach_linear_path(self, (n_temporal or 0) + (n_spatial or 0), n_outputs, linear_share)
 
     def forward(
         self,

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.trust import pool_tokens
-from riemattn.legacy.networks import SequencePathHolder
 from riemattn.nn.attention import AttentionMap
+from riemattn.nn.compatibility import with_legacy_methods
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.structured_attention import EncoderLayer, check_triangular
 
 
-class SPDTransNet(SequencePathHolder):
+@with_legacy_methods(_mixed_forward="forward_windows", mix="mix_windows")
+class SPDTransNet(nn.Module):
     """The structure-preserving transformer of Seraphim et al. (2024). The defaults are its sizes.
 
     Parameters
@@ -129,8 +130,11 @@ class SPDTransNet(SequencePathHolder):
             *(nn.Linear(hidden_width, hidden_width), nn.ReLU(), Dropout(dropout)),
         )
         self.output = nn.Linear(hidden_width, n_outputs)
+        self.linear: nn.Module | None = None
         if linear_share:
-            self._add_path(token_width, n_outputs, linear_share)
+            from riemattn.legacy.networks import attach_linear_path
+
+            attach_linear_path(self, 2 * n_groups * token_width, n_outputs, linear_share)
 
     def forward(self, tokens: Tensor, windows: Tensor, trust: Tensor | None = None) -> Tensor:
         """Stage the central epoch of each window. An epoch is encoded once, however many hold it.

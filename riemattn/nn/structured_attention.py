@@ -61,8 +61,7 @@ class MultiHeadAttention(nn.Module):
         scores = (queries / math.sqrt(queries.shape[-1])) @ keys.mT
         if bias is not None:
             scores += bias[:, None, None]
-        maps = scores.softmax(-1)
-        maps = self.dropout(maps) if hasattr(self, "dropout") else maps  # An old pickle has none.
+        maps = self.dropout(scores.softmax(-1))
         if self.preserve_structure:
             combined = torch.bmm(self.head_weights.expand(maps.shape[0], 1, -1), maps.flatten(2))
             return self.weights(combined.view(-1, *maps.shape[2:])) @ tokens
