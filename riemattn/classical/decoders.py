@@ -16,10 +16,11 @@ from riemattn.backend.gathering import gathered
 from riemattn.classical.decoder import Views
 from riemattn.classical.downsampling import useful_factor
 from riemattn.classical.ensemble import Ensemble
-from riemattn.classical.memory import READ_TRIALS, HeldOut, Memory, Source
+from riemattn.classical.memory import Memory, OutOfFold
 from riemattn.classical.problem import Problem, log_proportions
 from riemattn.classical.ridge import Stream
-from riemattn.classical.roster import Roster
+from riemattn.classical.trial_reader import READ_TRIALS, TrialReader
+from riemattn.classical.trial_table import TrialTable
 from riemattn.geometry.resampling import downsampled
 from riemattn.inputs.amplitude import standardise
 from riemattn.inputs.parts import FittedPart
@@ -57,7 +58,7 @@ class Scaling:
         return Views(self.scaled(signals), signals.mean(2) * torch.from_numpy(self.gains))
 
 
-class Lesson(NamedTuple):
+class DecoderData(NamedTuple):
     """Cleaned trials to learn from, the features that their model lends, and the decoders to try."""
 
     data: TrainingSet
@@ -65,7 +66,7 @@ class Lesson(NamedTuple):
     task: Task
     families: Collection[str]
 
-    def select(self, rows: NDArray) -> "Lesson":
+    def select(self, rows: NDArray) -> "DecoderData":
         """Keep some of the trials."""
         return self._replace(
             data=self.data.select(rows), streams_of=lambda some: self.streams_of(rows[some])
@@ -105,31 +106,31 @@ class Decoders(FittedPart):
 
     @classmethod
     def learn(
-        cls, scaling: Scaling | None, lesson: Lesson, is_rate_open: bool
-    ) -> tuple[Self, HeldOut]:
-        """Solve the decoders, and give their held-out outputs too."""
-        nothing = Ensemble.constant(np.zeros(len(lesson.task.names)))
-        memory = Memory.empty(lesson.task, float(lesson.data.weights.mean()))
-        untaught = cls(scaling, nothing, memory, is_rate_open)
-        new = untaught._source(lesson, memory)
-        return untaught._solved(memory.counting(new.roster), new, lesson)
+        cls, scaling: Scaling | None, given: DecoderData, is_rate_open: bool
+    ) -> tuple[Self, OutOfFold]:
+        """Solve the decoders, and give their out-of-fold outputs too."""
+        nothing = Ensemble.constant(np.zeros(len(given.task.names)))
+        memory = Memory.empty(given.task, float(given.data.weights.mean()))
+        unfitted = cls(scaling, nothing, memory, is_rate_open)
+        new = unfitted._reader(given, memory)
+        return unfitted._solved(memory.counting(new.table), new, given)
 
-    def continued(self, lesson: Lesson, before: RunningTotals) -> Self:
+    def continued(self, given: DecoderData, before: RunningTotals) -> Self:
         """Learn from those of some trials that are new, as if all had come at once."""
-        counts = lesson.data.weights > NEGLIGIBLE_WEIGHT * (before.mean_weight or 0)
-        rows = np.flatnonzero(counts & before.is_new(lesson.data, lesson.task))
+        counts = given.data.weights > NEGLIGIBLE_WEIGHT * (before.mean_weight or 0)
+        rows = np.flatnonzero(counts & before.is_new(given.data, given.task))
         if not len(rows):
             return self
-        lesson, memory = lesson.select(rows), self.memory
+        given, memory = given.select(rows), self.memory
         if memory is None:
-            earlier = Earlier(self.ensemble, before.information(lesson.task))
-            memory = Memory.empty(lesson.task, before.mean_weight or 1.0)
-            return replace(self, memory=memory, earlier=earlier).continued(lesson, before)
-        new = self._source(lesson, memory)
-        memory = memory.counting(new.roster)
-        if not memory.is_due(new.roster):
+            earlier = Earlier(self.ensemble, before.information(given.task))
+            memory = Memory.empty(given.task, before.mean_weight or 1.0)
+            return replace(self, memory=memory, earlier=earlier).continued(given, before)
+        new = self._reader(given, memory)
+        memory = memory.counting(new.table)
+        if not memory.is_due(new.table):
             return replace(self, memory=memory.waiting_with(new))
-        return self._solved(memory, new, lesson)[0]
+        return self._solved(memory, new, given)[0]
 
     @property
     def is_up_to_date(self) -> bool:
@@ -144,7 +145,7 @@ class Decoders(FittedPart):
         """Give the signals of the last solution's sample, with so many samples and in the user's unit."""
         if self.memory is None or self.scaling is None:
             return None
-        views, gains = self.memory.kept[0].views, self.scaling.gains
+        views, gains = self.memory.kept[0].read_all(), self.scaling.gains
         factor = 1 if self.is_rate_open else self.scaling.downsampling
         signals = resample_poly(views.trials.numpy(), factor, 1, axis=2)[..., :n_times]
         amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
@@ -211,31 +212,33 @@ class Decoders(FittedPart):
             Earlier(Ensemble.restored(earlier[0]), earlier[1]) if earlier else None,
         )
 
-    def _source(self, lesson: Lesson, memory: Memory) -> Source:
-        """View a lesson's trials at the rate at which they would be kept."""
+    def _reader(self, given: DecoderData, memory: Memory) -> TrialReader:
+        """View new trials at the rate at which they would be kept."""
         scaling = self.scaling
         if scaling is not None and self.is_rate_open:
             scaling = scaling.thinned_by(1)
-        roster = Roster.of(lesson.data, lesson.task, memory.counts)
-        return Source(roster, partial(_views, scaling, lesson.data.trials, lesson.streams_of))
+        table = TrialTable.of(given.data, given.task, memory.counts)
+        return TrialReader(table, partial(_views, scaling, given.data.trials, given.streams_of))
 
     @torch.no_grad()
     @torch.autocast("cpu", enabled=False)
-    def _solved(self, memory: Memory, new: Source, lesson: Lesson) -> tuple[Self, HeldOut]:
-        task, scaling = lesson.task, self.scaling
+    def _solved(
+        self, memory: Memory, new: TrialReader, given: DecoderData
+    ) -> tuple[Self, OutOfFold]:
+        task, scaling = given.task, self.scaling
         pool = unthinned = memory.pool_with(new)
         if scaling is not None and self.is_rate_open:
             if memory.kept:
                 scaling = _with_useful_rate(scaling, pool, task)
             pool = _thinned(pool, scaling.downsampling)
         sfreq = scaling.sfreq if scaling else 0.0
-        memory, ensemble, held_out = memory.solved(pool, task, sfreq, lesson.families)
-        is_rate_open = self.is_rate_open and len(pool.roster) <= TRIALS_TO_SETTLE_RATE
+        memory, ensemble, out_of_fold = memory.solved(pool, task, sfreq, given.families)
+        is_rate_open = self.is_rate_open and len(pool) <= TRIALS_TO_SETTLE_RATE
         if is_rate_open:
-            memory = replace(memory, kept=(unthinned.kept(),))
+            memory = replace(memory, kept=(unthinned.stored(),))
         if self.earlier is not None:
-            ensemble = _beside(self.earlier, ensemble, held_out.problem, memory.unit)
-        return type(self)(scaling, ensemble, memory, is_rate_open, self.earlier), held_out
+            ensemble = _beside(self.earlier, ensemble, out_of_fold.problem, memory.unit)
+        return type(self)(scaling, ensemble, memory, is_rate_open, self.earlier), out_of_fold
 
 
 def change_of_prior(before: RunningTotals, after: RunningTotals, task: Task) -> NDArray:
@@ -257,22 +260,22 @@ def _views(scaling: Scaling | None, trials: Trials, streams_of: StreamsOf, rows:
     return views
 
 
-def _with_useful_rate(scaling: Scaling, pool: Source, task: Task) -> Scaling:
+def _with_useful_rate(scaling: Scaling, pool: TrialReader, task: Task) -> Scaling:
     """Choose the rate anew, from signals at their full rate."""
-    rows, roster = pool.roster.sample(2 * TRIALS_TO_SETTLE_RATE)
-    design = torch.from_numpy(roster.problem(task, unit=1).design)
+    rows, table = pool.table.sample(2 * TRIALS_TO_SETTLE_RATE)
+    design = torch.from_numpy(table.problem(task, unit=1).design)
     full_rate = scaling.thinned_by(1).sfreq
     return scaling.thinned_by(useful_factor(pool.read(rows).trials, design, full_rate))
 
 
-def _thinned(source: Source, factor: int) -> Source:
+def _thinned(reader: TrialReader, factor: int) -> TrialReader:
     def read(rows: NDArray) -> Views:
-        chunks = map(source.read, np.array_split(rows, math.ceil(len(rows) / READ_TRIALS)))
+        chunks = map(reader.read, np.array_split(rows, math.ceil(len(rows) / READ_TRIALS)))
         return Views.joined(
             [replace(each, trials=downsampled(each.trials, factor)) for each in chunks]
         )
 
-    return Source(source.roster, read)
+    return TrialReader(reader.table, read)
 
 
 def _beside(earlier: Earlier, ensemble: Ensemble, problem: Problem, unit: float) -> Ensemble:

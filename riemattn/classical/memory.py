@@ -4,7 +4,7 @@ While the trials are few they are all kept, and everything is found afresh from 
 a sample is kept, to choose bands by and to test on, and every trial enters each decoder's sums.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -15,66 +15,21 @@ from riemattn.classical.decoder import Decoder, Views
 from riemattn.classical.ensemble import KINDS, Ensemble, weighed
 from riemattn.classical.problem import Problem
 from riemattn.classical.ridge import Stream
-from riemattn.classical.roster import Roster
 from riemattn.classical.sums import FoldSums
+from riemattn.classical.trial_reader import TrialReader
+from riemattn.classical.trial_table import TrialTable
 from riemattn.inputs.splits import consecutive_folds, warn_of_mixed_groups
 from riemattn.inputs.tasks import Task
 
 MAX_KEPT_TRIALS = 1024  # More would hardly change the choice of bands, or the calibration.
 MAX_KEPT_VALUES = 2**24  # 64 MB, where trials are large.
 FEWEST_KEPT_TRIALS = 128  # However large. Fewer could not tell which decoder is best.
-READ_TRIALS = 64  # At once, as they are read in float64.
 # A solution is due once a class has grown by this fraction, so its cost for each trial is constant.
 GROWTH = 1 / 32
 
 
-class Source(NamedTuple):
-    """Some trials, and the function that views some of their rows."""
-
-    roster: Roster
-    read: Callable[[NDArray], Views]
-
-    @classmethod
-    def joined(cls, parts: Sequence["Source"]) -> "Source":
-        """Put several one after another. Rows must then be read in rising order."""
-        stops = np.cumsum([len(part.roster) for part in parts])
-
-        def read(rows: NDArray) -> Views:
-            by_part = np.split(rows, np.searchsorted(rows, stops[:-1]))
-            chunks = [
-                part.read(own[first : first + READ_TRIALS] - (stop - len(part.roster)))
-                for part, own, stop in zip(parts, by_part, stops, strict=True)
-                for first in range(0, len(own), READ_TRIALS)
-            ]
-            return Views.joined(chunks)
-
-        return cls(Roster.joined([part.roster for part in parts]), read)
-
-    @property
-    def capacity(self) -> int:
-        """How many such trials may be kept."""
-        affordable = MAX_KEPT_VALUES // self.read(np.arange(1)).n_values
-        return min(MAX_KEPT_TRIALS, max(FEWEST_KEPT_TRIALS, affordable))
-
-    def kept(self) -> "Kept":
-        """Read all of the trials."""
-        return Kept(self.roster, self.read(np.arange(len(self.roster))))
-
-
-class Kept(NamedTuple):
-    """Some trials, with their values."""
-
-    roster: Roster
-    views: Views
-
-    @property
-    def source(self) -> Source:
-        """To read them from."""
-        return Source(self.roster, self.views.select)
-
-
-class HeldOut(NamedTuple):
-    """Some ``rows`` of the trials, their ``outputs`` when their fold was left out, and their answers."""
+class OutOfFold(NamedTuple):
+    """Some ``rows`` of the trials, their out-of-fold ``outputs``, and their labels and weights."""
 
     rows: NDArray
     outputs: NDArray
@@ -88,7 +43,7 @@ class Learner(NamedTuple):
     bands: list[NDArray]
     sums: FoldSums
 
-    def taught(self, streams: list[Stream], problem: Problem) -> "Learner":
+    def updated(self, streams: list[Stream], problem: Problem) -> "Learner":
         """Add trials, by their streams in the marked bands."""
         return self._replace(sums=self.decoder.summed(self.sums, streams, problem))
 
@@ -103,7 +58,7 @@ class Memory:
         The mean weight of the first trials.
     counts : ndarray of int, shape (n_outputs,)
         The trials of each class so far. A regressor's are all in the first.
-    kept : tuple of Kept
+    kept : tuple of TrialReader
         The sample of the last solution, and then any trials that wait for the next.
     learners : dict of str to Learner
         Empty while the sample has every trial.
@@ -113,7 +68,7 @@ class Memory:
 
     unit: float
     counts: NDArray
-    kept: tuple[Kept, ...] = ()
+    kept: tuple[TrialReader, ...] = ()
     learners: dict[str, Learner] = field(default_factory=dict)
     variety: NDArray | None = None
 
@@ -122,74 +77,69 @@ class Memory:
         """Begin with no trials."""
         return cls(unit, np.zeros(len(task.names), int))
 
-    def is_due(self, new: Roster) -> bool:
+    def is_due(self, new: TrialTable) -> bool:
         """Tell whether the trials that wait, with some new ones, are worth a solution."""
         if not self.kept:
             return True
-        solved, *waiting = (part.roster for part in self.kept)
-        unsolved, n_strata = Roster.joined([*waiting, new]), len(self.counts)
+        solved, *waiting = (part.table for part in self.kept)
+        unsolved, n_strata = TrialTable.joined([*waiting, new]), len(self.counts)
         has_grown = unsolved.totals(n_strata) > GROWTH * solved.totals(n_strata)
         return bool(has_grown.any()) or len(unsolved) > min(GROWTH * self.counts.sum(), len(solved))
 
-    def counting(self, new: Roster) -> Self:
+    def counting(self, new: TrialTable) -> Self:
         """Count some trials."""
         return replace(
             self, counts=self.counts + np.bincount(new.strata, minlength=len(self.counts))
         )
 
-    def waiting_with(self, new: Source) -> Self:
+    def waiting_with(self, new: TrialReader) -> Self:
         """Keep some trials for the next solution."""
-        return replace(self, kept=(*self.kept, new.kept()))
+        return replace(self, kept=(*self.kept, new.stored()))
 
-    def pool_with(self, new: Source) -> Source:
+    def pool_with(self, new: TrialReader) -> TrialReader:
         """Join the kept trials and some new ones, and deal them to folds."""
-        roster, read = Source.joined([*(part.source for part in self.kept), new])
+        pool = TrialReader.joined([*self.kept, new])
+        table = pool.table
         if not self.learners:
-            warn_of_mixed_groups(roster)
-            return Source(replace(roster, folds=consecutive_folds(roster)), read)
-        solved = self.kept[0].roster
-        further = roster.select(np.arange(len(solved), len(roster))).with_folds_after(solved)
-        return Source(Roster.joined([solved, further]), read)
+            warn_of_mixed_groups(table)
+            return replace(pool, table=replace(table, folds=consecutive_folds(table)))
+        solved = self.kept[0].table
+        further = table.select(np.arange(len(solved), len(table))).with_folds_after(solved)
+        return replace(pool, table=TrialTable.joined([solved, further]))
 
     def solved(
-        self, pool: Source, task: Task, sfreq: float, families: Collection[str]
-    ) -> tuple[Self, Ensemble, HeldOut]:
-        """Learn from a pool, at some sampling rate, with the decoders of some families."""
-        rows, roster = pool.roster.sample(pool.capacity)
-        views, problem = pool.read(rows), roster.problem(task, self.unit)
-        is_whole = not self.learners and len(rows) == len(pool.roster)
+        self, pool: TrialReader, task: Task, sfreq: float, families: Collection[str]
+    ) -> tuple[Self, Ensemble, OutOfFold]:
+        """Learn from a pool of trials, at some sampling rate, with the decoders of some families."""
+        # 1. Draw the sample that chooses the bands, tests the solutions and is kept.
+        rows, table = pool.table.sample(_capacity(pool))
+        views, problem = pool.read(rows), table.problem(task, self.unit)
+        has_every_trial = not self.learners and len(rows) == len(pool)
+
+        # 2. Choose each decoder's bands, and compute the sample's features in them.
         # New classes or targets may lie in other bands than those that have sums.
         is_open = self.variety is None or bool((_variety(problem) > 2 * self.variety).any())
         if self.learners:
-            begun = {
-                name: _resumed(learner, views, problem, is_open)
-                for name, learner in self.learners.items()
-            }
+            learners, streams = _resumed(self.learners, views, problem, is_open)
         else:
-            begun = {
-                name: _begun(*kind.learn(views, sfreq), problem, is_whole)
-                for name, kind in KINDS.items()
-                if kind.family in families and kind.suits(views, problem)
-            }
-        learners = {name: learner for name, (learner, _) in begun.items()}
-        streams = {name: own for name, (_, own) in begun.items()}
-        learners = self._taught(learners, pool, task, rows, streams)
-        decoders, solutions = {}, {}
-        for name, (decoder, bands, sums) in learners.items():
-            decoders[name], solutions[name] = decoder.solve(sums, streams[name], problem, bands)
-        ensemble, held_out = weighed(decoders, solutions, problem)
-        variety = _variety(problem) if is_open else self.variety
-        memory = replace(
-            self,
-            kept=(Kept(roster, replace(views)),),  # A copy has not the spectra.
-            learners={} if is_whole else learners,
-            variety=None if is_whole else variety,
-        )
-        return memory, ensemble, HeldOut(rows, held_out, problem)
+            learners, streams = _begun(families, views, sfreq, problem, has_every_trial)
+
+        # 3. Add every new trial to the sums.
+        learners = self._with_new_trials(learners, pool, task, rows, streams)
+
+        # 4. Solve each decoder from its sums, and weigh the decoders by out-of-fold predictions.
+        ensemble, out_of_fold = _ensemble_of(learners, streams, problem)
+
+        # 5. Keep the sample, and the sums too if the sample lacks some trials.
+        memory = replace(self, kept=(TrialReader.of_stored(table, views),))
+        if not has_every_trial:
+            variety = _variety(problem) if is_open else self.variety
+            memory = replace(memory, learners=learners, variety=variety)
+        return memory, ensemble, OutOfFold(rows, out_of_fold, problem)
 
     def saved(self) -> dict[str, Any]:
         """Give plain values and arrays."""
-        kept = [(vars(roster), views.saved()) for roster, views in self.kept]
+        kept = [part.saved() for part in self.kept]
         learners = {
             name: (decoder.saved(), bands, vars(sums))
             for name, (decoder, bands, sums) in self.learners.items()
@@ -199,64 +149,90 @@ class Memory:
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Self:
         """Undo :meth:`saved`."""
-        kept = tuple(
-            Kept(Roster(**roster), Views.restored(views)) for roster, views in saved["kept"]
-        )
+        kept = tuple(map(TrialReader.restored, saved["kept"]))
         learners = {
             name: Learner(KINDS[name](**decoder), bands, FoldSums(**sums))
             for name, (decoder, bands, sums) in saved["learners"].items()
         }
         return replace(cls(**saved), kept=kept, learners=learners)
 
-    def _taught(
+    def _with_new_trials(
         self,
         learners: dict[str, Learner],
-        pool: Source,
+        pool: TrialReader,
         task: Task,
         sampled: NDArray,
         streams: dict[str, list[Stream]],
     ) -> dict[str, Learner]:
         """Add to each learner the trials that its sums lack. Those of the sample have their streams."""
-        n_solved = len(self.kept[0].roster) if self.learners else 0
+        n_solved = len(self.kept[0]) if self.learners else 0
         firsts = {name: n_solved if each.sums.counts else 0 for name, each in learners.items()}
         learners = dict(learners)
 
-        def teach(name: str, rows: NDArray, own: list[Stream]) -> None:
+        def add(name: str, rows: NDArray, own: list[Stream]) -> None:
             if (start := np.searchsorted(rows, firsts[name])) < len(rows):
                 lacking = [stream._replace(features=stream.features[start:]) for stream in own]
-                problem = pool.roster.select(rows[start:]).problem(task, self.unit)
-                learners[name] = learners[name].taught(lacking, problem)
+                problem = pool.table.select(rows[start:]).problem(task, self.unit)
+                learners[name] = learners[name].updated(lacking, problem)
 
         for name in learners:
-            teach(name, sampled, streams[name])
-        others = np.setdiff1d(np.arange(min(firsts.values()), len(pool.roster)), sampled)
+            add(name, sampled, streams[name])
+        others = np.setdiff1d(np.arange(min(firsts.values()), len(pool)), sampled)
         for start in range(0, len(others), len(sampled)):
             views = pool.read(rows := others[start : start + len(sampled)])
             for name, learner in learners.items():
-                teach(name, rows, learner.decoder.streams_in(views, learner.bands))
+                add(name, rows, learner.decoder.streams_in(views, learner.bands))
         return learners
 
 
+def _capacity(trials: TrialReader) -> int:
+    """Count how many trials of this size may be kept."""
+    affordable = MAX_KEPT_VALUES // trials.read(np.arange(1)).n_values
+    return min(MAX_KEPT_TRIALS, max(FEWEST_KEPT_TRIALS, affordable))
+
+
 def _begun(
-    decoder: Decoder, streams: list[Stream], problem: Problem, is_whole: bool
-) -> tuple[Learner, list[Stream]]:
-    """Begin empty sums: of all bands if the sample is whole, and else of the best. Give their streams."""
-    if is_whole:
-        bands = [np.full(stream.features.shape[1], True) for stream in streams]
-    else:
-        bands = decoder.choose_bands(streams, problem)
-    return Learner(decoder, bands, FoldSums()), list(map(Stream.in_bands, streams, bands))
+    families: Collection[str], views: Views, sfreq: float, problem: Problem, uses_all_bands: bool
+) -> tuple[dict[str, Learner], dict[str, list[Stream]]]:
+    """Begin empty sums for each decoder that suits a sample, and give the sample's features too."""
+    learners, features = {}, {}
+    for name, kind in KINDS.items():
+        if kind.family in families and kind.suits(views, problem):
+            decoder, streams = kind.learn(views, sfreq)
+            if uses_all_bands:
+                bands = [np.full(stream.features.shape[1], True) for stream in streams]
+            else:
+                bands = decoder.choose_bands(streams, problem)
+            learners[name] = Learner(decoder, bands, FoldSums())
+            features[name] = list(map(Stream.in_bands, streams, bands))
+    return learners, features
 
 
 def _resumed(
-    learner: Learner, views: Views, problem: Problem, is_open: bool
-) -> tuple[Learner, list[Stream]]:
+    earlier: dict[str, Learner], views: Views, problem: Problem, is_open: bool
+) -> tuple[dict[str, Learner], dict[str, list[Stream]]]:
     """Go on with the sums, unless the choice of bands is open and now falls on others."""
-    decoder = learner.decoder
-    if not is_open:
-        return learner, decoder.streams_in(views, learner.bands)
-    fresh, streams = _begun(decoder, decoder.streams(views), problem, is_whole=False)
-    return learner if all(map(np.array_equal, fresh.bands, learner.bands)) else fresh, streams
+    learners, features = dict(earlier), {}
+    for name, (decoder, bands, _) in earlier.items():
+        if not is_open:
+            features[name] = decoder.streams_in(views, bands)
+            continue
+        streams = decoder.streams(views)
+        chosen = decoder.choose_bands(streams, problem)
+        features[name] = list(map(Stream.in_bands, streams, chosen))
+        if not all(map(np.array_equal, chosen, bands)):
+            learners[name] = Learner(decoder, chosen, FoldSums())
+    return learners, features
+
+
+def _ensemble_of(
+    learners: dict[str, Learner], streams: dict[str, list[Stream]], problem: Problem
+) -> tuple[Ensemble, NDArray]:
+    """Solve and weigh the decoders, and give the out-of-fold outputs (n_trials, n_outputs)."""
+    decoders, solutions = {}, {}
+    for name, (decoder, bands, sums) in learners.items():
+        decoders[name], solutions[name] = decoder.solve(sums, streams[name], problem, bands)
+    return weighed(decoders, solutions, problem)
 
 
 def _variety(problem: Problem) -> NDArray:

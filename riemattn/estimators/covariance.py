@@ -14,7 +14,7 @@ from riemattn.classical.decoders import Scaling
 from riemattn.classical.events import calls_for_pooling
 from riemattn.classical.evidence import phase_locking
 from riemattn.classical.ridge import Stream
-from riemattn.classical.roster import problem_of
+from riemattn.classical.trial_table import problem_of
 from riemattn.estimators.covariance_cases import Timing, for_events, for_power, for_waveform
 from riemattn.estimators.covariance_settings import MAX_MATRIX_SIZE, RESIDUAL, CovarianceSettings
 from riemattn.inputs.axes import are_matrices

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
-from riemattn.classical.decoders import Decoders, Lesson, Scaling
+from riemattn.classical.decoders import DecoderData, Decoders, Scaling
 from riemattn.classical.ensemble import Ensemble
 from riemattn.classical.stacking import Answers, best_gains, best_offset
 from riemattn.cleaning.quality import training_weights, warn_of_quality
@@ -134,12 +134,14 @@ def calibrated(
     data = replace(TrainingSet.read(trials, labels, plan.task), weights=person.weights)
     scaling = model.decoders.scaling if model.decoders else _scaling(model, data)
     counts, kept = (len(rows), len(trials) - len(rows)), person.latest()
-    if not (adds_decoders and _can_teach(model, design)):
+    if not (adds_decoders and _has_every_class(model, design)):
         return Calibration(own_map, 1.0, Decoders(scaling, Ensemble.constant(offset)), kept, counts)
-    lesson = Lesson(data, model.streams_of(prepared.inputs), plan.task, model.recipe.families(plan))
-    own, held_out = Decoders.learn(scaling, lesson.select(rows), is_rate_open=False)
-    tested, prior = rows[held_out.rows], held_out.problem.prior
-    added = np.stack([(outputs + shift + offset)[tested], held_out.outputs]) - prior
+    decoder_data = DecoderData(
+        data, model.streams_of(prepared.inputs), plan.task, model.recipe.families(plan)
+    )
+    own, out_of_fold = Decoders.learn(scaling, decoder_data.select(rows), is_rate_open=False)
+    tested, prior = rows[out_of_fold.rows], out_of_fold.problem.prior
+    added = np.stack([(outputs + shift + offset)[tested], out_of_fold.outputs]) - prior
     known = Answers(answers.design[tested], answers.weights[tested], answers.as_logits)
     gain, own_gain = best_gains(added, prior, known).tolist()
     # Both add to the person's prior. The classes then get back the proportions of training.
@@ -172,7 +174,7 @@ def _expectations(model: Model, person: PersonsTrials) -> tuple[NDArray, Answers
     return shift, Answers(design, person.weights, task.is_classification)
 
 
-def _can_teach(model: Model, design: NDArray) -> bool:
+def _has_every_class(model: Model, design: NDArray) -> bool:
     """Tell whether labelled trials have every class that the model knows, or targets that vary."""
     if len(design) < 2 or not np.ptp(design, axis=0).any():
         return False

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from riemattn.classical.decoders import Decoders, Lesson, StreamsOf
+from riemattn.classical.decoders import DecoderData, Decoders, StreamsOf
 from riemattn.classical.downsampling import LOWEST_RATE
 from riemattn.classical.patterns import Components
 from riemattn.cleaning.cleaner import Cleaner
@@ -108,8 +108,10 @@ class Model:
         cleaned = _aligned(self.alignment, _cleaned(cleaner, data), plan)
         inputs = self.preparation.transform(cleaned.trials, device)
         if decoders is not None:
-            lesson = Lesson(cleaned, self.streams_of(inputs), task, self.recipe.families(plan))
-            decoders = decoders.continued(lesson, self.totals)
+            decoder_data = DecoderData(
+                cleaned, self.streams_of(inputs), task, self.recipe.families(plan)
+            )
+            decoders = decoders.continued(decoder_data, self.totals)
         n_new = int(self.totals.is_new(data, task).sum())
         model = replace(
             self,
@@ -264,8 +266,8 @@ class Model:
         recipe, plan = self.recipe, self.plan
         scaling = recipe.scaling(plan, data)
         is_rate_open = scaling is not None and (plan.layout.sfreq or 0) >= 2 * LOWEST_RATE
-        lesson = Lesson(data, self.streams_of(inputs), plan.task, recipe.families(plan))
-        decoders, _ = Decoders.learn(scaling, lesson, is_rate_open)
+        decoder_data = DecoderData(data, self.streams_of(inputs), plan.task, recipe.families(plan))
+        decoders, _ = Decoders.learn(scaling, decoder_data, is_rate_open)
         return decoders
 
 

@@ -74,9 +74,9 @@ def test_more_trials_than_are_kept_all_count(order):
 def test_the_sample_weighs_early_and_late_trials_alike():
     X, y = make_trials(600, 2, 32, random_state=0)
     model = streamed(ClassicalClassifier(), X, y, np.array_split(np.arange(600), 6))
-    roster = model.model_.decoders.memory.kept[0].roster
-    assert_allclose(roster.weights, 600 / 96, rtol=0.05)
-    assert np.mean(roster.numbers >= 150) == pytest.approx(0.5, abs=0.05)
+    table = model.model_.decoders.memory.kept[0].table
+    assert_allclose(table.weights, 600 / 96, rtol=0.05)
+    assert np.mean(table.numbers >= 150) == pytest.approx(0.5, abs=0.05)
 
 
 @pytest.mark.usefixtures("small_memory")

@@ -1,4 +1,4 @@
-"""Which trials the decoders have been given: all that is known of each but its values."""
+"""The label, weight, group and fold of each trial that the decoders have been given."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ RUN_GROWTH = 1.25
 
 
 @dataclass(frozen=True, eq=False)
-class Roster:
+class TrialTable:
     """One row a trial. The fields are those of a ``TrainingSet``, but for these.
 
     Attributes
@@ -67,7 +67,7 @@ class Roster:
         )
 
     @classmethod
-    def joined(cls, parts: Sequence["Roster"]) -> Self:
+    def joined(cls, parts: Sequence["TrialTable"]) -> Self:
         """Put several one after another."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
@@ -103,7 +103,7 @@ class Roster:
         factors = self.totals(0)[chosen.strata] / chosen.totals(0)[chosen.strata]
         return rows, replace(chosen, weights=chosen.weights * factors)
 
-    def with_folds_after(self, earlier: "Roster") -> Self:
+    def with_folds_after(self, earlier: "TrialTable") -> Self:
         """Deal further trials to folds, where those of the earlier ones can no longer change."""
         folds = (np.log(self.numbers + N_FOLDS) // np.log(RUN_GROWTH)).astype(int) % N_FOLDS
         if can_split_groups(earlier):
