@@ -112,8 +112,8 @@ def _overview(means: Means, tasks: list[str]) -> Table:
         peer = means.cell("Peer", task, "score")
         if task in quoted:
             peer = f"{max(peer, quoted[task]['Score'])}, {quoted[task]['Method']}"
-        ours = ["Classical", "MAtt linear_share=0", "MAtt"]
-        rows.append([task, peer, *(means.cell(name, task, "score") for name in ours)])
+        ours = [("Classical", "score"), ("MAtt", "network"), ("MAtt", "score")]
+        rows.append([task, peer, *(means.cell(name, task, measure) for name, measure in ours)])
     header = [
         "Task",
         "Strongest peer",

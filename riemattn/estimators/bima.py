@@ -126,6 +126,8 @@ class BiMASettings:
 class BiMARecipe(NetworkRecipe[BiMASettings]):
     """Makes BiMA."""
 
+    # Its tokens are linear in the signal, so where band power is the signal it only adds noise.
+    default_share = 0.85
     presets = {
         "nakanishi": _PUBLISHED | {"expected_sfreq": 256.0},
         "mamem-ii": _PUBLISHED | {"expected_sfreq": 250.0},
@@ -169,8 +171,8 @@ class BiMARecipe(NetworkRecipe[BiMASettings]):
         return Signals()
 
     def budget(self, plan: Plan[BiMASettings], n_trials: int) -> Budget:
-        """Train longer than the others."""
-        return Budget(500).scaled(n_trials)
+        """Train longer on many trials."""
+        return Budget().scaled(n_trials)
 
     def network(self, plan: Plan[BiMASettings], preparation: Signals) -> BiMA:
         """Make the network."""

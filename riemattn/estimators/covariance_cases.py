@@ -71,6 +71,7 @@ def for_power(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, object
         "max_shift": MAX_SHIFT,
         "dropout": 0.3,
         "output_gain": 6.0 if has_gain else 1.0,
+        "linear_share": 0.6,
     }
 
 
@@ -85,6 +86,7 @@ def for_waveform(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, obj
         "max_shift": min(MAX_SHIFT, LATENCY_JITTER_SECONDS * sfreq / n_times),
         "dropout": 0.6,
         "output_gain": 1.0,
+        "linear_share": 0.85,  # For a fixed waveform in Gaussian noise, a linear decoder is best.
     }
 
 
@@ -102,6 +104,7 @@ def for_events(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, objec
         "max_shift": MAX_SHIFT,
         "dropout": 0.0,
         "output_gain": 10.0,
+        "linear_share": 0.4,  # The decoders average a brief event away.
     }
 
 

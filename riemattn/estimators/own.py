@@ -67,7 +67,7 @@ class OwnRecipe(NetworkRecipe[OwnSettings]):
         return [] if plan.layout.are_signals else matrix_streams(inputs, rows)
 
     def budget(self, plan: Plan, n_trials: int) -> Budget:
-        """Train as long as the slowest of ours, as the first weights are random."""
+        """Train longer than the published networks, as the first weights are random."""
         return Budget(500)
 
     def network(self, plan: Plan, preparation: Preparation) -> nn.Module:

@@ -29,8 +29,6 @@ from riemattn.training.batches import Examples
 # Rules and first weights are computed from a sample, so that their time has a bound.
 RULE_VALUES = 2**22 + 2**20
 RULE_TRIALS = 2048
-FULL_TRAINING_TRIALS = 300  # With fewer, a network's score levels off in fewer steps.
-LEAST_TRAINING = 0.5  # Of the full training.
 MANY_TRIALS = 1000  # From here on a network gains from more steps.
 
 Settings = TypeVar("Settings")
@@ -101,11 +99,8 @@ class Budget:
     min_epochs: int = 10
 
     def scaled(self, n_trials: int) -> Self:
-        """Take fewer steps on few trials, and more on many."""
-        fraction = np.clip(n_trials / FULL_TRAINING_TRIALS, LEAST_TRAINING, 1)
-        return replace(
-            self, steps=round(self.steps * fraction * max(1, n_trials / MANY_TRIALS) ** 0.5)
-        )
+        """Take more steps on many trials. On few, a network's score needs no fewer to level off."""
+        return replace(self, steps=round(self.steps * max(1, n_trials / MANY_TRIALS) ** 0.5))
 
     def n_epochs(self, steps_per_epoch: int) -> int:
         """Count the epochs that spend it."""

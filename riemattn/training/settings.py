@@ -19,7 +19,7 @@ LINEAR_SHARE = setting(
     "auto",
     real(0, 1, "[]") | AUTO,
     "The share of the output that comes from the classical decoders, which are solved in closed "
-    'form; see :ref:`linear-path`. "auto" is most of it with few trials, and less with many.',
+    'form; see :ref:`linear-path`. "auto" is a constant of the model, from 0.4 to 0.9.',
     off=0.0,
 )
 LR = setting(3e-3, rules.POSITIVE, "The learning rate, at its peak.", "training")
@@ -34,9 +34,8 @@ MAX_EPOCHS = setting(
     "auto",
     integer(0) | AUTO,
     'Passes over the trials. "auto" spends 200 to 500 steps, by the model, and at least 10 '
-    "passes. MAtt, CorAtt and BiMA spend less, down to 6 passes, on under 300 trials or beside "
-    "a large ``linear_share``, and more steps on over 1,000. The fusion model spends less on "
-    "under 100 trials.",
+    "passes. MAtt, CorAtt and BiMA spend more steps on over 1,000 trials, and the fusion model "
+    "fewer on under 100.",
     "training",
 )
 BATCH_SIZE = setting(
