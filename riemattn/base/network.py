@@ -194,7 +194,7 @@ class NetworkEstimator(NetworkSaving):
         """Copy the fitted model, with another share for its classical decoders and no further fit.
 
         The two parts were each fitted alone, so the copy predicts as a fit with this share and the
-        same seed would. See :ref:`linear-path`.
+        same seed would, unless validation trials chose the last epoch. See :ref:`linear-path`.
 
         Parameters
         ----------

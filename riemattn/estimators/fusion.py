@@ -125,6 +125,7 @@ class FusionSettings:
 class FusionRecipe(NetworkRecipe[FusionSettings]):
     """Makes the fusion model."""
 
+    default_share = 0.8  # Its features discard phase, so on a waveform it only adds noise.
     shapes = BANDED_TRIALS
     presets = {
         "seed": _PUBLISHED | {"bands": "rhythms", "n_components": 48, "expected_sfreq": 200.0},

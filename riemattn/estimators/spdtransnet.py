@@ -164,6 +164,7 @@ class SPDTransNetSettings:
 class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
     """Makes SPDTransNet."""
 
+    default_share = 0.8  # Its features discard phase, so on a waveform it only adds noise.
     shapes = BANDED_TRIALS
     reads_recordings = True
     presets = {
@@ -204,8 +205,10 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
     ) -> Plan[SPDTransNetSettings]:
         """Choose the bands, the tokens and the width."""
         layout, sfreq = plan.layout, plan.sfreq
+        if isinstance(data.trials, Nights):  # The network was made for these, and counts more.
+            plan = plan.choosing(context=5, linear_share=0.55)
         plan = plan.choosing(
-            context=5 if isinstance(data.trials, Nights) else 1,
+            context=1,
             bands=None
             if layout.n_bands
             else resolve_bands(plan.settings.bands, sfreq, SLEEP_BANDS),

@@ -19,7 +19,7 @@ LINEAR_SHARE = setting(
     "auto",
     real(0, 1, "[]") | AUTO,
     "The share of the output that comes from the classical decoders, which are solved in closed "
-    'form; see :ref:`linear-path`. "auto" is a constant of the model, from 0.4 to 0.9.',
+    'form; see :ref:`linear-path`. "auto" is a constant of the model, from 0.4 to 0.85.',
     off=0.0,
 )
 LR = setting(3e-3, rules.POSITIVE, "The learning rate, at its peak.", "training")
