@@ -15,7 +15,7 @@ from torch import Tensor
 
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.inputs.labels import with_labels
+from riemattn.inputs.labels import in_training_codes, with_labels
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE
@@ -290,7 +290,7 @@ class Estimator(BaseEstimator):
         self.check_is_fitted()
         with self._undone_on_error(), torch_defaults(), threads(1):
             self._device()
-            trials = read_like_training(self.plan_, X)
+            trials, y = read_like_training(self.plan_, X), in_training_codes(X, y, self.task_)
             self._hold(adapted(self.model_, trials, y, self._network_outputs, centres))
 
     def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:

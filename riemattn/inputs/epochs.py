@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from riemattn.inputs.channels import ABSENT, bare, find_channels, usable_channels
+from riemattn.inputs.layout import is_same_rate, warn_of_mixed_bands
 from riemattn.inputs.trials import Trials
 
 SLEEP_KINDS = ("eog", "emg")
@@ -51,7 +52,8 @@ def read_epochs(
         In the units of the Epochs.
     """
     timings = {(len(part.times), float(part.info["sfreq"])) for part in parts}
-    if len(timings) > 1:
+    n_times, sfreq = len(parts[0].times), float(parts[0].info["sfreq"])
+    if not all(size == n_times and is_same_rate(rate, sfreq) for size, rate in timings):
         raise ValueError(
             f"The Epochs differ in (samples, sampling rate): {sorted(timings)}. Crop and resample "
             "them alike."
@@ -59,7 +61,7 @@ def read_epochs(
     ch_names = ch_names or usable_channels(parts, can_repair=zero_bads)
     arrays = [_read(part, ch_names, zero_bads) for part in parts]
     data = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
-    sfreq, starts = timings.pop()[1], [float(part.tmin) for part in parts]
+    starts = [float(part.tmin) for part in parts]
     if max(starts) - min(starts) > 1 / sfreq:
         warnings.warn(
             f"The Epochs start at other times, with `tmin` from {min(starts):g} to {max(starts):g} s. "
@@ -70,8 +72,11 @@ def read_epochs(
     known = {bare(name): kind for part in layouts for name, kind in _kinds(part).items()}
     kinds = [known.get(bare(name), "eeg") for name in ch_names]
     bads = sorted({str(name) for part in parts for name in part.info["bads"]} - set(ch_names))
-    band = float(parts[0].info["highpass"]), float(parts[0].info["lowpass"])
-    return Trials(data, np.arange(len(data)), ch_names, sfreq, starts[0], kinds, bads, band=band)
+    bands = [(float(part.info["highpass"]), float(part.info["lowpass"])) for part in parts]
+    warn_of_mixed_bands(bands)
+    return Trials(
+        data, np.arange(len(data)), ch_names, sfreq, starts[0], kinds, bads, band=bands[0]
+    )
 
 
 def pick_channels(trials: Trials, ch_names: list[str], zero_bads: bool = False) -> Trials:

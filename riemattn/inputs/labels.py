@@ -31,16 +31,48 @@ def with_labels(X: Any, y: Any, task: Any) -> tuple[Any, Any]:
     X, own = unpack_dataset(X)
     if task.is_classification and (parts := as_epochs_list(X)) and (y is None or len(parts) > 1):
         codes, names = _events(parts)
+        if y is None and not isinstance(task, Classes):
+            return X, names
         if y is None:
-            return X, task.of_events(codes, names) if isinstance(task, Classes) else names
+            return X, task.of_events(_as_in_training(codes, names, task), names)
         _warn_of_mixed_codes(codes, names, np.asarray(y))
-    return X, own if y is None else y
+    return X, own if y is None else in_training_codes(X, y, task)
+
+
+def in_training_codes(X: Any, y: Any, task: Any) -> Any:
+    """Translate labels that are the event codes of X into the codes that those events had in fit."""
+    if y is None or not has_other_codes(X, task):
+        return y
+    codes, names = _events(as_epochs_list(X) or [])
+    return _as_in_training(codes, names, task) if np.array_equal(codes, y) else y
+
+
+def has_other_codes(X: Any, task: Any) -> bool:
+    """Tell whether Epochs give an event another code than the one that a model learned as its class."""
+    known = getattr(task, "event_codes", None)
+    return known is not None and any(
+        known.get(name, code) != code
+        for part in as_epochs_list(X) or []
+        for name, code in part.event_id.items()
+    )
+
+
+def event_codes_of(X: Any) -> dict[str, int] | None:
+    """Give the code of each event's name in some Epochs, unless a name has several."""
+    codes, names = _events(as_epochs_list(X) or [])
+    pairs = set(zip(names.tolist(), codes.tolist(), strict=True))
+    return dict(sorted(pairs)) if len(pairs) == len(set(names.tolist())) else None
 
 
 def are_event_codes(X: Any, y: NDArray) -> bool | None:
     """Tell whether labels are the codes of the events in X; None if it has no events."""
     parts = as_epochs_list(X)
     return _events(parts)[0].tolist() == y.tolist() if parts else None
+
+
+def _as_in_training(codes: NDArray, names: NDArray, task: Classes) -> NDArray:
+    known = task.event_codes or {}
+    return np.array(list(map(known.get, names.tolist(), codes.tolist())))
 
 
 def _as_array(value: Any) -> NDArray:

@@ -12,6 +12,8 @@ from riemattn.inputs.trials import Trials
 MIN_TIMES = 4  # Fewer samples have no spectrum to speak of.
 ASSUMED_SFREQ = 128.0  # By the models that can do without a sampling rate.
 
+PassBand = tuple[float, float]  # In Hz.
+
 
 class Layout(NamedTuple):
     """The channels, length, sampling rate and start of trials; None where unknown.
@@ -42,7 +44,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, trials: Trials, sfreq: float | None = None, as_matrices: bool = False) -> "Layout":
         """Describe trials, given the sampling rate that the user stated, if any."""
-        if sfreq and trials.sfreq and not _same_rate(sfreq, trials.sfreq):
+        if sfreq and trials.sfreq and not is_same_rate(sfreq, trials.sfreq):
             raise ValueError(
                 f"`sfreq` is {sfreq:g} Hz but the Epochs have a sampling rate of "
                 f"{trials.sfreq:g} Hz. Leave `sfreq` out, or resample the Epochs."
@@ -95,7 +97,7 @@ class Layout(NamedTuple):
                 )
             return
         n_channels, n_times = trials.shape[1:3]
-        if self.sfreq and trials.sfreq and not _same_rate(self.sfreq, trials.sfreq):
+        if self.sfreq and trials.sfreq and not is_same_rate(self.sfreq, trials.sfreq):
             raise ValueError(
                 f"X has a sampling rate of {trials.sfreq:g} Hz, but sfreq was {self.sfreq:g} Hz "
                 f"in fit. Call `epochs.resample({self.sfreq:g})`."
@@ -119,17 +121,7 @@ class Layout(NamedTuple):
                 f"X has other bands than in fit: a trial has the shape {trials.shape[1:]}, not "
                 f"{self.shape}. Apply the same filter bank."
             )
-        if (
-            self.band
-            and trials.band
-            and not np.allclose(self.band, trials.band, rtol=0.1, atol=0.05)
-        ):
-            warnings.warn(
-                f"The Epochs were filtered to {trials.band[0]:g}-{trials.band[1]:g} Hz, but those in "
-                f"fit to {self.band[0]:g}-{self.band[1]:g} Hz. Filter them alike, or the predictions "
-                "may be far off.",
-                stacklevel=2,
-            )
+        warn_of_other_band(self.band, trials.band)
         is_timed = self.tmin is not None and trials.tmin is not None and n_times == self.n_times
         if is_timed and abs(trials.tmin - self.tmin) > 1 / self.sfreq:  # type: ignore[operator]
             warnings.warn(
@@ -148,5 +140,30 @@ def require_samples(n_times: int, needed: int, purpose: str) -> None:
         )
 
 
-def _same_rate(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=1e-5)
+def is_same_rate(first: float, second: float) -> bool:
+    """Compare sampling rates. Those that were estimated from timestamps differ a little."""
+    return math.isclose(first, second, rel_tol=1e-3)
+
+
+def warn_of_other_band(fitted: PassBand | None, given: PassBand | None) -> None:
+    """Warn if signals were filtered otherwise than those in fit."""
+    if fitted and given and not _is_same_band(fitted, given):
+        warnings.warn(
+            f"The signals were filtered to {given[0]:g}-{given[1]:g} Hz, but those in fit to "
+            f"{fitted[0]:g}-{fitted[1]:g} Hz. Filter them alike, or the predictions may be far off.",
+            stacklevel=3,
+        )
+
+
+def warn_of_mixed_bands(bands: list[PassBand]) -> None:
+    """Warn if the runs of one call were not all filtered alike."""
+    if not all(_is_same_band(bands[0], band) for band in set(bands)):
+        listed = ", ".join(f"{low:g}-{high:g}" for low, high in sorted(set(bands)))
+        warnings.warn(
+            f"The runs were filtered to different bands: {listed} Hz. Filter them alike.",
+            stacklevel=3,
+        )
+
+
+def _is_same_band(first: PassBand, second: PassBand) -> bool:
+    return bool(np.allclose(first, second, rtol=0.1, atol=0.05))

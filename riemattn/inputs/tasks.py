@@ -18,10 +18,12 @@ class Classes:
     """Codes labels as their positions among ``classes`` (n_classes,).
 
     ``are_event_codes`` tells whether the labels were the codes of the Epochs' events, if known.
+    If so, ``event_codes`` gives the code of each event's name.
     """
 
     classes: NDArray
     are_event_codes: bool | None = None
+    event_codes: dict[str, int] | None = None
 
     is_classification: ClassVar = True
     read: ClassVar = staticmethod(read_class_labels)

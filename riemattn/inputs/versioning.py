@@ -3,7 +3,7 @@
 from typing import Any
 
 VERSION = "0.3.0"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # What every pickle holds beside its own state.
 STAMP = {"format_version": FORMAT_VERSION, "riemattn_version": VERSION}
 

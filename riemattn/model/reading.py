@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from riemattn.inputs.annotated import carried_sfreq
 from riemattn.inputs.axes import warn_of_swapped_axes
 from riemattn.inputs.epochs import runs_of
-from riemattn.inputs.labels import are_event_codes, with_labels
+from riemattn.inputs.labels import are_event_codes, event_codes_of, has_other_codes, with_labels
 from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
 from riemattn.inputs.reading import TrialsLike, read_trials
 from riemattn.inputs.sequence import EpochSequence
@@ -53,6 +53,8 @@ def read_first(
     if kind.is_classification:
         labels = data.y[data.weights > 0] if call.classes is None else call.classes
         task = Classes.of(labels, are_event_codes(call.X, data.y))
+        if task.are_event_codes:
+            task = replace(task, event_codes=event_codes_of(call.X))
     else:
         distinct = data.distinct()
         task = Targets.of(distinct.y, settings.get("bounded", False), distinct.weights)
@@ -90,6 +92,13 @@ def read_further(
 
 def read_like_training(plan: Plan, X: TrialsLike, any_length: bool = False) -> Trials:
     """Check that X is like the training trials, and view it as they were viewed."""
+    if has_other_codes(X, plan.task):
+        warnings.warn(
+            "These Epochs number their events differently from those in fit. Labels that are their "
+            "event codes are translated by the events' names, and `predict` gives the codes of fit. "
+            "To avoid this, use one `event_id` for all sessions, or fit with y=None.",
+            stacklevel=2,
+        )
     can_repair = plan.common.repair_channels and plan.layout.are_signals
     return read_trials(X, plan.layout, zero_bads=can_repair, any_length=any_length)
 

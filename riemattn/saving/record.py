@@ -40,7 +40,7 @@ class Record:
 def is_close(first: Any, second: Any) -> bool:
     """Compare nested values to within rounding, on the keys that their dictionaries share."""
     if isinstance(first, dict) and isinstance(second, dict):
-        shared = (first.keys() & second.keys()) - {*STAMP, "are_event_codes"}
+        shared = (first.keys() & second.keys()) - {*STAMP, "are_event_codes", "event_codes"}
         return all(is_close(first[key], second[key]) for key in shared)
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
         return len(first) == len(second) and all(map(is_close, first, second))
