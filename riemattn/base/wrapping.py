@@ -1,7 +1,5 @@
 """What an estimator of windows or of a stream needs from the estimator of trials that it holds."""
 
-import math
-
 from numpy.typing import NDArray
 from sklearn import config_context
 from sklearn.base import BaseEstimator
@@ -9,28 +7,63 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from riemattn.base.estimator import Estimator
+from riemattn.cleaning.cleaner import Cleaner
 from riemattn.features.base import Transformer
-from riemattn.inputs.layout import Layout
+from riemattn.features.recenter import Recenter
+from riemattn.inputs.annotated import DescribedTrials
+from riemattn.inputs.layout import Layout, is_same_rate
 from riemattn.inputs.reading import TrialsLike
+from riemattn.inputs.trials import Trials
 
 
 def layout_of(estimator: BaseEstimator) -> Layout:
     """Describe the trials that a fitted estimator or pipeline takes."""
-    first = estimator
-    while isinstance(first, Pipeline):
-        first = first[0]
+    first = _first_step(estimator)
     if isinstance(first, Estimator) and first.layout_.are_signals:
         return first.layout_
     if isinstance(first, Transformer) and len(first.shape_) == 2:
         n_channels, n_times = first.shape_
-        return Layout(n_channels, n_times, first.ch_names_, getattr(first, "sfreq_", None))
+        known = first.ch_names_, getattr(first, "sfreq_", None), first.tmin_
+        layout = Layout(n_channels, n_times, *known, band=first.band_)
+        return getattr(first, "layout_", layout)  # A Cleaner keeps a whole one.
     raise TypeError(
         f"Cannot tell which signals this {type(first).__name__} was fitted on. Pass an estimator "
         "of riemattn that was fitted on trials, or a pipeline that begins with `Cleaner()`."
     )
 
 
-def fit_with_groups(estimator: BaseEstimator, X: NDArray, y: NDArray, groups: NDArray) -> None:
+def _first_step(estimator: BaseEstimator) -> BaseEstimator:
+    if isinstance(estimator, Pipeline):
+        return _first_step(estimator[0])
+    if _is_search(estimator):
+        return _first_step(getattr(estimator, "best_estimator_", estimator.estimator))
+    return estimator
+
+
+def _is_search(estimator: BaseEstimator) -> bool:
+    return all(hasattr(estimator, name) for name in ("cv", "refit", "estimator"))
+
+
+def repairs_channels(estimator: BaseEstimator) -> bool:
+    """Tell whether an estimator, or the first step in it, rebuilds channels that read zero."""
+    first = _first_step(estimator)
+    return isinstance(first, Estimator | Cleaner) and first.repair_channels
+
+
+def aligns_groups(estimator: BaseEstimator) -> bool:
+    """Tell whether an estimator, or any step in it, moves each group to a common mean."""
+    steps = [estimator, *estimator.get_params().values()]
+    return any(
+        isinstance(step, Recenter) or (isinstance(step, Estimator) and step.align) for step in steps
+    )
+
+
+def as_input(estimator: BaseEstimator, trials: Trials) -> TrialsLike:
+    """Give trials as they are to an estimator of ours, which reads on demand, and else as an array."""
+    return trials if isinstance(estimator, Estimator) else DescribedTrials.of(trials)
+
+
+def fit_with_groups(estimator: BaseEstimator, X: TrialsLike, y: NDArray, groups: NDArray) -> None:
     """Pass the groups to an estimator, or to those steps of a pipeline, that take them."""
     with config_context(enable_metadata_routing=False):  # Which would refuse the prefixes.
         estimator.fit(X, y, **dict.fromkeys(_names_of_groups(estimator), groups))
@@ -41,21 +74,21 @@ def _names_of_groups(estimator: BaseEstimator) -> list[str]:
         return [
             f"{name}__{each}" for name, step in estimator.steps for each in _names_of_groups(step)
         ]
-    is_search = hasattr(estimator, "cv") and hasattr(estimator, "refit")  # It takes **params.
-    return ["groups"] if is_search or has_fit_parameter(estimator, "groups") else []
+    takes_groups = _is_search(estimator) or has_fit_parameter(estimator, "groups")
+    return ["groups"] if takes_groups else []  # A search takes them among its **params.
 
 
 def the_rate(rates: list[float | None]) -> float:
-    """Give the sampling rate on which all agree that are known."""
-    known = sorted({float(rate) for rate in rates if rate})
+    """Give the first sampling rate that is known, if all those that are known agree."""
+    known = [float(rate) for rate in rates if rate]
     if not known:
         raise ValueError(
             "`window` is in seconds and needs the sampling rate: set `sfreq`, or pass Raws."
         )
-    if not math.isclose(known[0], known[-1], rel_tol=1e-5):
+    if not is_same_rate(min(known), max(known)):
         raise ValueError(
-            f"The recordings and the `sfreq` settings have several sampling rates: {known} Hz. "
-            "Resample the recordings to one."
+            f"The recordings and the `sfreq` settings have several sampling rates: "
+            f"{sorted(set(known))} Hz. Resample the recordings to one."
         )
     return known[0]
 

@@ -6,10 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import butter, sosfilt, sosfilt_zi
 
+from riemattn.deployment.decision import FLAT, JUMP, MISSING
+
 FILTER_ORDER = 2  # Gentle, so that it delays little and rings briefly.
 # A channel that repeats one value for so long, and so often, is saturated or disconnected.
 STUCK_SECONDS = 0.1
 STUCK_SAMPLES = 12
+
+REASONS = (None, MISSING, FLAT, JUMP)  # What each code of a sample's fault stands for.
 
 Band = tuple[float | None, float | None]
 
@@ -38,9 +42,13 @@ class CausalFilter:
         self.repeats = np.zeros((n_channels, 1), int)
         self.was_faulty = np.full((n_channels, 1), True)
 
-    def __call__(self, chunk: NDArray) -> NDArray:
-        """Filter the next samples (n_channels, n_times), at least one. Faulty ones become NaN."""
-        is_faulty = self._faults(chunk)
+    def __call__(self, chunk: NDArray) -> tuple[NDArray, NDArray]:
+        """Filter the next samples (n_channels, n_times), at least one, and give their faults too.
+
+        Faulty samples become NaN.
+        """
+        faults = self.faults(chunk)
+        is_faulty = faults > 0
         restarts = np.hstack([self.was_faulty, is_faulty[:, :-1]]) & ~is_faulty
         self.was_faulty = is_faulty[:, -1:]
         sound, filtered = np.where(is_faulty, 0, chunk), np.empty(chunk.shape)
@@ -52,16 +60,22 @@ class CausalFilter:
             filtered[:, start:stop], self.state = sosfilt(
                 self.sections, sound[:, start:stop], zi=state
             )
-        return np.where(is_faulty, np.nan, filtered)
+        return np.where(is_faulty, np.nan, filtered), faults
 
-    def _faults(self, chunk: NDArray) -> NDArray:
-        """Mark (n_channels, n_times) the samples that are missing, stuck or far from the last."""
+    def faults(self, chunk: NDArray) -> NDArray:
+        """Find which of the next samples (n_channels, n_times) are faulty, as indices into ``REASONS``."""
         chunk = np.where(np.isfinite(chunk), chunk, np.nan)
         steps, times = np.abs(np.diff(chunk, prepend=self.last)), np.arange(chunk.shape[1])
         last_change = np.maximum.accumulate(np.where(steps == 0, -1 - self.repeats, times), 1)
         repeats = times - last_change
         self.last, self.repeats = chunk[:, -1:], repeats[:, -1:]
-        return np.isnan(chunk) | (repeats >= self.stuck_from) | (steps > self.largest_steps)
+        kinds = [np.isnan(chunk), repeats >= self.stuck_from, steps > self.largest_steps]
+        return np.select(kinds, np.arange(1, len(REASONS), dtype=np.int8), np.int8(0))
+
+
+def commonest_reason(faults: NDArray) -> str | None:
+    """Name the fault that most of some faulty samples have."""
+    return REASONS[1 + np.bincount(faults.ravel(), minlength=len(REASONS))[1:].argmax()]
 
 
 def _sections(band: Band, sfreq: float) -> NDArray:

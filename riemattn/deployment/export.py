@@ -3,9 +3,11 @@
 import copy
 import functools
 import json
+from dataclasses import asdict
 from typing import Any
 
 import torch
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from riemattn.backend.defaults import torch_defaults
@@ -13,6 +15,8 @@ from riemattn.base.estimator import Estimator
 from riemattn.base.network import NetworkEstimator
 from riemattn.cleaning.remedies import Remedies
 from riemattn.cleaning.windows import count_windows
+from riemattn.deployment.acquisition import Acquisition
+from riemattn.deployment.online import OnlineDecoder
 from riemattn.inputs.tasks import Classes
 from riemattn.inputs.versioning import VERSION
 from riemattn.inspection.unwrapping import bare
@@ -28,7 +32,7 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
     Parameters
     ----------
     estimator : estimator
-        Fitted on plain trials, or a search that holds one.
+        Fitted on plain trials, or a search or an :class:`OnlineDecoder` that holds one.
 
     Returns
     -------
@@ -37,6 +41,10 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
         number of trials, to what ``predict_proba`` gives, or for a regressor ``predict``.
         ``json.loads(bytes(program.state_dict["metadata"]))`` gives ``classes``, ``ch_names``,
         ``sfreq``, ``n_channels``, ``n_times`` and ``riemattn_version``, also after saving.
+
+        A decoder's program takes windows that have passed its causal filter, and applies its
+        projectors itself. Its metadata adds ``filter_sos``, that filter's second-order sections as in
+        ``scipy.signal.sosfilt``, and under ``live`` the window, the stride and the rule for commands.
 
     See Also
     --------
@@ -53,14 +61,17 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
     >>> program.module()(torch.from_numpy(X[:3])).shape
     torch.Size([3, 2])
     """
-    net = bare(estimator, "Exporting")
+    decoder = estimator if isinstance(estimator, OnlineDecoder) else None
+    if decoder is not None:
+        check_is_fitted(decoder)
+    net = bare(estimator if decoder is None else decoder.estimator_, "Exporting")
     if not net.preparation_.is_differentiable:
         raise ValueError(
             "Only MAtt, CorAtt, BiMA and the classical estimators export from the raw signal, and "
             "only if fitted on plain trials. Otherwise "
             "export the network alone: `torch.export.export(module_, ...)`."
         )
-    return _exported(_Program(net), net.layout_.shape)
+    return _exported(_Program(net, decoder), net.layout_.shape)
 
 
 def _exported(module: nn.Module, shape: tuple[int, ...]) -> torch.export.ExportedProgram:
@@ -73,9 +84,10 @@ def _exported(module: nn.Module, shape: tuple[int, ...]) -> torch.export.Exporte
 class _Program(nn.Module):
     """Chains the parts of a fitted estimator, as torch exports only modules."""
 
-    def __init__(self, net: Estimator) -> None:
+    def __init__(self, net: Estimator, decoder: OnlineDecoder | None) -> None:
         super().__init__()
         self.model = net.model_
+        self.projector = None if decoder is None else _projector_of(decoder.acquisition_)
         remedies = self.model.cleaner.remedies_
         self.cleaning = _Cleaning(remedies, net.layout_.shape) if remedies else None
         self.infer = None
@@ -83,7 +95,9 @@ class _Program(nn.Module):
             self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
             self.infer = functools.partial(net._recipe.run, net.plan_, self.network)
         # A buffer, as that reaches the file whichever way the program is saved.
-        self.register_buffer("metadata", torch.tensor(list(_metadata(net)), dtype=torch.uint8))
+        self.register_buffer(
+            "metadata", torch.tensor(list(_metadata(net, decoder)), dtype=torch.uint8)
+        )
 
     def forward(self, trials: Tensor) -> Tensor:
         # A sum promotes any type. A cast would be exported with a check of the example's type.
@@ -91,6 +105,9 @@ class _Program(nn.Module):
         # A trial that is not finite gets NaN at the end, and must not stop a solver on the way.
         is_finite = trials.isfinite().flatten(1).all(1)
         trials = trials.where(is_finite[:, None, None], 0)
+        if self.projector is not None:
+            # A channel of zeros stands for a lost one, and stays silent.
+            trials = (self.projector @ trials).where(trials.any(2, keepdim=True), 0)
         if self.cleaning:
             trials, trust = self.cleaning(trials)
         if (calibration := self.model.calibration) and calibration.map is not None:
@@ -139,7 +156,17 @@ class _Cleaning:
         return torch.ops.higher_order.cond(self.may_act(trials), treat, leave, arguments)
 
 
-def _metadata(net: Estimator) -> bytes:
+def _projector_of(acquisition: Acquisition) -> Tensor | None:
+    """Give the matrix (n_channels, n_channels) that silences the ignored channels, and projects."""
+    if acquisition.projector is None and not acquisition.is_ignored.any():
+        return None
+    silencing = torch.from_numpy(~acquisition.is_ignored).double().diag()
+    if acquisition.projector is None:
+        return silencing
+    return silencing @ torch.from_numpy(acquisition.projector) @ silencing
+
+
+def _metadata(net: Estimator, decoder: OnlineDecoder | None) -> bytes:
     layout, task = net.layout_, net.task_
     facts = {
         "classes": task.classes.tolist() if isinstance(task, Classes) else None,
@@ -149,4 +176,11 @@ def _metadata(net: Estimator) -> bytes:
         "n_times": layout.n_times,
         "riemattn_version": VERSION,
     }
+    if decoder is not None:
+        facts |= {
+            "ch_names": decoder.ch_names_,
+            "sfreq": decoder.sfreq_,
+            "filter_sos": decoder.acquisition_.new_filter().sections.tolist(),
+            "live": asdict(decoder.live_facts()),
+        }
     return json.dumps(facts, default=str).encode()

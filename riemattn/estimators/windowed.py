@@ -22,18 +22,19 @@ from riemattn.backend.defaults import torch_defaults
 from riemattn.base.estimator import Estimator
 from riemattn.base.wrapping import (
     agree_on_rate,
+    as_input,
     fit_with_groups,
     layout_of,
     probabilities_of,
+    repairs_channels,
     the_rate,
 )
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs import rules
 from riemattn.inputs.channels import usable_channels
-from riemattn.inputs.layout import Layout
+from riemattn.inputs.layout import Layout, warn_of_mixed_bands
 from riemattn.inputs.recordings import (
     Recording,
-    WindowArray,
     is_raw,
     list_recordings,
 )
@@ -41,7 +42,19 @@ from riemattn.inputs.targets import read_labels
 from riemattn.inputs.tasks import Classes, Targets
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
-from riemattn.inputs.versioning import STAMP, unstamped
+from riemattn.inputs.versioning import STAMP, check_format, unstamped
+from riemattn.inputs.windows import (
+    USED,
+    WindowArray,
+    WindowCounts,
+    as_trials,
+    causes_of_dropping,
+    count_windows,
+    holds_any,
+    regular_starts,
+    warn_of_dropped_windows,
+)
+from riemattn.legacy.wrappers import upgraded_windowed
 
 COPIED_VALUES = 2**25  # The most that an estimator which needs an array is fitted on.
 PREDICTED_VALUES = 2**22  # Read at once, which bounds the memory for a long recording.
@@ -56,10 +69,19 @@ class TimeCourse(NamedTuple):
     trust: NDArray  # (n_windows,)
 
 
+class PlacedWindows(NamedTuple):
+    """A recording, the first samples of its usable windows, and what became of each of all its windows."""
+
+    recording: Recording
+    starts: NDArray  # (n_usable,)
+    causes: NDArray  # (n_windows,)
+
+
 class Windowed(MetaEstimatorMixin, BaseEstimator):
     """What the windowed classifier and regressor share."""
 
     _task: ClassVar[Any]
+    applies_projectors_ = True  # False only for a model that was trained before they were applied.
     __metadata_request__fit = {"groups": True}
 
     def __init__(
@@ -139,6 +161,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         fitted._fit(
             sources, self._task.read(y, len(sources)), read_labels(groups, len(sources), "groups")
         )
+        self.__dict__.pop("applies_projectors_", None)
         self.__dict__.update({name: v for name, v in vars(fitted).items() if name.endswith("_")})
         return self
 
@@ -155,16 +178,18 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         list of (times, outputs, trust)
             For each recording, the windows' centres (n_windows,) in seconds from its start; their
             probabilities (n_windows, n_classes) or targets; and their trust (n_windows,), from 0
-            to 1. Windows that touch a bad span are left out.
+            to 1. Windows that touch a bad span or cross a boundary are left out.
         """
         check_is_fitted(self)
-        windows, outputs, trust = self._windows(list_recordings(X)), [], []
-        for part in self._parts(windows):
-            outputs.append(self._outputs(self._as_input(part)))
-            trust.append(self._trust(part))
-        times = (windows.starts + self.n_times_ / 2) / self.sfreq_
-        joined = TimeCourse(times, np.concatenate(outputs), np.concatenate(trust))
-        return list(map(TimeCourse, *map(windows.by_recording, joined)))
+        courses = []
+        for windows in self._windows(list_recordings(X)):
+            outputs, trust = [], []
+            for part in self._parts(windows):
+                outputs.append(self._outputs(as_input(self.estimator_, part)))
+                trust.append(self._trust(part))
+            times = (windows.starts + self.n_times_ / 2) / self.sfreq_
+            courses.append(TimeCourse(times, np.concatenate(outputs), np.concatenate(trust)))
+        return courses
 
     def over_windows(self, X: Any, read: Callable[[Any], NDArray]) -> list[tuple[NDArray, NDArray]]:
         """Give each recording's first samples of its windows, and what a function reads in those.
@@ -172,10 +197,11 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         :meta private:
         """
         check_is_fitted(self)
-        windows = self._windows(list_recordings(X))
-        found = np.concatenate([read(self._as_input(part)) for part in self._parts(windows)])
-        starts = windows.by_recording(windows.starts)
-        return list(zip(starts, windows.by_recording(found), strict=True))
+        found = []
+        for windows in self._windows(list_recordings(X)):
+            values = [read(as_input(self.estimator_, part)) for part in self._parts(windows)]
+            found.append((windows.starts, np.concatenate(values)))
+        return found
 
     def _fit(self, sources: list[Any], y: NDArray, groups: NDArray) -> None:
         task, raws = self._task.of(y), list(filter(is_raw, sources))
@@ -184,19 +210,25 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
             self.estimator_, [self.sfreq, *(raw.info["sfreq"] for raw in raws)]
         )
         self.ch_names_ = usable_channels(raws, can_repair=self._repairs) if raws else None
-        self.n_features_in_ = Recording.of(sources[0], self.ch_names_, self._repairs).shape[0]
+        self.n_features_in_ = (
+            len(self.ch_names_) if self.ch_names_ else Recording.of(sources[0], None).shape[0]
+        )
         self.n_times_ = max(1, round(self.window * self.sfreq_))
         self.stride_ = self.stride or self.window
-        windows = self._windows(sources)
-        trials, owners = self._trials(windows), windows.owners
-        if self._reads_lazily:
+        found = self._windows(sources)
+        self.window_counts_: WindowCounts = {}
+        for index, each in enumerate(found):
+            self.window_counts_ |= count_windows(np.full(len(each.causes), index), each.causes)
+        warn_of_dropped_windows(self.window_counts_, "recording")
+        warn_of_mixed_bands([each.recording.band for each in found if each.recording.band])
+        trials, owners = self._trials(found)
+        if isinstance(self.estimator_, Estimator):
             weights = 1 / np.bincount(owners)[owners]
             self.estimator_.fit(trials, y[owners], weights, groups=groups[owners])
         else:
-            rows = _equally_many(owners, COPIED_VALUES // math.prod(windows.shape[1:]))
-            fit_with_groups(
-                self.estimator_, trials.read(rows), y[owners[rows]], groups[owners[rows]]
-            )
+            rows = _equally_many(owners, COPIED_VALUES // math.prod(trials.shape[1:]))
+            copied = as_input(self.estimator_, trials.select(rows))
+            fit_with_groups(self.estimator_, copied, y[owners[rows]], groups[owners[rows]])
         self.judge_ = None
         if not getattr(self.estimator_, "mute_bursts", False):
             data = TrainingSet.read(trials, y[owners], task)
@@ -205,15 +237,8 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
             self.judge_ = judge.saved()
 
     @property
-    def _reads_lazily(self) -> bool:
-        return isinstance(self.estimator_, Estimator)
-
-    @property
     def _repairs(self) -> bool:
-        return self._reads_lazily and self.estimator_.repair_channels
-
-    def _as_input(self, windows: Trials) -> Any:
-        return windows if self._reads_lazily else windows.read()
+        return repairs_channels(self.estimator_)
 
     @torch_defaults()
     def _trust(self, windows: Trials) -> NDArray:
@@ -228,23 +253,25 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         is_beyond_repair = quality.doubtful & quality.repaired.any(1)
         return quality.trust.mean(1) ** 2 * np.where(is_beyond_repair, TRUST_BEYOND_REPAIR, 1)
 
-    def _windows(self, sources: list[Any]) -> WindowArray:
+    def _windows(self, sources: list[Any]) -> list[PlacedWindows]:
         if self.stride_ * self.sfreq_ < 0.5:
             warnings.warn(
                 f"`stride` is {self.stride_:g} s, less than a sample, so a window starts at every "
                 "sample. It is in seconds: check its unit.",
                 stacklevel=2,
             )
-        recordings, starts = [], []
+        found = []
         for index, source in enumerate(sources):
             try:
-                recordings.append(recording := Recording.of(source, self.ch_names_, self._repairs))
-                starts.append(self._starts(recording))
+                recording = Recording.of(
+                    source, self.ch_names_, self._repairs, self.applies_projectors_
+                )
+                found.append(self._placed(recording))
             except ValueError as error:
                 raise ValueError(f"Cannot use recording {index}. {error}") from error
-        return WindowArray(recordings, starts, self.n_times_)
+        return found
 
-    def _starts(self, recording: Recording) -> NDArray:
+    def _placed(self, recording: Recording) -> PlacedWindows:
         n_channels, n_times = recording.shape
         if is_raw(recording.source):
             the_rate([self.sfreq_, recording.source.info["sfreq"]])
@@ -262,20 +289,29 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
             raise ValueError(
                 f"Its channels {recording.bads} are bad. Call `raw.interpolate_bads()`."
             )
-        starts = recording.window_starts(self.n_times_, max(1, self.stride_ * self.sfreq_))
-        if not len(starts):
-            raise ValueError("Every window has NaN or a bad annotation. Leave it out.")
-        return starts
+        starts = regular_starts(n_times, self.n_times_, max(1, self.stride_ * self.sfreq_))
+        causes = causes_of_dropping(recording, starts, self.n_times_)
+        is_missing = np.concatenate([~np.isfinite(piece).all(0) for piece in recording.pieces()])
+        causes[holds_any(is_missing, starts, self.n_times_)] = "missing samples"
+        if not (causes == USED).any():
+            raise ValueError("Every window has NaN, a bad annotation or a boundary. Leave it out.")
+        return PlacedWindows(recording, starts[causes == USED], causes)
 
-    def _trials(self, windows: Any) -> Trials:
-        return Trials(windows, np.arange(len(windows)), self.ch_names_, self.sfreq_)
+    def _trials(self, found: list[PlacedWindows]) -> tuple[Trials, NDArray]:
+        """View the windows of some recordings as trials, and give the recording (n_windows,) of each."""
+        recordings = [each.recording for each in found]
+        owners = np.repeat(np.arange(len(found)), [len(each.starts) for each in found])
+        starts = np.concatenate([each.starts for each in found])
+        origin = min(recordings, key=lambda each: (not each.picks, each.is_missing.sum()))
+        windows = WindowArray(recordings, owners, starts, self.n_times_)
+        return as_trials(windows, origin, self.sfreq_), owners
 
-    def _parts(self, windows: WindowArray) -> Iterator[Trials]:
-        trials = self._trials(windows)
-        step = max(1, PREDICTED_VALUES // math.prod(windows.shape[1:]))
-        for rows in windows.by_recording(np.arange(len(trials))):  # A step may adapt to its call.
-            for part in np.array_split(rows, math.ceil(len(rows) / step)):
-                yield trials.select(part).in_memory()
+    def _parts(self, windows: PlacedWindows) -> Iterator[Trials]:
+        """Read one recording's windows in parts. No call holds two recordings, as a step may adapt."""
+        trials, _ = self._trials([windows])
+        step = max(1, PREDICTED_VALUES // math.prod(trials.shape[1:]))
+        for rows in np.array_split(np.arange(len(trials)), math.ceil(len(trials) / step)):
+            yield trials.select(rows).in_memory()
 
     def _outputs(self, windows: Any) -> NDArray:
         return self.estimator_.predict(windows)
@@ -288,7 +324,8 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         return vars(self) | STAMP
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(unstamped(state))
+        version = check_format(state.get("format_version"))
+        self.__dict__.update(upgraded_windowed(unstamped(state), version))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -302,7 +339,8 @@ class WindowedClassifier(ClassifierMixin, Windowed):
 
     A row of X is a whole recording, so cross-validation cannot put a recording's windows on both
     sides. Each recording counts the same in training, whatever its length. Windows that touch NaN
-    or an annotation that starts with "bad" are skipped, and the rest are pooled by their trust.
+    or an annotation that starts with "bad" are skipped, as are those that cross a boundary,
+    and the rest are pooled by their trust. A Raw is read as its Epochs would be, with its projectors.
 
     Parameters
     ----------
@@ -321,6 +359,8 @@ class WindowedClassifier(ClassifierMixin, Windowed):
     ----------
     estimator_ : classifier
         The fitted clone.
+    window_counts_ : dict of int to dict of str to int
+        For each training recording, the windows that were "used", and those dropped for each cause.
 
     See Also
     --------

@@ -1,7 +1,12 @@
 """An array of trials that tells the next step of a pipeline what an array cannot."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
+
+from riemattn.inputs.trials import Trials
 
 
 class Annotated(np.ndarray):
@@ -23,6 +28,37 @@ class Annotated(np.ndarray):
     ) -> NDArray:
         plain = array.view(np.ndarray)
         return plain[()] if return_scalar else plain
+
+
+class DescribedTrials(Annotated):
+    """An array that any estimator can read, and from which ours read all that ``Trials`` knows.
+
+    Only a selection of whole trials, as a splitter makes, keeps that knowledge.
+    """
+
+    described: Trials | None = None
+
+    @classmethod
+    def of(cls, trials: Trials) -> "DescribedTrials":
+        """Copy the values of some trials."""
+        array = trials.read().view(cls)
+        array.described = replace(trials, data=np.empty(0), marks=None)
+        return array
+
+    @property
+    def _trials(self) -> Any:
+        """What ``open_trials`` reads in place of the array."""
+        if self.described is None:
+            return self
+        return replace(self.described, data=self.view(np.ndarray), rows=np.arange(len(self)))
+
+    def __getitem__(self, index: Any) -> Any:
+        result = super().__getitem__(index)
+        rows, *others = index if isinstance(index, tuple) and index else (index,)
+        are_rows = isinstance(rows, slice) or np.ndim(rows) == 1
+        if are_rows and all(each is Ellipsis for each in others):
+            result.described = self.described
+        return result
 
 
 def annotated(

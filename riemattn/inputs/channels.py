@@ -83,11 +83,11 @@ def find_channels(
     if not may_lack or len(missing) > (1 - LEAST_PRESENT) * len(ch_names):
         remedy = "Too few are left to rebuild them from. " if may_lack else ""
         raise ValueError(
-            f"The Epochs lack the channels {missing}, which the model uses. {remedy}Rename or add "
+            f"The data lack the channels {missing}, which the model uses. {remedy}Rename or add "
             "them, or fit again on the channels that all recordings share."
         )
     warnings.warn(
-        f"The Epochs lack the channels {missing}, which the model uses. They are treated as if they "
+        f"The data lack the channels {missing}, which the model uses. They are treated as if they "
         "were marked bad, and are rebuilt from the others. If they only have other names, rename them.",
         stacklevel=2,
     )

@@ -1,13 +1,17 @@
-"""Whole recordings of unequal length, and their windows as trials that are read on demand."""
+"""Read whole recordings, so that a Raw gives the samples that its Epochs would."""
 
+import copy
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.inputs.channels import ABSENT, find_channels, good_data_channels
+from riemattn.inputs.channels import ABSENT, bare, find_channels, good_data_channels
 from riemattn.inputs.trials import CHUNK_VALUES
 
 EXPECTED = "a list of recordings, each an array (channels, times) or an mne.io.Raw"
@@ -25,16 +29,38 @@ def list_recordings(X: Any) -> list[Any]:
         X = [X]
     if hasattr(X, "info") or not hasattr(X, "__len__") or not len(X):
         raise ValueError(f"X must be {EXPECTED}; got {X!r:.60}.")
-    found = [each if is_raw(each) else _with_nan_for_masked(each) for each in X]
+    found = [each if is_raw(each) or is_table(each) else with_nan_for_masked(each) for each in X]
     for index, each in enumerate(found):
-        if not is_raw(each) and (each.ndim != 2 or each.dtype.kind not in "biuf"):
+        if isinstance(each, np.ndarray) and (each.ndim != 2 or each.dtype.kind not in "biuf"):
             raise ValueError(
                 f"X must be {EXPECTED}; recording {index} is {each.dtype} of the shape {each.shape}."
             )
     return found
 
 
-def _with_nan_for_masked(samples: Any) -> NDArray:
+def is_table(candidate: Any) -> bool:
+    """Recognise a pandas DataFrame, without importing pandas."""
+    return hasattr(candidate, "columns") and hasattr(candidate, "index")
+
+
+def samples_of_table(table: Any, ch_names: list[str] | None) -> NDArray:
+    """Give the channels (n_channels, n_times) of a DataFrame, by the names of its rows or columns."""
+    oriented = [each for each in (table, table.T) if all(isinstance(n, str) for n in each.index)]
+    for each in oriented if ch_names else []:
+        if set(map(bare, each.index)) & set(map(bare, ch_names or [])):
+            picks = find_channels(list(each.index), ch_names or [])
+            return np.asarray(each if picks is None else each.iloc[picks], float)
+    if ch_names and any(len(each) for each in oriented):
+        warnings.warn(
+            f"The DataFrame's labels are not the channel names {ch_names}, so its rows are taken "
+            "in their order. Rename them, or pass an array.",
+            stacklevel=2,
+        )
+    return np.asarray(table, float)
+
+
+def with_nan_for_masked(samples: Any) -> NDArray:
+    """Give an array, with NaN in place of any masked values."""
     if np.ma.is_masked(samples) and samples.dtype.kind in "biuf":
         return samples.astype(np.float64).filled(np.nan)
     return np.asarray(samples)
@@ -53,20 +79,44 @@ def is_bad(description: str) -> bool:
     return description.lower().startswith("bad")
 
 
-@dataclass
+def is_boundary(description: str) -> bool:
+    """Tell whether an annotation marks a break in the recording, as MNE and the file formats do."""
+    text = description.lower().replace("_", " ")
+    return text in ("boundary", "bad boundary", "edge boundary") or text.startswith("new segment")
+
+
+@dataclass(frozen=True, eq=False)
 class Recording:
-    """One recording: an array, or the ``picks`` of a Raw, of which those marked bad or absent read zero."""
+    """One recording: an array, or some channels of a Raw.
+
+    Attributes
+    ----------
+    source : mne.io.Raw, or ndarray of shape (n_channels, n_times)
+        What the user passed.
+    ch_names : list of str or None
+        The channels that are read, if their names are known.
+    picks : list of int or None
+        Their places in a Raw, or ``ABSENT``. Those that are absent or marked bad read zero.
+    projector : ndarray of shape (n_raw_channels, n_raw_channels), or None
+        The Raw's inactive projectors, which reading applies as Epochs do.
+    """
 
     source: Any
+    ch_names: list[str] | None = None
     picks: list[int] | None = None
+    projector: NDArray | None = None
 
     @classmethod
-    def of(cls, source: Any, ch_names: list[str] | None, may_lack: bool = False) -> "Recording":
+    def of(
+        cls, source: Any, ch_names: list[str] | None, may_lack: bool = False, projects: bool = True
+    ) -> "Recording":
         """View some channels of a Raw, by default its good data channels, or all of an array."""
         if not is_raw(source):
-            return cls(source)
-        picks = find_channels(source.ch_names, ch_names or good_data_channels([source]), may_lack)
-        return cls(source, picks or list(range(len(source.ch_names))))
+            return cls(samples_of_table(source, ch_names) if is_table(source) else source, ch_names)
+        ch_names = ch_names or good_data_channels([source])
+        picks = find_channels(source.ch_names, ch_names, may_lack) or list(range(len(ch_names)))
+        is_pending = projects and not all(each["active"] for each in source.info["projs"])
+        return cls(source, ch_names, picks, _projector(source.info) if is_pending else None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,73 +124,87 @@ class Recording:
         return (len(self.picks), self.source.n_times) if self.picks else self.source.shape
 
     @property
+    def kinds(self) -> list[str] | None:
+        """The type of each channel of a Raw, such as "eeg" or "mag"."""
+        if not self.picks:
+            return None
+        kinds = self.source.get_channel_types()
+        return ["eeg" if pick == ABSENT else kinds[pick] for pick in self.picks]
+
+    @property
+    def band(self) -> tuple[float, float] | None:
+        """The pass band of a Raw, in Hz."""
+        if not self.picks:
+            return None
+        return float(self.source.info["highpass"]), float(self.source.info["lowpass"])
+
+    @property
     def bads(self) -> list[str]:
         """The picked channels that are marked bad."""
         names = (self.source.ch_names[pick] for pick in self.picks or [] if pick != ABSENT)
         return [name for name in names if name in self.source.info["bads"]]
 
+    @cached_property
+    def is_missing(self) -> NDArray:
+        """Marks the channels (n_channels,) that are absent or marked bad."""
+        if not self.picks:
+            return np.full(self.shape[0], False)
+        names, bads = self.source.ch_names, self.source.info["bads"]
+        return np.array([pick == ABSENT or names[pick] in bads for pick in self.picks])
+
+    def projector_of_channels(self) -> NDArray | None:
+        """Give all of a Raw's projectors, active or not, as one matrix (n_channels, n_channels)."""
+        if not self.picks or not self.source.info["projs"]:
+            return None
+        present = np.flatnonzero(np.not_equal(self.picks, ABSENT))
+        info = mne.pick_info(self.source.info, np.take(self.picks, present), verbose="error")
+        projector = np.eye(len(self.picks))
+        projector[np.ix_(present, present)] = _projector(info)
+        return projector
+
     def read(self, start: int, stop: int) -> NDArray:
         """Give some samples (n_channels, stop - start)."""
         if not self.picks:
             return self.source[:, start:stop]
-        names, bads = self.source.ch_names, self.source.info["bads"]
-        is_good = [pick != ABSENT and names[pick] not in bads for pick in self.picks]
-        data = np.zeros((len(self.picks), stop - start))
-        if good := np.compress(is_good, self.picks).tolist():
-            data[is_good] = self.source.get_data(good, int(start), int(stop), verbose="error")
+        data, good = (
+            np.zeros((len(self.picks), stop - start)),
+            np.compress(~self.is_missing, self.picks),
+        )
+        if not len(good):
+            return data
+        needed = good if self.projector is None else np.flatnonzero(self.projector[good].any(0))
+        samples = self.source.get_data(needed, int(start), int(stop), verbose="error")
+        if self.projector is not None:
+            samples = self.projector[np.ix_(good, needed)] @ samples
+        data[~self.is_missing] = samples
         return data
 
-    def pieces(self) -> Iterator[NDArray]:
-        """Read all of the samples, a few at a time."""
-        n_channels, n_times = self.shape
-        step = max(1, CHUNK_VALUES // n_channels)
-        return (self.read(start, min(start + step, n_times)) for start in range(0, n_times, step))
-
-    def window_starts(self, size: int, stride: float) -> NDArray:
-        """Place windows (n_windows,), but for those that touch a bad annotation or a gap of NaN."""
-        is_missing = (~np.isfinite(piece).all(0) for piece in self.pieces())
-        gaps = np.cumsum(np.concatenate([[0], *is_missing]))
-        starts = regular_starts(self.shape[1], size, stride)
-        starts = starts[gaps[starts + size] == gaps[starts]]
-        for first, last, description in self.stretches():
-            if is_bad(description):
-                starts = starts[(starts + size <= first) | (starts >= last)]
-        return starts
+    def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[NDArray]:
+        """Read the samples from ``start`` to ``stop``, by default all, a few at a time."""
+        stop, step = self.shape[1] if stop is None else stop, max(1, CHUNK_VALUES // self.shape[0])
+        return (self.read(first, min(first + step, stop)) for first in range(start, stop, step))
 
     def stretches(self) -> list[Stretch]:
-        """List the annotations of a Raw, in samples."""
+        """List the annotations of a Raw in samples, but for bad ones of channels that are not read."""
+        if not self.picks:
+            return []
+        read = {self.source.ch_names[pick] for pick in np.compress(~self.is_missing, self.picks)}
         found = []
-        for note in self.source.annotations if self.picks else []:
+        for note in self.source.annotations:
+            description, channels = str(note["description"]), note.get("ch_names")
+            if is_bad(description) and channels and read.isdisjoint(channels):
+                continue
             seconds = note["onset"] - self.source.first_time + np.array([0, note["duration"]])
             first, last = np.round(seconds * self.source.info["sfreq"]).astype(int).tolist()
-            found.append(Stretch(first, last, str(note["description"])))
+            found.append(Stretch(first, last, description))
         return found
 
 
-def regular_starts(n_times: int, size: int, stride: float) -> NDArray:
-    """Place windows (n_windows,) of some size in so many samples, by a stride that need not be whole."""
-    return np.arange(0, n_times - size + 0.5, stride).round().astype(int)
-
-
-class WindowArray:
-    """Reads like an array (n_windows, n_channels, size) that is indexed by rows, and holds nothing."""
-
-    dtype = np.dtype(np.float64)
-
-    def __init__(self, recordings: list[Recording], starts: list[NDArray], size: int) -> None:
-        self.recordings, self.starts = recordings, np.concatenate(starts)
-        self.owners = np.repeat(np.arange(len(starts)), list(map(len, starts)))
-        self.shape = (len(self.starts), recordings[0].shape[0], size)
-
-    def __len__(self) -> int:
-        return len(self.starts)
-
-    def by_recording(self, values: NDArray) -> list[NDArray]:
-        """Split values (n_windows, ...) into those of each recording."""
-        return np.split(values, np.flatnonzero(np.diff(self.owners)) + 1)
-
-    def __getitem__(self, rows: Any) -> NDArray:
-        if np.ndim(rows) == 0:
-            start = self.starts[rows]
-            return self.recordings[self.owners[rows]].read(start, start + self.shape[2])
-        return np.array([self[row] for row in rows], np.float64).reshape(-1, *self.shape[1:])
+def _projector(info: mne.Info) -> NDArray:
+    """Give the matrix (n_channels, n_channels) of some projectors, by applying them to the identity."""
+    identity = mne.EvokedArray(np.eye(info["nchan"]), mne.create_info(info.ch_names, 1.0, "eeg"))
+    identity.info["bads"] = list(info["bads"])
+    projectors = copy.deepcopy(info["projs"])
+    for each in projectors:
+        each["active"] = False  # Or MNE would skip them.
+    return identity.add_proj(projectors, verbose="error").apply_proj(verbose="error").data

@@ -27,6 +27,7 @@ class Description:
     decoders: facts.DecoderFacts | None
     network: facts.NetworkFacts | None
     adaptations: list[dict[str, Any]]
+    live: facts.LiveFacts | None = None
 
     @property
     def is_published(self) -> bool:
@@ -70,6 +71,8 @@ class Description:
                 f"Recordings were cut into trials of {self.windows['window']:g} s, one every "
                 f"{self.windows['stride']:g} s, whose outputs were averaged."
             )
+        if self.live:
+            yield from prose.of_live(self.live)
         if self.in_front:
             yield f"The trials first passed through {', then '.join(self.in_front)}."
         yield from prose.of_data(self.data)
@@ -95,8 +98,8 @@ def describe(estimator: Any) -> Description:
     Parameters
     ----------
     estimator : estimator
-        A fitted classifier or regressor of this package, or a pipeline, search or windowed
-        estimator that holds one.
+        A fitted classifier or regressor of this package, or a pipeline, search, windowed
+        estimator or live decoder that holds one.
 
     Returns
     -------
@@ -117,7 +120,8 @@ def describe(estimator: Any) -> Description:
     >>> description.to_dict()["data"]["trial_shape"]
     [8, 256]
     """
-    net, in_front = unwrap(estimator, also=Windowed)
+    live = estimator.live_facts() if isinstance(estimator, facts.LiveDecoder) else None
+    net, in_front = unwrap(estimator.estimator_ if live else estimator, also=Windowed)
     windows = None
     if isinstance(net, Windowed):
         windows = {"window": net.n_times_ / net.sfreq_, "stride": float(net.stride_)}
@@ -134,6 +138,7 @@ def describe(estimator: Any) -> Description:
         decoders=facts.decoder_facts(model),
         network=facts.network_facts(net),
         adaptations=facts.adaptation_facts(model),
+        live=live,
     )
 
 

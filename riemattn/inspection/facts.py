@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from riemattn.base.estimator import Estimator
 from riemattn.base.network import NetworkEstimator
@@ -61,6 +61,30 @@ class NetworkFacts:
     training: dict[str, Any]
     preset: str | None
     departures: dict[str, list[Any]]  # Each setting's value here, and in the preset.
+
+
+@dataclass(frozen=True)
+class LiveFacts:
+    """A live decoder's filter, window and rule for commands. Times are in seconds."""
+
+    band: list[float | None]
+    filter_order: int  # Of the Butterworth filter at each end of the band.
+    is_projected: bool
+    window: float
+    tmin: float  # From a mark to the start of its window.
+    stride: float | None  # None is one decision for each mark.
+    certainty: float | None  # None where no evidence is gathered.
+    evidence_seconds: float | None
+    idle: Any
+    window_counts: dict[str, dict[str, int]]
+
+
+@runtime_checkable
+class LiveDecoder(Protocol):
+    """What ``describe`` needs of an ``OnlineDecoder``, which lies in a package above this one."""
+
+    def live_facts(self) -> LiveFacts:
+        """Give the facts."""
 
 
 def data_facts(model: Model) -> DataFacts:

@@ -4,7 +4,14 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from riemattn.inspection.facts import CleaningFacts, DataFacts, DecoderFacts, NetworkFacts
+from riemattn.inputs.windows import USED
+from riemattn.inspection.facts import (
+    CleaningFacts,
+    DataFacts,
+    DecoderFacts,
+    LiveFacts,
+    NetworkFacts,
+)
 from riemattn.inspection.references import DECODERS, POOLING, Network
 
 MAX_NAMED_BANDS = 6  # That are named.
@@ -39,6 +46,32 @@ def of_data(data: DataFacts) -> Iterator[str]:
     yield f"The model was fitted on {trials} of {held}{rate}, to {aim}."
     if data.is_aligned:
         yield "Each group's trials were aligned to the mean covariance of all groups."
+
+
+def of_live(live: LiveFacts) -> Iterator[str]:
+    """Say how a stream is filtered and cut, and when a command is given."""
+    edges = zip(("high-pass", "low-pass"), live.band, strict=True)
+    if filters := [f"{kind} at {edge:g} Hz" for kind, edge in edges if edge]:
+        yield (
+            f"The stream passed a causal Butterworth {_listed(filters)} (order {live.filter_order})."
+        )
+    else:
+        yield "The stream was not filtered."
+    if live.is_projected:
+        yield "The recording's projectors were applied to it."
+    if live.stride is None:
+        yield f"Each decision read {live.window:g} s, from {live.tmin:g} s after a cue."
+    else:
+        yield f"A decision was made every {live.stride:g} s, on the last {live.window:g} s."
+    if live.certainty is not None:
+        idle = "" if live.idle is None else f" other than {live.idle!r}"
+        yield (
+            f"A class{idle} was commanded while the running geometric mean of its probability, with "
+            f"a time constant of {live.evidence_seconds:g} s, was at least {live.certainty:g}."
+        )
+    totals: Counter[str] = sum(map(Counter, live.window_counts.values()), Counter())
+    if dropped := [f"{count} ({cause})" for cause, count in totals.items() if cause != USED]:
+        yield f"Of {totals.total()} calibration windows, {_listed(dropped)} were left out."
 
 
 def of_cleaning(cleaning: CleaningFacts) -> Iterator[str]:

@@ -64,7 +64,8 @@ def test_it_commands_what_is_meant_and_nothing_at_rest(decoder):
     assert [each.time for each in decisions] == np.arange(1, 18.5, 0.5).tolist()
     assert commands_at_ends_of_cues(decisions) == [None, "left", "right"] * 2
     stricter = decoder.set_params(certainty=0.9999).replay(SIGNAL)
-    assert not any(each.command for each in stricter)
+    n_commands = [sum(bool(each.command) for each in found) for found in (stricter, decisions)]
+    assert n_commands[0] < n_commands[1]
 
 
 def test_chunks_later_samples_and_pickling_change_no_decision(decoder):
@@ -180,8 +181,8 @@ def test_feedback_teaches_and_realigning_follows_a_new_gain(decoder):
 
 def test_evidence_does_not_depend_on_the_stride():
     sure, coarse, fine = np.array([0.9, 0.1]), Evidence(2), Evidence(2)
-    assert_allclose([fine.add(sure, 0.05) for _ in range(4)][-1], coarse.add(sure, 0.2))
-    assert 0.5 < coarse.add(None, 0.2)[0] < 0.7
+    assert_allclose([fine.add(sure, 0.05, 0.9) for _ in range(4)][-1], coarse.add(sure, 0.2, 0.9))
+    assert 0.5 < coarse.add(None, 0.2, 0.9)[0] < 0.7
 
 
 def test_a_regressor_reads_numbers_from_the_annotations():

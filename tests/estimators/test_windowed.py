@@ -161,3 +161,23 @@ def test_a_stride_below_a_sample_is_named(by_loudness):
     with pytest.warns(UserWarning, match="`stride` is 1e-06 s"):
         (course,) = hasty.predict_windows(louder_by_label([1], 2))
     assert len(course.times) == 65
+
+
+def test_no_window_crosses_a_boundary_and_all_are_counted():
+    raws = [as_raw(array) for array in ARRAYS[:2]]
+    raws[0].set_annotations(mne.Annotations([1.5, 3], [0, 0.5], ["boundary", "BAD_move"]))
+    with pytest.warns(UserWarning, match=r"2 of 6 windows of recording 0 \(boundary: 1, bad"):
+        model = WindowedRegressor(Power(), 1).fit(raws, [0.0, 1.0])
+    assert model.window_counts_ == {
+        0: {"used": 4, "boundary": 1, "bad annotation": 1},
+        1: {"used": 7},
+    }
+
+
+def test_a_model_from_before_projectors_were_applied_goes_on_without():
+    raw = as_raw(ARRAYS[0]).set_eeg_reference(projection=True)
+    model = WindowedRegressor(Power(), 1, sfreq=SFREQ).fit(ARRAYS, np.arange(8))
+    older = WindowedRegressor(Power(), 1)
+    older.__setstate__(model.__getstate__() | {"format_version": 5})
+    assert older.predict(raw) == model.predict(ARRAYS[0]) != model.predict(raw)
+    assert older.fit(ARRAYS, np.arange(8)).predict(raw) == model.predict(raw)
