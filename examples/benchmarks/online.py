@@ -21,15 +21,21 @@ from riemattn import ClassicalClassifier, MAttClassifier
 from riemattn.deployment import OnlineDecoder
 
 CHUNK_SECONDS = 0.25  # One stride, so that each push brings one decision.
+MARGINS = (0, -0.03, 0.03)  # Added to the default `certainty`.
+N_SEEDS = 3
 
 
-def row(streams: Any, estimator: Any, subjects: list[int]) -> list[str]:
-    """Give the mean outcome over some people, and the processor time of a decision."""
+def outcomes_of(
+    streams: Any, estimator: Any, subject: int
+) -> tuple[list[list[float]], list[float]]:
+    """Give one person's outcome at each of the ``MARGINS``, and the seconds of each decision."""
+    calibration, session = streams.sessions(subject)
+    decoder = OnlineDecoder(estimator, idle=streams.IDLE).fit(streams.as_raw(calibration))
+    default, size = decoder.certainty, round(CHUNK_SECONDS * streams.SFREQ)
     outcomes, seconds = [], []
-    for subject in subjects:
-        calibration, session = streams.sessions(subject)
-        decoder = OnlineDecoder(estimator, idle=streams.IDLE).fit(streams.as_raw(calibration))
-        commands, size = [], round(CHUNK_SECONDS * streams.SFREQ)
+    for margin in MARGINS:
+        decoder.set_params(certainty=default + margin).reset()
+        commands = []
         for start in range(0, session.signal.shape[1], size):
             started = time.process_time()
             decisions = decoder.push(session.signal[:, start : start + size])
@@ -37,8 +43,16 @@ def row(streams: Any, estimator: Any, subjects: list[int]) -> list[str]:
             commands += [(each.time, each.command) for each in decisions if each.command]
         outcome = streams.outcome(commands, session)
         outcomes.append([outcome.score, *outcome])
-    median, rare = 1e3 * np.percentile(seconds, [50, 99])
-    return [*(f"{each:.2f}" for each in np.nanmean(outcomes, 0)), f"{median:.1f} / {rare:.1f}"]
+    return outcomes, seconds
+
+
+def row(streams: Any, estimators: list[Any], subjects: list[int]) -> list[str]:
+    """Give the mean outcome over some seeds and people, and the processor time of a decision."""
+    found = [outcomes_of(streams, each, subject) for each in estimators for subject in subjects]
+    at_default, lower, higher = np.nanmean([outcomes for outcomes, _ in found], 0)
+    median, rare = 1e3 * np.percentile(np.concatenate([seconds for _, seconds in found]), [50, 99])
+    cells = [f"{each:.2f}" for each in at_default]
+    return [*cells, f"{lower[0]:.2f} / {higher[0]:.2f}", f"{median:.1f} / {rare:.1f}"]
 
 
 def main() -> None:
@@ -53,12 +67,13 @@ def main() -> None:
     streams = importlib.import_module("streams")
     subjects = sorted(int(path.stem) for path in (arguments.folder / "exo-stream").glob("*.npz"))
     estimators = {
-        "MAtt": MAttClassifier(random_state=0),
-        "Classical": ClassicalClassifier(),
-        "Filter bank and tangent space": ssvep(streams.SFREQ),
+        "MAtt": [MAttClassifier(random_state=seed) for seed in range(N_SEEDS)],
+        "Classical": [ClassicalClassifier()],
+        "Filter bank and tangent space": [ssvep(streams.SFREQ)],
     }
     rows = [[name, *row(streams, each, subjects)] for name, each in estimators.items()]
-    header = ["Estimator", "Score", "Hits", "Wrong", "False alarms", "Delay (s)", "Time (ms)"]
+    header = ["Estimator", "Score", "Hits", "Wrong", "False alarms", "Delay (s)"]
+    header += ["Score at a lower / higher certainty", "Time (ms)"]
     Table("online", header, rows).show(arguments.tables)
 
 
