@@ -37,6 +37,8 @@ class Acquisition(FittedPart):
         The channels that were faulty throughout calibration. They always read zero.
     projector : ndarray of shape (n_channels, n_channels), or None
         The projectors of the calibration, such as an average reference.
+    is_projector_known : bool
+        False for a model of Epochs, which does not note their projectors.
     can_repair : bool
         Whether the estimator rebuilds channels that read zero.
     """
@@ -52,6 +54,7 @@ class Acquisition(FittedPart):
     gains: NDArray
     is_ignored: NDArray
     projector: NDArray | None
+    is_projector_known: bool
     can_repair: bool
 
     @classmethod
@@ -69,6 +72,7 @@ class Acquisition(FittedPart):
             gains=np.zeros(layout.n_channels),
             is_ignored=np.full(layout.n_channels, False),
             projector=None,
+            is_projector_known=False,
             can_repair=can_repair,
         )
 

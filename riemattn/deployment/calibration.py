@@ -65,6 +65,7 @@ def acquisition_of(
         pass_band=acquisition.pass_band_after(fullest.band),
         largest_steps=largest_steps(recordings),
         projector=fullest.projector_of_channels(),
+        is_projector_known=True,
     )
     return replace(acquisition, is_ignored=_always_faulty(recordings, acquisition))
 

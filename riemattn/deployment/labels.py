@@ -45,7 +45,8 @@ def labels_of(stretches: list[Stretch], labels: Labels, is_classification: bool)
 
 def warn_of_unused_labels(stretches: list[Stretch], labels: Labels) -> None:
     """Warn of descriptions that ``labels`` names and no recording has, as they may be misspelt."""
-    if unused := sorted(set(labels or ()) - {stretch.description for stretch in stretches}):
+    named = set() if labels is None else set(labels)
+    if unused := sorted(named - {stretch.description for stretch in stretches}):
         warnings.warn(
             f"`labels` names {unused}, but no annotation has such a description.", stacklevel=2
         )

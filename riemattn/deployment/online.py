@@ -496,8 +496,8 @@ class OnlineDecoder(BaseEstimator):
         return recording
 
     def _acquisition_for(self, recording: Recording) -> Acquisition:
-        """Take a recording's projectors, as its Epochs would, if the calibration brought none."""
-        if self.acquisition_.projector is not None:
+        """Take a recording's projectors, as its Epochs would, if those of training are unknown."""
+        if self.acquisition_.is_projector_known:
             return self.acquisition_
         return replace(self.acquisition_, projector=recording.projector_of_channels())
 
@@ -531,9 +531,8 @@ class OnlineDecoder(BaseEstimator):
         time = session.clock.time_of(start + self.n_times_)
         onset = session.clock.time_of(start - acquisition.cue_offset) if is_marked else None
         if not is_classifier(self.estimator_):
-            return Decision(time, None, None if reason else outputs, None, onset).with_reason(
-                reason
-            )
+            target = None if reason else outputs
+            return Decision(time, None, target, onset=onset).with_reason(reason)
         probabilities = np.full(len(self.classes_), np.nan) if outputs is None else outputs
         winner, levels, is_sure = int(probabilities.argmax()), None, reason is None
         if not is_marked:

@@ -36,6 +36,7 @@ def upgraded_decoder(
         gains=np.zeros(len(steps)),
         is_ignored=np.full(len(steps), False),
         projector=None,
+        is_projector_known=bool(np.isfinite(steps).any()),  # `from_fitted` sets no limits.
         can_repair=getattr(state["estimator_"], "repair_channels", False),
     )
     session = make_session(acquisition, state.pop("_stride"), n_classes=0)

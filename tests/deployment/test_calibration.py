@@ -55,7 +55,7 @@ def test_a_trial_start_code_is_pointed_out_and_labels_leave_it_out(stride):
     raw.annotations.append(raw.annotations.onset, SECONDS, "768")
     with pytest.warns(UserWarning, match="'768'.*overlap.*`labels`"):
         spy(raw, stride=stride)
-    decoder = spy(raw, stride=stride, labels=LABELS)
+    decoder = spy(raw, stride=stride, labels=np.array(LABELS))
     assert decoder.classes_.tolist() == sorted(LABELS)
     assert len(decoder.replay(raw)) == (17 if stride else 3)
 
@@ -149,6 +149,12 @@ def test_a_filtered_calibration_or_session_is_pointed_out():
     decoder.replay(filtered)
     with pytest.warns(UserWarning, match="filtered to 1-32 Hz, but those in fit to 8-20"):
         decoder.replay(session(1, 3))
+
+
+def test_a_replay_is_projected_as_the_calibration_was():
+    decoder, later = OnlineDecoder(power(), **SETTINGS).fit(session(0)), session(1, 6)
+    found = decoder.replay(later.set_eeg_reference(projection=True))
+    assert_array_equal(probabilities(found), probabilities(decoder.push(SIGNAL)))
 
 
 def test_rates_from_timestamps_count_as_equal():
