@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from skorch.callbacks import Checkpoint, LoadInitState
 
 import riemattn
+from riemattn.deployment import OnlineDecoder
 from riemattn.inspection import describe
 from tests.estimators.zoo import output
 from tests.saved.pin import as_input, spoilt
@@ -76,6 +77,14 @@ def test_a_live_decoder_goes_on_with_its_stream(path):
     then, decoder = expected(path.parent), pickle.loads(path.read_bytes())
     evidence = [decision.evidence for decision in decoder.push(then["X"][1])]
     assert_allclose(evidence, then["online"], atol=1e-4)
+
+
+@every("format-*/online.params")
+def test_a_live_decoder_that_was_saved_without_pickle(path):
+    then = expected(path.parent)
+    decoder = OnlineDecoder(riemattn.ClassicalClassifier()).load_params(path)
+    evidence = [decision.evidence for decision in decoder.push(then["X"][1])]
+    assert_allclose(evidence, then["online-loaded"], atol=1e-4)
 
 
 @every("format-*/transformers.pickle")

@@ -88,7 +88,7 @@ def running_decoder(X, y):
     raw = mne.io.RawArray(np.hstack(X), mne.create_info(2, SFREQ, "eeg"))
     raw.set_annotations(mne.Annotations(seconds * np.arange(len(y)), seconds, y.astype(str)))
     decoder = OnlineDecoder(riemattn.ClassicalClassifier(), window=1, stride=0.5).fit(raw)
-    decoder.push(X[0])
+    decoder.push(X[0], timestamps=100 + np.arange(X.shape[2]) / SFREQ)
     return decoder
 
 
@@ -137,6 +137,8 @@ def main(folder):
         estimator.save_params(further / f"{name}.pt")
     (folder / "online.pickle").write_bytes(pickle.dumps(decoder := running_decoder(X, y)))
     expected["online"] = [decision.evidence for decision in decoder.push(X[1])]
+    decoder.save_params(folder / "online.params")
+    expected["online-loaded"] = [decision.evidence for decision in decoder.replay(X[1])]
 
     checkpoint = Stop(monitor=None, dirname=str(folder / "checkpoint"))
     whole = riemattn.MAttClassifier(**COMMON, n_filters=4, lr=0.01, callbacks=[checkpoint])
