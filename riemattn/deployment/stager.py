@@ -1,5 +1,7 @@
 """Stage a night while it is recorded, encoding each epoch once."""
 
+import itertools
+import warnings
 from collections import deque
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from riemattn.classical.decoders import Decoders
 from riemattn.classical.given import centre_and_surround
 from riemattn.classical.ridge import Stream
 from riemattn.cleaning.quality import warn_of_quality
+from riemattn.inputs.attachment import epoch_sizes, off_stretches
 from riemattn.inputs.sequence import EpochSequence, Nights
 from riemattn.inspection.unwrapping import bare
 from riemattn.preparation.sleep import SleepWindows
@@ -31,7 +34,8 @@ class OnlineStager:
     """Apply a fitted SPDTransNet to the epochs of one night as they arrive.
 
     The model reads the epochs on both sides of the one that it stages, so each answer comes
-    ``delay`` epochs late: 2 by default, and 10 for the published model.
+    ``delay`` epochs late: 2 by default, and 10 for the published model. Epochs in which the electrodes
+    are off, judging by the night so far, get a warning and are kept out of the others' context.
 
     Parameters
     ----------
@@ -63,6 +67,10 @@ class OnlineStager:
     ([0, 0, 1, 1], 2)
     """
 
+    # The amplitudes of the reference's epochs and of the night's, which show the electrodes to be off.
+    _reference_sizes: NDArray | None = None
+    _sizes: tuple[NDArray, ...] = ()
+
     @torch_defaults()
     def __init__(self, estimator: Any, reference: Any = None) -> None:
         self._net = net = bare(estimator, "OnlineStager")
@@ -78,6 +86,7 @@ class OnlineStager:
             if not isinstance(night, Nights) or len(nights := list(night.recordings())) > 1:
                 raise ValueError("`reference` must be one night. Pass the sleeper's latest.")
             night = nights[0]
+            self._reference_sizes = epoch_sizes(night)
         self._cleaner = net.cleaner_.for_recording(night) if night else net.cleaner_
         self._preparation = preparation.for_recording(night and net.cleaner_.clean(night)[0])
         self.delay = preparation.context // 2
@@ -99,7 +108,7 @@ class OnlineStager:
             Probabilities in the order of ``classes_``; none for the first ``delay`` epochs.
         """
         net = self._net
-        trials, quality = self._cleaner.clean(net.read_trials(X))
+        trials, quality = self._cleaner.clean(given := net.read_trials(X))
         warn_of_quality(quality, net.ch_names_)
         trials = net.model_.aligned(trials)
         epochs = self._preparation.transform(trials, net.device_).epochs
@@ -112,30 +121,48 @@ class OnlineStager:
                 arrivals.append(
                     _Encoded(network.encode(**epoch), network.pool(**epoch).cpu(), signal)
                 )
-            return self._advance(arrivals)
+            return self._advance(list(zip(arrivals, epoch_sizes(given), strict=True)))
 
     @torch_defaults()
     def finish(self) -> NDArray:
         """End the night, or a stretch before a gap, and answer for its last epochs as :meth:`push` does."""
         with torch.inference_mode():
-            answers = self._advance([None] * self.delay)
+            answers = self._advance([(None, None)] * self.delay)
         self._window.extend([None] * len(self._window))
+        self._sizes = ()
         return answers
 
-    def _advance(self, arrivals: list[Any]) -> NDArray:
+    def _advance(self, arrivals: list[tuple[_Encoded | None, NDArray | None]]) -> NDArray:
         net, outputs = self._net, [torch.empty(0, len(self._net.task_.names))]
-        for arrival in arrivals:
+        for arrival, sizes in arrivals:
             self._window.append(arrival)
+            self._sizes += () if sizes is None else (sizes,)
             if central := self._window[self.delay]:
                 outputs.append(self._stage(central))
         joined = torch.cat([each.cpu().double() for each in outputs])
         return net.task_.decode(joined).numpy()
 
+    def _context(self) -> NDArray:
+        """Mark the window's epochs (context,) whose electrodes are on or off as the middle one's are."""
+        is_present = np.array([each is not None for each in self._window])
+        is_off = np.full(len(is_present), False)
+        if self._sizes:
+            marks = off_stretches(np.array(self._sizes), self._reference_sizes, is_present[-1])
+            latest = marks[-is_present.sum() :]
+            is_off[np.flatnonzero(is_present)[-len(latest) :]] = latest
+        if is_off[self.delay]:
+            warnings.warn(
+                "The electrodes seem to be off in some epochs, whose stages mean nothing. They do "
+                "not affect the others.",
+                stacklevel=2,
+            )
+        return is_present & (is_off == is_off[self.delay])
+
     def _stage(self, central: _Encoded) -> Tensor:
         """Give the outputs (1, n_outputs) for the epoch in the middle of the window."""
-        net, present = self._net, list(filter(None, self._window))
-        is_present = torch.tensor([[each is not None for each in self._window]])
-        window = (is_present.cumsum(1) - 1).where(is_present, -1)
+        net, is_context = self._net, torch.from_numpy(self._context())[None]
+        present = [each for each in itertools.compress(self._window, is_context[0]) if each]
+        window = (is_context.cumsum(1) - 1).where(is_context, -1)
         summaries = torch.cat([each.summary for each in present])
 
         def decode(decoders: Decoders) -> Tensor:

@@ -40,3 +40,15 @@ def test_refusals():
         OnlineStager(model, TRAIN)
     with pytest.raises(TypeError, match="needs a SPDTransNet"):
         OnlineStager(make("MAttClassifier").fit(*data()))
+
+
+@pytest.mark.parametrize("has_reference", [True, False])
+def test_epochs_whose_electrodes_are_off_are_no_context(has_reference):
+    model = make("SPDTransNetClassifier").fit(TRAIN, y[:64])
+    stager = OnlineStager(model, reference=LAST if has_reference else None)
+    stretches = [np.concatenate([stager.push(part), stager.finish()]) for part in np.split(LAST, 2)]
+    with pytest.warns(UserWarning, match="electrodes|doubtful") as caught:
+        answers = stager.push(np.concatenate([LAST[:16], 50 * LAST[8:16], LAST[16:]]))
+    assert any("seem to be off" in str(each.message) for each in caught)
+    answers = np.delete(np.concatenate([answers, stager.finish()]), np.s_[16:24], 0)
+    assert_allclose(answers, np.concatenate(stretches), atol=1e-4)
