@@ -1,5 +1,6 @@
 """Learn the remedies from training trials, one after the other."""
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -130,6 +131,13 @@ def _with_repair(
     precision = torch.from_numpy(remedies.precision)
     # The signature is not known yet, and needs to see the loud channels as they are.
     flat, wild = repair.find(signals, precision, lambda some: torch.tensor(False))
+    if mostly_flat := (flat.double().mean(0) > 0.5).nonzero().flatten().tolist():
+        warnings.warn(
+            f"The channels at the indices {mostly_flat} are flat in most of the training trials, and "
+            "are rebuilt there. The model may then fail on trials in which they are live. Drop "
+            "these channels.",
+            stacklevel=2,
+        )
     if flat.any():
         for _ in range(ROUNDS_OF_IMPUTATION):  # Zeros have biased the covariances.
             signals = repair.rebuild(signals, flat)

@@ -32,13 +32,14 @@ def usable_channels(parts: Sequence[Any], picks: Any = None, can_repair: bool = 
     picks : str, list or slice, optional
         As in MNE; by default the data channels.
     can_repair : bool, default=False
-        Whether to keep a channel that is bad or absent in only some of the runs.
+        Whether to keep a channel that is bad or absent in some of the runs, if it is good in at least
+        half of the data. A model of a channel that is mostly rebuilt would fail on the real one.
     """
     candidates = _in_runs(parts, picks, can_repair)
     names = _good_among(candidates, parts, can_repair)
     if dropped := [name for name in candidates if name not in names]:
         remedy = "To keep them, call `interpolate_bads()`"
-        if len(dropped) > len(_bad_names(parts, in_all=True) & set(map(bare, dropped))):
+        if set(map(bare, dropped)) - _bad_names(parts, can_repair=True):
             remedy += (
                 ", or pass the runs straight to an estimator or a Cleaner that repairs channels"
             )
@@ -51,7 +52,7 @@ def usable_channels(parts: Sequence[Any], picks: Any = None, can_repair: bool = 
 
 def good_data_channels(parts: Sequence[Any]) -> list[str]:
     """Name the data channels of the first run that are good in every run."""
-    return _good_among(_picked(parts[0].info, None), parts, in_any=False)
+    return _good_among(_picked(parts[0].info, None), parts, can_repair=False)
 
 
 def find_channels(
@@ -95,7 +96,7 @@ def find_channels(
 
 
 def _in_runs(parts: Sequence[Any], picks: Any, can_repair: bool) -> list[str]:
-    """Name the channels of all the runs if they can be rebuilt, and else those that all have."""
+    """Name the channels that most of the data have if they can be rebuilt, or else all the runs have."""
     runs = [_picked(part.info, picks) for part in parts]
     sets = [set(map(bare, names)) for names in runs]
     shared, every = set.intersection(*sets), set.union(*sets)
@@ -104,22 +105,36 @@ def _in_runs(parts: Sequence[Any], picks: Any, can_repair: bool) -> list[str]:
     by_electrode: dict[str, str] = {}  # The fullest run first, in whatever order the runs came.
     for names in sorted(runs, key=lambda names: (-len(names), names)):
         by_electrode |= {bare(name): name for name in names if bare(name) not in by_electrode}
-    if can_repair and min(map(len, sets)) >= LEAST_PRESENT * len(every) and shared:
-        return list(by_electrode.values())  # Reading each run will say what it lacks.
-    left_out = [name for key, name in by_electrode.items() if key not in shared]
     if not shared:
         raise ValueError(
-            f"The runs have no channel in common; they have {left_out}. Rename them alike."
+            f"The runs have no channel in common; they have {list(by_electrode.values())}. Rename "
+            "them alike."
         )
-    warnings.warn(
-        f"The channels {left_out} are not in every run, and are left out; {len(shared)} remain.",
-        stacklevel=3,
+    usual = every - _in_most(parts, [every - each for each in sets])
+    can_rebuild = can_repair and all(
+        len(each & usual) >= LEAST_PRESENT * len(usual) for each in sets
     )
-    return [name for key, name in by_electrode.items() if key in shared]
+    kept = usual if can_rebuild else shared  # Reading each run will say what it lacks.
+    if left_out := [name for key, name in by_electrode.items() if key not in kept]:
+        warnings.warn(
+            f"The channels {left_out} are not in every run, and are left out; {len(kept)} remain.",
+            stacklevel=3,
+        )
+    return [name for key, name in by_electrode.items() if key in kept]
 
 
-def _good_among(candidates: list[str], parts: Sequence[Any], in_any: bool) -> list[str]:
-    bads = _bad_names(parts, in_all=in_any)
+def _in_most(parts: Sequence[Any], marked: list[set[str]]) -> set[str]:
+    """Give the names that are marked in runs which hold more than half of the trials or samples."""
+    sizes = [len(part.events) if hasattr(part, "events") else part.n_times for part in parts]
+    return {
+        name
+        for name in set.union(*marked)
+        if np.dot([name in each for each in marked], sizes) > sum(sizes) / 2
+    }
+
+
+def _good_among(candidates: list[str], parts: Sequence[Any], can_repair: bool) -> list[str]:
+    bads = _bad_names(parts, can_repair)
     if not (names := [name for name in candidates if bare(name) not in bads]):
         raise ValueError(
             "The Epochs have no good data channel (EEG, MEG and the like). Check `info['bads']`, "
@@ -136,6 +151,6 @@ def _picked(info: mne.Info, picks: Any) -> list[str]:
     return list(map(str, blank.pick(picks, verbose="error").ch_names))
 
 
-def _bad_names(parts: Sequence[Any], in_all: bool) -> set[str]:
+def _bad_names(parts: Sequence[Any], can_repair: bool) -> set[str]:
     marked = [set(map(bare, part.info["bads"])) for part in parts]
-    return set.intersection(*marked) if in_all else set.union(*marked)
+    return _in_most(parts, marked) if can_repair else set.union(*marked)

@@ -53,6 +53,16 @@ def test_runs_with_other_channels_in_any_order(order):
         assert WindowedClassifier(ClassicalClassifier(), 1).fit(raws, [0, 1]).ch_names_ == NAMES
 
 
+@pytest.mark.parametrize("is_marked", [False, True])
+def test_channels_that_most_trials_lack_are_left_out(is_marked):
+    few, most = ["C3", "C4", "Pz"], EPOCHS[6:]
+    most.info["bads"] = [name for name in NAMES if name not in few]
+    with pytest.warns(UserWarning, match="O2.*left out; 3 remain"):
+        model = ClassicalClassifier().fit([EPOCHS[:6], most if is_marked else most.pick(few)], y)
+    expected = ClassicalClassifier().fit(EPOCHS.copy().pick(few), y).predict_proba(EPOCHS)
+    assert_allclose(model.predict_proba(EPOCHS), expected, atol=1e-5)
+
+
 def test_another_pass_band_is_mentioned(model):
     filtered = EPOCHS.copy().filter(8, 20, method="iir")
     for call in (model.predict, Covariances().fit(EPOCHS).transform):
