@@ -2,7 +2,7 @@
 
 ``python examples/benchmarks/adaptation.py FOLDER``. The folder has the development tasks of
 ``accuracy.py``, and a ``transfer.py`` whose ``new_people(task)`` yields the other people's trials
-with a list of each new person's calibration and test trials.
+with a list of each new person's calibration and test trials. The regression tasks need no such file.
 """
 
 import argparse
@@ -19,12 +19,15 @@ from pyriemann.estimation import Covariances, XdawnCovariances
 from pyriemann.tangentspace import TangentSpace
 from pyriemann.transfer import TLCenter, encode_domains
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from tables import Table
 
 import riemattn
 
 PHASE_LOCKED = ("nakanishi", "p300-speller")  # There pyriemann needs xDAWN's covariances.
+REGRESSION_TASKS = ("anaesthesia", "occipital-alpha")
+N_CALIBRATION_EPOCHS = 12
 
 
 def ours(name: str, task: str, sfreq: float, source: Any, people: list) -> Iterator[Iterator]:
@@ -84,6 +87,56 @@ def scores(tasks: Any, task: str, name: str) -> np.ndarray:
     return np.mean(rows, 0)
 
 
+def regression_scores(tasks: Any, task: str, name: str) -> list[float]:
+    """Give the R2 over the second halves of all the new people's recordings.
+
+    The model is unadapted, adapted to the first epochs, adapted to epochs from all over the first
+    half, and adapted to those with one standard deviation added to each of the person's targets.
+    """
+    seed = {} if name == "Classical" else {"random_state": 0}
+    model = getattr(riemattn, f"{name}Regressor")(sfreq=tasks.TASKS[task].sfreq, **seed)
+    truths, predictions = [], []
+    for source, others in tasks.splits(task):
+        model.fit(source.X, source.y, groups=source.subject)
+        for subject in np.unique(others.subject):
+            own = others.where(others.subject == subject)
+            half, early = len(own.y) // 2, np.arange(N_CALIBRATION_EPOCHS)
+            spread = np.linspace(0, half - 1, N_CALIBRATION_EPOCHS).astype(int)
+            found = [model.reset_adaptation().predict(own.X[half:])]
+            for rows, offset in [(early, 0), (spread, 0), (spread, source.y.std())]:
+                model.reset_adaptation().adapt(own.X[rows], own.y[rows] + offset)
+                found.append(model.predict(own.X[half:]) - offset)
+            truths.append(own.y[half:])
+            predictions.append(found)
+    return [r2_score(np.concatenate(truths), each) for each in np.concatenate(predictions, 1)]
+
+
+def classification_table(tasks: Any, names: list[str], models: list[str]) -> Table:
+    """Give a row for each task, and one for their mean."""
+    found = np.array([[scores(tasks, task, model) for model in models] for task in names])
+    rows = [
+        [task, *map(cell_of, row)]
+        for task, row in zip([*names, "mean"], [*found, found.mean(0)], strict=True)
+    ]
+    return Table("adaptation", ["Unadapted / without labels / with labels", *models], rows)
+
+
+def regression_table(tasks: Any, names: list[str], models: list[str]) -> Table:
+    """Give a row for each task. pyriemann has no counterpart to `adapt` for a regressor."""
+    models = [model for model in models if model != "pyriemann"]
+    rows = [
+        [task, *(cell_of(regression_scores(tasks, task, model)) for model in models)]
+        for task in names
+    ]
+    header = ["Unadapted / early / spread / spread, with an offset", *models]
+    return Table("adaptation-regression", header, rows)
+
+
+def cell_of(stages: Any) -> str:
+    """Join the scores at the stages of adaptation."""
+    return " / ".join(f"{score:.3f}" for score in stages)
+
+
 def main() -> None:
     """Run the tasks."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -97,14 +150,12 @@ def main() -> None:
     use_threads(1)
     warnings.simplefilter("ignore")  # Of the channels that are repaired.
     tasks = import_tasks(arguments.folder.resolve())
-    names = arguments.tasks or list(importlib.import_module("transfer").CALIBRATION)
-    found = np.array([[scores(tasks, task, model) for model in arguments.models] for task in names])
-    rows = [
-        [task, *(" / ".join(f"{score:.3f}" for score in cell) for cell in row)]
-        for task, row in zip([*names, "mean"], [*found, found.mean(0)], strict=True)
-    ]
-    header = ["Unadapted / without labels / with labels", *arguments.models]
-    Table("adaptation", header, rows).show(arguments.tables)
+    every = [*importlib.import_module("transfer").CALIBRATION, *REGRESSION_TASKS]
+    names = arguments.tasks or every
+    if classified := [name for name in names if name not in REGRESSION_TASKS]:
+        classification_table(tasks, classified, arguments.models).show(arguments.tables)
+    if regressed := [name for name in names if name in REGRESSION_TASKS]:
+        regression_table(tasks, regressed, arguments.models).show(arguments.tables)
 
 
 if __name__ == "__main__":

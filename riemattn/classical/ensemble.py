@@ -61,6 +61,11 @@ class Ensemble:
         """Make one that has no decoders."""
         return cls({}, {}, _tensor(bias))
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether the outputs are only the bias."""
+        return not self.layers and (self.earlier is None or self.earlier.is_constant)
+
     def outputs(self, views: Views) -> Tensor:
         """Give logits or coded targets (n_trials, n_outputs)."""
         first = views.streams[0].features if views.streams else views.trials

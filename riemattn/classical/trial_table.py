@@ -62,7 +62,7 @@ class TrialTable:
             groups=groups,
             fingerprints=data.fingerprints,
             landmarks=data.landmarks,
-            numbers=counts[strata] + _ranks_in_class(strata, np.arange(len(data))),
+            numbers=counts[strata] + ranks_in_class(strata, np.arange(len(data))),
             folds=np.full(len(data), NEVER_HELD_OUT),
         )
 
@@ -96,7 +96,7 @@ class TrialTable:
 
         The choice goes by the trials' numbers, so it is the same however they were split into calls.
         """
-        ranks = _ranks_in_class(self.strata, self.numbers * GOLDEN_RATIO % 1)
+        ranks = ranks_in_class(self.strata, self.numbers * GOLDEN_RATIO % 1)
         quota = np.sort(ranks)[most] if len(self) > most else len(self)
         rows = np.flatnonzero(ranks < max(1, quota))
         chosen = replace(self.select(rows), weights=self.own_weights[rows])
@@ -113,7 +113,7 @@ class TrialTable:
         return replace(self, folds=folds)
 
 
-def _ranks_in_class(strata: NDArray, keys: NDArray) -> NDArray:
+def ranks_in_class(strata: NDArray, keys: NDArray) -> NDArray:
     """Count (n_trials,) the trials of the same class that have a smaller key."""
     order = np.lexsort([keys, strata])
     ranks = np.arange(len(strata)) - np.searchsorted(strata[order], strata[order])

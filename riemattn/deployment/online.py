@@ -390,7 +390,8 @@ class OnlineDecoder(BaseEstimator):
     def realign(self) -> Self:
         """Follow drift: add the last minute to the reference of an estimator that has ``align``.
 
-        This **uses unlabelled data**. It assumes nothing of the classes in that minute.
+        This **uses unlabelled data**. It does not centre the outputs. Windows that all seem to be of
+        one class leave the alignment as it is, with a warning.
         """
         check_is_fitted(self)
         stream = self._session.stream

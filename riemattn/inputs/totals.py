@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from riemattn.inputs.balance import LabelMoments
 from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet, fingerprint
@@ -30,6 +31,10 @@ class RunningTotals(FittedPart):
     checksums, first_checksums : dict of str to ndarray
         Of the labels, weights and groups in their order, over all calls and in the first. Unlike
         fingerprints they survive rounding. Formats before 5 lack them.
+    plain_variance : ndarray of shape (n_outputs,), or None
+        About ``plain_mean``. Release 0.3.0 saved neither this nor the next.
+    output_variance : float or None
+        Of the model's outputs, on the latest sample of training trials that had all the classes.
     """
 
     n_trials: float = 0.0
@@ -39,6 +44,17 @@ class RunningTotals(FittedPart):
     seen: NDArray = field(default_factory=lambda: np.zeros(0, np.uint64))
     checksums: dict[str, NDArray] = field(default_factory=dict)
     first_checksums: dict[str, NDArray] = field(default_factory=dict)
+    plain_variance: NDArray | None = None
+    output_variance: float | None = None
+
+    def moments(self, task: Task) -> LabelMoments:
+        """Give the mean and the variance of the labels so far, or the usual ones if they are unknown."""
+        ones, mean = np.ones(len(task.names)), self.plain_mean
+        if task.is_classification:
+            mean = ones / len(ones) if mean is None else mean
+            return LabelMoments(mean, mean * (1 - mean))
+        variance = ones if self.plain_variance is None else self.plain_variance
+        return LabelMoments(0 * ones if mean is None else mean, variance)
 
     def is_new(self, data: TrainingSet, task: Task) -> NDArray:
         """Mark (n_trials,) the trials that have not been seen with these labels."""
@@ -61,6 +77,12 @@ class RunningTotals(FittedPart):
         is_double = len(self.seen) and self.influence(data) * is_new.sum() >= len(self.seen)
         return bool(is_novel or is_double)
 
+    def is_outweighed_by(self, data: TrainingSet, task: Task) -> bool:
+        """Tell whether some data are as much evidence as all so far, and span the same labels."""
+        design, moments = task.design(data.y), self.moments(task)
+        is_as_much = self.influence(data) * len(data) >= (len(self.seen) or self.n_trials)
+        return is_as_much and bool((design.var(0) >= moments.variance / 2).all())
+
     def after(self, data: TrainingSet, task: Task) -> Self:
         """Add a call's training set."""
         design = task.design(data.y).astype(float)
@@ -69,13 +91,16 @@ class RunningTotals(FittedPart):
         weight = earlier_weight + data.weights.sum()
         weighted_mean = np.average(design, 0, data.weights)
         sums = _checksums(data, design)
+        earlier, fraction = self.moments(task), len(data) / n_trials
+        between_calls = fraction * (1 - fraction) * np.square(design.mean(0) - earlier.mean)
         return replace(
             self,
             seen=np.union1d(self.seen, _fingerprints(data, task)),
             checksums={name: self.checksums.get(name, 0) + each for name, each in sums.items()},
             first_checksums=self.first_checksums if self.n_trials else sums,
             n_trials=n_trials,
-            plain_mean=_blend(self.plain_mean, design.mean(0), len(data) / n_trials),
+            plain_mean=_blend(self.plain_mean, design.mean(0), fraction),
+            plain_variance=_blend(earlier.variance, design.var(0), fraction) + between_calls,
             weighted_mean=_blend(self.weighted_mean, weighted_mean, data.weights.sum() / weight),
             mean_weight=weight / n_trials,
         )

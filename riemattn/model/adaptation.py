@@ -4,25 +4,20 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from riemattn.classical.decoders import DecoderData, Decoders, Scaling
-from riemattn.classical.ensemble import Ensemble
-from riemattn.classical.stacking import Answers, best_gains, best_offset
 from riemattn.cleaning.quality import training_weights, warn_of_quality
 from riemattn.inputs.amplitude import is_other_unit, rough_amplitude
 from riemattn.inputs.annotated import is_recentred
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.sequence import Nights
-from riemattn.inputs.tasks import Classes
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Marks, Trials
 from riemattn.model.calibration import Calibration, PersonsTrials
+from riemattn.model.calibration_solver import calibrated
 from riemattn.model.model import Model, RunNetwork
 from riemattn.model.plan import Plan
 from riemattn.model.reading import read_like_training
-from riemattn.preparation.alignment import mapped
 
 OTHER_UNIT = 30.0  # Amplitudes that differ by more are not of two people.
 
@@ -73,6 +68,8 @@ def adapted(
         return _unchanged(model, reason, "Pass trials of the new person or session")
     cleaned, quality = model.cleaner.clean(data.trials)
     warn_of_quality(quality, model.plan.layout.ch_names)
+    if not is_sequence:
+        model.warn_of_flat_channels(cleaned)
     design = np.full((len(data), len(task.names)), np.nan) if y is None else task.design(data.y)
     marks = Marks(quality.trust.astype(np.float32), np.any(quality.repaired, 1))
     if cleaned.marks is not None:
@@ -82,12 +79,15 @@ def adapted(
     )
     counts = np.array([len(data), 0] if y is not None else [0, len(data)])
     if is_sequence:  # Its epochs need their whole nights, which are too large to keep.
-        calibration = replace(calibrated(model, given, run_network, cleaned), kept=None)
-    elif earlier is not None and earlier.kept is not None:
-        calibration = calibrated(model, earlier.kept.followed_by(given), run_network)
-        counts += earlier.counts
-    else:
+        _warn_of_replacing(earlier)
+        unadapted = replace(model, calibration=None)
+        calibration = calibrated(unadapted, given, run_network, cleaned).trimmed()
+    elif earlier is None:
         calibration = calibrated(model, given, run_network)
+    else:
+        person = given if earlier.kept is None else earlier.kept.followed_by(given)
+        base = replace(model, calibration=earlier.unsolvable_part)
+        calibration, counts = calibrated(base, person, run_network), counts + earlier.counts
     return replace(model, calibration=replace(calibration, counts=tuple(counts.tolist())))
 
 
@@ -96,91 +96,31 @@ def recalibrated(
 ) -> Model:
     """Carry a calibration over to a model whose outputs have changed.
 
-    It is solved again if it has kept its trials. With ``adds_decoders=False`` it gets no decoders of
-    the subject's own.
+    It is solved again as far as it has kept its trials. With ``adds_decoders=False`` it gets no
+    decoders of the subject's own.
     """
-    calibration = earlier
-    if earlier is not None and earlier.kept is not None:
-        solved = calibrated(model, earlier.kept, run_network, adds_decoders=adds_decoders)
-        calibration = replace(solved, counts=earlier.counts)
-    elif earlier is not None and earlier.own.ensemble.layers and not adds_decoders:
-        # The offset was solved together with the decoders, so only the alignment still holds.
-        nothing = Ensemble.constant(np.zeros(len(model.plan.task.names)))
-        calibration = replace(earlier, gain=1.0, own=replace(earlier.own, ensemble=nothing))
-    return replace(model, calibration=calibration)
+    fixed = None if earlier is None else earlier.unsolvable_part
+    if fixed is not None and not fixed.own.ensemble.is_constant and not adds_decoders:
+        warnings.warn(
+            "At a share of zero the copy loses what `adapt` learned from labels, and those trials "
+            "were not kept, as after `trim_for_prediction`. Call `adapt` on them again.",
+            stacklevel=2,
+        )
+        fixed = fixed.alignment_only()
+    model = replace(model, calibration=fixed)
+    if earlier is None or earlier.kept is None:
+        return model
+    solved = calibrated(model, earlier.kept, run_network, adds_decoders=adds_decoders)
+    return replace(model, calibration=replace(solved, counts=earlier.counts))
 
 
-@torch.no_grad()
-def calibrated(
-    model: Model,
-    person: PersonsTrials,
-    run_network: RunNetwork,
-    in_context: Trials | None = None,
-    adds_decoders: bool = True,
-) -> Calibration:
-    """Align a person's trials, centre the outputs, and let their own decoders have a say."""
-    model, plan = replace(model, calibration=None), model.plan
-    trials = person.trials if in_context is None else in_context
-    own_map = None
-    if model.alignment is not None:
-        own_map = model.alignment.map_of(trials, plan.layout)
-        trials = mapped(trials, plan.layout, own_map[None])
-    prepared = model.prepare(trials, torch.device("cpu"))
-    outputs = model.outputs(prepared, run_network(prepared)).double().numpy(force=True)
-    shift, answers = _expectations(model, person)
-    offset = best_offset(outputs + shift, answers)
-    design = person.design[rows := np.flatnonzero(person.is_labelled)]
-    labels = plan.task.of_design(np.nan_to_num(person.design))
-    data = replace(TrainingSet.read(trials, labels, plan.task), weights=person.weights)
-    scaling = model.decoders.scaling if model.decoders else _scaling(model, data)
-    counts, kept = (len(rows), len(trials) - len(rows)), person.latest()
-    if not (adds_decoders and _has_every_class(model, design)):
-        return Calibration(own_map, 1.0, Decoders(scaling, Ensemble.constant(offset)), kept, counts)
-    decoder_data = DecoderData(
-        data, model.streams_of(prepared.inputs), plan.task, model.recipe.families(plan)
-    )
-    own, out_of_fold = Decoders.learn(scaling, decoder_data.select(rows), is_rate_open=False)
-    tested, prior = rows[out_of_fold.rows], out_of_fold.problem.prior
-    added = np.stack([(outputs + shift + offset)[tested], out_of_fold.outputs]) - prior
-    known = Answers(answers.design[tested], answers.weights[tested], answers.as_logits)
-    gain, own_gain = best_gains(added, prior, known).tolist()
-    # Both add to the person's prior. The classes then get back the proportions of training.
-    bias = gain * (offset + shift[rows[0]] - prior) - own_gain * prior + prior - shift[rows[0]]
-    ensemble = own.ensemble.times(own_gain).shifted(bias)
-    return Calibration(own_map, gain, Decoders(scaling, ensemble), kept, counts)
-
-
-def _scaling(model: Model, data: TrainingSet) -> Scaling | None:
-    """Say how a person's decoders read the signals, where the model has none to go by."""
-    return model.recipe.scaling(model.plan, replace(data, weights=np.ones(len(data))))
-
-
-def _expectations(model: Model, person: PersonsTrials) -> tuple[NDArray, Answers]:
-    """Give what to add to the outputs (n_trials, n_outputs), and what they should then be.
-
-    Unlabelled trials should give the mean of training. Logits are moved from the weighted classes
-    of training to the proportions at hand, which teach nothing.
-    """
-    task, totals, is_labelled = model.plan.task, model.totals, person.is_labelled
-    design, shift = person.design.astype(float), np.zeros(person.design.shape)
-    design[~is_labelled] = totals.plain_mean
-    if task.is_classification:
-        trained = np.ones(len(task.names)) if totals.weighted_mean is None else totals.weighted_mean
-        for rows, pseudo_count in [(is_labelled, 0.5), (~is_labelled, 1e-3)]:
-            counts = design[rows].sum(0) + pseudo_count
-            shift[rows] = np.log(counts / counts.sum()) - np.log(
-                (trained / trained.sum()).clip(1e-3)
-            )
-    return shift, Answers(design, person.weights, task.is_classification)
-
-
-def _has_every_class(model: Model, design: NDArray) -> bool:
-    """Tell whether labelled trials have every class that the model knows, or targets that vary."""
-    if len(design) < 2 or not np.ptp(design, axis=0).any():
-        return False
-    known = model.totals.plain_mean
-    is_needed = np.full(design.shape[1], True) if known is None else known > 0
-    return not isinstance(model.plan.task, Classes) or bool(design[:, is_needed].any(0).all())
+def _warn_of_replacing(earlier: Calibration | None) -> None:
+    if earlier is not None:
+        warnings.warn(
+            "An EpochSequence is a calibration by itself, so it replaces the earlier one. Pass all "
+            "of a sleeper's epochs in one call, and call `reset_adaptation` before the next sleeper.",
+            stacklevel=2,
+        )
 
 
 def _unchanged(model: Model, reason: str, remedy: str) -> Model:

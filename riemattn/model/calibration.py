@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from riemattn.classical.decoders import Decoders
+from riemattn.classical.ensemble import Ensemble
+from riemattn.classical.trial_table import ranks_in_class
+from riemattn.inputs.balance import LabelMoments
 from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.trials import Marks, Trials
 
-MAX_CALIBRATION_TRIALS = 512  # The latest. Each call solves from them all, so this bounds its time.
+MAX_CALIBRATION_TRIALS = 512  # Each call solves from them all, so this bounds its time.
 MAX_CALIBRATION_VALUES = 2**23  # 64 MB, where trials are large.
 FEWEST_CALIBRATION_TRIALS = 128  # However large: a usual session.
 
@@ -54,12 +57,20 @@ class PersonsTrials(NamedTuple):
         _, firsts = np.unique(joined.fingerprints[by_priority], return_index=True)
         return joined.select(np.sort(by_priority[firsts]))
 
-    def latest(self) -> "PersonsTrials":
-        """Keep as many as may be kept. Labels are dear, so unlabelled trials push out none that has one."""
+    def latest(self, moments: LabelMoments) -> "PersonsTrials":
+        """Keep as many trials as may be kept: the latest, and as many of each class as possible.
+
+        So a rare class never loses trials to a common one. A regressor's targets are binned by the
+        standard deviation in ``moments``. Unlabelled trials have a limit of their own.
+        """
         affordable = max(FEWEST_CALIBRATION_TRIALS, MAX_CALIBRATION_VALUES // self.values[0].size)
         most = min(MAX_CALIBRATION_TRIALS, affordable)
-        kinds = (np.flatnonzero(self.is_labelled == each)[-most:] for each in (True, False))
-        return self.select(np.sort(np.concatenate(list(kinds))))
+        labelled = np.flatnonzero(self.is_labelled)
+        bins = np.floor((self.design[labelled] - moments.mean) / moments.scale)
+        strata = np.unique(bins, axis=0, return_inverse=True)[1].ravel()
+        ages = ranks_in_class(strata, -labelled)
+        youngest = labelled[np.lexsort([-labelled, ages])[:most]]
+        return self.select(np.union1d(youngest, np.flatnonzero(~self.is_labelled)[-most:]))
 
     def select(self, rows: NDArray) -> "PersonsTrials":
         """Keep some of the trials."""
@@ -82,6 +93,9 @@ class Calibration(FittedPart):
         For the next call, unless the model was trimmed or reads whole recordings.
     counts : tuple of int
         The trials that were given with labels, and without.
+    fixed : Calibration or None
+        An earlier calibration whose trials are gone, on top of which ``kept`` is solved. The other
+        attributes include it.
     """
 
     map: NDArray | None
@@ -89,14 +103,42 @@ class Calibration(FittedPart):
     own: Decoders
     kept: PersonsTrials | None
     counts: tuple[int, int]
+    fixed: "Calibration | None" = None
+
+    @property
+    def unsolvable_part(self) -> "Calibration | None":
+        """The part that cannot be solved again, because its trials were not kept."""
+        return self if self.kept is None else self.fixed
+
+    def on_top_of(self, fixed: "Calibration") -> Self:
+        """Include an earlier calibration, whose outputs this one was solved to correct."""
+        ensemble = replace(self.own.ensemble, earlier=fixed.own.ensemble.times(self.gain))
+        return replace(
+            self,
+            map=self.map if fixed.map is None else self.map @ fixed.map,
+            gain=self.gain * fixed.gain,
+            own=replace(self.own, ensemble=ensemble),
+            fixed=fixed,
+        )
+
+    def trimmed(self) -> Self:
+        """Drop the trials. What was solved from them stays."""
+        return replace(self, kept=None, fixed=None)
+
+    def alignment_only(self) -> Self:
+        """Drop the gain, the subject's own decoders and the offset that was solved with them."""
+        nothing = Ensemble.constant(np.zeros(len(self.own.ensemble.bias)))
+        return replace(self, gain=1.0, own=replace(self.own, ensemble=nothing))
 
     def saved(self) -> dict[str, Any]:
         """Give plain values and arrays."""
         kept = None if self.kept is None else tuple(self.kept)
-        return vars(self) | {"own": self.own.saved(), "kept": kept}
+        fixed = None if self.fixed is None else self.fixed.saved()
+        return vars(self) | {"own": self.own.saved(), "kept": kept, "fixed": fixed}
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Self:
         """Undo :meth:`saved`."""
         kept = PersonsTrials(*saved["kept"]) if saved["kept"] else None
-        return replace(cls(**saved), own=Decoders.restored(saved["own"]), kept=kept)
+        fixed = cls.restored(saved["fixed"]) if saved.get("fixed") else None
+        return replace(cls(**saved), own=Decoders.restored(saved["own"]), kept=kept, fixed=fixed)

@@ -14,17 +14,24 @@ from riemattn.classical.downsampling import LOWEST_RATE
 from riemattn.classical.patterns import Components
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.cleaning.quality import training_weights, warn_of_quality
+from riemattn.inputs.balance import LabelMoments
 from riemattn.inputs.layout import require_samples
 from riemattn.inputs.reading import TrialsLike
+from riemattn.inputs.sequence import Nights
 from riemattn.inputs.settings import is_auto
 from riemattn.inputs.totals import RunningTotals
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.model.calibration import Calibration
+from riemattn.model.flat_channels import (
+    revived_channels,
+    warn_of_flat_channels,
+    warn_of_revived_channels,
+)
 from riemattn.model.plan import Plan
 from riemattn.model.provenance import Provenance
 from riemattn.model.reading import read_like_training
-from riemattn.model.recipe import Recipe
+from riemattn.model.recipe import NetworkRecipe, Recipe
 from riemattn.preparation.alignment import Alignment, mapped
 from riemattn.preparation.base import Inputs, Preparation, PreparedTrials
 from riemattn.training.batches import Examples
@@ -86,8 +93,10 @@ class Model:
         if cleaner is None:
             cleaner = cleaner_of(plan).learn(data, design, plan.layout, recipe.reads_recordings)
         data = _cleaned(cleaner, data)
-        alignment = Alignment.learn(data, plan.layout) if plan.common.align else None
-        data = _aligned(alignment, data, plan)
+        alignment, moments = None, totals.moments(plan.task)
+        if plan.common.align:
+            alignment = Alignment.learn(data, plan.layout, design, moments)
+            data = alignment.by_group(data, plan.layout, design, moments)
         plan = recipe.decide(plan, data)
         preparation = recipe.preparation(plan)
         inputs = preparation.fit_transform(data.trials, design, device)
@@ -103,11 +112,17 @@ class Model:
     ) -> tuple[Self, Examples]:
         """Let the parts learn from further trials, and give the examples to train on."""
         task, cleaner, decoders = plan.task, self.cleaner, self.decoders
-        if self.totals.would_grow_with(data, task):
+        if starts_afresh := self._starts_afresh_with(data):
+            cleaner = cleaner_of(plan).learn(data, task.design(data.y), plan.layout)
+        elif self.totals.would_grow_with(data, task):
             cleaner = cleaner.widened(data, task.design(data.y))
-        cleaned = _aligned(self.alignment, _cleaned(cleaner, data), plan)
+        cleaned = _cleaned(cleaner, data)
+        self.warn_of_flat_channels(cleaned.trials)
+        cleaned = self._aligned_by_group(plan, cleaned)
         inputs = self.preparation.transform(cleaned.trials, device)
-        if decoders is not None:
+        if starts_afresh:
+            decoders = replace(self, plan=plan)._learn_decoders(cleaned, inputs)
+        elif decoders is not None:
             decoder_data = DecoderData(
                 cleaned, self.streams_of(inputs), task, self.recipe.families(plan)
             )
@@ -127,7 +142,7 @@ class Model:
     def validation_examples(self, data: TrainingSet, device: torch.device) -> Examples:
         """Prepare trials to monitor training by. Spoilt ones count in full, as in any score."""
         cleaned = replace(data, trials=self.cleaner.clean(data.trials)[0])
-        cleaned = _aligned(self.alignment, cleaned, self.plan)
+        cleaned = self._aligned_by_group(self.plan, cleaned)
         inputs = self.preparation.transform(cleaned.trials, device)
         return Examples.of(inputs, cleaned, self.plan.task, device)
 
@@ -136,9 +151,19 @@ class Model:
         return replace(
             self,
             decoders=None if self.decoders is None else self.decoders.trimmed(),
-            calibration=None if self.calibration is None else replace(self.calibration, kept=None),
+            calibration=None if self.calibration is None else self.calibration.trimmed(),
             totals=replace(self.totals, seen=self.totals.seen[:0].copy()),
         )
+
+    @property
+    def moments(self) -> LabelMoments:
+        """The mean and the variance of the training labels."""
+        return self.totals.moments(self.plan.task)
+
+    def warn_of_flat_channels(self, cleaned: Trials) -> None:
+        """Warn if trials that are to be learned from lack a channel that the model uses."""
+        if (gains := self.preparation.gains) is not None and not isinstance(cleaned, Nights):
+            warn_of_flat_channels(cleaned, gains, self.plan.layout)
 
     def with_provenance(self, **facts: Any) -> Self:
         """Set some fields of the provenance."""
@@ -262,6 +287,31 @@ class Model:
             **{f"{name}_": value for name, value in components.items() if value is not None},
         }
 
+    def _starts_afresh_with(self, data: TrainingSet) -> bool:
+        """Tell whether further trials make it worth learning anew, as they bring channels to life.
+
+        The cleaner and the decoders then give up the earlier trials, which lack those channels, if
+        the further ones are at least as many and have every class. In any case the user is told.
+        """
+        scaling = self.decoders.scaling if self.decoders else None
+        gains = scaling.gains if scaling else self.preparation.gains
+        if gains is None or not (is_revived := revived_channels(data.trials, gains)).any():
+            return False
+        can_restart = scaling is not None and not isinstance(data.trials, Nights)
+        is_worth_it = can_restart and self.totals.is_outweighed_by(data, self.plan.task)
+        outcome = "The model goes on ignoring them."
+        if is_worth_it:
+            outcome = "So the classical decoders start afresh from these trials."
+            if isinstance(self.recipe, NetworkRecipe):
+                outcome += " The network goes on ignoring the channels."
+        warn_of_revived_channels(is_revived, self.plan.layout, outcome)
+        return is_worth_it
+
+    def _aligned_by_group(self, plan: Plan, data: TrainingSet) -> TrainingSet:
+        if self.alignment is None:
+            return data
+        return self.alignment.by_group(data, plan.layout, plan.task.design(data.y), self.moments)
+
     def _learn_decoders(self, data: TrainingSet, inputs: Inputs) -> Decoders:
         recipe, plan = self.recipe, self.plan
         scaling = recipe.scaling(plan, data)
@@ -274,10 +324,6 @@ class Model:
 def cleaner_of(plan: Plan) -> Cleaner:
     """Make the cleaner of a plan, not yet fitted."""
     return plan.make(Cleaner, plan.layout.sfreq)
-
-
-def _aligned(alignment: Alignment | None, data: TrainingSet, plan: Plan) -> TrainingSet:
-    return data if alignment is None else alignment.by_group(data, plan.layout)
 
 
 def _cleaned(cleaner: Cleaner, data: TrainingSet) -> TrainingSet:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from riemattn.classical.patterns import components_of
+from riemattn.inputs.balance import spread_of
 from riemattn.model.model import Model, RunNetwork
 from riemattn.model.recipe import RULE_VALUES, sampled_rows
 from riemattn.preparation.base import PreparedTrials
@@ -42,7 +43,10 @@ def kept_sample(model: Model) -> PreparedTrials | None:
 
 @torch.no_grad()
 def with_patterns(model: Model, trials: PreparedTrials, run_network: RunNetwork) -> Model:
-    """Compute the patterns from some trials. A failure only warns, to keep the trained model."""
+    """Compute the patterns from some trials. A failure only warns, to keep the trained model.
+
+    The variance of the outputs is noted too, by which ``adapt`` recognises trials of one class.
+    """
     plan = model.plan
     scaling = model.decoders.scaling if model.decoders else None
     try:
@@ -60,4 +64,7 @@ def with_patterns(model: Model, trials: PreparedTrials, run_network: RunNetwork)
             stacklevel=2,
         )
         return model
-    return replace(model, components=components)
+    spread, totals = spread_of(plan.task, outputs.double().numpy(force=True)), model.totals
+    if model.moments.is_balanced(spread.predictions):
+        totals = replace(totals, output_variance=spread.variance)
+    return replace(model, components=components, totals=totals)

@@ -109,10 +109,14 @@ class Preparation(ABC, Generic[State]):
         """
         raise NotImplementedError
 
+    @property
+    def gains(self) -> NDArray | None:
+        """The inverse amplitudes (n_channels,) in training, zero for a flat channel, if it has them."""
+        return getattr(self.state, "gains", None)
+
     def amplitudes(self, trials: Trials) -> NDArray:
         """Estimate some amplitudes of trials, as multiples of those in training."""
-        gains = getattr(self.state, "gains", None)
-        return np.ones(1) if gains is None else rough_amplitude(trials) * gains
+        return np.ones(1) if self.gains is None else rough_amplitude(trials) * self.gains
 
     def choices(self) -> dict[str, object]:
         """Give the values of the ``"auto"`` settings that only its fit can tell."""

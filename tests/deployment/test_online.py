@@ -179,6 +179,15 @@ def test_feedback_teaches_and_realigning_follows_a_new_gain(decoder):
     assert decoder.classes_[swapped].tolist() == ["right", "left"]
 
 
+def test_realigning_on_a_minute_of_rest_does_not_align_rest_away(decoder):
+    expected = probabilities(decoder.replay(SIGNAL))
+    signal = session(2, 18).get_data().reshape(4, 6, 3, -1)
+    decoder.push(signal[:, :, 0].reshape(4, -1))
+    with pytest.warns(UserWarning, match="one class|left unaligned"):
+        decoder.realign()
+    assert_allclose(probabilities(decoder.replay(SIGNAL)), expected, atol=1e-4)
+
+
 def test_evidence_does_not_depend_on_the_stride():
     sure, coarse, fine = np.array([0.9, 0.1]), Evidence(2), Evidence(2)
     assert_allclose([fine.add(sure, 0.05, 0.9) for _ in range(4)][-1], coarse.add(sure, 0.2, 0.9))

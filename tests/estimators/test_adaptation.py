@@ -118,7 +118,8 @@ def test_aligning_gives_a_new_person_the_covariance_of_the_others(step):
     layout, alignment = model.layout_, model.model_.alignment
     aligned = model.model_.clean(model.read_trials(trials[120:140]))
     assert abs(model.model_.calibration.map - np.eye(4)).max() > 0.5
-    assert_allclose(alignment.map_of(aligned, layout) - np.eye(4), 0, atol=0.3)
+    again = alignment.map_of(aligned, layout, np.eye(2)[labels[120:140]], model.model_.moments)
+    assert_allclose(again - np.eye(4), 0, atol=0.3)
     assert model.score(trials[140:], labels[140:]) > 0.85
     assert_allclose(
         model.predict_proba(trials[140:])[:1], model.predict_proba(trials[140:141]), atol=1e-4

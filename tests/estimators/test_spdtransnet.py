@@ -230,6 +230,17 @@ def test_a_faint_stretch_within_the_night_is_left_out_as_a_gap_is():
     assert not EpochSequence(night)._trials.is_off.any()
 
 
+def test_a_loud_stretch_in_the_middle_does_not_set_the_nights_usual_amplitude():
+    night = np.concatenate([X[:20], 20 * X[:12], X[20:40]])
+    assert_array_equal(np.flatnonzero(EpochSequence(night)._trials.is_off), np.arange(20, 32))
+
+
+def test_a_second_night_says_that_it_replaces_the_calibration():
+    model = pickle.loads(pickle.dumps(fitted())).adapt(EpochSequence(X[:40]))
+    with pytest.warns(UserWarning, match="replaces the earlier one"):
+        model.adapt(EpochSequence(X[40:80]))
+
+
 def test_a_sequence_that_was_pickled_without_the_marks_gets_them():
     sequence = EpochSequence(np.concatenate([X[:40], 0 * X[:5]]))
     expected = vars(sequence._trials).pop("is_off")

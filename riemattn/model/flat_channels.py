@@ -1,0 +1,47 @@
+"""Notice channels that are flat in one call's trials and live in another's."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+
+from riemattn.cleaning.channels import FLAT
+from riemattn.inputs.amplitude import rough_amplitude
+from riemattn.inputs.layout import Layout
+from riemattn.inputs.trials import Trials
+
+
+def revived_channels(trials: Trials, gains: NDArray) -> NDArray:
+    """Mark the channels (n_channels,) that had no signal in training, and have one in most trials.
+
+    The ``gains`` (n_channels,) are those of training, where a flat channel has zero.
+    """
+    amplitudes = np.median(rough_amplitude(trials), 0)
+    return (gains == 0) & (amplitudes > 1e-12 * amplitudes.max())
+
+
+def warn_of_revived_channels(is_revived: NDArray, layout: Layout, outcome: str) -> None:
+    """Say what becomes of the channels that :func:`revived_channels` has marked."""
+    warnings.warn(
+        f"The channels {_names(is_revived, layout)} were flat in the earlier trials, and are live in "
+        f"these. {outcome} To learn from every trial and channel, call `fit` on all the trials.",
+        stacklevel=2,
+    )
+
+
+def warn_of_flat_channels(cleaned: Trials, gains: NDArray, layout: Layout) -> None:
+    """Warn of channels that a model uses, and that are flat in trials it is about to learn from."""
+    powers = np.square(rough_amplitude(cleaned) * gains)
+    is_flat = (powers <= FLAT * powers.max(1, keepdims=True).clip(max=1)).any(0) & (gains > 0)
+    if is_flat.any():
+        warnings.warn(
+            f"The channels {_names(is_flat, layout)} are flat in some of these trials, and were not "
+            "rebuilt. What the model learns from those trials holds only while the channels stay "
+            "flat. Leave the trials out, or fit with `repair_channels=True`.",
+            stacklevel=2,
+        )
+
+
+def _names(is_marked: NDArray, layout: Layout) -> list:
+    indices = np.flatnonzero(is_marked).tolist()
+    return [layout.ch_names[index] for index in indices] if layout.ch_names else indices
