@@ -8,24 +8,23 @@ and outputs are in standard deviations of the training targets, counted from the
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.classical.stacking import Answers, best_gains
+from riemattn.classical.stacking import LEAST_NOISE, TARGET_GAINS, Answers, best_gains
 
 # The fraction of the training targets' variance that is expected between the means of subjects.
 BETWEEN_SUBJECTS = 1 / 3
 # The variance of a usual subject's bias, as a fraction of the model's squared error.
 USUAL_BIAS = 0.1
-# The errors of neighbouring epochs correlate by about two thirds, so five are worth one at least.
-LEAST_EVIDENCE = 0.2
+# The likelihood-ratio statistic that two free gains reach by chance once in twenty times.
+CHANCE_IMPROVEMENT = 6.0
 
 
-def evidence_weights(targets: NDArray) -> NDArray:
-    """Give how much each trial (n_trials,) adds to the last, from targets (n_trials, n_targets).
+def effective_size(targets: NDArray) -> float:
+    """Count the independent trials among some, from their targets (n_trials, n_targets) in time order.
 
-    Neighbouring epochs in one state share their errors. So a trial counts by how far its target
-    has moved, and in full from one standard deviation on.
+    Neighbouring epochs in one state share their errors. So each trial adds the square of its
+    target's step from the last, up to one.
     """
-    steps = np.sqrt(np.square(np.diff(targets, axis=0)).mean(1))
-    return np.append(1, steps.clip(LEAST_EVIDENCE, 1))
+    return float(1 + np.square(np.diff(targets, axis=0)).mean(1).clip(max=1).sum())
 
 
 def gains_over_full_range(outputs: NDArray, targets: NDArray, weights: NDArray) -> NDArray:
@@ -33,7 +32,8 @@ def gains_over_full_range(outputs: NDArray, targets: NDArray, weights: NDArray) 
 
     Targets that vary less than in training are stretched to that range, and so is the part of each
     output that follows them (the correction of Pearson and Lawley). The stretch magnifies chance
-    too, so the trials then count for as much less.
+    too, so the trials then count for as much less. The gains leave the first model's outputs as
+    they are, unless they fit better than chance explains.
     """
     targets = targets - np.average(targets, 0, weights)
     outputs = outputs - np.average(outputs, 1, weights)[:, None]
@@ -41,8 +41,16 @@ def gains_over_full_range(outputs: NDArray, targets: NDArray, weights: NDArray) 
     slopes = np.average(outputs * targets, 1, weights) / variance
     coverage = variance.clip(max=1)
     added = targets * (coverage**-0.5 - 1)
-    answers = Answers(targets + added, weights * coverage.mean(), as_logits=False)
-    return best_gains(outputs + slopes[:, None] * added, np.zeros(len(variance)), answers)
+    outputs, targets = outputs + slopes[:, None] * added, targets + added
+    weights = weights * coverage.mean()
+    gains = best_gains(outputs, np.zeros(len(variance)), Answers(targets, weights, as_logits=False))
+    before, after = (
+        np.average(np.square(targets - np.tensordot(each, outputs, 1)).mean(1), 0, weights)
+        for each in (TARGET_GAINS, gains)
+    )
+    improvement = weights.sum() * (before - after) / max(after, LEAST_NOISE)
+    belief = 1 - CHANCE_IMPROVEMENT / max(improvement, CHANCE_IMPROVEMENT)
+    return TARGET_GAINS + belief * (gains - TARGET_GAINS)
 
 
 def subject_bias(
@@ -55,7 +63,7 @@ def subject_bias(
     outputs, targets : ndarray of shape (n_trials, n_targets)
         Of the calibration trials.
     weights : ndarray of shape (n_trials,)
-        The evidence in each trial, up to one.
+        They add up to the number of independent trials.
     unexplained : float
         One minus the model's R2. The model shrinks its outputs by this fraction.
 
@@ -74,13 +82,30 @@ def subject_bias(
     shrinkage = unexplained * due_to_sampling * mean_target
     bias = mean_error - shrinkage
 
-    # The estimate is uncertain by the trials' noise, by the subject's mean and by the shrinkage.
+    # The estimate is uncertain by the trials' noise, by the subject's mean, and by the shrinkage,
+    # which is far from linear at the ends of the range.
     noise = np.average(np.square(errors - mean_error), 0, weights)
     uncertainty = (
         noise.clip(unexplained * (1 - unexplained)) / n_effective
         + unexplained**2 * due_to_sampling * BETWEEN_SUBJECTS
-        + shrinkage**2
+        + 2 * np.square(due_to_sampling * shrinkage)
     )
-    # An empirical Bayes prior: a bias far beyond the uncertainty is believed, however unusual.
-    prior_variance = np.maximum(USUAL_BIAS * unexplained, bias**2 - uncertainty)
-    return bias * prior_variance / (prior_variance + uncertainty)
+    return _shrunk(bias, uncertainty, unexplained)
+
+
+def unlabelled_bias(outputs: NDArray, weights: NDArray, unexplained: float) -> NDArray:
+    """Estimate what to add (n_targets,) to outputs (n_trials, n_targets) whose targets average zero.
+
+    The ``weights`` (n_trials,) are up to one. The mean of few trials is mostly that of their own
+    targets, and so says little of a bias.
+    """
+    if not weights.any():
+        return np.zeros(outputs.shape[1])
+    n_effective = weights.mean() * effective_size(outputs)
+    return _shrunk(-np.average(outputs, 0, weights), 1 / n_effective, unexplained)
+
+
+def _shrunk(bias: NDArray, uncertainty: NDArray | float, unexplained: float) -> NDArray:
+    """Shrink an estimate as a usual bias, or less if it lies beyond its ``uncertainty``, a variance."""
+    usual = USUAL_BIAS * unexplained / (USUAL_BIAS * unexplained + uncertainty)
+    return bias * np.maximum(usual, 1 - np.square(uncertainty / np.maximum(bias**2, uncertainty)))

@@ -12,9 +12,10 @@ from riemattn.classical.decoders import DecoderData, Decoders, Scaling
 from riemattn.classical.ensemble import Ensemble
 from riemattn.classical.memory import OutOfFold
 from riemattn.classical.restricted_range import (
-    evidence_weights,
+    effective_size,
     gains_over_full_range,
     subject_bias,
+    unlabelled_bias,
 )
 from riemattn.classical.stacking import LEAST_NOISE, Answers, best_gains, best_offset
 from riemattn.inputs.balance import spread_of
@@ -28,6 +29,7 @@ from riemattn.preparation.base import PreparedTrials
 ASSUMED_R2 = 0.5  # Of a regressor that has no held-out score.
 # Lopsided outputs with less than this fraction of their variance in training are of one class.
 LEAST_VARIETY = 0.25
+LARGE_OFFSET = 0.25  # In standard deviations of the targets. If it is wrong, it costs 0.06 of R2.
 
 
 class Stacked(NamedTuple):
@@ -179,13 +181,12 @@ def _stacked_targets(
     own: OwnDecoders | None,
 ) -> Stacked:
     """Correct a regressor's outputs (n_trials, n_targets), as far as the trials' range can show."""
-    assumed = Answers(person.design, person.weights * ~is_labelled, as_logits=False)
-    offset = best_offset(outputs, assumed)
+    offset = _unlabelled_offset(model, outputs[~is_labelled], person.weights[~is_labelled])
     if not is_labelled.any():
         return Stacked(1.0, Ensemble.constant(offset))
     mean, scale = model.moments.mean, model.moments.scale
     targets = (person.design[is_labelled] - mean) / scale
-    weights = person.weights[is_labelled] * evidence_weights(targets)
+    weights = person.weights[is_labelled] * effective_size(targets) / len(targets)
     outputs, gain, ensemble = outputs[is_labelled], 1.0, Ensemble.constant(np.zeros(len(mean)))
     if own is not None:
         rows = own.out_of_fold.rows
@@ -200,6 +201,20 @@ def _stacked_targets(
     standardised = (outputs + offset - mean) / scale
     bias = subject_bias(standardised, targets, weights, _unexplained(model))
     return Stacked(gain, ensemble.shifted(offset + bias * scale))
+
+
+def _unlabelled_offset(model: Model, outputs: NDArray, weights: NDArray) -> NDArray:
+    """Find what brings a regressor's outputs (n_trials, n_targets) to the mean target of training."""
+    mean, scale = model.moments.mean, model.moments.scale
+    bias = unlabelled_bias((outputs - mean) / scale, weights, _unexplained(model))
+    if np.abs(bias).max() > LARGE_OFFSET:
+        warnings.warn(
+            "The predictions were moved far, on the assumption that the unlabelled trials have the "
+            "mean target of training. If their targets may differ, call `reset_adaptation` and pass "
+            "`y`.",
+            stacklevel=2,
+        )
+    return bias * scale
 
 
 def _scaling(model: Model, data: TrainingSet) -> Scaling | None:

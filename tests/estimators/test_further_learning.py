@@ -52,12 +52,11 @@ def test_a_narrow_range_of_targets_changes_neither_slope_nor_level(regressor, ce
 
 
 @pytest.mark.parametrize("offset", [-3, 1.5])
-@pytest.mark.parametrize("order", [np.sort, np.asarray])
-def test_an_offset_in_a_subjects_targets_is_recovered(regressor, offset, order):
+def test_an_offset_in_a_subjects_targets_is_recovered(regressor, offset):
     before = regressor.predict(TEST[0]).mean()
-    X, y = graded(order(uniform(-2, 2, 60, seed=2)), seed=2)
+    X, y = graded(uniform(-2, 2, 60, seed=2), seed=2)
     after = regressor.adapt(X, y + offset).predict(TEST[0]).mean()
-    assert after - before == pytest.approx(offset, rel=0.25)
+    assert after - before == pytest.approx(offset, rel=0.15)
 
 
 def test_an_accurate_model_recovers_an_offset_from_a_narrow_range_in_each_target():

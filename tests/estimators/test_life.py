@@ -8,6 +8,7 @@ import functools
 import io
 import os
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -22,11 +23,14 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 import riemattn
 from tests.estimators.zoo import SFREQ, make, output
 
 HIGH_SCORE = 0.75  # The first fit has over 0.85, and chance is a third or an R2 of zero.
+# No other warning excuses a low score: a guard that warns must also protect the model.
+CAUSES = "are flat|have the mean target of training"
 
 
 def trials(levels, seed, is_classification):
@@ -59,7 +63,7 @@ def saved_and_loaded(model):
         files |= {"f_optimizer": io.BytesIO(), "f_history": io.StringIO()}
     model.save_params(**files)
     files = {name: type(file)(file.getvalue()) for name, file in files.items()}
-    return type(model)().load_params(**files)
+    return clone(model).load_params(**files)
 
 
 COPIERS = [copy.deepcopy, saved_and_loaded, lambda model: pickle.loads(pickle.dumps(model))]
@@ -81,7 +85,7 @@ class Life(RuleBasedStateMachine):
         self.model, self.twin = copy.deepcopy(first_fit(name, align)), None
         self.is_classification = name.endswith("Classifier")
         self.test = trials(spread(60, 1), 1, self.is_classification)
-        self.warned_of_flat = set()  # The methods that have, and whose effect has not been undone.
+        self.excused = set()  # The methods that have named a cause, and have not been undone.
 
     def batch(self, n_trials, level, flat, seed):
         levels = spread(n_trials, seed) if n_trials > 1 else np.zeros(1)
@@ -97,8 +101,8 @@ class Life(RuleBasedStateMachine):
             warnings.simplefilter("always")
             for each in filter(None, (self.model, self.twin)):
                 getattr(each, method)(*arguments, **options)
-        if any("flat" in str(each.message) for each in caught):
-            self.warned_of_flat.add(method)
+        if any(re.search(CAUSES, str(each.message)) for each in caught):
+            self.excused.add(method)
 
     @precondition(lambda self: not is_trimmed_network(self.model))
     @rule(batch=batches, has_groups=st.booleans())
@@ -116,7 +120,7 @@ class Life(RuleBasedStateMachine):
     @rule()
     def reset_adaptation(self):
         self.call("reset_adaptation")
-        self.warned_of_flat.discard("adapt")
+        self.excused.discard("adapt")
 
     @rule()
     def trim(self):
@@ -139,7 +143,7 @@ class Life(RuleBasedStateMachine):
         X, y = self.batch(12, None, None, 2)
         X, y = (X[:, :3], y) if fault == "X" else (X, np.append(y[1:], np.nan))
         before = output(self.model, self.test[0])
-        with pytest.raises(Exception, match="channels|NaN|missing|trim_for_prediction"):
+        with pytest.raises(Exception, match="channels|NaN|missing|trimmed"):
             getattr(self.model, method)(X, y)  # Not the copy, which so shows any hidden change.
         assert_array_equal(output(self.model, self.test[0]), before)
 
@@ -151,7 +155,7 @@ class Life(RuleBasedStateMachine):
 
     @invariant()
     def the_score_is_high_or_a_warning_has_said_why(self):
-        assert self.warned_of_flat or self.model.score(*self.test) > HIGH_SCORE
+        assert self.excused or self.model.score(*self.test) > HIGH_SCORE
 
 
 @pytest.mark.parametrize("align", [False, True])
