@@ -579,7 +579,10 @@ class NetworkEstimator(NetworkSaving):
         """Drop all that only training needs, for good."""
         super().trim_for_prediction()
         self.callbacks, self.callbacks_ = None, []  # skorch would empty the user's own list.
+        # skorch also unsets these settings, without which a clone could neither load nor fit.
+        kept = {name: vars(self)[name] for name in ("optimizer", "criterion", "iterator_train")}
         NeuralNet.trim_for_prediction(self)
+        self.__dict__.update(kept)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         NetworkEstimator.__init__(self)  # skorch's own attributes are not pickled.

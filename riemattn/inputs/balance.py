@@ -24,13 +24,15 @@ class LabelMoments(NamedTuple):
         """The standard deviation (n_outputs,), or 1 for an output that was constant."""
         return np.sqrt(np.where(self.variance > 1e-12, self.variance, 1))
 
-    def is_balanced(self, design: NDArray, weights: NDArray | None = None) -> bool:
-        """Tell whether a design (n_trials, n_outputs) has about this mean.
+    def is_balanced(
+        self, design: NDArray, weights: NDArray | None = None, limit: float = LARGEST_IMBALANCE
+    ) -> bool:
+        """Tell whether a design (n_trials, n_outputs) has this mean, up to some imbalance.
 
         The imbalance is the squared distance between the means, as a fraction of the variance.
         """
         distance = np.square(np.average(design, 0, weights) - self.mean).sum()
-        return bool(distance <= LARGEST_IMBALANCE * self.variance.sum() + 1e-9)
+        return bool(distance <= limit * self.variance.sum() + 1e-9)
 
     def balancing_weights(self, design: NDArray) -> NDArray:
         """Weigh trials (n_trials,) so that their design (n_trials, n_outputs) comes near this mean.

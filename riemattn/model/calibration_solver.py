@@ -18,7 +18,7 @@ from riemattn.classical.restricted_range import (
     unlabelled_bias,
 )
 from riemattn.classical.stacking import LEAST_NOISE, Answers, best_gains, best_offset
-from riemattn.inputs.balance import spread_of
+from riemattn.inputs.balance import LARGEST_IMBALANCE, spread_of
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.model.calibration import Calibration, PersonsTrials
@@ -29,7 +29,9 @@ from riemattn.preparation.base import PreparedTrials
 ASSUMED_R2 = 0.5  # Of a regressor that has no held-out score.
 # Lopsided outputs with less than this fraction of their variance in training are of one class.
 LEAST_VARIETY = 0.25
-LARGE_OFFSET = 0.25  # In standard deviations of the targets. If it is wrong, it costs 0.06 of R2.
+# A regressor that is centred in error loses the imbalance of its predictions from its R2. A classifier
+# hardly suffers until the imbalance is `LARGEST_IMBALANCE`.
+TOLERATED_LOSS_OF_R2 = 0.06
 
 
 class Stacked(NamedTuple):
@@ -106,10 +108,24 @@ def _with_assumed_labels(model: Model, person: PersonsTrials, outputs: NDArray) 
     """Give the unlabelled trials the mean label of training, unless they seem to be of one class.
 
     In that case they get their predicted labels and no weight, so that the class is not removed.
+    The outputs of a subject who is only shifted are lopsided too, but vary as much as in training.
     """
-    is_unlabelled, design = ~person.is_labelled, person.design.astype(float)
-    design[is_unlabelled] = model.moments.mean
-    if not is_unlabelled.any() or not _seem_of_one_class(model, outputs[is_unlabelled]):
+    task, moments, is_unlabelled = model.plan.task, model.moments, ~person.is_labelled
+    design = np.where(is_unlabelled[:, None], moments.mean, person.design)
+    if not is_unlabelled.any():
+        return person._replace(design=design)
+    predictions, variance = spread_of(task, outputs[is_unlabelled])
+    is_uniform = variance < LEAST_VARIETY * (model.totals.output_variance or 0)
+    limit = LARGEST_IMBALANCE if task.is_classification else TOLERATED_LOSS_OF_R2
+    if moments.is_balanced(predictions, limit=limit):
+        return person._replace(design=design)
+    if not is_uniform:
+        warnings.warn(
+            "The predictions for the unlabelled trials were lopsided, and are being centred on the "
+            "assumption that the trials have the class proportions or the mean target of training. "
+            "If they may not, call `reset_adaptation` and pass `y`.",
+            stacklevel=2,
+        )
         return person._replace(design=design)
     warnings.warn(
         "The unlabelled trials seem to be of one class or a narrow range of targets, which adapting "
@@ -117,18 +133,8 @@ def _with_assumed_labels(model: Model, person: PersonsTrials, outputs: NDArray) 
         "targets, or pass `y`.",
         stacklevel=2,
     )
-    design[is_unlabelled] = spread_of(model.plan.task, outputs[is_unlabelled]).predictions
+    design[is_unlabelled] = predictions
     return person._replace(design=design, weights=person.weights * ~is_unlabelled)
-
-
-def _seem_of_one_class(model: Model, outputs: NDArray) -> bool:
-    """Tell whether outputs (n_trials, n_outputs) are lopsided, and vary far less than in training.
-
-    The outputs of a subject who is only shifted are lopsided too, but still tell the classes apart.
-    """
-    spread, usual = spread_of(model.plan.task, outputs), model.totals.output_variance
-    is_lopsided = not model.moments.is_balanced(spread.predictions)
-    return is_lopsided and usual is not None and spread.variance < LEAST_VARIETY * usual
 
 
 def _unexplained(model: Model) -> float:
@@ -181,10 +187,11 @@ def _stacked_targets(
     own: OwnDecoders | None,
 ) -> Stacked:
     """Correct a regressor's outputs (n_trials, n_targets), as far as the trials' range can show."""
-    offset = _unlabelled_offset(model, outputs[~is_labelled], person.weights[~is_labelled])
+    mean, scale, unexplained = model.moments.mean, model.moments.scale, _unexplained(model)
+    unlabelled = (outputs[~is_labelled] - mean) / scale
+    offset = scale * unlabelled_bias(unlabelled, person.weights[~is_labelled], unexplained)
     if not is_labelled.any():
         return Stacked(1.0, Ensemble.constant(offset))
-    mean, scale = model.moments.mean, model.moments.scale
     targets = (person.design[is_labelled] - mean) / scale
     weights = person.weights[is_labelled] * effective_size(targets) / len(targets)
     outputs, gain, ensemble = outputs[is_labelled], 1.0, Ensemble.constant(np.zeros(len(mean)))
@@ -199,22 +206,8 @@ def _stacked_targets(
         outputs = gain * both[0] + own_gain * both[1] + pivot
         ensemble = own.ensemble.times(own_gain).shifted(pivot)
     standardised = (outputs + offset - mean) / scale
-    bias = subject_bias(standardised, targets, weights, _unexplained(model))
+    bias = subject_bias(standardised, targets, weights, unexplained)
     return Stacked(gain, ensemble.shifted(offset + bias * scale))
-
-
-def _unlabelled_offset(model: Model, outputs: NDArray, weights: NDArray) -> NDArray:
-    """Find what brings a regressor's outputs (n_trials, n_targets) to the mean target of training."""
-    mean, scale = model.moments.mean, model.moments.scale
-    bias = unlabelled_bias((outputs - mean) / scale, weights, _unexplained(model))
-    if np.abs(bias).max() > LARGE_OFFSET:
-        warnings.warn(
-            "The predictions were moved far, on the assumption that the unlabelled trials have the "
-            "mean target of training. If their targets may differ, call `reset_adaptation` and pass "
-            "`y`.",
-            stacklevel=2,
-        )
-    return bias * scale
 
 
 def _scaling(model: Model, data: TrainingSet) -> Scaling | None:

@@ -1,7 +1,6 @@
 import copy
 import dataclasses
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -63,10 +62,7 @@ def test_without_labels_an_offset_is_removed(name):
         return output(model, trials).reshape(len(trials), -1)[:, -1].mean()
 
     assert mean(X[TEST]) > 0.75
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model.adapt(X[CALIBRATION])
-    assert any("moved far" in str(each.message) for each in caught) == (name == "MAttRegressor")
+    model.adapt(X[CALIBRATION])
     assert mean(X[CALIBRATION]) == pytest.approx(y[OLD].mean(), abs=0.06)
 
 

@@ -145,6 +145,12 @@ def test_unlabelled_trials_of_one_class_are_not_centred_away(aligning, align):
     assert model.score(X[80:], y[80:]) > 0.95
 
 
+def test_centring_lopsided_predictions_says_what_it_assumes(regressor):
+    with pytest.warns(UserWarning, match="centred on the assumption"):
+        regressor.adapt(graded(uniform(-1, 3, 60), seed=2)[0])
+    regressor.reset_adaptation().adapt(graded(uniform(-2, 2, 60), seed=2)[0])
+
+
 def test_the_proportions_of_a_calibration_do_not_move_the_alignment(aligning):
     X, y = louder_in_class_1(400, seed=1)
     X *= np.c_[[3, 1, 0.5, 1]]

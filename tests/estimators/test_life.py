@@ -24,13 +24,14 @@ from hypothesis.stateful import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from skorch.exceptions import SkorchTrainingImpossibleError
 
 import riemattn
 from tests.estimators.zoo import SFREQ, make, output
 
 HIGH_SCORE = 0.75  # The first fit has over 0.85, and chance is a third or an R2 of zero.
 # No other warning excuses a low score: a guard that warns must also protect the model.
-CAUSES = "are flat|have the mean target of training"
+CAUSES = "are flat|centred on the assumption"
 
 
 def trials(levels, seed, is_classification):
@@ -54,7 +55,11 @@ def first_fit(name, align):
 
 
 def is_trimmed_network(model):
-    return hasattr(model, "module_") and getattr(model, "optimizer_", None) is None
+    try:
+        getattr(model, "check_training_readiness", lambda: None)()
+    except SkorchTrainingImpossibleError:
+        return True
+    return False
 
 
 def saved_and_loaded(model):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import log_loss, r2_score
 from sklearn.model_selection import GroupKFold
@@ -210,6 +211,12 @@ def test_the_criterions_own_weights_count_as_in_torch(reduction):
     estimator = classifier(train_split=split, restore_best=False, **nested).fit(X, y)
     expected = torch.nn.CrossEntropyLoss(**options)(estimator.forward(X), torch.tensor(y))
     assert estimator.history[-1, "valid_loss"] == pytest.approx(expected.item())
+
+
+def test_a_clone_of_a_trimmed_model_can_be_fitted():
+    model = make("MAttClassifier").fit(X, y)
+    model.trim_for_prediction()
+    assert_array_equal(clone(model).fit(X, y).predict_proba(X), model.predict_proba(X))
 
 
 def test_a_loaded_model_can_be_trimmed():
