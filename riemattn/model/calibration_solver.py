@@ -138,9 +138,16 @@ def _with_assumed_labels(model: Model, person: PersonsTrials, outputs: NDArray) 
 
 
 def _unexplained(model: Model) -> float:
-    """Estimate one minus a regressor's R2, from its decoders' held-out scores."""
+    """Estimate the fraction by which a regressor shrinks its outputs, which is one minus its R2.
+
+    The R2 is the decoders' held-out one. Outputs that vary less than it implies, as those of a briefly
+    trained network do, are shrunk further.
+    """
     scores = model.decoders.ensemble.scores.values() if model.decoders else []
-    return float(np.clip(1 - max(filter(np.isfinite, scores), default=ASSUMED_R2), LEAST_NOISE, 1))
+    slope = r2 = max(0, max(filter(np.isfinite, scores), default=ASSUMED_R2))
+    if (variance := model.totals.output_variance) is not None:
+        slope = min(r2, np.sqrt(r2 * variance / np.square(model.moments.scale).sum()))
+    return float(max(LEAST_NOISE, 1 - slope))
 
 
 def _stacked_logits(

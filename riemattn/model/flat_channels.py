@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from riemattn.cleaning.channels import FLAT
+from riemattn.cleaning.quality import SignalQuality
 from riemattn.inputs.amplitude import rough_amplitude
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.trials import Trials
@@ -38,6 +39,18 @@ def warn_of_flat_channels(cleaned: Trials, gains: NDArray, layout: Layout) -> No
             f"The channels {_names(is_flat, layout)} are flat in some of these trials, and were not "
             "rebuilt. What the model learns from those trials holds only while the channels stay "
             "flat. Leave the trials out, or fit with `repair_channels=True`.",
+            stacklevel=2,
+        )
+
+
+def warn_of_rebuilt_channels(quality: SignalQuality, layout: Layout) -> None:
+    """Warn of channels that most of some further training trials lack, and that cannot be made up for."""
+    is_lost = (quality.repaired & quality.doubtful[:, None]).mean(0) > 0.5
+    if is_lost.any():
+        warnings.warn(
+            f"The channels {_names(is_lost, layout)} are flat, wild or marked bad in most of these "
+            "trials, and the others cannot stand in for them. Learning from such trials may make the "
+            "model worse. Check the electrodes, or leave the trials out.",
             stacklevel=2,
         )
 

@@ -13,7 +13,7 @@ from riemattn.classical.decoders import DecoderData, Decoders, StreamsOf
 from riemattn.classical.downsampling import LOWEST_RATE
 from riemattn.classical.patterns import Components
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.cleaning.quality import training_weights, warn_of_quality
+from riemattn.cleaning.quality import SignalQuality, training_weights, warn_of_quality
 from riemattn.inputs.balance import LabelMoments
 from riemattn.inputs.layout import require_samples
 from riemattn.inputs.reading import TrialsLike
@@ -26,6 +26,7 @@ from riemattn.model.calibration import Calibration
 from riemattn.model.flat_channels import (
     revived_channels,
     warn_of_flat_channels,
+    warn_of_rebuilt_channels,
     warn_of_revived_channels,
 )
 from riemattn.model.plan import Plan
@@ -92,7 +93,7 @@ class Model:
         totals = RunningTotals().after(data, plan.task)
         if cleaner is None:
             cleaner = cleaner_of(plan).learn(data, design, plan.layout, recipe.reads_recordings)
-        data = _cleaned(cleaner, data)
+        data, _ = _cleaned(cleaner, data)
         alignment, moments = None, totals.moments(plan.task)
         if plan.common.align:
             alignment = Alignment.learn(data, plan.layout, design, moments)
@@ -116,7 +117,8 @@ class Model:
             cleaner = cleaner_of(plan).learn(data, task.design(data.y), plan.layout)
         elif self.totals.would_grow_with(data, task):
             cleaner = cleaner.widened(data, task.design(data.y))
-        cleaned = _cleaned(cleaner, data)
+        cleaned, quality = _cleaned(cleaner, data)
+        warn_of_rebuilt_channels(quality, plan.layout)
         self.warn_of_flat_channels(cleaned.trials)
         cleaned = self._aligned_by_group(plan, cleaned)
         inputs = self.preparation.transform(cleaned.trials, device)
@@ -326,6 +328,6 @@ def cleaner_of(plan: Plan) -> Cleaner:
     return plan.make(Cleaner, plan.layout.sfreq)
 
 
-def _cleaned(cleaner: Cleaner, data: TrainingSet) -> TrainingSet:
+def _cleaned(cleaner: Cleaner, data: TrainingSet) -> tuple[TrainingSet, SignalQuality]:
     trials, quality = cleaner.clean(data.trials)
-    return replace(data, trials=trials, weights=data.weights * training_weights(quality))
+    return replace(data, trials=trials, weights=data.weights * training_weights(quality)), quality

@@ -128,9 +128,9 @@ def test_one_class_or_too_few_trials_are_not_aligned(aligning, method, rows):
     X, y = (each[rows] for each in louder_in_class_1(60, seed=1))
     options = {} if method == "adapt" else {"groups": np.full(len(y), 9)}
     if method == "fit":
-        first, labels = louder_in_class_1(40)
+        first, labels = louder_in_class_1(80)
         X, y = np.concatenate([first, X]), np.append(labels, y)
-        options = {"groups": np.append(np.arange(40) // 20, options["groups"])}
+        options = {"groups": np.append(np.arange(80) // 20, options["groups"])}
     with pytest.warns(UserWarning, match="left unaligned"):
         getattr(aligning, method)(X, y, **options)
     assert aligning.score(*louder_in_class_1(200, seed=2)) > 0.95
@@ -167,6 +167,22 @@ def test_a_flat_channel_is_not_magnified(aligning, n_flat):
     with pytest.warns(UserWarning, match=r"channels \[2\] are flat"):
         aligning.adapt(X, y)
     assert_allclose(aligning.model_.calibration.map[0], np.eye(4), atol=0.08)
+
+
+def test_further_trials_that_lack_a_channel_are_mentioned():
+    X, y = louder_in_class_1(80)
+    X[60:, 0] = 0
+    model = ClassicalClassifier(sfreq=SFREQ).fit(X[:60], y[:60])
+    with pytest.warns(UserWarning, match=r"channels \[0\] are flat, wild or marked bad in most"):
+        model.partial_fit(X[60:], y[60:])
+
+
+def test_a_network_that_shrinks_its_outputs_is_not_taken_for_biased():
+    test = graded(uniform(-2, 2, 100, seed=1), slope=0.5, seed=1)
+    model = make("MAttRegressor").fit(*graded(uniform(-2, 2, 60), slope=0.5))
+    before = model.score(*test)
+    model.adapt(*graded(uniform(1.7, 1.9, 12), slope=0.5, seed=2))
+    assert model.score(*test) > before - 0.03
 
 
 def test_a_flat_channel_of_matrices_is_not_magnified():
