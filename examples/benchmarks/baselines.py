@@ -103,6 +103,8 @@ PEERS: dict[str, Callable[[float], BaseEstimator]] = {
     "p300-bnci": xdawn,
     "nakanishi": TRCA,
     "nakanishi-own": TRCA,
+    "nakanishi-two": TRCA,
+    "depression": partial(tangent_space, "rhythms", LOGISTIC),
     "physionet-pooled": waveform,
     "uci-erp": waveform,
 }

@@ -97,7 +97,7 @@ class Decoder(nn.Module):
                 setattr(self, name, value)
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem) -> bool:
+    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
         """Tell whether this decoder is worth trying on some trials."""
         return views.trials is not None
 

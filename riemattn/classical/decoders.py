@@ -16,6 +16,7 @@ from riemattn.backend.gathering import gathered
 from riemattn.classical.decoder import Views
 from riemattn.classical.downsampling import useful_factor
 from riemattn.classical.ensemble import Ensemble
+from riemattn.classical.lines import Lines
 from riemattn.classical.memory import Memory, OutOfFold
 from riemattn.classical.problem import Problem, log_proportions
 from riemattn.classical.ridge import Stream
@@ -188,6 +189,13 @@ class Decoders(FittedPart):
             high = min(int(bins[-1] + 1) * step, self.scaling.sfreq / 2)
             edges.append((round(int(bins[0]) * step, 2), round(high, 2)))
         return edges
+
+    def lines(self) -> list[float]:
+        """List the frequencies in Hz of the narrow lines that are read, the one of most weight first."""
+        decoder, layer = self.ensemble.decoders.get("lines"), self.ensemble.layers.get("lines")
+        if not isinstance(decoder, Lines) or layer is None or not self.scaling:
+            return []
+        return decoder.frequencies(layer, self.scaling.sfreq)
 
     def saved(self) -> dict[str, Any]:
         """Give plain values and arrays."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from riemattn.classical.decoder import Decoder, Views
 from riemattn.classical.given import GivenFeatures
+from riemattn.classical.lines import Lines
 from riemattn.classical.power import BandPower
 from riemattn.classical.problem import Problem, Solution
 from riemattn.classical.spectrum import Spectrum
@@ -26,8 +27,9 @@ KINDS: dict[str, type[Decoder]] = {
     "waveform": Waveform,
     "slow wave": SlowWave,
     "templates": Templates,
+    "lines": Lines,
 }
-FAMILIES = ("power", "waveform", "templates")
+FAMILIES = ("power", "waveform", "templates", "lines")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,9 @@ class Ensemble:
         or R2. Formats before 4 lack them.
     earlier : Ensemble or None
         A solution from other trials, whose outputs are added.
+    holds_out_groups : bool or None
+        Whether each group was held out whole for the scores. None if there were no groups, or if that
+        was not noted.
     """
 
     decoders: dict[str, Decoder]
@@ -55,6 +60,7 @@ class Ensemble:
     weights: dict[str, float] = field(default_factory=dict)
     scores: dict[str, float] = field(default_factory=dict)
     earlier: "Ensemble | None" = None
+    holds_out_groups: bool | None = None
 
     @classmethod
     def constant(cls, bias: NDArray) -> Self:

@@ -25,7 +25,7 @@ class GivenFeatures(Decoder):
         return torch.cat([stream.features.flatten(1) for stream in views.streams], 1)
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem) -> bool:
+    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
         """Tell whether the model has any."""
         return bool(views.streams)
 

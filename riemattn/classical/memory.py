@@ -18,7 +18,7 @@ from riemattn.classical.ridge import Stream
 from riemattn.classical.sums import FoldSums
 from riemattn.classical.trial_reader import TrialReader
 from riemattn.classical.trial_table import TrialTable
-from riemattn.inputs.splits import consecutive_folds, warn_of_mixed_groups
+from riemattn.inputs.splits import consecutive_folds, holds_out_groups, warn_of_mixed_groups
 from riemattn.inputs.tasks import Task
 
 MAX_KEPT_TRIALS = 1024  # More would hardly change the choice of bands, or the calibration.
@@ -119,16 +119,18 @@ class Memory:
         # 2. Choose each decoder's bands, and compute the sample's features in them.
         # New classes or targets may lie in other bands than those that have sums.
         is_open = self.variety is None or bool((_variety(problem) > 2 * self.variety).any())
-        if self.learners:
-            learners, streams = _resumed(self.learners, views, problem, is_open)
-        else:
-            learners, streams = _begun(families, views, sfreq, problem, has_every_trial)
+        learners, streams = _resumed(self.learners, views, problem, is_open)
+        if is_open:
+            kinds = _suitable_kinds(families, self.learners, views, sfreq, problem)
+            begun, their_streams = _begun(kinds, views, sfreq, problem, has_every_trial)
+            learners, streams = learners | begun, streams | their_streams
 
         # 3. Add every new trial to the sums.
         learners = self._with_new_trials(learners, pool, task, rows, streams)
 
         # 4. Solve each decoder from its sums, and weigh the decoders by out-of-fold predictions.
         ensemble, out_of_fold = _ensemble_of(learners, streams, problem)
+        ensemble = replace(ensemble, holds_out_groups=holds_out_groups(table.groups, table.folds))
 
         # 5. Keep the sample, and the sums too if the sample lacks some trials.
         memory = replace(self, kept=(TrialReader.of_stored(table, views),))
@@ -191,20 +193,28 @@ def _capacity(trials: TrialReader) -> int:
     return min(MAX_KEPT_TRIALS, max(FEWEST_KEPT_TRIALS, affordable))
 
 
+def _suitable_kinds(
+    families: Collection[str], begun: Collection[str], views: Views, sfreq: float, problem: Problem
+) -> list[str]:
+    """Name the decoders of some families that are worth trying, and have not been begun."""
+    names = [name for name, kind in KINDS.items() if kind.family in families and name not in begun]
+    suitable = [name for name in names if KINDS[name].suits(views, problem, sfreq)]
+    return suitable if suitable or begun else names[:1]  # The user may have named only "lines".
+
+
 def _begun(
-    families: Collection[str], views: Views, sfreq: float, problem: Problem, uses_all_bands: bool
+    kinds: list[str], views: Views, sfreq: float, problem: Problem, uses_all_bands: bool
 ) -> tuple[dict[str, Learner], dict[str, list[Stream]]]:
-    """Begin empty sums for each decoder that suits a sample, and give the sample's features too."""
+    """Begin empty sums for some decoders, and give the sample's features too."""
     learners, features = {}, {}
-    for name, kind in KINDS.items():
-        if kind.family in families and kind.suits(views, problem):
-            decoder, streams = kind.learn(views, sfreq)
-            if uses_all_bands:
-                bands = [np.full(stream.features.shape[1], True) for stream in streams]
-            else:
-                bands = decoder.choose_bands(streams, problem)
-            learners[name] = Learner(decoder, bands, FoldSums())
-            features[name] = list(map(Stream.in_bands, streams, bands))
+    for name in kinds:
+        decoder, streams = KINDS[name].learn(views, sfreq)
+        if uses_all_bands:
+            bands = [np.full(stream.features.shape[1], True) for stream in streams]
+        else:
+            bands = decoder.choose_bands(streams, problem)
+        learners[name] = Learner(decoder, bands, FoldSums())
+        features[name] = list(map(Stream.in_bands, streams, bands))
     return learners, features
 
 

@@ -44,7 +44,7 @@ class Spectrum(Decoder):
         return torch.addmm(self.offsets, (powers + self.floor).log(), self.projections).relu()
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem) -> bool:
+    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
         """Tell whether there are few channels and many trials."""
         if views.trials is None:
             return False

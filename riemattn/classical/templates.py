@@ -48,7 +48,7 @@ class Templates(Decoder):
         return _sources(views.spectra, self.filters, self.responses)
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem) -> bool:
+    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
         """Tell whether there are signals, and classes to average."""
         return views.trials is not None and problem.as_logits
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from riemattn.classical.problem import Problem
-from riemattn.inputs.splits import N_FOLDS, NEVER_HELD_OUT, can_split_groups, consecutive_folds
+from riemattn.inputs.splits import N_FOLDS, NEVER_HELD_OUT, consecutive_folds, holds_out_groups
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet, fingerprint
 
@@ -106,7 +106,7 @@ class TrialTable:
     def with_folds_after(self, earlier: "TrialTable") -> Self:
         """Deal further trials to folds, where those of the earlier ones can no longer change."""
         folds = (np.log(self.numbers + N_FOLDS) // np.log(RUN_GROWTH)).astype(int) % N_FOLDS
-        if can_split_groups(earlier):
+        if holds_out_groups(earlier.groups, earlier.folds):
             known = dict(zip(earlier.groups.tolist(), earlier.folds.tolist(), strict=True))
             by_group = [known.get(group, group % N_FOLDS) for group in self.groups.tolist()]
             folds = np.where(self.groups, by_group, folds)

@@ -78,7 +78,7 @@ class SlowWave(Decoder):
         return (self.whitening @ (binned + (levels * is_plausible).float().unsqueeze(2))).flatten(1)
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem) -> bool:
+    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
         """Tell whether the trials' means vary as a baseline-corrected potential would.
 
         A high-pass filter leaves less, and electrodes' offsets are far larger.

@@ -10,6 +10,7 @@ from riemattn.classical.problem import Problem
 
 # In standard deviations. A decoder that has nothing to find passes once in a hundred times.
 LEAST_EVIDENCE = 2.5
+WEAK_EVIDENCE = 2.0  # From here up to that, a decoder's weight is shrunk rather than dropped.
 NATS_PER_DECODER = 3.0  # What a further decoder has to save of the held-out loss, in all.
 LEAST_SPREAD = 0.15  # Of the logits, where nothing convinces: near chance, but still a ranking.
 
@@ -24,7 +25,7 @@ def weigh(held_out: NDArray, problem: Problem) -> tuple[NDArray, NDArray]:
     """Give gains (n_decoders,) for held-out outputs (n_decoders, n_trials, n_outputs), and a bias.
 
     The decoders that beat chance are added one by one, for as long as each pays for itself. The
-    first stands in if none beats chance.
+    first stands in if none does so clearly, and any other that may is added with a shrunk gain.
     """
     if (
         not problem.held_out_folds() or not held_out.any()
@@ -35,7 +36,11 @@ def weigh(held_out: NDArray, problem: Problem) -> tuple[NDArray, NDArray]:
     candidates = set(np.flatnonzero(strengths > LEAST_EVIDENCE).tolist())
     if not candidates:
         gain = max(1, LEAST_SPREAD / max(held_out[0].std(), 1e-3)) if problem.as_logits else 1
-        return gain * np.eye(len(held_out))[0], problem.prior
+        gains = gain * np.eye(len(held_out))[0]
+        beliefs = (strengths - WEAK_EVIDENCE) / (LEAST_EVIDENCE - WEAK_EVIDENCE)
+        for each in (1 + np.flatnonzero(beliefs[1:] > 0)).tolist():
+            gains += beliefs[each] * _combined(held_out, [each], problem).gains
+        return gains, problem.prior
     chosen: list[int] = []
     best = _Choice(np.zeros(0), problem.prior, np.inf)
     while candidates:

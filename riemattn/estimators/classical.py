@@ -155,7 +155,7 @@ class ClassicalEstimator(Estimator):
 
 @has_settings
 class ClassicalClassifier(ClassifierMixin, BaseClassifier, ClassicalEstimator):
-    """Classify EEG trials by band power, waveform or templates, whichever held-out trials favour.
+    """Classify EEG trials by band power, waveform, templates or spectral lines.
 
     It is solved in closed form, has no random state, and needs few trials. Every default network
     holds the same decoders, so this is the baseline that shows what a network adds.
@@ -167,7 +167,8 @@ class ClassicalClassifier(ClassifierMixin, BaseClassifier, ClassicalEstimator):
     decoder_weights_ : dict of str to float
         The weight in the answer of each decoder that was tried. They sum to one.
     decoder_scores_ : dict of str to float
-        The accuracy of each by itself, on training trials that were held out.
+        The accuracy of each by itself, on training trials that were held out. With four or more
+        ``groups`` whole groups are held out; ``inspection.describe`` says how it was done.
     bands_ : list of (low, high)
         The bands in Hz whose covariances are used, the one of most weight first. Without a
         sampling rate they assume 128 Hz.
@@ -196,7 +197,7 @@ class ClassicalClassifier(ClassifierMixin, BaseClassifier, ClassicalEstimator):
 
 @has_settings
 class ClassicalRegressor(RegressorMixin, ClassicalEstimator):
-    """Predict one or several targets from band power or the waveform, in closed form.
+    """Predict one or several targets from band power, the waveform or spectral lines, in closed form.
 
     {settings}
 

@@ -13,9 +13,16 @@ from torch import Tensor, nn
 from riemattn.classical.decoders import Scaling
 from riemattn.classical.events import calls_for_pooling
 from riemattn.classical.evidence import phase_locking
+from riemattn.classical.lines import evidence_of_lines
 from riemattn.classical.ridge import Stream
 from riemattn.classical.trial_table import problem_of
-from riemattn.estimators.covariance_cases import Timing, for_events, for_power, for_waveform
+from riemattn.estimators.covariance_cases import (
+    Timing,
+    for_events,
+    for_lines,
+    for_power,
+    for_waveform,
+)
 from riemattn.estimators.covariance_settings import MAX_MATRIX_SIZE, RESIDUAL, CovarianceSettings
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.reading import BANDED_TRIALS
@@ -41,6 +48,8 @@ from riemattn.training.batches import Examples
 from riemattn.training.first_filters import channel_whitening, design_filters
 
 LOCKING_FALSE_ALARM_RATE = 0.005  # Low, as a false alarm costs much accuracy and time.
+LINES_FALSE_ALARM_RATE = 0.002
+LEAST_NARROWNESS = 0.85  # Flicker has over 0.9. Rhythms such as alpha and spindles have under 0.8.
 
 Settings = TypeVar("Settings", bound=CovarianceSettings)
 
@@ -62,15 +71,25 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
         return found
 
     def decide(self, plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:
-        """Find out whether the labels go with events, a waveform or power, and size the network to suit."""
+        """Find out whether the labels go with events, a waveform, lines or power, and size the network."""
         plan = _on_signals(plan, data) if plan.layout.are_signals else _on_bands_or_matrices(plan)
-        plan = self._with_kind_of_response(plan, data)
+
+        @cache
+        def sample() -> _Sample:
+            scaling = Scaling(data.gains, plan.settings.downsampling, Timing.of(plan).sfreq)
+            return _sample(
+                plan, data, lambda rows: scaling.scaled(torch.from_numpy(data.trials.read(rows)))
+            )
+
+        plan = self._with_kind_of_response(plan, sample)
         if plan.settings.pooling:
             plan = plan.choosing(**for_events(plan, len(data)))
             self._check_pooling(plan)
         elif plan.settings.phase_locked:
             plan = plan.choosing(**for_waveform(plan, len(data)))
         else:
+            if _calls_for_long_kernel(plan, sample):
+                plan = plan.choosing(**for_lines(plan))
             plan = plan.choosing(**for_power(plan, len(data)))
         return plan.choosing(n_spatial_filters=min(plan.layout.n_channels, plan.settings.n_filters))
 
@@ -153,16 +172,10 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
             return super().locate_attention(plan, network, layer, received, times)
         return AttentionProfile(np.arange(len(received)), received, "Band or segment")
 
-    def _with_kind_of_response(self, plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:
+    def _with_kind_of_response(
+        self, plan: Plan[Settings], sample: Callable[[], "_Sample"]
+    ) -> Plan[Settings]:
         """Choose ``phase_locked`` and ``pooling``, by tests on a sample of the trials."""
-
-        @cache
-        def sample() -> _Sample:
-            scaling = Scaling(data.gains, plan.settings.downsampling, Timing.of(plan).sfreq)
-            return _sample(
-                plan, data, lambda rows: scaling.scaled(torch.from_numpy(data.trials.read(rows)))
-            )
-
         if is_auto(plan.settings.phase_locked):
             is_open = plan.settings.pooling != "attention"
             is_locked = is_open and phase_locking(*sample()) < LOCKING_FALSE_ALARM_RATE
@@ -228,6 +241,17 @@ def network_around(
         )
     cls = published if s.attention == "manifold" else EuclideanNetwork
     return plan.make_network(cls, n_channels, Timing.of(plan).n_times, n_filters=n_filters)
+
+
+def _calls_for_long_kernel(plan: Plan[Settings], sample: Callable[[], "_Sample"]) -> bool:
+    """Tell whether the kernel is still open, and what goes with the labels is a narrow line."""
+    if not (
+        plan.layout.are_signals and plan.settings.front_end and is_auto(plan.settings.kernel_size)
+    ):
+        return False
+    trials, design, _ = sample()
+    p_value, narrowness = evidence_of_lines(trials, design, Timing.of(plan).sfreq)
+    return p_value < LINES_FALSE_ALARM_RATE and narrowness > LEAST_NARROWNESS
 
 
 def _on_signals(plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:

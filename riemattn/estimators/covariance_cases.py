@@ -1,4 +1,4 @@
-"""What ``"auto"`` becomes in MAtt and CorAtt, for each of the three kinds of response.
+"""What ``"auto"`` becomes in MAtt and CorAtt, for each of the four kinds of response.
 
 The values that have no other reason beside them suited the development tasks of the benchmarks.
 """
@@ -13,6 +13,7 @@ from riemattn.model.plan import Plan
 SECONDS_PER_CHANNEL_FOR_DETAIL = 5
 SHORT_KERNEL_SECONDS = 0.125  # Near the 0.1 s of the papers' motor imagery.
 LONG_KERNEL_SECONDS = 0.5  # It resolves 2 Hz.
+LINE_KERNEL_SECONDS = 2.0  # It tells stimuli apart that differ by 1 Hz or less.
 FEWEST_SEGMENTS = 3  # As in the papers.
 MOST_SEGMENTS = 6  # Each costs a logarithm, and adds inputs to the last layer.
 SHORTEST_SEGMENT_SECONDS = 0.65  # Some cycles of alpha, to estimate a covariance from.
@@ -72,6 +73,16 @@ def for_power(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, object
         "dropout": 0.3,
         "output_gain": 6.0 if has_gain else 1.0,
         "linear_share": 0.6,
+    }
+
+
+def for_lines(plan: Plan[CovarianceSettings]) -> dict[str, object]:
+    """Suit narrow spectral lines of unknown phase. What this leaves open is as for power."""
+    timing = Timing.of(plan)
+    return {
+        "n_segments": timing.n_segments(FEWEST_SEGMENTS),
+        "kernel_size": timing.kernel_size(LINE_KERNEL_SECONDS),
+        "linear_share": 0.8,  # The decoder of lines fits its spatial filter to each trial.
     }
 
 

@@ -114,7 +114,8 @@ class CovarianceSettings:
     kernel_size: Auto[int] = setting(
         "auto",
         integer(1) | AUTO,
-        'Samples in the temporal kernel. "auto" is 0.5 s, or 0.125 s if ``phase_locked`` or with '
+        'Samples in the temporal kernel. "auto" is 2 s if a narrow spectral line goes with the '
+        "labels. Otherwise it is 0.5 s, or 0.125 s if ``phase_locked`` or with "
         "under 5 s of training data a channel; without a sampling rate it assumes 128 Hz.",
     )
     whiten: bool = setting(

@@ -41,10 +41,12 @@ def consecutive_folds(data: Labelled) -> NDArray:
     will have. Random folds would hide it. Overlapping windows that were shuffled are first put
     side by side again.
     """
-    if can_split_groups(data):
+    if folds_by_group(data):
         units = _in_order(data.groups)
     else:
         order = order_by_overlap(data.landmarks)
+        if can_split_groups(data):  # They are few. Each run then lies within one group, or two.
+            order = order[np.argsort(_in_order(data.groups)[order], kind="stable")]
         units = _in_order(data.fingerprints[order])[np.argsort(order)]
     folds = _cut(units, _strata_of_units(units, data.strata), _runs)
     if data.strata.any() or data.y.dtype.kind != "f" or not _drifts(data.y, folds):
@@ -52,9 +54,40 @@ def consecutive_folds(data: Labelled) -> NDArray:
     return _cut(units, _levels_of_units(units, data.y), _runs)
 
 
+def folds_by_group(data: Labelled) -> bool:
+    """Tell whether the folds hold out whole groups.
+
+    With fewer groups than folds, each fold would learn from only one or two, and a single unusual
+    group would decide. Such groups are cut into runs too, unless the labels go with the groups.
+    """
+    if not can_split_groups(data):
+        return False
+    groups = _in_order(data.groups)
+    if groups.max() + 1 >= N_FOLDS:
+        return True
+    is_regression = data.y.dtype.kind == "f" and not data.strata.any()
+    labels = data.y if is_regression else data.strata[:, None] == np.unique(data.strata)
+    return bool(_explained_by(groups, labels).max() > DRIFT)
+
+
+def holds_out_groups(groups: NDArray, folds: NDArray) -> bool | None:
+    """Tell whether each of some groups (n_trials,) lies in one fold, or give None for a single group."""
+    codes = _in_order(groups)
+    if not codes.any():
+        return None
+    return len(np.unique(np.c_[codes, folds], axis=0)) == codes.max() + 1
+
+
 def warn_of_mixed_groups(data: Labelled) -> None:
-    """Warn if there are groups, but the folds cannot keep them apart."""
-    if _has_groups(data) and not can_split_groups(data):
+    """Warn if there are groups, but the folds do not keep them apart."""
+    if can_split_groups(data) and not folds_by_group(data):
+        warnings.warn(
+            f"With fewer than {N_FOLDS} groups, the classical decoders are weighed on held-out runs "
+            "of each group's trials. So `decoder_scores_` is a score within the groups, and is too "
+            "high for a new one.",
+            stacklevel=2,
+        )
+    elif _has_groups(data) and not can_split_groups(data):
         warnings.warn(
             "Too few groups or recordings have each class for any to be held out, so the classical "
             "decoders are judged on trials of the groups that they learned from. They may learn who "

@@ -46,9 +46,11 @@ class DecoderFacts:
     weights: dict[str, float]
     scores: dict[str, float | None]
     bands: list[list[float]]
+    lines: list[float]
     downsampling: int
     class_weight: dict[str, float] | str | None
     is_cross_validated: bool
+    holds_out_groups: bool | None  # None without groups.
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,8 @@ def decoder_facts(model: Model) -> DecoderFacts | None:
         weights=dict(decoders.ensemble.weights),
         scores={name: _as_json(score) for name, score in decoders.ensemble.scores.items()},
         bands=plain(decoders.bands(model.plan.layout.n_times)),
+        lines=decoders.lines(),
+        holds_out_groups=decoders.ensemble.holds_out_groups,
         downsampling=decoders.scaling.downsampling if decoders.scaling else 1,
         class_weight=_as_json(model.plan.values.get("class_weight")),
         is_cross_validated=not any(map(math.isnan, decoders.ensemble.scores.values())),

@@ -14,7 +14,8 @@ from riemattn.inspection.facts import (
 )
 from riemattn.inspection.references import DECODERS, POOLING, Network
 
-MAX_NAMED_BANDS = 6  # That are named.
+MAX_NAMED_BANDS = 6
+MAX_NAMED_LINES = 12
 MAX_DEPARTURES = 4  # That are given with their values.
 _FAULTS = {
     "remove_drift": "drift",
@@ -116,15 +117,22 @@ def of_decoders(decoders: DecoderFacts, data: DataFacts) -> Iterator[str]:
         return
     kinds = [f"{DECODERS[name][0]} ({DECODERS[name][1].short})" for name in decoders.in_use]
     yield f"The classical decoders were ridge regressions on {_listed(kinds)}."
+    unit = "Hz" if data.sfreq else "Hz, at an assumed rate of 128 Hz"
     if decoders.bands:
         edges = [f"{low:.3g}-{high:.3g}" for low, high in decoders.bands[:MAX_NAMED_BANDS]]
         which = "bands" if len(edges) == len(decoders.bands) else "bands of most weight"
-        assumed = "" if data.sfreq else ", at an assumed rate of 128 Hz"
         verb = f"{which} were" if len(edges) > 1 else "band was"
-        yield f"The {verb} {_listed(edges)} Hz{assumed}."
+        yield f"The {verb} {_listed(edges)} {unit}."
+    if lines := [f"{each:g}" for each in sorted(decoders.lines[:MAX_NAMED_LINES])]:
+        yield f"The spectral lines of most weight lay at {_listed(lines)} {unit}."
     weights = [f"{weight:.2f} ({name})" for name, weight in decoders.weights.items()]
     if weights and decoders.is_cross_validated:
         yield f"Cross-validation within the training trials set the weights at {_listed(weights)}."
+        if decoders.holds_out_groups is not None:
+            held_out = (
+                "whole groups" if decoders.holds_out_groups else "runs of each group's trials"
+            )
+            yield f"Its folds held out {held_out}."
     elif weights:
         yield f"The weights, which no held-out trials could check, were {_listed(weights)}."
 

@@ -80,6 +80,11 @@ _KERNEL = Reference(
     "Cho and Saul (2009). Kernel methods for deep learning. Advances in Neural Information "
     "Processing Systems.",
 )
+_LINES = Reference(
+    "Friman et al., 2007",
+    "Friman, Volosyak and Gräser (2007). Multiple channel detection of steady-state visual evoked "
+    "potentials for brain-computer interfaces. IEEE Transactions on Biomedical Engineering.",
+)
 _TRCA = Reference(
     "Nakanishi et al., 2018",
     "Nakanishi et al. (2018). Enhancing detection of SSVEPs for a high-speed brain speller using "
@@ -93,4 +98,5 @@ DECODERS = {
     "waveform": ("the binned waveform", _SAMPLES),
     "slow wave": ("the slow waveform with its offset", _SAMPLES),
     "templates": ("correlations with each class's average", _TRCA),
+    "lines": ("the prominence of narrow spectral lines", _LINES),
 }

@@ -15,7 +15,7 @@ from riemattn.geometry.spectral import invsqrtm
 from riemattn.nn.front_end import FrontEnd
 
 # These two bound the time of the search.
-MAX_BANDS = 64
+MAX_BANDS = 64  # But a kernel of over a second gets more, to reach the frequencies of flicker.
 MAX_SOURCES = 64
 BAND_SHRINKAGE = 0.1  # Regularised, as plain CSP overfits (Lotte and Guan, 2011).
 EVOKED_FILTERS_PER_BAND = 3  # An evoked response has few sources.
@@ -154,7 +154,9 @@ def _power_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[
 
 def _band_kernels(size: int) -> Tensor:
     """Make Hann-windowed cosines (n_bands, size), from zero frequency up, at half their resolution."""
-    frequencies = torch.arange(min(size, MAX_BANDS)).unsqueeze(1) / (2 * size)
+    frequencies = torch.arange(min(size, MAX_BANDS * max(1, min(4, size // MAX_BANDS)))).unsqueeze(
+        1
+    ) / (2 * size)
     window = torch.hann_window(size + 2, periodic=False)[1:-1]
     return window * torch.cos(2 * torch.pi * frequencies * (torch.arange(size) - size // 2))
 
