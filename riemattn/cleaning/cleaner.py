@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.cleaning.application import Report, apply_remedies
+from riemattn.cleaning.confounds import warn_of_confounds
 from riemattn.cleaning.labels import Finding, Labels
 from riemattn.cleaning.learning import Switches, learn_remedies
 from riemattn.cleaning.piecewise import apply_in_pieces
@@ -81,6 +82,7 @@ class Cleaner(Transformer):
 
     _rules = {"sfreq": POSITIVE | NONE} | dict.fromkeys(Switches._fields, BOOLEAN)
     _shapes = TRIALS
+    __metadata_request__fit = {"groups": True}
 
     layout_: Layout
     remedies_: Remedies | None
@@ -108,7 +110,11 @@ class Cleaner(Transformer):
 
     @torch_defaults()
     def fit(
-        self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+        self,
+        X: Any,
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> Self:
         """Learn the limits.
 
@@ -121,6 +127,8 @@ class Cleaner(Transformer):
             limits lie above all of it. Only hum that is in nearly every trial is still removed.
         sample_weight : array-like of shape (n_trials,), optional
             Trials of little weight are left out.
+        groups : array-like of shape (n_trials,), optional
+            The subject of each trial. Where each has one label, a confound is judged by subjects.
 
         Returns
         -------
@@ -134,7 +142,7 @@ class Cleaner(Transformer):
         layout = Layout.of(trials, self.sfreq or carried_sfreq(X))
         y = np.zeros(len(trials)) if y is None else y
         kind = Classes if are_class_labels(y) else Targets
-        data = TrainingSet.read(trials, y, kind, sample_weight).distinct()
+        data = TrainingSet.read(trials, y, kind, sample_weight, groups).distinct()
         channel_gains(data.trials)  # Refuses trials that are all flat.
         task = Classes(np.unique(data.y)) if kind is Classes else Targets.of(data.y)
         return self.learn(data, task.design(data.y), layout)
@@ -270,7 +278,10 @@ class Cleaner(Transformer):
             units = trials.recording[trials.rows[rows]]
         sample, labels = torch.from_numpy(trials.read(rows)), Labels(design[rows].astype(float))
         with threads(1), torch.autocast("cpu", enabled=False):
-            return learn_remedies(sample, labels, sfreq, self._switches, units, earlier)
+            remedies = learn_remedies(sample, labels, sfreq, self._switches, units, earlier)
+            subjects = None if data.groups is None else data.groups[rows]
+            warn_of_confounds(remedies.findings, sample, labels, subjects, sfreq)
+        return remedies
 
     def _gains_of(self, night: Trials, remedies: Remedies) -> NDArray:
         night = attached(night)
