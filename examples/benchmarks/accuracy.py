@@ -36,9 +36,15 @@ from riemattn.inspection import attention_over_time
 
 MODELS = ["MAtt", "CorAtt", "BiMA", "SpatioTemporalFusion", "SPDTransNet"]
 # The presets that fit a task's paradigm and sampling rate.
+COVARIANCE_PRESETS = {
+    "bcic-iv-2a": "bcic-iv-2a",
+    "bcic-iv-2b": "bcic-iv-2a",
+    "p300-speller": "bci-ern",
+    "p300-bnci": "bci-ern",
+}
 PRESETS = {
-    "MAtt paper": {"bcic-iv-2b": "bcic-iv-2a", "p300-speller": "bci-ern"},
-    "CorAtt paper": {"bcic-iv-2b": "bcic-iv-2a", "p300-speller": "bci-ern"},
+    "MAtt paper": COVARIANCE_PRESETS,
+    "CorAtt paper": COVARIANCE_PRESETS,
     "BiMA paper": {"nakanishi": "nakanishi"},
 }
 REGIMES = {
@@ -191,6 +197,9 @@ def main() -> None:
         parser.add_argument(f"--{name}", action="store_true", help=description)
     parser.add_argument("--fault", choices=faults.THROUGHOUT, help="spoil training and test trials")
     parser.add_argument("--tables", type=Path, help="a folder to write the tables to, as CSV")
+    parser.add_argument(
+        "--peers", type=Path, help="a CSV of others' scores on this very folder, as doc/peers.csv"
+    )
     parser.add_argument("--results", type=Path, default=Path("accuracy.jsonl"))
     parser.add_argument("--n-jobs", type=int, default=1)
     arguments = parser.parse_args()
@@ -215,7 +224,7 @@ def main() -> None:
         for split in range(len(load(folder, task)[1][: arguments.splits]))
     ]
     run_missing(arguments.results, jobs, functools.partial(fit_and_score, folder), arguments.n_jobs)
-    for table in accuracy_tables(read_results(arguments.results), tasks):
+    for table in accuracy_tables(read_results(arguments.results), tasks, arguments.peers):
         table.show(arguments.tables)
 
 

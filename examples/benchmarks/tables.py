@@ -11,7 +11,6 @@ import numpy as np
 from measure import print_header, print_row
 
 TITLES = {"peer": "Peer", "peer cleaned": "Peer behind Cleaner", "SpatioTemporalFusion": "Fusion"}
-PEERS = Path(__file__).resolve().parents[2] / "doc" / "peers.csv"
 ORDER = ["Peer", "Classical", "MAtt", "CorAtt", "BiMA", "Fusion", "SPDTransNet"]
 
 
@@ -73,10 +72,12 @@ class Means:
         )
 
 
-def accuracy_tables(records: list[dict], tasks: list[str]) -> Iterator[Table]:
+def accuracy_tables(
+    records: list[dict], tasks: list[str], peers: Path | None = None
+) -> Iterator[Table]:
     """Tabulate what ``accuracy.py`` has measured. A star marks a score of several seeds."""
     means = Means(records)
-    yield _overview(means, tasks)
+    yield _overview(means, tasks, peers)
     yield _pooling(means, tasks)
     plain = [name for name in means.names if name in ORDER[2:]]
     for measure, style in {"score": ".3f", "seconds": ".1f", "overconfidence": "+.2f"}.items():
@@ -104,9 +105,10 @@ def accuracy_tables(records: list[dict], tasks: list[str]) -> Iterator[Table]:
     yield Table("faults", header, _filled(rows, 5))
 
 
-def _overview(means: Means, tasks: list[str]) -> Table:
+def _overview(means: Means, tasks: list[str], peers: Path | None) -> Table:
     """Set MAtt and its two parts beside the stronger of our own peer and the quoted one."""
-    quoted = {row["Task"]: row for row in csv.DictReader(PEERS.read_text().splitlines())}
+    lines = peers.read_text().splitlines() if peers else []
+    quoted = {row["Task"]: row for row in csv.DictReader(lines)}
     rows = []
     for task in tasks:
         peer = means.cell("Peer", task, "score")

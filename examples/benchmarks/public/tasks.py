@@ -1,6 +1,7 @@
 """Tasks on whole public datasets, which MOABB downloads: the default folder of ``accuracy.py``."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,11 +29,13 @@ class Part(NamedTuple):
     subject: np.ndarray
 
 
+# MOABB's usual band ends at 45 Hz, below the harmonics that TRCA's upper bands read.
+WIDE_SSVEP = partial(SSVEP, fmin=6, fmax=90)
 TASKS = {
-    "bcic-iv-2a": Task(datasets.BNCI2014_001, MotorImagery, 125),
+    "bcic-iv-2a": Task(datasets.BNCI2014_001, MotorImagery, 128),
     "bcic-iv-2b": Task(datasets.BNCI2014_004, LeftRightImagery, 125),
     "p300-bnci": Task(datasets.BNCI2014_009, P300, 128, roc_auc_score),
-    "nakanishi": Task(datasets.Nakanishi2015, SSVEP, 256, across_subjects=True),
+    "nakanishi": Task(datasets.Nakanishi2015, WIDE_SSVEP, 256, across_subjects=True),
 }
 
 
