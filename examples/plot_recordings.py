@@ -1,58 +1,107 @@
 """
-One label a recording
+Do two groups differ?
 =====================
 
-A diagnosis, a dose or a mental state belongs to a whole recording. This tutorial tells a minute of
-rest from a minute of mental arithmetic, in people whom the model has not seen.
+A diagnosis or a dose belongs to a whole subject. This tutorial tells two groups of simulated subjects
+apart from their resting EEG, and then makes the checks that a reviewer will ask for.
 """
 
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GroupKFold, cross_val_score
-from sklearn.pipeline import make_pipeline
+from scipy.stats import bootstrap
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import (
+    StratifiedKFold,
+    cross_val_predict,
+    cross_validate,
+    permutation_test_score,
+)
 
-from riemattn import Covariances, MAttClassifier, TangentSpace, WindowedClassifier
+from riemattn import ClassicalClassifier, WindowedClassifier, plotting
 from riemattn.datasets import make_raw
 
 mne.set_log_level("error")
-person, y = np.repeat(np.arange(8), 2), np.tile(["rest", "arithmetic"], 8)
-raws = [make_raw(state, random_state=int(k)) for k, state in zip(person, y, strict=True)]
+y = np.arange(24) % 2
+raws = [make_raw(["rest", "arithmetic"][y[k]], random_state=300 + k) for k in range(24)]
 
 # %%
-# For real EEG, download PhysioNet's "eegmat", and replace the last line by
-# ``raws = [mne.io.read_raw_edf(f"Subject{k:02}_{run}.edf", preload=True, exclude="ECG.*") for k in
-# range(8) for run in (1, 2)]``.
+# The second group has less occipital alpha and more frontal theta. For real EEG, download PhysioNet's
+# "eegmat", and replace the last line by
+# ``raws = [mne.io.read_raw_edf(f"Subject{k:02}_{1 + y[k]}.edf", preload=True, exclude="ECG.*") for k in
+# range(24)]``. For the scalp maps, give those a montage. If you have rejected artefacts, one
+# ``mne.Epochs`` for each subject does as well.
 #
-# Filter, and split by person
-# ---------------------------
+# Split by subject
+# ----------------
 # :class:`~riemattn.WindowedClassifier` cuts each recording into windows, trains on those, and averages
-# their probabilities. Because it takes one row a recording, no splitter can put windows of one
-# recording on both sides. ``groups`` keeps a person's two recordings together as well.
+# their probabilities. It takes one row a recording, so no splitter can put a subject on both sides. If a
+# subject has several recordings, pass ``groups`` to the splitter and to ``fit``. Fix the band, the model
+# and the split before you look at a score.
 
-raws = [raw.filter(1, 40) for raw in raws]
-models = {
-    "Tangent space": make_pipeline(Covariances("oas"), TangentSpace(), LogisticRegression()),
-    "MAtt": MAttClassifier(random_state=0),
-}
-for name, model in models.items():
-    windowed = WindowedClassifier(model, window=4)
-    scores = cross_val_score(windowed, raws, y, groups=person, cv=GroupKFold(2))
-    print(f"{name}: accuracy {scores.mean():.2f} (chance is 0.5)")
+raws = [raw.crop(0, 20) for raw in raws]  # To be quick.
+recordings = [raw.copy().filter(1, 30) for raw in raws]
+model = WindowedClassifier(ClassicalClassifier(decoders="power"), window=4)
+folds = StratifiedKFold(3, shuffle=True, random_state=0)
 
 # %%
-# Follow a recording through time
-# -------------------------------
-# Here we train on the others, and join the last person's rest and arithmetic.
+# An interval over subjects
+# -------------------------
+# Each subject gets one held-out probability. The subjects are the independent units, so it is they that
+# are resampled, within each group. The interval leaves out how the model would vary with other training
+# subjects, and so is too narrow, above all with as few as these.
 
-windowed = WindowedClassifier(models["MAtt"], window=4).fit(raws[:-2], y[:-2])
-joined = np.hstack([raw.get_data() for raw in raws[-2:]])
-((times, probabilities, trust),) = windowed.predict_windows([joined])
 
-figure, panel = plt.subplots(figsize=(7, 3), layout="constrained")
-panel.plot(times, probabilities[:, list(windowed.classes_).index("arithmetic")], "o-")
-panel.axvline(raws[-2].times[-1], color="0.3", linestyle=":", label="Arithmetic begins")
-panel.set(xlabel="Time (s)", ylabel="Probability of arithmetic", ylim=(0, 1))
-panel.legend()
+def auc_with_interval(X):
+    """Give the area under the ROC curve of the held-out subjects, and its 95 % interval."""
+    held_out = cross_val_predict(model, X, y, cv=folds, method="predict_proba")[:, 1]
+
+    def auc(first, second):
+        return roc_auc_score([0] * len(first) + [1] * len(second), np.append(first, second))
+
+    groups = held_out[y == 0], held_out[y == 1]
+    resampled = bootstrap(groups, auc, n_resamples=500, method="percentile", random_state=0)
+    return auc(*groups), *resampled.confidence_interval
+
+
+print("AUC {:.2f}, from {:.2f} to {:.2f}".format(*auc_with_interval(recordings)))
+
+# %%
+# A permutation test
+# ------------------
+# It repeats the whole cross-validation with the subjects' labels shuffled. To be quick we use 19 shuffles,
+# which allow no p-value under 0.05. For a paper use 999.
+
+score, by_chance, p_value = permutation_test_score(
+    model, recordings, y, cv=folds, scoring="roc_auc", n_permutations=19, random_state=0
+)
+print(f"AUC {score:.2f}, against {by_chance.mean():.2f} by chance; p = {p_value:.2f}")
+
+# %%
+# A negative control
+# ------------------
+# Groups are often recorded in other rooms, or with other amplifiers. A band that holds hardly any EEG
+# should then be at chance. If it is not, something outside the brain separates the groups, and may explain
+# the score above as well. A filter only weakens the other bands, so take a steep one. Heed any warning of a
+# confound from ``fit`` too.
+
+controls = [raw.copy().filter(55, 62, l_trans_bandwidth=2) for raw in raws]
+print("At 55-62 Hz: AUC {:.2f}, from {:.2f} to {:.2f}".format(*auc_with_interval(controls)))
+
+# %%
+# Are the patterns stable?
+# ------------------------
+# Interpret a pattern only if the models of the other folds have found it too. The order of the patterns may
+# change, so the first fold's strongest is matched with its most similar one in each other fold. The folds
+# share subjects, so this is a necessary check and not a sufficient one.
+
+fitted = cross_validate(model, recordings, y, cv=folds, return_estimator=True)["estimator"]
+strongest = fitted[0].patterns_[0]
+similarities = [np.abs(np.corrcoef(strongest, each.patterns_)[0, 1:]) for each in fitted]
+print("Correlation with the other folds:", [f"{each.max():.2f}" for each in similarities[1:]])
+
+figure, axes = plt.subplots(2, len(fitted), figsize=(8, 4), layout="constrained")
+for index, (each, similarity) in enumerate(zip(fitted, similarities, strict=True)):
+    plotting.plot_patterns(each, raws[0].info, components=similarity.argmax(), axes=axes[:, index])
+    axes[0, index].set_title(f"Fold {index + 1}")
 plt.show()

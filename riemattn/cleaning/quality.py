@@ -1,10 +1,11 @@
 """The report on cleaned trials, and what follows from it: weights in training, and warnings."""
 
-import warnings
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+from riemattn.inputs.channel_warnings import warn_of_channels
 
 LEAST_WEIGHT = 0.01  # Above zero, so that a class of spoilt trials is still learned.
 # So many of at least so many trials being doubtful is no accident of a few electrodes.
@@ -64,6 +65,12 @@ class SignalQuality(_Judgement):
 
     actions: Actions
 
+    @classmethod
+    def joined(cls, parts: list["SignalQuality"]) -> Self:
+        """Put the reports on several sets of trials one after another."""
+        actions = Actions(*map(np.concatenate, zip(*(part.actions for part in parts), strict=True)))
+        return cls(*map(np.concatenate, zip(*parts, strict=True))).with_actions(actions)
+
     def with_actions(self, actions: Actions) -> Self:
         """Attach what does not take part in unpacking."""
         self.actions = actions
@@ -86,11 +93,10 @@ def warn_of_quality(quality: SignalQuality, ch_names: list[str] | None) -> None:
     The messages hold no counts, so that they repeat exactly and Python shows each once.
     """
     if _is_another_recording(quality):
-        warnings.warn(
-            "Nearly every trial is doubtful: the recording differs from that of training, so the "
-            "predictions are too. Check the reference, the filters, the order of the channels and "
-            "the unit, or fit again on trials like these.",
-            stacklevel=2,
+        warn_of_channels(
+            "Nearly every trial{place} is doubtful: the recording differs from that of training, so "
+            "the predictions are too. Check the reference, the filters, the order of the channels "
+            "and the unit, or fit again on trials like these."
         )
         return
     if not quality.repaired.any():
@@ -102,10 +108,10 @@ def warn_of_quality(quality: SignalQuality, ch_names: list[str] | None) -> None:
         if (quality.doubtful & quality.repaired.any(1)).any()
         else "They were repaired from the other channels."
     )
-    warnings.warn(
-        f"The channels {names} are flat, wild or marked bad in some trials. {outcome} Check the "
-        "electrodes; `inspection.signal_quality` tells which trials.",
-        stacklevel=2,
+    warn_of_channels(
+        "The channels{place} are flat, wild or marked bad in some trials. "
+        f"{outcome} Check the electrodes; `inspection.signal_quality` tells which trials.",
+        names,
     )
 
 

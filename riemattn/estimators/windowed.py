@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -31,10 +31,12 @@ from riemattn.base.wrapping import (
 )
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs import rules
+from riemattn.inputs.channel_warnings import by_recording
 from riemattn.inputs.channels import usable_channels
 from riemattn.inputs.layout import Layout, warn_of_mixed_bands
 from riemattn.inputs.recordings import (
     Recording,
+    end_to_end,
     is_raw,
     list_recordings,
 )
@@ -60,6 +62,8 @@ COPIED_VALUES = 2**25  # The most that an estimator which needs an array is fitt
 PREDICTED_VALUES = 2**22  # Read at once, which bounds the memory for a long recording.
 TRUST_BEYOND_REPAIR = 1e-3  # Such windows decide only where a recording has hardly any others.
 
+T = TypeVar("T")
+
 
 class TimeCourse(NamedTuple):
     """One recording's windows: their centres in seconds, their outputs and their trust."""
@@ -67,6 +71,13 @@ class TimeCourse(NamedTuple):
     times: NDArray  # (n_windows,)
     outputs: NDArray  # (n_windows, ...)
     trust: NDArray  # (n_windows,)
+
+
+class Source(NamedTuple):
+    """A Raw or an array (n_channels, n_times), and the length of its epochs if it was joined from some."""
+
+    samples: Any
+    epoch_length: int | None
 
 
 class PlacedWindows(NamedTuple):
@@ -141,7 +152,8 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         Parameters
         ----------
         X : list of mne.io.Raw, or of arrays of shape (n_channels, n_times)
-            The recordings, of any lengths.
+            The recordings, of any lengths. Each may also be cut already, as one mne.Epochs or one
+            array (n_epochs, n_channels, n_times); no window then crosses from one epoch to the next.
         y : array-like of shape (n_recordings,), or (n_recordings, n_targets) for a regressor
             One label or target a recording.
         groups : array-like of shape (n_recordings,), optional
@@ -156,7 +168,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         rules.POSITIVE.check("window", self.window)
         for name in ("stride", "sfreq"):
             (rules.POSITIVE | rules.NONE).check(name, getattr(self, name))
-        sources, fitted = list_recordings(X), clone(self)
+        sources, fitted = _sources(X), clone(self)
         groups = np.arange(len(sources)) if groups is None else groups
         fitted._fit(
             sources, self._task.read(y, len(sources)), read_labels(groups, len(sources), "groups")
@@ -171,7 +183,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         Parameters
         ----------
         X : list of mne.io.Raw, or of arrays of shape (n_channels, n_times)
-            The recordings; or one.
+            The recordings; or one. The epochs of one that is cut count as lying end to end.
 
         Returns
         -------
@@ -180,38 +192,58 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
             probabilities (n_windows, n_classes) or targets; and their trust (n_windows,), from 0
             to 1. Windows that touch a bad span or cross a boundary are left out.
         """
-        check_is_fitted(self)
+
+        def read(part: Trials) -> tuple[NDArray, NDArray]:
+            return self._outputs(as_input(self.estimator_, part)), self._trust(part)
+
         courses = []
-        for windows in self._windows(list_recordings(X)):
-            outputs, trust = [], []
-            for part in self._parts(windows):
-                outputs.append(self._outputs(as_input(self.estimator_, part)))
-                trust.append(self._trust(part))
-            times = (windows.starts + self.n_times_ / 2) / self.sfreq_
-            courses.append(TimeCourse(times, np.concatenate(outputs), np.concatenate(trust)))
+        for starts, parts in self._read_each(X, read):
+            outputs, trust = map(np.concatenate, zip(*parts, strict=True))
+            courses.append(TimeCourse((starts + self.n_times_ / 2) / self.sfreq_, outputs, trust))
         return courses
 
-    def over_windows(self, X: Any, read: Callable[[Any], NDArray]) -> list[tuple[NDArray, NDArray]]:
-        """Give each recording's first samples of its windows, and what a function reads in those.
+    def over_windows(self, X: Any, read: Callable[[Any], T]) -> list[tuple[NDArray, list[T]]]:
+        """Give each recording's first samples of its windows, and what a function reads in parts of them.
+
+        :meta private:
+        """
+        return self._read_each(X, lambda part: read(as_input(self.estimator_, part)))
+
+    def sampled_windows(self, X: Any) -> tuple[Any, NDArray]:
+        """Give equally many windows of each recording as ``estimator_`` takes them, and their recordings.
 
         :meta private:
         """
         check_is_fitted(self)
+        trials, owners = self._trials(self._windows(_sources(X)))
+        rows = _equally_many(owners, PREDICTED_VALUES // math.prod(trials.shape[1:]))
+        return as_input(self.estimator_, trials.select(rows).in_memory()), owners[rows]
+
+    @property
+    def patterns_(self) -> NDArray:
+        """Those of ``estimator_``, shape (n_components, n_channels)."""
+        return self.estimator_.patterns_
+
+    def _read_each(self, X: Any, read: Callable[[Trials], T]) -> list[tuple[NDArray, list[T]]]:
+        check_is_fitted(self)
         found = []
-        for windows in self._windows(list_recordings(X)):
-            values = [read(as_input(self.estimator_, part)) for part in self._parts(windows)]
-            found.append((windows.starts, np.concatenate(values)))
+        with by_recording() as warned:
+            for index, windows in enumerate(self._windows(_sources(X))):
+                warned.recording = index
+                found.append((windows.starts, list(map(read, self._parts(windows)))))
         return found
 
-    def _fit(self, sources: list[Any], y: NDArray, groups: NDArray) -> None:
-        task, raws = self._task.of(y), list(filter(is_raw, sources))
+    def _fit(self, sources: list[Source], y: NDArray, groups: NDArray) -> None:
+        task, raws = self._task.of(y), [each.samples for each in sources if is_raw(each.samples)]
         self.estimator_ = clone(self.estimator)
         self.sfreq_ = agree_on_rate(
             self.estimator_, [self.sfreq, *(raw.info["sfreq"] for raw in raws)]
         )
         self.ch_names_ = usable_channels(raws, can_repair=self._repairs) if raws else None
         self.n_features_in_ = (
-            len(self.ch_names_) if self.ch_names_ else Recording.of(sources[0], None).shape[0]
+            len(self.ch_names_)
+            if self.ch_names_
+            else Recording.of(sources[0].samples, None).shape[0]
         )
         self.n_times_ = max(1, round(self.window * self.sfreq_))
         self.stride_ = self.stride or self.window
@@ -253,7 +285,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         is_beyond_repair = quality.doubtful & quality.repaired.any(1)
         return quality.trust.mean(1) ** 2 * np.where(is_beyond_repair, TRUST_BEYOND_REPAIR, 1)
 
-    def _windows(self, sources: list[Any]) -> list[PlacedWindows]:
+    def _windows(self, sources: list[Source]) -> list[PlacedWindows]:
         if self.stride_ * self.sfreq_ < 0.5:
             warnings.warn(
                 f"`stride` is {self.stride_:g} s, less than a sample, so a window starts at every "
@@ -261,24 +293,27 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
                 stacklevel=2,
             )
         found = []
-        for index, source in enumerate(sources):
-            try:
-                recording = Recording.of(
-                    source, self.ch_names_, self._repairs, self.applies_projectors_
-                )
-                found.append(self._placed(recording))
-            except ValueError as error:
-                raise ValueError(f"Cannot use recording {index}. {error}") from error
+        with by_recording() as warned:
+            for index, (samples, epoch_length) in enumerate(sources):
+                warned.recording = index
+                # Reading Epochs has applied those of their projectors that they apply.
+                projects = self.applies_projectors_ and epoch_length is None
+                try:
+                    recording = Recording.of(samples, self.ch_names_, self._repairs, projects)
+                    found.append(self._placed(recording, epoch_length))
+                except ValueError as error:
+                    raise ValueError(f"Cannot use recording {index}. {error}") from error
         return found
 
-    def _placed(self, recording: Recording) -> PlacedWindows:
+    def _placed(self, recording: Recording, epoch_length: int | None) -> PlacedWindows:
         n_channels, n_times = recording.shape
         if is_raw(recording.source):
             the_rate([self.sfreq_, recording.source.info["sfreq"]])
-        if n_times < self.n_times_:
+        if (length := min(n_times, epoch_length or n_times)) < self.n_times_:
             raise ValueError(
-                f"It lasts {n_times / self.sfreq_:g} s, less than the `window` of {self.window:g} s. "
-                "Leave it out or shorten the window, and check that it is (channels, times)."
+                f"{'Each epoch' if epoch_length else 'It'} lasts {length / self.sfreq_:g} s, less "
+                f"than the `window` of {self.window:g} s. Leave it out or shorten the window, and "
+                "check that its last axis is time."
             )
         if n_channels != self.n_features_in_:
             raise ValueError(
@@ -289,7 +324,8 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
             raise ValueError(
                 f"Its channels {recording.bads} are bad. Call `raw.interpolate_bads()`."
             )
-        starts = regular_starts(n_times, self.n_times_, max(1, self.stride_ * self.sfreq_))
+        within = regular_starts(length, self.n_times_, max(1, self.stride_ * self.sfreq_))
+        starts = np.add.outer(np.arange(0, n_times, length), within).ravel()
         causes = causes_of_dropping(recording, starts, self.n_times_)
         is_missing = np.concatenate([~np.isfinite(piece).all(0) for piece in recording.pieces()])
         causes[holds_any(is_missing, starts, self.n_times_)] = "missing samples"
@@ -429,6 +465,10 @@ class WindowedRegressor(RegressorMixin, Windowed):
     def predict(self, X: Any) -> NDArray:
         """Give the targets (n_recordings[, n_targets]) of recordings like those in :meth:`fit`."""
         return self._pooled(X)
+
+
+def _sources(X: Any) -> list[Source]:
+    return [Source(*end_to_end(each)) for each in list_recordings(X, may_be_cut=True)]
 
 
 def _only_bursts() -> Cleaner:

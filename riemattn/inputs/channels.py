@@ -8,6 +8,8 @@ from typing import Any
 import mne
 import numpy as np
 
+from riemattn.inputs.channel_warnings import warn_of_channels
+
 ABSENT = -1  # In place of a channel's index.
 LEAST_PRESENT = 0.25  # Of a model's channels. With less, the rest cannot be rebuilt.
 _DATA_TYPES = dict.fromkeys(["meg", "eeg", "csd", "seeg", "ecog", "dbs", "fnirs"], True)
@@ -87,10 +89,10 @@ def find_channels(
             f"The data lack the channels {missing}, which the model uses. {remedy}Rename or add "
             "them, or fit again on the channels that all recordings share."
         )
-    warnings.warn(
-        f"The data lack the channels {missing}, which the model uses. They are treated as if they "
-        "were marked bad, and are rebuilt from the others. If they only have other names, rename them.",
-        stacklevel=2,
+    warn_of_channels(
+        "The data lack the channels{place}, which the model uses. They are treated as if they were "
+        "marked bad, and are rebuilt from the others. If they only have other names, rename them.",
+        missing,
     )
     return picks
 

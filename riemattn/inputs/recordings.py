@@ -15,6 +15,7 @@ from riemattn.inputs.channels import ABSENT, bare, find_channels, good_data_chan
 from riemattn.inputs.trials import CHUNK_VALUES
 
 EXPECTED = "a list of recordings, each an array (channels, times) or an mne.io.Raw"
+OR_CUT = ", or each an mne.Epochs or an array (epochs, channels, times)"
 
 
 def is_raw(candidate: Any) -> bool:
@@ -22,20 +23,42 @@ def is_raw(candidate: Any) -> bool:
     return hasattr(candidate, "annotations") and hasattr(candidate, "n_times")
 
 
-def list_recordings(X: Any) -> list[Any]:
-    """Check that X holds Raws or real arrays (n_channels, n_times), and list them."""
+def list_recordings(X: Any, may_be_cut: bool = False) -> list[Any]:
+    """Check that X holds Raws or real arrays (n_channels, n_times), and list them.
+
+    If they ``may_be_cut``, a recording may also be Epochs or an array (n_epochs, n_channels, n_times).
+    """
     is_one_array = getattr(X, "ndim", None) == 2 and getattr(X, "dtype", None) != np.dtype(object)
+    expected, ndims = (EXPECTED + OR_CUT, (2, 3)) if may_be_cut else (EXPECTED, (2,))
     if is_raw(X) or is_one_array:
         X = [X]
     if hasattr(X, "info") or not hasattr(X, "__len__") or not len(X):
-        raise ValueError(f"X must be {EXPECTED}; got {X!r:.60}.")
-    found = [each if is_raw(each) or is_table(each) else with_nan_for_masked(each) for each in X]
-    for index, each in enumerate(found):
-        if isinstance(each, np.ndarray) and (each.ndim != 2 or each.dtype.kind not in "biuf"):
-            raise ValueError(
-                f"X must be {EXPECTED}; recording {index} is {each.dtype} of the shape {each.shape}."
-            )
+        raise ValueError(f"X must be {expected}; got {X!r:.60}.")
+    found = []
+    for index, each in enumerate(X):
+        if not (is_raw(each) or is_table(each) or (may_be_cut and hasattr(each, "events"))):
+            each = with_nan_for_masked(each)
+            if each.ndim not in ndims or each.dtype.kind not in "biuf":
+                raise ValueError(
+                    f"X must be {expected}; recording {index} is {each.dtype} of the shape "
+                    f"{each.shape}."
+                )
+        found.append(each)
     return found
+
+
+def end_to_end(source: Any) -> tuple[Any, int | None]:
+    """Join the epochs of a recording that is cut into a Raw or an array, and give their length too.
+
+    Any other recording is given as it is, with None.
+    """
+    if hasattr(source, "events"):
+        epochs = source.get_data(verbose="error")
+        raw = mne.io.RawArray(end_to_end(epochs)[0], source.info, verbose="error")
+        return raw, epochs.shape[2]
+    if getattr(source, "ndim", None) == 3:
+        return source.swapaxes(0, 1).reshape(source.shape[1], -1), source.shape[2]
+    return source, None
 
 
 def is_table(candidate: Any) -> bool:

@@ -4,6 +4,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 
 from riemattn.base.network import NetworkEstimator
+from riemattn.estimators.windowed import Windowed
 from riemattn.inspection.unwrapping import unwrap_with, with_network
 from riemattn.nn.attention import AttentionMap
 from riemattn.preparation.base import PreparedTrials
@@ -32,7 +34,8 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
         By the layer's name in ``module_``. The last axis is what receives attention: segments
         (MAtt, CorAtt), samples or spectral values (BiMA), windows or streams (the fusion model),
         or tokens (SPDTransNet). It sums to one, or for structure-preserving attention to the sum
-        of the heads' learned weights.
+        of the heads' learned weights. For a windowed estimator each row is the mean over a
+        recording's windows.
 
     See Also
     --------
@@ -47,7 +50,13 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
     >>> inspection.attention_weights(model, X)["attention"].shape
     (120, 3, 3)
     """
-    net, X = unwrap_with(estimator, X)
+    net, X = unwrap_with(estimator, X, also=Windowed)
+    if isinstance(net, Windowed):
+        found = net.over_windows(X, partial(attention_weights, net.estimator_))
+        return {
+            name: np.array([np.concatenate([p[name] for p in parts]).mean(0) for _, parts in found])
+            for name in found[0][1][0]
+        }
     prepared = with_network(net).get_dataset(X).X
     layers = {
         name.removesuffix(".weights"): layer
@@ -74,7 +83,8 @@ def embed(estimator: Any, X: Any) -> NDArray:
     Returns
     -------
     ndarray of shape (n_trials, n_features)
-        The features.
+        The features. For a windowed estimator X holds recordings, and each gets the mean over its
+        windows.
 
     See Also
     --------
@@ -89,7 +99,10 @@ def embed(estimator: Any, X: Any) -> NDArray:
     >>> inspection.embed(model, X).shape
     (120, 408)
     """
-    net, X = unwrap_with(estimator, X)
+    net, X = unwrap_with(estimator, X, also=Windowed)
+    if isinstance(net, Windowed):
+        found = net.over_windows(X, partial(embed, net.estimator_))
+        return np.array([np.concatenate(parts).mean(0) for _, parts in found])
     layers = {"output": with_network(net)._recipe.last_layer(net.plan_, net.module_)}
     return _inputs_of(layers, net, net.get_dataset(X).X)["output"]
 

@@ -80,7 +80,8 @@ def _over_recordings(windowed: Windowed, X: Any) -> list[AttentionCourse]:
     net = unwrap(windowed.estimator_)[0]
     found = windowed.over_windows(X, lambda each: attention_over_time(windowed.estimator_, each)[1])
     courses = []
-    for starts, weights in found:
+    for starts, parts in found:
+        weights = np.concatenate(parts)
         centres = segment_centres(net.plan_, weights.shape[1])
         # Segments of overlapping windows that lie within half a hop count as one.
         _, slots = np.unique(

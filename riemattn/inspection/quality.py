@@ -1,15 +1,17 @@
 """How far a model trusts the signal in each trial."""
 
+from functools import partial
 from typing import Any
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.cleaning.quality import SignalQuality
+from riemattn.estimators.windowed import Windowed
 from riemattn.inspection.unwrapping import unwrap_with
 
 
 @torch_defaults()
-def signal_quality(estimator: Any, X: Any) -> SignalQuality:
+def signal_quality(estimator: Any, X: Any) -> SignalQuality | list[SignalQuality]:
     """Judge trials by what a model learned in training, so that an online system can abstain.
 
     Parameters
@@ -24,7 +26,8 @@ def signal_quality(estimator: Any, X: Any) -> SignalQuality:
     -------
     SignalQuality
         It unpacks into ``trust`` (n_trials, n_segments), ``repaired`` (n_trials, n_channels) and
-        ``doubtful`` (n_trials,). Its attribute ``actions`` tells which remedies acted.
+        ``doubtful`` (n_trials,). Its attribute ``actions`` tells which remedies acted. For a
+        windowed estimator X holds recordings, and this is a list with the windows of each.
 
     See Also
     --------
@@ -39,6 +42,14 @@ def signal_quality(estimator: Any, X: Any) -> SignalQuality:
     >>> inspection.signal_quality(model, X).trust.shape
     (120, 32)
     """
+    holder, X = unwrap_with(estimator, X, also=(Cleaner, Windowed))
+    if isinstance(holder, Windowed):
+        found = holder.over_windows(X, partial(_of_trials, holder.estimator_))
+        return [SignalQuality.joined(parts) for _, parts in found]
+    return _of_trials(holder, X)
+
+
+def _of_trials(estimator: Any, X: Any) -> SignalQuality:
     holder, X = unwrap_with(estimator, X, also=Cleaner)
     cleaner = holder if isinstance(holder, Cleaner) else holder.cleaner_
     if not cleaner.remedies_:

@@ -12,7 +12,7 @@ from riemattn.inputs.rules import integer
 from riemattn.inputs.trials import Trials
 from riemattn.inspection.gradients import mean_over_gradients
 from riemattn.inspection.occlusion import Occluder
-from riemattn.inspection.unwrapping import unwrap_with
+from riemattn.inspection.unwrapping import unwrap_with_labels
 
 OCCLUDED_BANDWIDTH = 4.0  # Hz
 HIGHEST_FREQUENCY = 64.0  # Hz
@@ -32,7 +32,8 @@ def saliency(
     ----------
     estimator : estimator
         A fitted estimator of this package, or a pipeline or search that holds one. In a pipeline
-        the input is that of the last step.
+        the input is that of the last step. For a windowed estimator X holds recordings and ``y``
+        their labels, and each recording counts the same.
     X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or EpochSequence
         The trials.
     y : array-like of shape (n_trials,), optional
@@ -128,7 +129,7 @@ def saliency_spectrogram(
 def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, Trials, NDArray]:
     """Give the estimator, the trials, and their weights (n_trials, n_outputs) in the averages."""
     integer(1).check("n_intervals", n_intervals)
-    net, X = unwrap_with(estimator, X)
+    net, X, y = unwrap_with_labels(estimator, X, y)
     if not net.layout_.are_signals:
         raise ValueError(
             "Saliency is measured on signals, and this model was fitted on bands or matrices. Fit it "

@@ -1,4 +1,4 @@
-"""Find our estimator inside a search, a pipeline or a calibration."""
+"""Find our estimator inside a search, a pipeline, a calibration or a windowed estimator."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from riemattn.base.estimator import Estimator
 from riemattn.base.network import NetworkEstimator
+from riemattn.estimators.windowed import Windowed
 
 
 def unwrap(estimator: Any, also: Any = ()) -> tuple[Any, list[Any]]:
@@ -33,6 +34,8 @@ def unwrap(estimator: Any, also: Any = ()) -> tuple[Any, list[Any]]:
         check_is_fitted(estimator)
     if isinstance(estimator, also):
         return estimator, []
+    if isinstance(estimator, Windowed):
+        return unwrap(estimator.estimator_, also)
     if isinstance(estimator, CalibratedClassifierCV):
         return unwrap(estimator.calibrated_classifiers_[0].estimator, also)
     raise TypeError(
@@ -42,11 +45,24 @@ def unwrap(estimator: Any, also: Any = ()) -> tuple[Any, list[Any]]:
 
 
 def unwrap_with(estimator: Any, X: Any, also: Any = ()) -> tuple[Any, Any]:
-    """Return the fitted estimator of ours, and X as it reaches that."""
-    net, in_front = unwrap(estimator, also)
+    """Return the fitted estimator of ours, and X as it reaches that.
+
+    Recordings reach the estimator inside a windowed one as equally many windows of each.
+    """
+    net, X, _ = unwrap_with_labels(estimator, X, None, also)
+    return net, X
+
+
+def unwrap_with_labels(estimator: Any, X: Any, y: Any, also: Any = ()) -> tuple[Any, Any, Any]:
+    """Do what :func:`unwrap_with` does, and give each window the label of its recording in ``y``."""
+    net, in_front = unwrap(estimator, (also, Windowed))
     for step in in_front:
         X = step.transform(X)
-    return net, X
+    if not isinstance(net, Windowed) or isinstance(net, also):
+        return net, X, y
+    windows, owners = net.sampled_windows(X)
+    y = None if y is None else net._task.read(y, owners.max() + 1)[owners]
+    return unwrap_with_labels(net.estimator_, windows, y, also)
 
 
 def bare(estimator: Any, purpose: str) -> Estimator:

@@ -32,7 +32,7 @@ def panels(
 
 def sample_times(net: Estimator, X: Any, n_times: int) -> tuple[NDArray, str]:
     """Give the time (n_times,) of each sample, in seconds if the rate is known, and its label."""
-    if parts := as_epochs_list(X):
+    if (parts := as_epochs_list(X)) and len(parts[0].times) == n_times:
         return parts[0].times, "Time (s)"
     return np.arange(n_times) / (net.sfreq_ or 1), "Time (s)" if net.sfreq_ else "Sample"
 

@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from sklearn.decomposition import PCA
 
+from riemattn.estimators.windowed import Windowed
 from riemattn.inputs.rules import one_of
 from riemattn.inspection import attention_weights, embed
 from riemattn.inspection.unwrapping import unwrap, unwrap_with, with_network
@@ -93,14 +94,14 @@ def plot_embedding(estimator: Any, X: Any, y: Any = None, *, axes: Any = None) -
     >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
     >>> figure = plotting.plot_embedding(model, X, y)
     """
-    net, X = unwrap_with(estimator, X)
-    features = embed(net, X)
+    holder, X = unwrap_with(estimator, X, also=Windowed)
+    net, features = unwrap(holder)[0], embed(holder, X)
     if min(features.shape) < 2:
         raise ValueError(
             f"A 2-D view needs two trials and two features; the embedding is {features.shape}."
         )
     first, second = PCA(2, random_state=0).fit_transform(features).T
-    y = net.predict(X) if y is None else net.task_.read(y, len(features))
+    y = holder.predict(X) if y is None else net.task_.read(y, len(features))
     figure, (panel,) = panels(axes, 1, (4.5, 4))
     if net.task_.is_classification:
         labels = np.unique(y)

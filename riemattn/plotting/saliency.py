@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from riemattn.base.estimator import Estimator
 from riemattn.inputs.channels import good_data_channels
 from riemattn.inputs.epochs import as_epochs_list
+from riemattn.inputs.recordings import is_raw
 from riemattn.inspection import saliency, saliency_spectrogram
-from riemattn.inspection.unwrapping import unwrap_with
+from riemattn.inspection.unwrapping import unwrap_with_labels
 from riemattn.plotting.canvas import located, panels, sample_times
 
 MAX_CHANNEL_LABELS = 32  # More would overlap.
@@ -57,8 +58,8 @@ def plot_scalp_maps(
     >>> model = MAttClassifier().fit(epochs)
     >>> figure = plotting.plot_scalp_maps(model, epochs)
     """
-    net, trials = unwrap_with(estimator, X)
-    info = located(net, info, as_epochs_list(X))
+    net, trials, y = unwrap_with_labels(estimator, X, y)
+    info = located(net, info, as_epochs_list(X) or _raws_among(X))
     values = saliency(net, trials, y, **options).mean(-1)
     figure, axes = panels(axes, len(values), (2.4, 2.6))
     for panel, name, each in zip(axes, net.task_.names, values, strict=True):
@@ -109,7 +110,7 @@ def plot_saliency(
     >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
     >>> figure = plotting.plot_saliency(model, X, y)
     """
-    net, trials = unwrap_with(estimator, X)
+    net, trials, y = unwrap_with_labels(estimator, X, y)
     parts, rows = as_epochs_list(trials), np.arange(net.n_channels_)
     names = net.ch_names_ or (good_data_channels(parts) if parts else rows)
     figure, axes = _heat_maps(net, X, saliency(net, trials, y, **options), rows, "Channel", axes)
@@ -151,10 +152,14 @@ def plot_spectrogram(
     >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
     >>> figure = plotting.plot_spectrogram(model, X, y)
     """
-    net, trials = unwrap_with(estimator, X)
+    net, trials, y = unwrap_with_labels(estimator, X, y)
     return _heat_maps(
         net, X, *saliency_spectrogram(net, trials, y, **options), "Frequency (Hz)", axes
     )[0]
+
+
+def _raws_among(X: Any) -> list:
+    return list(filter(is_raw, X if isinstance(X, list | tuple) else [X]))
 
 
 def _heat_maps(

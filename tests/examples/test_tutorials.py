@@ -88,9 +88,9 @@ def test_recordings_leave_the_heart_out(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     values = np.random.default_rng(0).normal(size=2500)
     signals = [edfio.EdfSignal(values, 500, label=name) for name in ("EEG Cz", "ECG ECG")]
-    for name in (f"Subject{k:02}_{run}.edf" for k in range(8) for run in (1, 2)):
+    for name in (f"Subject{k:02}_{run}.edf" for k in range(24) for run in (1, 2)):
         edfio.Edf(signals).write(name)
-    found = run_until("plot_recordings", "models = {")
+    found = run_until("plot_recordings", "raws = [raw.crop")
     assert len(found["raws"]) == len(found["y"])
     assert all(
         isinstance(raw, mne.io.BaseRaw) and raw.ch_names == ["EEG Cz"] for raw in found["raws"]
