@@ -50,6 +50,7 @@ TUTORIALS = [
     "plot_new_user",
     "plot_online",
     "plot_own_network",
+    "plot_ablation",
     "plot_dirty",
     "plot_inspection",
     "sleep_edf",

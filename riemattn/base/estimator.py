@@ -63,6 +63,14 @@ class Estimator(BaseEstimator):
         "``adapt`` then does so for a new person. See :doc:`/adaptation`.",
         off=False,
     )
+    adapt_decoders: bool = setting(
+        True,
+        BOOLEAN,
+        "Whether ``adapt`` with labels also solves classical decoders for the new person. Without, it "
+        "only aligns them and centres the outputs, which is what a comparison of networks needs.",
+        "training",
+        off=True,
+    )
     remove_drift: bool = setting(
         True,
         BOOLEAN,
@@ -284,14 +292,18 @@ class Estimator(BaseEstimator):
             plan, data = read_first(call, self._recipe, self._task, name, settings, seed)
         calibration = self.model_.calibration if call.is_warm else None
         self._learn(call, plan, data)
-        self._hold(recalibrated(self.model_, calibration, self._network_outputs))
+        self._hold(
+            recalibrated(self.model_, calibration, self._network_outputs, self.adapt_decoders)
+        )
 
     def _adapt(self, X: TrialsLike, y: ArrayLike | None, centres: bool) -> None:
         self.check_is_fitted()
         with self._undone_on_error(), torch_defaults(), threads(1):
             self._device()
             trials, y = read_like_training(self.plan_, X), in_training_codes(X, y, self.task_)
-            self._hold(adapted(self.model_, trials, y, self._network_outputs, centres))
+            BOOLEAN.check("adapt_decoders", self.adapt_decoders)
+            run_network = self._network_outputs
+            self._hold(adapted(self.model_, trials, y, run_network, centres, self.adapt_decoders))
 
     def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:
         raise NotImplementedError

@@ -33,6 +33,7 @@ from riemattn.model.plan import Plan
 from riemattn.model.reading import Call, read_labelled
 from riemattn.model.recipe import NetworkRecipe
 from riemattn.model.share import with_share
+from riemattn.nn.attention import set_uniform_attention
 from riemattn.nn.orthogonal import exempt_from_decay
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import PreparedTrials
@@ -67,6 +68,7 @@ class NetworkEstimator(NetworkSaving):
 
     expected_sfreq: float | None = settings.EXPECTED_SFREQ
     linear_share: Auto[float] = settings.LINEAR_SHARE
+    uniform_attention: bool = settings.UNIFORM_ATTENTION
     lr: float = settings.LR
     lr_schedule: str | float = settings.LR_SCHEDULE
     max_epochs: Auto[int] = settings.MAX_EPOCHS
@@ -210,7 +212,9 @@ class NetworkEstimator(NetworkSaving):
         real(0, 1, "[]").check("linear_share", linear_share)
         twin = copy.deepcopy(self).set_params(linear_share=linear_share)
         with threads(1):
-            twin._hold(with_share(twin.model_, linear_share, twin._network_outputs))
+            twin._hold(
+                with_share(twin.model_, linear_share, twin._network_outputs, self.adapt_decoders)
+            )
         return twin
 
     @property
@@ -244,7 +248,9 @@ class NetworkEstimator(NetworkSaving):
             settings_of(type(self))["criterion"].default,
         )
         self.model_ = self.model_.with_provenance(
-            optimizer=type(self.optimizer_).__name__, additions=additions
+            optimizer=type(self.optimizer_).__name__,
+            additions=additions,
+            stages=self.model_.provenance.stages_after(len(train), self._stage_settings()),
         )
         batch_size = min(len(examples), self._batch_size(len(examples), training=True))
         with threads(loop.useful_threads(self.module_, batch_size * math.prod(plan.layout.shape))):
@@ -252,6 +258,12 @@ class NetworkEstimator(NetworkSaving):
             with limited_change(self.module_, influence), self._own_randomness():
                 self._train((examples, validation), given, has_new_callbacks)
             self._hold(with_patterns_of_call(self.model_, examples, self._network_outputs))
+
+    def _stage_settings(self) -> dict[str, Any]:
+        """Give the settings of this call's training that a methods section reports."""
+        names = ("lr", "lr_schedule", "weight_decay", "batch_size")
+        optimizer = type(self.optimizer_).__name__
+        return {name: self.plan_.values[name] for name in names} | {"optimizer": optimizer}
 
     def _train(
         self,
@@ -460,6 +472,11 @@ class NetworkEstimator(NetworkSaving):
         """Build ``module_`` by the plan."""
         with borrowed_generator(self.plan_.seed, torch.device("cpu")):
             self.module_ = self._recipe.network(self.plan_, self.preparation_)
+        if self.plan_.values["uniform_attention"] and not set_uniform_attention(self.module_, True):
+            raise ValueError(
+                "`uniform_attention` would change nothing, as this network has none of the attention "
+                "layers of `riemattn.nn`. Leave it at False."
+            )
         return self
 
     def initialize_criterion(self) -> Self:

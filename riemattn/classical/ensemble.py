@@ -68,9 +68,9 @@ class Ensemble:
         return cls({}, {}, _tensor(bias))
 
     @property
-    def is_constant(self) -> bool:
-        """Whether the outputs are only the bias."""
-        return not self.layers and (self.earlier is None or self.earlier.is_constant)
+    def in_use(self) -> list[str]:
+        """The names of the decoders that contribute, those of an earlier solution included."""
+        return list(dict.fromkeys([*self.layers, *(self.earlier.in_use if self.earlier else [])]))
 
     def outputs(self, views: Views) -> Tensor:
         """Give logits or coded targets (n_trials, n_outputs)."""

@@ -53,7 +53,8 @@ class BiMASettings:
     streams: str = setting(
         "both",
         one_of("both", "native", "spectral"),
-        "Whether to read the samples, their spectrum, or both.",
+        "Whether to read the samples, their spectrum, or both. One alone also removes the "
+        "other's encoder, and its inputs to the head.",
     )
     fusion: str = setting(
         "features",

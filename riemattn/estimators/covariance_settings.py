@@ -84,7 +84,8 @@ class CovarianceSettings:
         "manifold",
         one_of("manifold", "euclidean") | NONE,
         'For the papers\' ablations, which form no matrices: "euclidean" is ordinary self-attention '
-        "between segments of the filtered signals, and None gives those straight to the last layer.",
+        "between segments of the filtered signals, and None gives those straight to the last layer. "
+        "Both remove the covariances too; to remove only attention, set ``uniform_attention``.",
         off="manifold",
     )
     residual: float = setting(

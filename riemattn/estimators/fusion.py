@@ -53,13 +53,14 @@ class FusionSettings:
     streams: str = setting(
         "both",
         one_of("both", "temporal", "spatial"),
-        "Whether to use the LSTM on band features, the tangent vectors, or both.",
+        "Whether to use the LSTM on band features, the tangent vectors, or both. One alone "
+        "also removes the other's features and the attention between them.",
     )
     fusion: str = setting(
         "attention",
         one_of("attention", "alpha", "concatenate"),
         "Whether each stream's embedding is multiplied by ``1 + alpha``, by ``alpha``, or by "
-        "nothing.",
+        "nothing. The last also removes the scorers' parameters, and keeps the attention over windows.",
     )
     preprocess: bool = setting(
         False,

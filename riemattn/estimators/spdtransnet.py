@@ -124,7 +124,10 @@ class SPDTransNetSettings:
     context_layers: int = setting(1, integer(1, 32), "Encoder layers across epochs.")
     context_heads: int = setting(3, integer(1, 32), "Their attention heads.")
     preserve_structure: bool = setting(
-        True, BOOLEAN, "False uses ordinary multi-head attention instead."
+        True,
+        BOOLEAN,
+        "False uses ordinary multi-head attention instead, which adds the "
+        "parameters of its value and output maps.",
     )
     dropout: float = setting(0.1, FRACTION, "The fraction dropped in the encoders and the head.")
     attention_dropout: float = setting(

@@ -28,6 +28,7 @@ class Description:
     network: facts.NetworkFacts | None
     adaptations: list[dict[str, Any]]
     live: facts.LiveFacts | None = None
+    calibration: facts.CalibrationFacts | None = None
 
     @property
     def is_published(self) -> bool:
@@ -38,6 +39,8 @@ class Description:
     def references(self) -> list[str]:
         """The papers that the paragraph cites."""
         cited = [DECODERS[name][1] for name in self.decoders.in_use] if self.decoders else []
+        if self.calibration:
+            cited += [DECODERS[name][1] for name in self.calibration.own_decoders]
         if self._known_network:
             cited.append(self._known_network.paper)
         if self.network and self.network.settings.get("pooling"):
@@ -83,9 +86,11 @@ class Description:
             yield from prose.of_decoders(self.decoders, self.data)
         if self.network:
             yield from prose.of_network(self.network, self._known_network)
-            yield from prose.of_mixture(self.decoders, self.network)
+            yield from prose.of_mixture(self.decoders, self.network, self.calibration)
             yield from prose.of_paper(self.network)
         yield from prose.of_adaptations(self.adaptations)
+        if self.calibration:
+            yield from prose.of_calibration(self.calibration)
         if self.data.n_trials is None:
             yield "That version did not record the course of training, or any adaptation."
 
@@ -139,6 +144,7 @@ def describe(estimator: Any) -> Description:
         network=facts.network_facts(net),
         adaptations=facts.adaptation_facts(model),
         live=live,
+        calibration=facts.calibration_facts(model),
     )
 
 

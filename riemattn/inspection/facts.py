@@ -4,10 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+
 from riemattn.base.estimator import Estimator
 from riemattn.base.network import NetworkEstimator
 from riemattn.inputs.settings import plain, settings_of
 from riemattn.model.model import Model
+from riemattn.model.provenance import Provenance
 
 # These tell what the data are like, and so are no departure from a paper.
 _OF_THE_DATA = ("sfreq", "expected_sfreq", "input_type")
@@ -63,6 +66,17 @@ class NetworkFacts:
     training: dict[str, Any]
     preset: str | None
     departures: dict[str, list[Any]]  # Each setting's value here, and in the preset.
+    changed: dict[str, Any]  # The settings of the architecture that are not at their defaults.
+    stages: list[dict[str, Any]]  # Each run of calls with the same training; empty if unknown.
+
+
+@dataclass(frozen=True)
+class CalibrationFacts:
+    """What ``adapt`` lays over the fitted model for the present subject."""
+
+    is_aligned: bool
+    gain: float  # On the fitted model's outputs.
+    own_decoders: list[str]  # Those solved on the subject's labelled trials.
 
 
 @dataclass(frozen=True)
@@ -124,7 +138,7 @@ def decoder_facts(model: Model) -> DecoderFacts | None:
     return DecoderFacts(
         share=float(share),
         prior_share=model.provenance.prior_share,
-        in_use=list(decoders.ensemble.layers),
+        in_use=decoders.ensemble.in_use,
         weights=dict(decoders.ensemble.weights),
         scores={name: _as_json(score) for name, score in decoders.ensemble.scores.items()},
         bands=plain(decoders.bands(model.plan.layout.n_times)),
@@ -142,6 +156,15 @@ def adaptation_facts(model: Model) -> list[dict[str, Any]]:
     if model.calibration is not None:
         counts += zip(model.calibration.counts, (True, False), strict=True)
     return [{"n_trials": count, "labelled": is_labelled} for count, is_labelled in counts if count]
+
+
+def calibration_facts(model: Model) -> CalibrationFacts | None:
+    """Describe the present subject's calibration, if there is one."""
+    if (calibration := model.calibration) is None:
+        return None
+    own_map = calibration.map
+    is_aligned = own_map is not None and not np.allclose(own_map, np.eye(own_map.shape[-1]))
+    return CalibrationFacts(is_aligned, float(calibration.gain), calibration.own.ensemble.in_use)
 
 
 def network_facts(net: Estimator) -> NetworkFacts | None:
@@ -170,7 +193,27 @@ def network_facts(net: Estimator) -> NetworkFacts | None:
         training=by_scope["training"] | history,
         preset=preset,
         departures=departures[preset] if preset else {},
+        changed={
+            name: value
+            for name, value in by_scope["model"].items()
+            if name in net.plan_.requested
+            and net.plan_.requested[name] != plain(declared[name].default)
+        },
+        stages=_stages(provenance),
     )
+
+
+def _stages(provenance: Provenance) -> list[dict[str, Any]]:
+    """List the stages of training with their epochs, unless some were not recorded."""
+    stages = provenance.stages
+    if provenance.n_epochs is None or sum(s["n_calls"] for s in stages) != provenance.n_calls:
+        return []
+    stops = [*(stage["first_epoch"] for stage in stages[1:]), provenance.n_epochs]
+    return [
+        {"epochs": stop - stage["first_epoch"], "calls": stage["n_calls"]}
+        | {"n_trials": stage["n_trials"], **stage["settings"]}
+        for stage, stop in zip(stages, stops, strict=True)
+    ]
 
 
 def _departures(net: NetworkEstimator, preset: str) -> dict[str, list[Any]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from riemattn.inputs.windows import USED
 from riemattn.inspection.facts import (
+    CalibrationFacts,
     CleaningFacts,
     DataFacts,
     DecoderFacts,
@@ -16,6 +17,7 @@ from riemattn.inspection.references import DECODERS, POOLING, Network
 
 MAX_NAMED_BANDS = 6
 MAX_NAMED_LINES = 12
+MAX_STAGES = 5  # Of training, that are told one by one.
 MAX_DEPARTURES = 4  # That are given with their values.
 _FAULTS = {
     "remove_drift": "drift",
@@ -115,8 +117,7 @@ def of_decoders(decoders: DecoderFacts, data: DataFacts) -> Iterator[str]:
     if not decoders.in_use:
         yield "The classical decoders found nothing that held on held-out trials."
         return
-    kinds = [f"{DECODERS[name][0]} ({DECODERS[name][1].short})" for name in decoders.in_use]
-    yield f"The classical decoders were ridge regressions on {_listed(kinds)}."
+    yield f"The classical decoders were ridge regressions on {_kinds(decoders.in_use)}."
     unit = "Hz" if data.sfreq else "Hz, at an assumed rate of 128 Hz"
     if decoders.bands:
         edges = [f"{low:.3g}-{high:.3g}" for low, high in decoders.bands[:MAX_NAMED_BANDS]]
@@ -161,28 +162,53 @@ def of_network(network: NetworkFacts, known: Network | None) -> Iterator[str]:
             "In place of the paper's attention between segments, it pooled short overlapping "
             f"segments by learned weights (compare {POOLING.short})."
         )
-    n_epochs = training["epochs_trained"]
-    length = f"at most {training['max_epochs']} epochs"
-    if n_epochs is not None:
-        length = _count(n_epochs, "epoch")
-    by = f" by {training['optimizer']}" if training["optimizer"] else ""
-    batches = "one batch" if training["batch_size"] < 0 else f"batches of {training['batch_size']}"
-    yield (
-        f"It was trained{by} for {length} in {batches}, with a learning rate of {training['lr']:g} "
-        f"(schedule: {training['lr_schedule']}) and a weight decay of {training['weight_decay']:g}."
-    )
-    if (training["calls"] or 1) > 1:
-        yield f"Training took {training['calls']} calls, and those are the settings of the last."
+    if settings.get("uniform_attention"):
+        yield "As a control, its attention weights were replaced by equal ones."
+    yield from _of_training(network)
     if fraction := training["validation_fraction"]:
         yield f"A fraction of {fraction:g} of the trials was set aside to monitor training."
     if training["additions"]:
         yield f"Training also used {_listed(training['additions'])}."
 
 
-def of_mixture(decoders: DecoderFacts | None, network: NetworkFacts) -> Iterator[str]:
+def _of_training(network: NetworkFacts) -> Iterator[str]:
+    """Say how long and how the network was trained, stage by stage if there were several calls."""
+    training, n_calls = network.training, network.training["calls"] or 1
+    if n_calls > 1 and network.stages:
+        for index, stage in enumerate(network.stages[:MAX_STAGES]):
+            calls = f" in {stage['calls']} calls" if stage["calls"] > 1 else ""
+            trials = f"on {_count(stage['n_trials'], 'trial')}{calls}"
+            how = _how_trained(stage, _count(stage["epochs"], "epoch"))
+            yield f"It was {'then' if index else 'first'} trained {trials}{how}."
+        if (n_further := len(network.stages) - MAX_STAGES) > 0:
+            yield f"{_count(n_further, 'further stage')} of training followed."
+        return
+    length = f"at most {training['max_epochs']} epochs"
+    if training["epochs_trained"] is not None:
+        length = _count(training["epochs_trained"], "epoch")
+    yield f"It was trained{_how_trained(training, length)}."
+    if n_calls > 1:
+        yield f"Training took {n_calls} calls, and those are the settings of the last."
+
+
+def _how_trained(training: dict[str, Any], length: str) -> str:
+    by = f" by {training['optimizer']}" if training["optimizer"] else ""
+    batches = "one batch" if training["batch_size"] < 0 else f"batches of {training['batch_size']}"
+    return (
+        f"{by} for {length} in {batches}, with a learning rate of {training['lr']:g} "
+        f"(schedule: {training['lr_schedule']}) and a weight decay of {training['weight_decay']:g}"
+    )
+
+
+def of_mixture(
+    decoders: DecoderFacts | None, network: NetworkFacts, calibration: CalibrationFacts | None
+) -> Iterator[str]:
     """Say how the answer is shared out."""
     if not decoders:
-        yield "The answer came from the network alone."
+        if calibration and calibration.own_decoders:
+            yield "No classical decoders were fitted on the training trials."
+        else:
+            yield "The answer came from the network alone."
         return
     yield (
         f"The answer was a weighted sum of both outputs, with a share of {decoders.share:.2f} for "
@@ -199,15 +225,18 @@ def of_paper(network: NetworkFacts) -> Iterator[str]:
     if not (departures := network.departures):
         yield f"This is the published architecture and training for {network.preset}."
         return
-    differences = list(departures)
+    differences = f"{len(departures)} settings"
     if len(departures) <= MAX_DEPARTURES:
-        differences = [
-            f"{name} ({own}, not {theirs})" for name, (own, theirs) in departures.items()
-        ]
+        differences = _listed(
+            [f"{name} ({own}, not {theirs})" for name, (own, theirs) in departures.items()]
+        )
     yield (
         f"This is not the published model: it departs from the nearest configuration, that for "
-        f"{network.preset}, in {_listed(differences)}."
+        f"{network.preset}, in {differences}."
     )
+    changed = [f"{name}={value}" for name, value in network.changed.items()]
+    if len(departures) > MAX_DEPARTURES and 0 < len(changed) <= MAX_DEPARTURES:
+        yield f"Its architecture was the package's default, but for {_listed(changed)}."
 
 
 def of_adaptations(adaptations: list[dict[str, Any]]) -> Iterator[str]:
@@ -217,6 +246,25 @@ def of_adaptations(adaptations: list[dict[str, Any]]) -> Iterator[str]:
         totals["labelled" if each["labelled"] else "unlabelled"] += each["n_trials"]
     if counts := [_count(count, f"further {kind} trial") for kind, count in totals.items()]:
         yield f"It was then adapted to {_listed(counts)}."
+
+
+def of_calibration(calibration: CalibrationFacts) -> Iterator[str]:
+    """Say what adaptation has done to the answer."""
+    aligned = "aligned the new subject's trials and " if calibration.is_aligned else ""
+    yield f"That {aligned}corrected the offset of the outputs."
+    if kinds := _kinds(calibration.own_decoders):
+        yield (
+            f"The final answer was {calibration.gain:.2f} times that of the fitted model, plus that "
+            f"of classical decoders solved on the new subject's labelled trials, which read {kinds}."
+        )
+    elif calibration.gain != 1:
+        yield f"It also multiplied them by {calibration.gain:.2f}."
+
+
+def _kinds(names: list[str]) -> str:
+    """Name some classical decoders by their features, each with its reference."""
+    kinds = [f"{DECODERS[name][0]} ({DECODERS[name][1].short})" for name in names]
+    return _listed(kinds) if kinds else ""
 
 
 def _count(number: int, noun: str) -> str:

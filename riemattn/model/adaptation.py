@@ -45,11 +45,17 @@ def check_like_training(plan: Plan, X: TrialsLike, X_target: TrialsLike, name: s
 
 
 def adapted(
-    model: Model, trials: Trials, y: ArrayLike | None, run_network: RunNetwork, centres: bool
+    model: Model,
+    trials: Trials,
+    y: ArrayLike | None,
+    run_network: RunNetwork,
+    centres: bool,
+    adds_decoders: bool,
 ) -> Model:
     """Add some trials, with their labels or targets ``y`` or with None, to the calibration.
 
-    Unless it ``centres`` the outputs by them, they only move the alignment.
+    Unless it ``centres`` the outputs by them, they only move the alignment. Unless it
+    ``adds_decoders``, the subject gets no classical decoders of their own.
     """
     task, earlier = model.plan.task, model.calibration
     if y is None and model.totals.plain_mean is None:
@@ -81,18 +87,19 @@ def adapted(
     if is_sequence:  # Its epochs need their whole nights, which are too large to keep.
         _warn_of_replacing(earlier)
         unadapted = replace(model, calibration=None)
-        calibration = calibrated(unadapted, given, run_network, cleaned).trimmed()
+        calibration = calibrated(unadapted, given, run_network, adds_decoders, cleaned).trimmed()
     elif earlier is None:
-        calibration = calibrated(model, given, run_network)
+        calibration = calibrated(model, given, run_network, adds_decoders)
     else:
         person = given if earlier.kept is None else earlier.kept.followed_by(given)
         base = replace(model, calibration=earlier.unsolvable_part)
-        calibration, counts = calibrated(base, person, run_network), counts + earlier.counts
+        calibration = calibrated(base, person, run_network, adds_decoders)
+        counts += earlier.counts
     return replace(model, calibration=replace(calibration, counts=tuple(counts.tolist())))
 
 
 def recalibrated(
-    model: Model, earlier: Calibration | None, run_network: RunNetwork, adds_decoders: bool = True
+    model: Model, earlier: Calibration | None, run_network: RunNetwork, adds_decoders: bool
 ) -> Model:
     """Carry a calibration over to a model whose outputs have changed.
 
@@ -100,17 +107,17 @@ def recalibrated(
     decoders of the subject's own.
     """
     fixed = None if earlier is None else earlier.unsolvable_part
-    if fixed is not None and not fixed.own.ensemble.is_constant and not adds_decoders:
+    if fixed is not None and fixed.own.ensemble.in_use and not adds_decoders:
         warnings.warn(
-            "At a share of zero the copy loses what `adapt` learned from labels, and those trials "
-            "were not kept, as after `trim_for_prediction`. Call `adapt` on them again.",
+            "Without the subject's own decoders the model loses what `adapt` learned from labels. Those "
+            "trials were not kept, as after `trim_for_prediction`. Call `adapt` on them again.",
             stacklevel=2,
         )
         fixed = fixed.alignment_only()
     model = replace(model, calibration=fixed)
     if earlier is None or earlier.kept is None:
         return model
-    solved = calibrated(model, earlier.kept, run_network, adds_decoders=adds_decoders)
+    solved = calibrated(model, earlier.kept, run_network, adds_decoders)
     return replace(model, calibration=replace(solved, counts=earlier.counts))
 
 

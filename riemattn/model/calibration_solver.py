@@ -53,8 +53,8 @@ def calibrated(
     model: Model,
     person: PersonsTrials,
     run_network: RunNetwork,
+    adds_decoders: bool,
     in_context: Trials | None = None,
-    adds_decoders: bool = True,
 ) -> Calibration:
     """Solve a calibration, on top of the model's present one if it has one.
 
@@ -66,10 +66,10 @@ def calibrated(
         The trials to solve from.
     run_network : callable
         Gives the network's outputs.
+    adds_decoders : bool
+        Whether the subject gets classical decoders of their own.
     in_context : Trials, optional
         The same trials within their nights.
-    adds_decoders : bool, default=True
-        Whether the subject gets classical decoders of their own.
     """
     task, is_labelled, kept = model.plan.task, person.is_labelled, person.latest(model.moments)
     trials = model.aligned(person.trials if in_context is None else in_context)

@@ -1,7 +1,7 @@
 """How a model came about, as far as its weights and settings do not show it."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.versioning import VERSION
@@ -28,6 +28,9 @@ class Provenance(FittedPart):
     adaptations : tuple of (int, bool)
         For each call of ``adapt`` that changed the weights before format 5, its trials and whether
         they had labels.
+    stages : tuple of dict
+        For each run of calls that trained the network with the same ``settings``, its
+        ``first_epoch``, its ``n_calls`` and the ``n_trials`` of those calls together.
     """
 
     version: str = "0.1.0"
@@ -38,6 +41,7 @@ class Provenance(FittedPart):
     additions: tuple[str, ...] = ()
     prior_share: float | None = None
     adaptations: tuple[tuple[int, bool], ...] = ()
+    stages: tuple[dict[str, Any], ...] = ()
 
     @classmethod
     def of_first_call(cls, n_trials: int) -> Self:
@@ -48,3 +52,13 @@ class Provenance(FittedPart):
         """Add to those of some counts that are known."""
         known = {name: getattr(self, name) for name in counts if getattr(self, name) is not None}
         return replace(self, **{name: value + counts[name] for name, value in known.items()})
+
+    def stages_after(self, n_trials: int, settings: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+        """Give the stages with a call that is about to train on so many trials."""
+        earlier = list(self.stages)
+        stage: dict[str, Any] = {"first_epoch": self.n_epochs, "settings": settings}
+        stage |= {"n_calls": 0, "n_trials": 0}
+        if earlier and earlier[-1]["settings"] == settings:
+            stage = earlier.pop()
+        counts = {"n_calls": stage["n_calls"] + 1, "n_trials": stage["n_trials"] + n_trials}
+        return (*earlier, stage | counts)

@@ -8,10 +8,13 @@ from riemattn.model.model import Model, RunNetwork
 from riemattn.model.patterns import kept_sample, with_patterns
 
 
-def with_share(model: Model, linear_share: float, run_network: RunNetwork) -> Model:
+def with_share(
+    model: Model, linear_share: float, run_network: RunNetwork, adds_decoders: bool
+) -> Model:
     """Change the share, and compute again what depends on the sum: the patterns and a calibration.
 
-    At a share of zero the calibration gets no classical decoders of the adapted subject either.
+    The calibration gets classical decoders of the adapted subject if it ``adds_decoders``, but never at
+    a share of zero.
     """
     if linear_share and model.decoders is None:
         raise ValueError(
@@ -22,7 +25,7 @@ def with_share(model: Model, linear_share: float, run_network: RunNetwork) -> Mo
     changed = replace(model, plan=plan, calibration=None).with_provenance(prior_share=None)
     if linear_share != model.plan.linear_share:
         changed = _with_new_patterns(changed, run_network)
-    return recalibrated(changed, model.calibration, run_network, adds_decoders=linear_share > 0)
+    return recalibrated(changed, model.calibration, run_network, adds_decoders and linear_share > 0)
 
 
 def _with_new_patterns(model: Model, run_network: RunNetwork) -> Model:

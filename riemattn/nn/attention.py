@@ -9,6 +9,19 @@ class AttentionMap(nn.Identity):
     """Marks a layer's attention weights, which pass through it, so that inspection finds them."""
 
     per_epoch = False  # Whether the rows are all the epochs encoded, those of the context included.
+    is_uniform = False
+
+    def effective(self, scores: Tensor) -> Tensor:
+        """Give a layer's scores before any mask is added, or zeros if its attention is uniform."""
+        return 0 * scores if self.is_uniform else scores
+
+
+def set_uniform_attention(network: nn.Module, is_uniform: bool) -> int:
+    """Make every attention layer in a network uniform or not, and count those layers."""
+    maps = [layer for layer in network.modules() if isinstance(layer, AttentionMap)]
+    for layer in maps:
+        layer.is_uniform = is_uniform
+    return len(maps)
 
 
 class FlatAttention(nn.Module):
@@ -41,6 +54,7 @@ class FlatAttention(nn.Module):
                 "`SegmentCovariances` or `FrontEnd` first."
             )
         scores = (1 + pairwise_distances(queries, keys).log1p()).reciprocal()
+        scores = self.weights.effective(scores)
         own: Tensor | float = self.residual
         if trust is not None:
             scores, own = scores + trust.log().unsqueeze(1), self.residual * trust[..., None, None]

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.resampling import average_pool
+from riemattn.nn.attention import set_uniform_attention
 from riemattn.nn.compatibility import with_legacy_methods
 from riemattn.nn.masked_attention import MaskedSelfAttention
 from riemattn.nn.stochastic import Dropout, RandomShift
@@ -49,6 +50,8 @@ class BiMA(nn.Module):
         The share of the outputs, outside training, that comes from ``linear``.
     sfreq : float, default=256
         The sampling rate, by which that places its bands.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
 
     See Also
     --------
@@ -92,6 +95,7 @@ class BiMA(nn.Module):
         n_patches: int | None = None,
         linear_share: float = 0.0,
         sfreq: float = 256.0,
+        uniform_attention: bool = False,
     ) -> None:
         super().__init__()
         if not 0 <= bins[0] < bins[1] <= n_fft // 2 + 1:
@@ -133,6 +137,7 @@ class BiMA(nn.Module):
             for size in (sizes if fusion == "decisions" else [sum(sizes)])
         )
         self.output = nn.Linear(len(self.heads) * head_width, n_outputs)
+        set_uniform_attention(self, uniform_attention)
         self.linear: nn.Module | None = None
         if linear_share:
             from riemattn.legacy.networks import attach_signal_path

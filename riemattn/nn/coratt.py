@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from riemattn.geometry.correlation import CORRELATION_GEOMETRIES, to_correlation
 from riemattn.geometry.flat import congruence, upper_triangle
-from riemattn.nn.attention import FlatAttention
+from riemattn.nn.attention import FlatAttention, set_uniform_attention
 from riemattn.nn.covariance_network import CovarianceNetwork
 from riemattn.nn.matrices import SILENT_VARIANCE
 from riemattn.nn.orthogonal import Cayley
@@ -33,6 +33,8 @@ class CorAtt(CovarianceNetwork):
         Each matrix becomes ``(1 - shrinkage) C + shrinkage I``, and so has full rank.
     residual : float, default=0
         The weight that each segment's own value keeps beside the attention's mean.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
     **layers
         ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
         ``dropout`` and ``max_shift``, as in :class:`~riemattn.CorAttClassifier`.
@@ -66,6 +68,7 @@ class CorAtt(CovarianceNetwork):
         n_blocks: int = 1,
         shrinkage: float = 1e-3,
         residual: float = 0.0,
+        uniform_attention: bool = False,
         **layers: Any,
     ) -> None:
         size = n_filters or n_channels
@@ -79,6 +82,7 @@ class CorAtt(CovarianceNetwork):
         self.blocks = nn.Sequential(
             *(CorrelationAttention(size, geometry, residual) for _ in range(n_blocks))
         )
+        set_uniform_attention(self, uniform_attention)
 
     def tangent_vectors(self, covariances: Tensor, trust: Tensor | None = None) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
@@ -108,6 +112,8 @@ class CorrelationAttention(nn.Module):
         Off-log or log-scaled.
     residual : float, default=0
         How far to move each result back towards its own value.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
 
     See Also
     --------
@@ -122,13 +128,20 @@ class CorrelationAttention(nn.Module):
     torch.Size([5, 3, 4, 4])
     """
 
-    def __init__(self, size: int, geometry: str = "olm", residual: float = 0.0) -> None:
+    def __init__(
+        self,
+        size: int,
+        geometry: str = "olm",
+        residual: float = 0.0,
+        uniform_attention: bool = False,
+    ) -> None:
         super().__init__()
         if geometry not in CORRELATION_GEOMETRIES:
             raise ValueError(f'`geometry` must be "olm" or "lsm"; got {geometry!r}.')
         self.geometry = geometry
         self.maps = Cayley(3, size, spread=2.0)
         self.attention = FlatAttention(residual)
+        set_uniform_attention(self, uniform_attention)
 
     def forward(self, correlations: Tensor) -> Tensor:
         """Give the mixed matrices."""

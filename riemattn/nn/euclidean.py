@@ -73,4 +73,5 @@ class SegmentAttention(nn.Module):
     def forward(self, segments: Tensor) -> Tensor:
         """Map (n_trials, n_segments, length, n_filters) to (n_trials, n_segments, length * n_filters)."""
         queries, keys, values = (each.flatten(2) for each in self.maps(segments).chunk(3, -1))
-        return self.weights((queries @ keys.mT / keys.shape[-1] ** 0.5).softmax(-1)) @ values
+        scores = self.weights.effective(queries @ keys.mT / keys.shape[-1] ** 0.5)
+        return self.weights(scores.softmax(-1)) @ values

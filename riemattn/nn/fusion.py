@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.trust import window_weights
-from riemattn.nn.attention import AttentionMap
+from riemattn.nn.attention import AttentionMap, set_uniform_attention
 from riemattn.nn.compatibility import with_legacy_methods
 from riemattn.nn.stochastic import Dropout
 
@@ -44,6 +44,8 @@ class SpatioTemporalFusion(nn.Module):
     linear_share : float, default=0
         The share of the outputs, outside training, that comes from ``linear``: one layer on the
         same features, whose weights are set by its ``absorb`` and get no gradient.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
 
     See Also
     --------
@@ -78,6 +80,7 @@ class SpatioTemporalFusion(nn.Module):
         input_dropout: float = 0.0,
         sigmoid: bool = False,
         linear_share: float = 0.0,
+        uniform_attention: bool = False,
     ) -> None:
         super().__init__()
         self.sigmoid, self.streams = sigmoid, nn.ModuleDict()
@@ -98,6 +101,7 @@ class SpatioTemporalFusion(nn.Module):
             nn.Flatten(), nn.Linear(len(self.streams) * EMBEDDING, 128), nn.ReLU()
         )
         self.output = nn.Linear(128, n_outputs)
+        set_uniform_attention(self, uniform_attention)
         self.linear: nn.Module | None = None
         if linear_share:
             from riemattn.legacy.networks import attach_linear_path
@@ -167,7 +171,7 @@ class TemporalStream(nn.Module):
             windows = windows.to(self.score.weight.dtype)
             for lstm, regularizer in zip(self.lstms, self.regularizers, strict=True):
                 windows = regularizer(lstm(windows)[0])
-        scores = self.score(windows).squeeze(-1).tanh()
+        scores = self.weights.effective(self.score(windows).squeeze(-1).tanh())
         weights = self.weights((scores if trust is None else scores + trust.log()).softmax(1))
         return self.embed((weights.unsqueeze(-1) * windows).sum(1))
 
@@ -204,6 +208,5 @@ class StreamAttention(nn.Module):
         scores = [
             scorer(each) for scorer, each in zip(self.scorers, embeddings.unbind(1), strict=True)
         ]
-        return embeddings * (self.offset + self.weights(torch.cat(scores, 1).softmax(1))).unsqueeze(
-            -1
-        )
+        weights = self.weights(self.weights.effective(torch.cat(scores, 1)).softmax(1))
+        return embeddings * (self.offset + weights).unsqueeze(-1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.flat import in_chunks
-from riemattn.nn.attention import AttentionMap
+from riemattn.nn.attention import AttentionMap, set_uniform_attention
 
 _CACHED_SCORES = 2**18  # Fits the processor's cache.
 
@@ -25,6 +25,8 @@ class MaskedSelfAttention(nn.Module):
         Must divide the width.
     mask : bool, default=True
         Without the mask this is ``torch.nn.MultiheadAttention``.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
 
     See Also
     --------
@@ -38,7 +40,9 @@ class MaskedSelfAttention(nn.Module):
     torch.Size([5, 7, 16])
     """
 
-    def __init__(self, width: int, n_heads: int = 1, mask: bool = True) -> None:
+    def __init__(
+        self, width: int, n_heads: int = 1, mask: bool = True, uniform_attention: bool = False
+    ) -> None:
         super().__init__()
         if width % n_heads:
             raise ValueError(
@@ -48,6 +52,7 @@ class MaskedSelfAttention(nn.Module):
         self.project_in = nn.Linear(width, 3 * width)
         self.weights = AttentionMap()
         self.project_out = nn.Linear(width, width)
+        set_uniform_attention(self, uniform_attention)
 
     def forward(self, tokens: Tensor) -> Tensor:
         """Mix tokens (n_trials, n_tokens, width), keeping their shape."""
@@ -62,7 +67,7 @@ class MaskedSelfAttention(nn.Module):
         return self.project_out(mixed.transpose(1, 2).flatten(2))
 
     def _attend(self, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
-        scores = queries @ keys.mT
+        scores = self.weights.effective(queries @ keys.mT)
         if self.mask:
             # Finite, so that a row of equal scores which rounds below zero stays whole. The softmax
             # sends no gradient to a weight of zero, so autograd need not know.

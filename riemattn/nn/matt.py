@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from riemattn.geometry.covariance import normalise_trace
 from riemattn.geometry.flat import congruence, identity_like, symmetric, upper_triangle
 from riemattn.geometry.spectral import LOG, apply_spectral, expm, floor_eigenvalues
-from riemattn.nn.attention import FlatAttention
+from riemattn.nn.attention import FlatAttention, set_uniform_attention
 from riemattn.nn.covariance_network import CovarianceNetwork
 from riemattn.nn.matrices import EIGENVALUE_FLOOR
 from riemattn.nn.orthogonal import Stiefel
@@ -40,6 +40,8 @@ class MAtt(CovarianceNetwork):
         The weight that each segment's own value keeps beside the attention's mean.
     gain_jitter : float, default=0
         In training, amplify each trial by up to ``exp(gain_jitter)``, either way.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
     **layers
         ``n_spatial_filters``, ``kernel_size``, ``n_segments``, ``pool_size``, ``center_features``,
         ``dropout`` and ``max_shift``, as in :class:`~riemattn.MAttClassifier`.
@@ -73,6 +75,7 @@ class MAtt(CovarianceNetwork):
         normalize_trace: bool = True,
         residual: float = 0.0,
         gain_jitter: float = 0.0,
+        uniform_attention: bool = False,
         **layers: Any,
     ) -> None:
         size = n_filters or n_channels
@@ -87,6 +90,7 @@ class MAtt(CovarianceNetwork):
         self.gain = RandomGain(gain_jitter)
         self.maps = Stiefel(3, n_components, size)
         self.attention = FlatAttention(residual)
+        set_uniform_attention(self, uniform_attention)
 
     def tangent_vectors(self, covariances: Tensor, trust: Tensor | None = None) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
@@ -128,6 +132,8 @@ class SPDAttention(nn.Module):
     residual : float, default=0
         How far to move each result back towards its own value. The weights are nearly uniform,
         so without this a second block could hardly tell the segments apart.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
 
     See Also
     --------
@@ -142,10 +148,13 @@ class SPDAttention(nn.Module):
     torch.Size([5, 3, 2, 2])
     """
 
-    def __init__(self, n_in: int, n_out: int, residual: float = 0.0) -> None:
+    def __init__(
+        self, n_in: int, n_out: int, residual: float = 0.0, uniform_attention: bool = False
+    ) -> None:
         super().__init__()
         self.maps = Stiefel(3, n_out, n_in)
         self.attention = FlatAttention(residual)
+        set_uniform_attention(self, uniform_attention)
 
     def forward(self, matrices: Tensor) -> Tensor:
         """Give the mixed matrices."""

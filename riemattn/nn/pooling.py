@@ -8,7 +8,7 @@ from torch.nn.functional import adaptive_avg_pool1d
 
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.trust import LEAST_TRUST, SHARPNESS, weighted_mean
-from riemattn.nn.attention import AttentionMap
+from riemattn.nn.attention import AttentionMap, set_uniform_attention
 from riemattn.nn.covariance_network import Center
 from riemattn.nn.front_end import FrontEnd
 from riemattn.nn.stochastic import Dropout, RandomShift
@@ -113,6 +113,8 @@ class AttentionPooling(nn.Module):
     ----------
     n_features : int
         The length of a token, and of the learned ``s``, which starts at zero.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
 
     See Also
     --------
@@ -126,14 +128,15 @@ class AttentionPooling(nn.Module):
     torch.Size([5, 10])
     """
 
-    def __init__(self, n_features: int) -> None:
+    def __init__(self, n_features: int, uniform_attention: bool = False) -> None:
         super().__init__()
         self.score = nn.Parameter(torch.zeros(n_features))  # Training starts from a plain mean.
         self.weights = AttentionMap()
+        set_uniform_attention(self, uniform_attention)
 
     def forward(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
         """Pool (n_trials, n_segments, n_features); ``trust`` multiplies each segment's weight."""
-        scores = SCORE_GAIN * tokens @ self.score
+        scores = self.weights.effective(SCORE_GAIN * tokens @ self.score)
         if trust is not None:
             scores = scores + trust.log()
         return (self.weights(scores.softmax(1)).unsqueeze(2) * tokens).sum(1)

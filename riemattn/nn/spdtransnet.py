@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from riemattn.geometry.trust import pool_tokens
-from riemattn.nn.attention import AttentionMap
+from riemattn.nn.attention import AttentionMap, set_uniform_attention
 from riemattn.nn.compatibility import with_legacy_methods
 from riemattn.nn.stochastic import Dropout
 from riemattn.nn.structured_attention import EncoderLayer, check_triangular
@@ -44,6 +44,8 @@ class SPDTransNet(nn.Module):
     linear_share : float, default=0
         The share of the outputs, outside training, that comes from ``linear``: one layer on the
         averaged tokens, whose weights are set by its ``absorb`` and get no gradient.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
 
     See Also
     --------
@@ -81,6 +83,7 @@ class SPDTransNet(nn.Module):
         positions: str = "learned",
         preserve_structure: bool = True,
         linear_share: float = 0.0,
+        uniform_attention: bool = False,
     ) -> None:
         super().__init__()
         check_triangular("width", width)
@@ -130,6 +133,7 @@ class SPDTransNet(nn.Module):
             *(nn.Linear(hidden_width, hidden_width), nn.ReLU(), Dropout(dropout)),
         )
         self.output = nn.Linear(hidden_width, n_outputs)
+        set_uniform_attention(self, uniform_attention)
         self.linear: nn.Module | None = None
         if linear_share:
             from riemattn.legacy.networks import attach_linear_path

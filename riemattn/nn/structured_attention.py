@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from riemattn.nn.attention import AttentionMap
+from riemattn.nn.attention import AttentionMap, set_uniform_attention
 from riemattn.nn.stochastic import Dropout
 
 
@@ -58,7 +58,7 @@ class MultiHeadAttention(nn.Module):
     def forward(self, asking: Tensor, tokens: Tensor, bias: Tensor | None = None) -> Tensor:
         """Let (n, n_asking, width) attend to tokens (n, n_tokens, width), each with a bias on its score."""
         queries, keys = self._by_head(self.query(asking)), self._by_head(self.key(tokens))
-        scores = (queries / math.sqrt(queries.shape[-1])) @ keys.mT
+        scores = self.weights.effective((queries / math.sqrt(queries.shape[-1])) @ keys.mT)
         if bias is not None:
             scores += bias[:, None, None]
         maps = self.dropout(scores.softmax(-1))
@@ -87,6 +87,8 @@ class StructurePreservingAttention(nn.Module):
         Must divide the width.
     dropout : float, default=0
         On each head's map.
+    uniform_attention : bool, default=False
+        Whether to give every token the same weight, as a control. Nothing else changes.
 
     See Also
     --------
@@ -100,13 +102,16 @@ class StructurePreservingAttention(nn.Module):
     torch.Size([5, 7, 10])
     """
 
-    def __init__(self, width: int, n_heads: int = 1, dropout: float = 0.0) -> None:
+    def __init__(
+        self, width: int, n_heads: int = 1, dropout: float = 0.0, uniform_attention: bool = False
+    ) -> None:
         super().__init__()
         if width % n_heads:
             raise ValueError(
                 f"`n_heads` must divide the width of the tokens, {width}; got {n_heads}."
             )
         self.attention = MultiHeadAttention(width, n_heads, True, dropout)
+        set_uniform_attention(self, uniform_attention)
 
     def forward(self, tokens: Tensor) -> Tensor:
         """Give the mixed tokens."""

@@ -1,5 +1,6 @@
 """Which of skorch's own arguments we take, and how objects among the settings are told apart."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Iterable
@@ -62,12 +63,18 @@ def check_nested(names: Iterable[str], callbacks: list[tuple[str, Any]]) -> None
 def describe_objects(params: dict[str, Any]) -> dict[str, str]:
     """Give the entry of ``get_params`` that spells out the objects among some settings, if any."""
     objects = {name: value for name, value in params.items() if _is_object(value)}
-    return {DESCRIPTION: describe(objects)} if objects else {}
+    return {DESCRIPTION: describe(objects, with_captured=True)} if objects else {}
 
 
-def describe(value: Any, depth: int = 6) -> str:
-    """Spell out a value whose ``repr`` may hide its contents, the same way in every process."""
-    part = functools.partial(describe, depth=depth - 1)
+def describe(value: Any, depth: int = 6, with_captured: bool = False) -> str:
+    """Spell out a value whose ``repr`` may hide its contents, the same way in every process.
+
+    ``with_captured`` adds what a function holds: its closure, its defaults and its instance. Saved
+    files name a module's arguments without those.
+    """
+    part = functools.partial(describe, depth=depth - 1, with_captured=with_captured)
+    if with_captured and depth and (captured := _captured_by(value)):
+        return describe(value, depth) + part(captured)
     if isinstance(value, np.random.RandomState | np.random.Generator | np.ndarray | torch.Tensor):
         return joblib.hash(value.tolist() if torch.is_tensor(value) else value)
     if inspect.isfunction(value) and value.__name__ == "<lambda>":
@@ -88,6 +95,19 @@ def describe(value: Any, depth: int = 6) -> str:
         given = {name: item for name, item in vars(value).items() if not name.endswith("_")}
         return type(value).__name__ + part(given)
     return repr(sorted(value, key=repr) if isinstance(value, set) else value)
+
+
+def _captured_by(value: Any) -> list[Any]:
+    """List the values that tell apart two functions of the same name."""
+    if inspect.ismethod(value):
+        return [value.__self__]
+    if not inspect.isfunction(value):
+        return []
+    found = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+    for cell in value.__closure__ or ():
+        with contextlib.suppress(ValueError):  # The cell is still empty.
+            found.append(cell.cell_contents)
+    return found
 
 
 def is_plain(value: object) -> bool:

@@ -22,6 +22,13 @@ LINEAR_SHARE = setting(
     'form; see :ref:`linear-path`. "auto" is a constant of the model, from 0.4 to 0.85.',
     off=0.0,
 )
+UNIFORM_ATTENTION = setting(
+    False,
+    rules.BOOLEAN,
+    "Whether to replace the attention weights by equal ones, as a control. The parameters, their "
+    "first values, the masks and the training stay as they are. See :doc:`/comparing`.",
+    off=False,
+)
 LR = setting(3e-3, rules.POSITIVE, "The learning rate, at its peak.", "training")
 LR_SCHEDULE = setting(
     "auto",
