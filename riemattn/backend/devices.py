@@ -4,6 +4,7 @@ import copy
 import functools
 import operator
 import threading
+import warnings
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ _FIRST_CALL = threading.Lock()
 def resolve_device(requested: str | torch.device) -> torch.device:
     """Turn the ``device`` setting into a device that this machine has."""
     if requested == "auto":
-        requested = "cuda" if torch.cuda.is_available() else "cpu"
+        return _first_working_device()
     try:
         device = torch.device(requested)
     except RuntimeError:
@@ -34,6 +35,27 @@ def resolve_device(requested: str | torch.device) -> torch.device:
     with _FIRST_CALL:
         _load_linear_algebra(device)
     return device
+
+
+def _first_working_device() -> torch.device:
+    """Give the GPU if torch can compute on it, and else the CPU."""
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    try:
+        return resolve_device("cuda")
+    except (
+        RuntimeError
+    ) as error:  # As when this build of torch has no kernels for an old or new GPU.
+        _warn_once(
+            f'device="auto" uses the CPU, as torch cannot compute on this GPU: {error} Install a '
+            'build of torch that supports it, or set device="cpu".'
+        )
+        return torch.device("cpu")
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
 
 
 @functools.cache

@@ -85,8 +85,9 @@ def solve_positive(matrices: Tensor, vectors: Tensor) -> Tensor:
         factor, failed = torch.linalg.cholesky_ex(matrices)
         halfway = torch.linalg.solve_triangular(factor, vectors.unsqueeze(-1), upper=False)
         solutions = torch.linalg.solve_triangular(factor.mT, halfway, upper=True).squeeze(-1)
-        missing = torch.tensor(torch.nan)  # A tensor, as torch 2.8 cannot save a plain NaN.
-        return solutions.where(failed.unsqueeze(-1) == 0, missing)
+        # 0 / 0 is NaN. A constant would be copied from the host, and torch 2.8 cannot export one.
+        is_solved = (failed == 0).to(solutions.dtype).unsqueeze(-1)
+        return solutions * (is_solved / is_solved)
     solutions = vectors.new_empty(vectors.shape)
     cholesky_solve(
         matrices.contiguous().view(-1, n, n).numpy(),

@@ -36,6 +36,13 @@ def write(target: File, content: bytes | str) -> None:
         draft.write_bytes(content)
         if path.exists():
             shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
+    except BaseException:
         draft.unlink(missing_ok=True)
+        raise
+    try:
+        draft.replace(path)
+    except OSError as error:  # On Windows, while another process has the file open.
+        raise type(error)(
+            f"Could not replace {path} ({error}). The new content is kept in {draft}. Close any "
+            "program that has the file open, and rename that or save again."
+        ) from error
