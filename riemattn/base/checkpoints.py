@@ -23,7 +23,9 @@ def as_run_began(
     """
     for _, callback in callbacks:
         if isinstance(callback, LoadInitState) and (record := _peek(callback, cls)):
-            if Layout(**record.layout)._replace(band=plan.layout.band) != plan.layout:
+            # Older files lack the pass band and the positions.
+            saved, layout = Layout(**record.layout), plan.layout
+            if saved._replace(band=layout.band, ch_locs=layout.ch_locs) != layout:
                 break  # Loading it will say so.
             plan = plan.overruling(**earlier_choices(record, cls, plan.requested))
             return plan, cleaner_of(plan).for_layout(plan.layout).restored(record.cleaning)

@@ -39,7 +39,7 @@ from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import PreparedTrials
 from riemattn.training import loop, settings, skorch_internals
 from riemattn.training.batches import FOR_THE_LOSS, Batch, Batches, Examples, answers_of
-from riemattn.training.callbacks import diverged, standard_callbacks
+from riemattn.training.callbacks import diverged, not_finite, standard_callbacks
 from riemattn.training.loss import batch_loss, check_weighing
 from riemattn.training.nested import (
     DESCRIPTION,
@@ -119,7 +119,11 @@ class NetworkEstimator(NetworkSaving):
     @classmethod
     def _preset(cls, dataset: str) -> dict[str, Any]:
         """Give a paper's settings, in which every addition of ours is switched off."""
-        if dataset not in (presets := cls._recipe.presets):
+        if not (presets := cls._recipe.presets):
+            raise ValueError(
+                f"{cls.__name__} has no paper, and so no published settings. Call its constructor."
+            )
+        if dataset not in presets:
             raise ValueError(
                 f"{cls.__name__} has no published settings for {dataset!r}. Choose from: "
                 f"{', '.join(presets)}."
@@ -431,8 +435,10 @@ class NetworkEstimator(NetworkSaving):
     def _outputs(self, X: TrialsLike) -> Tensor:
         # A scoring callback replaces forward_iter by a cache, which is on the device.
         outputs = torch.cat(list(self.forward_iter(X, device="cpu"))).detach().double()
-        if not np.isfinite(outputs.numpy()).all():
-            raise diverged("the network's outputs are not finite")
+        if len(rows := np.flatnonzero(~np.isfinite(outputs.numpy()).all(1))):
+            if not all(weight.isfinite().all() for weight in self.module_.parameters()):
+                raise diverged("the weights are not finite")
+            raise not_finite(rows)
         return outputs
 
     def _attributes_of(self, model: Model) -> dict[str, object]:
@@ -470,7 +476,7 @@ class NetworkEstimator(NetworkSaving):
 
     def initialize_module(self) -> Self:
         """Build ``module_`` by the plan."""
-        with borrowed_generator(self.plan_.seed, torch.device("cpu")):
+        with borrowed_generator(self.model_.first_seed, torch.device("cpu")):
             self.module_ = self._recipe.network(self.plan_, self.preparation_)
         if self.plan_.values["uniform_attention"] and not set_uniform_attention(self.module_, True):
             raise ValueError(

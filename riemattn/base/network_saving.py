@@ -23,8 +23,13 @@ from riemattn.saving.record import Record
 from riemattn.saving.runs import check_same_run
 from riemattn.saving.settings import adopted, opened
 from riemattn.training.nested import is_plain
-from riemattn.training.optimizer import load_weights
-from riemattn.training.own_module import OwnModule, check_same_module, restore_parametrisations
+from riemattn.training.optimizer import load_moments, load_weights
+from riemattn.training.own_module import (
+    LAYERS,
+    OwnModule,
+    check_same_module,
+    restore_parametrisations,
+)
 from riemattn.training.portability import portable_params
 
 # What a run leaves on the estimator, and unpickling builds again or does without.
@@ -108,11 +113,12 @@ class NetworkSaving(Estimator, NeuralNet):
             named = self._load_history(f_history, checkpoint)
             if source := f_params or f_module or named.get("f_params"):
                 self._load(opened(read(source), type(self), use_safetensors))
-            for part, given in [("optimizer", f_optimizer), ("criterion", f_criterion)]:
-                if source := given or named.get(f"f_{part}"):
-                    self.check_is_fitted()
-                    state = load_state(read(source), use_safetensors)
-                    getattr(self, f"{part}_").load_state_dict(state)
+            if source := f_optimizer or named.get("f_optimizer"):
+                self.check_is_fitted()
+                load_moments(self.optimizer_, load_state(read(source), use_safetensors))
+            if source := f_criterion or named.get("f_criterion"):
+                self.check_is_fitted()
+                self.criterion_.load_state_dict(load_state(read(source), use_safetensors))
         return self
 
     def _load_history(self, file: File | None, checkpoint: Callback | None) -> dict[str, File]:
@@ -132,7 +138,7 @@ class NetworkSaving(Estimator, NeuralNet):
         params = self.get_params(deep=False)
         self.__dict__.update(adopted(record, type(self), params))
         # The saved `module__*` that are plain values, where the user has not given them.
-        for name in record.module.keys() - {"module", *params}:
+        for name in record.module.keys() - {"module", LAYERS, *params}:
             if is_plain(record.module[name]):
                 self.__dict__[name] = record.module[name]
         self._restore(record)
@@ -193,7 +199,7 @@ class NetworkSaving(Estimator, NeuralNet):
         self._restore(record)
         self.history_ = History(state["history"])
         if record.optimizer:
-            self.optimizer_.load_state_dict(record.optimizer)
+            load_moments(self.optimizer_, record.optimizer)
         for name in record.frozen:
             self.module_.get_parameter(name).requires_grad_(False)
         for name, value in state["attributes"].items():

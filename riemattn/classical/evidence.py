@@ -12,6 +12,7 @@ from torch.nn.functional import normalize
 
 from riemattn.geometry.precision import full_precision
 
+LOCKING_FALSE_ALARM_RATE = 0.005  # Low, as a false alarm costs much accuracy and time.
 N_FLIPS = 2000  # Enough to resolve a p-value of a few in a thousand.
 LEAST_RUNS = 16  # Fewer could not give a small p-value, and more would cut through overlaps.
 

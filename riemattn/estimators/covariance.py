@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from riemattn.classical.decoders import Scaling
 from riemattn.classical.events import calls_for_pooling
-from riemattn.classical.evidence import phase_locking
+from riemattn.classical.evidence import LOCKING_FALSE_ALARM_RATE, phase_locking
 from riemattn.classical.lines import evidence_of_lines
 from riemattn.classical.ridge import Stream
 from riemattn.classical.trial_table import problem_of
@@ -47,7 +47,6 @@ from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
 from riemattn.training.first_filters import channel_whitening, design_filters
 
-LOCKING_FALSE_ALARM_RATE = 0.005  # Low, as a false alarm costs much accuracy and time.
 LINES_FALSE_ALARM_RATE = 0.002
 LEAST_NARROWNESS = 0.85  # Flicker has over 0.9. Rhythms such as alpha and spindles have under 0.8.
 

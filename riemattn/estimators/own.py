@@ -6,21 +6,31 @@ from collections.abc import Callable, Mapping
 from dataclasses import field
 from typing import TYPE_CHECKING
 
+import mne
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from riemattn.backend.generators import borrowed_generator
 from riemattn.base.tasks import Classifier, Regressor
 from riemattn.classical.ridge import Stream
+from riemattn.estimators.own_front_end import design_front_ends
 from riemattn.inputs.axes import are_matrices
-from riemattn.inputs.rules import Rule
+from riemattn.inputs.layout import Layout
+from riemattn.inputs.rules import Rule, one_of
 from riemattn.inputs.settings import has_settings, new_default, setting
 from riemattn.inputs.trials import Trials
 from riemattn.model.plan import Plan
 from riemattn.model.recipe import Budget, NetworkRecipe
-from riemattn.preparation.base import Inputs, Preparation
+from riemattn.preparation.base import Inputs, Preparation, consecutive
 from riemattn.preparation.matrices import Matrices, matrix_streams
 from riemattn.preparation.signals import Signals
+from riemattn.training.batches import Examples
+from riemattn.training.callbacks import not_finite
+
+# The attribute of a module that lists the values of its `training` for which it ends in a softmax.
+SOFTMAX_MODES = "riemattn_softmax_modes"
 
 
 @has_settings
@@ -32,14 +42,21 @@ class OwnSettings:
         Rule("class, function or instance of torch.nn.Module", callable),
         "Maps trials (n_trials, n_channels, n_times) to outputs (n_trials, n_outputs). A class or "
         "function is given your ``module__*``, and those of ``n_channels`` or ``n_chans``, "
-        "``n_times``, ``n_outputs`` and ``sfreq`` that it takes. An instance is copied, with its "
-        "weights.",
+        "``n_times``, ``n_outputs``, ``sfreq`` and ``chs_info`` that it takes. An instance is copied, "
+        "with its weights.",
         "session",
         is_positional=True,
     )
     if TYPE_CHECKING:
         module = field(kw_only=False)
 
+    filter_init: str = setting(
+        "random",
+        one_of("random", "supervised"),
+        '"supervised" starts a ``FrontEnd`` that reads the trials as MAtt\'s starts: whitened, and with '
+        "the band-pass and spatial filters that best predict the training targets.",
+        off="random",
+    )
     linear_share = new_default(0.0)
     remove_drift = new_default(False)
     remove_hum = new_default(False)
@@ -78,7 +95,36 @@ class OwnRecipe(NetworkRecipe[OwnSettings]):
             trials = torch.eye(plan.layout.n_channels).expand(2, 1, -1, -1).contiguous()
         with torch.no_grad():
             self.run(plan, network.cpu().float().eval(), {"trials": trials})
+            if plan.task.is_classification:
+                setattr(network, SOFTMAX_MODES, self._modes_with_softmax(plan, network, trials))
         return network.train()
+
+    def _modes_with_softmax(self, plan: Plan, network: nn.Module, trials: Tensor) -> list[bool]:
+        """List the values of ``training`` for which a network gives probabilities, and not logits."""
+
+        def gives_probabilities(each: nn.Module) -> bool:
+            outputs = self.run(plan, each, {"trials": trials})
+            return bool((outputs >= 0).all() and ((outputs.sum(1) - 1).abs() < 1e-4).all())
+
+        if not gives_probabilities(network):
+            return []
+        # A copy, as a pass in training would change the statistics of batch norms.
+        return [False, True] if gives_probabilities(copy.deepcopy(network).train()) else [False]
+
+    def start(self, plan: Plan[OwnSettings], network: nn.Module, examples: Examples) -> None:
+        """Design the first filters if asked to, and check that every trial gets an answer."""
+        device, is_finite = next(network.parameters()).device, []
+        with torch.no_grad(), borrowed_generator(plan.seed, device):  # The module may draw numbers.
+            if plan.settings.filter_init == "supervised":
+                design_front_ends(plan, network, examples)
+            for rows in consecutive(len(examples), 64):
+                trials = examples.X.batch(rows)["trials"].to(device)
+                is_finite.append(
+                    self.run(plan, network.eval(), {"trials": trials}).isfinite().all(1)
+                )
+        network.train()
+        if len(rows := examples.data.trials.rows[~torch.cat(is_finite).numpy(force=True)]):
+            raise not_finite(rows)
 
     def run(self, plan: Plan, network: nn.Module, arguments: dict[str, Tensor]) -> Tensor:
         """Pass the trials by position, and check what comes back."""
@@ -93,10 +139,12 @@ class OwnRecipe(NetworkRecipe[OwnSettings]):
                 f"with a column for each class or target; it gave {found}. End it in "
                 "`Flatten()` and `Linear(..., n_outputs)`, and let its constructor take `n_outputs`."
             )
+        if network.training in getattr(network, SOFTMAX_MODES, []):
+            return outputs.clamp_min(torch.finfo(outputs.dtype).tiny).log()
         return outputs
 
-    def last_layer(self, plan: Plan, network: nn.Module) -> nn.Module:
-        """Find the last linear layer that has the size of the outputs."""
+    def last_layers(self, plan: Plan, network: nn.Module) -> list[nn.Module]:
+        """Find the last linear layer that has the size of the outputs, and other heads of its shape."""
         n_outputs = len(plan.task.names)
         layers = [each for each in network.modules() if isinstance(each, nn.Linear)]
         if not (fitting := [each for each in layers if each.out_features == n_outputs]):
@@ -104,7 +152,10 @@ class OwnRecipe(NetworkRecipe[OwnSettings]):
                 f"This needs a `module` that ends in a `torch.nn.Linear` with {n_outputs} outputs, "
                 f"and {type(network).__name__} has none. Read its layers with a forward hook instead."
             )
-        return fitting[-1]
+        # A layer from as many features as there are outputs may be a hidden one, and is no head.
+        n_features = fitting[-1].in_features
+        heads = fitting if n_features != n_outputs else fitting[-1:]
+        return [each for each in heads if each.in_features == n_features]
 
 
 def _built(plan: Plan) -> nn.Module:
@@ -117,12 +168,13 @@ def _built(plan: Plan) -> nn.Module:
             )
         return copy.deepcopy(make)
     layout, taken = plan.layout, inspect.signature(make).parameters
-    known: dict[str, float | None] = {
+    known: dict[str, object] = {
         "n_channels": layout.n_channels,
         "n_chans": layout.n_channels,
         "n_times": layout.n_times,
         "n_outputs": len(plan.task.names),
         "sfreq": layout.sfreq,
+        "chs_info": _chs_info(layout),
     }
     if "sfreq" in taken.keys() - given.keys() and taken["sfreq"].default is inspect.Parameter.empty:
         known["sfreq"] = plan.sfreq
@@ -132,6 +184,16 @@ def _built(plan: Plan) -> nn.Module:
             f"`module` must make a torch.nn.Module; it made a {type(network).__name__}."
         )
     return network
+
+
+def _chs_info(layout: Layout) -> list[dict[str, object]] | None:
+    """Describe the channels as ``info["chs"]`` does, which braindecode reads, if they have positions."""
+    if not (layout.ch_names and layout.ch_locs):
+        return None
+    channels = mne.create_info(layout.ch_names, 1.0, "eeg")["chs"]
+    return [
+        each | {"loc": np.array(loc)} for each, loc in zip(channels, layout.ch_locs, strict=True)
+    ]
 
 
 @has_settings

@@ -18,10 +18,14 @@ from riemattn.geometry.precision import full_precision
 
 
 class Spectral(NamedTuple):
-    """A scalar function and its divided difference, given the lower and the higher argument."""
+    """A scalar function and its divided difference, given the lower and the higher argument.
+
+    With ``floors_zeros``, eigenvalues that only rounding tells from zero are raised to that rounding.
+    """
 
     value: Callable[[Tensor], Tensor]
     slope: Callable[[Tensor, Tensor], Tensor]
+    floors_zeros: bool = False
 
     def slopes(self, values: Tensor) -> Tensor:
         """Map eigenvalues (..., n) to the divided differences of every pair (..., n, n)."""
@@ -31,6 +35,8 @@ class Spectral(NamedTuple):
 
 # Gaps are raised to this: the quotient then equals its limit, and nothing is subnormal.
 _TINY_GAP = 1e-17
+_ROUNDING = 30  # The error of an eigenvalue, in machine epsilons of the largest.
+_SILENCE = 1e-24  # The rounding of a matrix of zeros. It lies below any variance of EEG in volts.
 
 
 def _log_slope(low: Tensor, high: Tensor) -> Tensor:
@@ -53,6 +59,7 @@ def _rectifier_slope(low: Tensor, high: Tensor) -> Tensor:
 
 RECTIFIER = Spectral(torch.relu, _rectifier_slope)
 LOG = Spectral(torch.log, _log_slope)
+LOG_OF_SEMIDEFINITE = LOG._replace(floors_zeros=True)
 EXP = Spectral(torch.exp, _exp_slope)
 SQRT = Spectral(torch.sqrt, _sqrt_slope)
 INVSQRT = Spectral(
@@ -76,6 +83,11 @@ def _evaluate(matrices: Tensor, function: Spectral, lowest: float) -> tuple[Tens
     values, vectors = eigh(matrices)
     if lowest > -torch.inf:
         values.clamp_min_(lowest)
+    if function.floors_zeros:
+        rounding = (_ROUNDING * torch.finfo(values.dtype).eps * values[..., -1:]).clamp_min(
+            _SILENCE
+        )
+        values = torch.where(values.abs() < rounding, rounding, values)
     return compose(function.value(values), vectors), values, vectors
 
 
@@ -137,6 +149,11 @@ def logm(matrices: Tensor) -> Tensor:
     True
     """
     return apply_spectral(_checked(matrices), LOG)[0]
+
+
+def semidefinite_logm(matrices: Tensor) -> Tensor:
+    """Take :func:`logm` of covariances (..., n, n) that may be singular, as after an average reference."""
+    return apply_spectral(_checked(matrices), LOG_OF_SEMIDEFINITE)[0]
 
 
 def expm(matrices: Tensor) -> Tensor:

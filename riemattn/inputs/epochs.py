@@ -100,6 +100,19 @@ def channels_of_sleep(parts: Sequence[mne.BaseEpochs]) -> list[str]:
     return usable_channels(parts) + others
 
 
+def channel_locations(X: Any, ch_names: list[str] | None) -> list[list[float]] | None:
+    """Give MNE's ``loc`` (n_channels, 12) of some channels, if X is Epochs that place them all."""
+    known = {
+        bare(channel["ch_name"]): np.nan_to_num(channel["loc"]).tolist()
+        for part in as_epochs_list(X) or []
+        for channel in part.info["chs"]
+        if np.nan_to_num(channel["loc"][:3]).any()
+    }
+    if not ch_names or not known.keys() >= set(map(bare, ch_names)):
+        return None
+    return [known[bare(name)] for name in ch_names]
+
+
 def _kinds(epochs: mne.BaseEpochs) -> dict[str, str]:
     return dict(zip(epochs.ch_names, epochs.get_channel_types(), strict=True))
 

@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     n_bands: int | None = None
     are_matrices: bool = False
     band: tuple[float, float] | None = None  # The Epochs' pass band in Hz.
+    ch_locs: list[list[float]] | None = None  # Each channel's `loc` in MNE, if all have a position.
 
     @property
     def shape(self) -> tuple[int, ...]:

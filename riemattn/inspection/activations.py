@@ -71,7 +71,7 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
 def embed(estimator: Any, X: Any) -> NDArray:
     """Give the features in front of the network's last layer.
 
-    The classical decoders bypass them.
+    The classical decoders bypass them. Those of several heads are put side by side.
 
     Parameters
     ----------
@@ -103,8 +103,17 @@ def embed(estimator: Any, X: Any) -> NDArray:
     if isinstance(net, Windowed):
         found = net.over_windows(X, partial(embed, net.estimator_))
         return np.array([np.concatenate(parts).mean(0) for _, parts in found])
-    layers = {"output": with_network(net)._recipe.last_layer(net.plan_, net.module_)}
-    return _inputs_of(layers, net, net.get_dataset(X).X)["output"]
+    heads = with_network(net)._recipe.last_layers(net.plan_, net.module_)
+    prepared = net.get_dataset(X).X
+    features = list(
+        _inputs_of({str(k): head for k, head in enumerate(heads)}, net, prepared).values()
+    )
+    if any(len(each) != len(prepared) for each in features):
+        raise ValueError(
+            "The network's last linear layer is not applied once to each trial, so its inputs are no "
+            "embedding. Read the layer that you mean with a forward hook."
+        )
+    return np.concatenate(features, -1)
 
 
 def _inputs_of(
@@ -121,4 +130,4 @@ def _inputs_of(
         for layer in layers.values():
             hooks.enter_context(layer.register_forward_pre_hook(note))
         net.forward(prepared)
-    return {name: np.concatenate(seen[layer]) for name, layer in layers.items()}
+    return {name: np.concatenate(seen[layer]) for name, layer in layers.items() if layer in seen}

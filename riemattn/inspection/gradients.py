@@ -1,6 +1,7 @@
 """Sensitivity by differentiation, for the networks that read the signal itself."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -36,17 +37,18 @@ def mean_over_gradients(
     ndarray of shape (n_outputs, ...)
         The averages.
     """
-    infer = None
+    infer, is_recurrent = None, False
     if isinstance(net, NetworkEstimator):
         net._device()
         net.module_.eval()
         infer = net.infer
+        is_recurrent = any(isinstance(each, torch.nn.RNNBase) for each in net.module_.modules())
     trust = trust_of(trials).get("trust")
     gains = net.preparation_.state.gains[:, None]
     amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
     total: Any = 0
     for rows in consecutive(len(trials), 32):
-        with torch.enable_grad():
+        with torch.enable_grad(), _without_cudnn_if(is_recurrent):
             batch = torch.from_numpy(trials.read(rows)).requires_grad_()
             own_trust = None if trust is None else trust[rows]
             outputs = net.model_.outputs_of_signals(batch, own_trust, infer)
@@ -62,3 +64,8 @@ def mean_over_gradients(
                 ]
             )
     return total
+
+
+def _without_cudnn_if(is_recurrent: bool) -> AbstractContextManager:
+    """Use torch's own kernels for recurrent layers, as cuDNN's have gradients only in training."""
+    return torch.backends.cudnn.flags(enabled=False) if is_recurrent else nullcontext()

@@ -130,12 +130,13 @@ class Model:
             )
             decoders = decoders.continued(decoder_data, self.totals)
         n_new = int(self.totals.is_new(data, task).sum())
+        provenance = self.provenance.plus(n_trials=n_new, n_calls=1)
         model = replace(
             self,
             plan=plan,
             cleaner=cleaner,
             totals=self.totals.after(data, task),
-            provenance=self.provenance.plus(n_trials=n_new, n_calls=1),
+            provenance=replace(provenance, first_seed=self.first_seed),
             decoders=decoders,
             calibration=None,
         )
@@ -156,6 +157,11 @@ class Model:
             calibration=None if self.calibration is None else self.calibration.trimmed(),
             totals=replace(self.totals, seen=self.totals.seen[:0].copy()),
         )
+
+    @property
+    def first_seed(self) -> int:
+        """The seed from which the network is built, so that a copy draws the same fixed buffers."""
+        return self.plan.seed if self.provenance.first_seed is None else self.provenance.first_seed
 
     @property
     def moments(self) -> LabelMoments:

@@ -28,6 +28,8 @@ class Provenance(FittedPart):
     adaptations : tuple of (int, bool)
         For each call of ``adapt`` that changed the weights before format 5, its trials and whether
         they had labels.
+    first_seed : int or None
+        The seed from which the network was built, once a later call has drawn another.
     stages : tuple of dict
         For each run of calls that trained the network with the same ``settings``, its
         ``first_epoch``, its ``n_calls`` and the ``n_trials`` of those calls together.
@@ -41,6 +43,7 @@ class Provenance(FittedPart):
     additions: tuple[str, ...] = ()
     prior_share: float | None = None
     adaptations: tuple[tuple[int, bool], ...] = ()
+    first_seed: int | None = None
     stages: tuple[dict[str, Any], ...] = ()
 
     @classmethod

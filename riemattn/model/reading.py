@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from riemattn.inputs.annotated import carried_sfreq
 from riemattn.inputs.axes import warn_of_swapped_axes
-from riemattn.inputs.epochs import runs_of
+from riemattn.inputs.epochs import channel_locations, runs_of
 from riemattn.inputs.labels import are_event_codes, event_codes_of, has_other_codes, with_labels
 from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
 from riemattn.inputs.reading import TrialsLike, read_trials
@@ -133,7 +133,7 @@ def _layout_of(X: TrialsLike, trials: Trials, recipe: Recipe, settings: dict[str
         warn_of_swapped_axes(trials)
     layout = Layout.of(trials, settings["sfreq"] or carried_sfreq(X), as_matrices)
     layout.warn_of_other_rate(settings.get("expected_sfreq"))
-    return layout
+    return layout._replace(ch_locs=channel_locations(X, layout.ch_names))
 
 
 def _with_class_weights(plan: Plan, data: TrainingSet) -> TrainingSet:

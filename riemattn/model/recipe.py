@@ -133,9 +133,9 @@ class NetworkRecipe(Recipe[Settings]):
         """Give the network's outputs (n_trials, n_outputs) for a batch of the preparation's."""
         return network(**arguments)
 
-    def last_layer(self, plan: Plan[Settings], network: nn.Module) -> nn.Module:
-        """Find the linear layer at the end of the network."""
-        return network.get_submodule("output")
+    def last_layers(self, plan: Plan[Settings], network: nn.Module) -> list[nn.Module]:
+        """Find the linear layer at the end of the network, or those of its several heads."""
+        return [network.get_submodule("output")]
 
     def start(self, plan: Plan[Settings], network: Any, examples: Examples) -> None:
         """Set the first weights of the recipe's own network from the training examples."""

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from riemattn.geometry.correlation import CORRELATION_GEOMETRIES, to_correlation
 from riemattn.geometry.covariance import normalise_trace, segment_moments
 from riemattn.geometry.flat import congruence, identity_like, upper_triangle
-from riemattn.geometry.spectral import floor_eigenvalues, logm
+from riemattn.geometry.spectral import floor_eigenvalues, semidefinite_logm
 from riemattn.nn.orthogonal import Stiefel
 
 EIGENVALUE_FLOOR = 1e-4  # That of the published MAtt's rectifier.
@@ -171,7 +171,8 @@ class TangentVectors(nn.Module):
     """Give the upper triangle of each matrix's logarithm, row by row, which is also called LogEig.
 
     It maps (..., n, n) to (..., n (n + 1) / 2). Correlation matrices have no use for their
-    diagonal, and give (..., n (n - 1) / 2).
+    diagonal, and give (..., n (n - 1) / 2). The zero eigenvalues of a singular covariance are raised
+    to the size of the rounding error, so that it has a logarithm too.
 
     Parameters
     ----------
@@ -203,6 +204,6 @@ class TangentVectors(nn.Module):
     def forward(self, matrices: Tensor) -> Tensor:
         """Give the vectors."""
         if self.geometry == "spd":
-            return upper_triangle(logm(matrices), isometric=self.isometric)
+            return upper_triangle(semidefinite_logm(matrices), isometric=self.isometric)
         logs = CORRELATION_GEOMETRIES[self.geometry].log(matrices)
         return upper_triangle(logs, diagonal=False, isometric=self.isometric)

@@ -8,7 +8,13 @@ from torch import Tensor, nn
 
 from riemattn.geometry.covariance import normalise_trace
 from riemattn.geometry.flat import congruence, identity_like, symmetric, upper_triangle
-from riemattn.geometry.spectral import LOG, apply_spectral, expm, floor_eigenvalues
+from riemattn.geometry.spectral import (
+    LOG,
+    LOG_OF_SEMIDEFINITE,
+    apply_spectral,
+    expm,
+    floor_eigenvalues,
+)
 from riemattn.nn.attention import FlatAttention, set_uniform_attention
 from riemattn.nn.covariance_network import CovarianceNetwork
 from riemattn.nn.matrices import EIGENVALUE_FLOOR
@@ -164,10 +170,11 @@ class SPDAttention(nn.Module):
 
 def _logs_under_maps(points: Tensor, maps: Tensor, lowest: float) -> tuple[Tensor, Tensor]:
     """Give the logarithms (3, ..., k, k) of queries, keys and values, and the values' eigenvalues."""
+    log = LOG if lowest > 0 else LOG_OF_SEMIDEFINITE
     if maps.shape[-2] == maps.shape[-1]:  # A rotation commutes with the logarithm.
-        logs, spectra = apply_spectral(points, LOG, lowest)
+        logs, spectra = apply_spectral(points, log, lowest)
         return congruence(logs, maps), spectra
-    logs, spectra = apply_spectral(congruence(points, maps), LOG, lowest)
+    logs, spectra = apply_spectral(congruence(points, maps), log, lowest)
     return logs, spectra[2]
 
 

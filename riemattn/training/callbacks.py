@@ -3,12 +3,14 @@
 import math
 import warnings
 
+from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 from skorch.callbacks import Callback, EarlyStopping, EpochTimer, PassthroughScoring, PrintLog
 
 from riemattn.training.batches import Examples
 from riemattn.training.protocol import TrainingNet
 
+MAX_NAMED_TRIALS = 10
 WARM_UP = 0.3  # The fraction of the steps, as in torch's OneCycleLR.
 
 
@@ -86,6 +88,16 @@ class DivergenceGuard(Callback):
 def diverged(symptom: str) -> RuntimeError:
     """Make the error for a run that went wrong."""
     return RuntimeError(f"Training diverged: {symptom}. Lower `lr`, and fit again.")
+
+
+def not_finite(rows: NDArray) -> RuntimeError:
+    """Make the error for a network that has finite weights, and no answer for some trials."""
+    named = f"{rows[:MAX_NAMED_TRIALS].tolist()}{' and more' * (len(rows) > MAX_NAMED_TRIALS)}"
+    return RuntimeError(
+        f"The network's outputs are not finite for the trials {named}. A logarithm or an inverse in it "
+        "may have met a flat channel or a singular covariance, as after an average reference. Add a "
+        "small ridge there, set `repair_channels=True`, or leave those trials out."
+    )
 
 
 class KeepBest(Callback):

@@ -95,6 +95,18 @@ def load_weights(network: torch.nn.Module, weights: dict[str, torch.Tensor]) -> 
     network.load_state_dict(weights)
 
 
+def load_moments(optimizer: Optimizer, state: dict[str, Any]) -> None:
+    """Load an optimizer's state, with each moment laid out in memory as its weight is.
+
+    Fused Adam reads both in the order of memory, and a file holds contiguous tensors.
+    """
+    optimizer.load_state_dict(state)
+    for weight, moments in optimizer.state.items():
+        for name, value in moments.items():
+            if torch.is_tensor(value) and value.ndim and value.shape == weight.shape:
+                moments[name] = torch.empty_like(weight, dtype=value.dtype).copy_(value)
+
+
 @contextmanager
 def limited_change(network: torch.nn.Module, fraction: float) -> Iterator[None]:
     """Keep only a fraction of what training does to a network.

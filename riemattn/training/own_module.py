@@ -12,6 +12,8 @@ from torch.nn.utils import parametrize
 from riemattn.inputs.settings import plain
 from riemattn.training.nested import describe, is_plain
 
+LAYERS = "module layers"  # The key under which an instance's nested layers are saved.
+
 
 class OwnModule(NamedTuple):
     """The setting ``module``, and the ``arguments`` that ``module__*`` give it."""
@@ -33,7 +35,8 @@ class OwnModule(NamedTuple):
 
     def saved(self) -> dict[str, Any]:
         """Give its settings as plain values. An object, which loading could not make, is only named."""
-        return {"module": _name_of(self.make)} | {
+        outline = {LAYERS: _outline_of(self.make)} if isinstance(self.make, nn.Module) else {}
+        return {"module": _name_of(self.make), **outline} | {
             f"module__{name}": _as_given(value) if is_plain(value) else {"object": describe(value)}
             for name, value in self.arguments.items()
         }
@@ -42,7 +45,8 @@ class OwnModule(NamedTuple):
 def check_same_module(saved: Mapping[str, Any], module: OwnModule | None, remedy: str) -> None:
     """Refuse a module that is not the one that was saved or fitted."""
     given = module.saved() if module else {}
-    for name in sorted(saved.keys() | given.keys()):
+    # Release 0.3.0 did not save the layers.
+    for name in sorted(saved.keys() | (given.keys() - {LAYERS})):
         if saved.get(name) != given.get(name):
             raise ValueError(
                 f"The weights are those of another module: `{name}` was {saved.get(name)!r}, and is "
@@ -72,6 +76,13 @@ def restore_parametrisations(module: nn.Module) -> None:
 def _as_given(value: Any) -> Any:
     """Keep a tuple, which a constructor may need, but no NumPy type."""
     return tuple(map(_as_given, value)) if isinstance(value, tuple) else plain(value)
+
+
+def _outline_of(module: nn.Module) -> str:
+    """Name a module's class, and in brackets those of all the layers inside it."""
+    name = parametrize.type_before_parametrizations(module).__qualname__
+    children = [each for key, each in module.named_children() if key != "parametrizations"]
+    return f"{name}({', '.join(map(_outline_of, children))})" if children else name
 
 
 def _name_of(make: Callable[..., nn.Module]) -> str:
