@@ -33,17 +33,26 @@ PROMINENCE_FLOOR = 0.1  # Gives a flat trial a logarithm. Noise has one for each
 LINE_WIDTH = 2.5  # Hz. What differs from its mean over so wide a band is narrow.
 TESTED_VALUES = 2**20  # Bounds the time of the test for lines, which every fit makes.
 LINE_FALSE_ALARM_RATE = 0.02  # A false alarm only costs the time to try the decoder.
+LEAST_NARROWNESS = 0.7  # A rhythm such as a spindle has less, and the band powers read it as well.
 NAMED_WEIGHT = 0.3  # Of the largest. A line of less weight is not named.
 
 
 class LineEvidence(NamedTuple):
-    """The ``p_value`` that no narrow line goes with the labels, and the ``narrowness`` of what does.
+    """What the labels say of the line that correlates most with them.
 
-    That is the strongest correlation of a line, as a fraction of the strongest of any prominence.
+    Attributes
+    ----------
+    p_value : float
+        That no line goes with the labels.
+    narrowness : float
+        The correlation of the line alone, over that of all the prominence at its frequency.
+    dominance : float
+        The same, over that of the prominence at any frequency.
     """
 
     p_value: float
     narrowness: float
+    dominance: float
 
 
 class Lines(Decoder):
@@ -74,7 +83,7 @@ class Lines(Decoder):
         if views.trials is None:
             return False
         evidence = evidence_of_lines(views.trials, torch.from_numpy(problem.design), sfreq)
-        return evidence.p_value < LINE_FALSE_ALARM_RATE
+        return evidence.p_value < LINE_FALSE_ALARM_RATE and evidence.narrowness > LEAST_NARROWNESS
 
     @classmethod
     def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
@@ -118,7 +127,7 @@ class Lines(Decoder):
 def evidence_of_lines(trials: Tensor, design: Tensor, sfreq: float) -> LineEvidence:
     """Test whether a narrow line in trials (n_trials, n_channels, n_times) goes with their design."""
     if trials.shape[2] < SHORTEST_SECONDS * sfreq or sfreq < 4 * LOWEST_LINE:
-        return LineEvidence(1.0, 0.0)
+        return LineEvidence(1.0, 0.0, 0.0)
     most = max(64, TESTED_VALUES // trials[0].numel())
     rows = np.sort(np.random.default_rng(0).permutation(len(trials))[:most])
     decoder = Lines.for_trials(trials := trials[rows], sfreq)
@@ -126,10 +135,11 @@ def evidence_of_lines(trials: Tensor, design: Tensor, sfreq: float) -> LineEvide
     prominence = stream.features.view(len(rows), len(decoder.groups), -1)
     size = max(5, round(LINE_WIDTH * 2 * decoder.samples.shape[1] / sfreq) | 1)
     broad = avg_pool1d(prominence, size, 1, size // 2, count_include_pad=False)
-    narrow, whole = (
-        association(each.flatten(1), design[rows]) for each in (prominence - broad, prominence)
-    )
-    return LineEvidence(float(narrow.p_value), float(narrow.correlation / (whole.correlation or 1)))
+    narrow, design = (prominence - broad).flatten(1), design[rows]
+    best = association(narrow.unsqueeze(2), design).correlation.argmax()
+    whole = association(prominence.flatten(1).unsqueeze(2), design).correlation.clip(1e-9)
+    correlation, p_value = map(float, association(narrow, design))
+    return LineEvidence(p_value, correlation / float(whole[best]), correlation / float(whole.max()))
 
 
 def _channel_groups(trials: Tensor) -> Tensor:
