@@ -9,7 +9,7 @@ from torch import Tensor
 
 from riemattn.cleaning.drift import excess_of_trend
 from riemattn.cleaning.gaps import bridge_gaps
-from riemattn.cleaning.hum import MAINS, power_parts
+from riemattn.cleaning.hum import HIGHEST_RHYTHM, MAINS, alias_of, power_parts
 from riemattn.cleaning.labels import FALSE_ALARMS, STRONG_CORRELATION, Finding, Labels
 from riemattn.cleaning.tensors import centred, ratio
 
@@ -38,6 +38,9 @@ def warn_of_confounds(
     kept = [
         f.fault for f in findings if f.is_kept and f.share >= LEAST_SHARE and f.fault in REMEDIES
     ]
+    # At a low sampling rate the mains appears among the brain's rhythms, and cannot be told from them.
+    hidden = [f"hum at {f:g} Hz" for f in MAINS if sfreq and alias_of(f, sfreq) <= HIGHEST_RHYTHM]
+    kept = [fault for fault in kept if fault not in hidden]
     if not kept or not labels.are_known:
         return
     members = _pure_groups(groups, labels.design)

@@ -62,7 +62,9 @@ class Hum:
                 Finding("hum", 0.0, True, "the trials are too short or too long to fit it")
             ]
         chance = line_bases(n_times, sfreq).shape[1] / len(MAINS) / n_times
-        least = [LIMIT if _alias(f, sfreq) > HIGHEST_RHYTHM else LIMIT_AMONG_RHYTHMS for f in MAINS]
+        least = [
+            LIMIT if alias_of(f, sfreq) > HIGHEST_RHYTHM else LIMIT_AMONG_RHYTHMS for f in MAINS
+        ]
         hum = cls(sfreq, np.maximum(least, 10 * chance))
         parts = power_parts(signals, sfreq)
         hums, line = hum.find(parts)
@@ -190,7 +192,8 @@ def _without_trend(shapes: Tensor, sfreq: float) -> Tensor:
     return detrended(shapes - shapes.mean(-1, keepdim=True), sfreq)
 
 
-def _alias(frequency: float, sfreq: float) -> float:
+def alias_of(frequency: float, sfreq: float) -> float:
+    """Give the frequency in Hz at which a line appears after sampling."""
     return abs(frequency - sfreq * round(frequency / sfreq))
 
 

@@ -75,7 +75,7 @@ def holds_out_groups(groups: NDArray, folds: NDArray) -> bool | None:
     codes = _in_order(groups)
     if not codes.any():
         return None
-    return len(np.unique(np.c_[codes, folds], axis=0)) == codes.max() + 1
+    return len(np.unique(np.c_[codes, folds], axis=0)) == int(codes.max()) + 1
 
 
 def warn_of_mixed_groups(data: Labelled) -> None:
