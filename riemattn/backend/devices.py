@@ -43,9 +43,8 @@ def _first_working_device() -> torch.device:
         return torch.device("cpu")
     try:
         return resolve_device("cuda")
-    except (
-        RuntimeError
-    ) as error:  # As when this build of torch has no kernels for an old or new GPU.
+    except RuntimeError as error:
+        # As when this build of torch has no kernels for an old or a new GPU.
         _warn_once(
             f'device="auto" uses the CPU, as torch cannot compute on this GPU: {error} Install a '
             'build of torch that supports it, or set device="cpu".'

@@ -158,6 +158,5 @@ def _runs_of_equal_length(count: int, longest: int) -> Tensor:
     """Cover ``range(count)`` by as few runs (n_runs, length) as may be. They may overlap a little."""
     n_runs = math.ceil(count / longest)
     length = math.ceil(count / n_runs)
-    return torch.linspace(0, count - length, n_runs).round().long().unsqueeze(1) + torch.arange(
-        length
-    )
+    starts = torch.linspace(0, count - length, n_runs).round().long()
+    return starts.unsqueeze(1) + torch.arange(length)

@@ -14,12 +14,13 @@ from riemattn.cleaning.labels import FALSE_ALARMS, STRONG_CORRELATION, Finding, 
 from riemattn.cleaning.tensors import centred, ratio
 
 LEAST_SHARE = 0.05  # Of the trials. A fault in fewer cannot explain a score.
+HUMS = {f"hum at {frequency:g} Hz": frequency for frequency in MAINS}  # By a finding's `fault`.
 REMEDIES = {
     "drift": "high-pass the recordings first, as by `raw.filter(1, None)`",
     "lost packets": "annotate those stretches as bad, or drop those trials",
 } | {
-    f"hum at {f:g} Hz": f"low-pass the recordings below it, as by `raw.filter(None, {f - 10:g})`"
-    for f in MAINS
+    fault: f"low-pass the recordings below it, as by `raw.filter(None, {frequency - 10:g})`"
+    for fault, frequency in HUMS.items()
 }
 
 
@@ -39,7 +40,7 @@ def warn_of_confounds(
         f.fault for f in findings if f.is_kept and f.share >= LEAST_SHARE and f.fault in REMEDIES
     ]
     # At a low sampling rate the mains appears among the brain's rhythms, and cannot be told from them.
-    hidden = [f"hum at {f:g} Hz" for f in MAINS if sfreq and alias_of(f, sfreq) <= HIGHEST_RHYTHM]
+    hidden = [fault for fault, f in HUMS.items() if sfreq and alias_of(f, sfreq) <= HIGHEST_RHYTHM]
     kept = [fault for fault in kept if fault not in hidden]
     if not kept or not labels.are_known:
         return
@@ -67,7 +68,7 @@ def _strength(fault: str, trials: Tensor, sfreq: float | None) -> Tensor:
     parts = power_parts(centred(trials), sfreq)
     if fault == "drift":
         return excess_of_trend(parts.slow, parts.total).log1p()
-    line = parts.lines[..., [f"hum at {f:g} Hz" for f in MAINS].index(fault)]
+    line = parts.lines[..., MAINS.index(HUMS[fault])]
     return (ratio(line, parts.total - parts.slow - line).mean(1) + 1e-3).log()
 
 

@@ -47,7 +47,7 @@ from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
 from riemattn.training.first_filters import channel_whitening, design_filters
 
-LINES_FALSE_ALARM_RATE = 0.002
+LONG_KERNEL_FALSE_ALARM_RATE = 0.002
 LEAST_DOMINANCE = 0.85  # Flicker has over 0.9. Rhythms such as alpha and spindles have under 0.8.
 
 Settings = TypeVar("Settings", bound=CovarianceSettings)
@@ -250,7 +250,7 @@ def _calls_for_long_kernel(plan: Plan[Settings], sample: Callable[[], "_Sample"]
         return False
     trials, design, _ = sample()
     p_value, _, dominance = evidence_of_lines(trials, design, Timing.of(plan).sfreq)
-    return p_value < LINES_FALSE_ALARM_RATE and dominance > LEAST_DOMINANCE
+    return p_value < LONG_KERNEL_FALSE_ALARM_RATE and dominance > LEAST_DOMINANCE
 
 
 def _on_signals(plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:

@@ -38,6 +38,7 @@ def design_front_ends(plan: Plan, network: nn.Module, examples: Examples) -> Non
         )
     design = torch.from_numpy(plan.task.design(examples.data.y[rows]))
     p_value = phase_locking(trials, design, consecutive_folds(examples.data)[rows])
+    whitening = channel_whitening(trials)
     for front_end in found:
-        front_end.whitening.copy_(channel_whitening(trials))
+        front_end.whitening.copy_(whitening)
         design_filters(front_end, trials, design, p_value < LOCKING_FALSE_ALARM_RATE, mixed=False)

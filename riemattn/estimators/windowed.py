@@ -296,7 +296,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         with by_recording() as warned:
             for index, (samples, epoch_length) in enumerate(sources):
                 warned.recording = index
-                # Reading Epochs has applied those of their projectors that they apply.
+                # `Epochs.get_data` has applied the projectors already, unless told not to.
                 projects = self.applies_projectors_ and epoch_length is None
                 try:
                     recording = Recording.of(samples, self.ch_names_, self._repairs, projects)

@@ -45,17 +45,12 @@ class LabelMoments(NamedTuple):
         return (1 + centred @ np.linalg.solve(covariance, self.mean - design.mean(0))).clip(0)
 
 
-class Spread(NamedTuple):
-    """A model's ``predictions`` (n_trials, n_outputs) as a design, and its outputs' total ``variance``."""
+def predictions_and_variance(task: Task, outputs: NDArray) -> tuple[NDArray, float]:
+    """Turn outputs (n_trials, n_outputs) into probabilities or coded targets, and sum their variances.
 
-    predictions: NDArray
-    variance: float
-
-
-def spread_of(task: Task, outputs: NDArray) -> Spread:
-    """Describe how some logits or coded targets (n_trials, n_outputs) are spread."""
+    The variance is that of the outputs themselves, without what a trial's logits have in common.
+    """
     if not task.is_classification:
-        return Spread(outputs, float(outputs.var(0).sum()))
-    return Spread(
-        softmax(outputs, 1), float((outputs - outputs.mean(1, keepdims=True)).var(0).sum())
-    )
+        return outputs, float(outputs.var(0).sum())
+    centred = outputs - outputs.mean(1, keepdims=True)
+    return softmax(outputs, 1), float(centred.var(0).sum())

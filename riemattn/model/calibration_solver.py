@@ -18,7 +18,7 @@ from riemattn.classical.restricted_range import (
     unlabelled_bias,
 )
 from riemattn.classical.stacking import LEAST_NOISE, Answers, best_gains, best_offset
-from riemattn.inputs.balance import LARGEST_IMBALANCE, spread_of
+from riemattn.inputs.balance import LARGEST_IMBALANCE, predictions_and_variance
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.model.calibration import Calibration, PersonsTrials
@@ -29,8 +29,8 @@ from riemattn.preparation.base import PreparedTrials
 ASSUMED_R2 = 0.5  # Of a regressor that has no held-out score.
 # Lopsided outputs with less than this fraction of their variance in training are of one class.
 LEAST_VARIETY = 0.25
-# A regressor that is centred in error loses the imbalance of its predictions from its R2. A classifier
-# hardly suffers until the imbalance is `LARGEST_IMBALANCE`.
+# If the targets of unlabelled trials are really off the training mean, centring them lowers R2 by their
+# imbalance. So a regressor warns at this imbalance, and a classifier only at `LARGEST_IMBALANCE`.
 TOLERATED_LOSS_OF_R2 = 0.06
 
 
@@ -114,7 +114,7 @@ def _with_assumed_labels(model: Model, person: PersonsTrials, outputs: NDArray) 
     design = np.where(is_unlabelled[:, None], moments.mean, person.design)
     if not is_unlabelled.any():
         return person._replace(design=design)
-    predictions, variance = spread_of(task, outputs[is_unlabelled])
+    predictions, variance = predictions_and_variance(task, outputs[is_unlabelled])
     is_uniform = variance < LEAST_VARIETY * (model.totals.output_variance or 0)
     limit = LARGEST_IMBALANCE if task.is_classification else TOLERATED_LOSS_OF_R2
     if moments.is_balanced(predictions, limit=limit):

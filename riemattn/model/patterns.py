@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from riemattn.classical.patterns import components_of
-from riemattn.inputs.balance import spread_of
+from riemattn.inputs.balance import predictions_and_variance
 from riemattn.model.model import Model, RunNetwork
 from riemattn.model.recipe import RULE_VALUES, sampled_rows
 from riemattn.preparation.base import PreparedTrials
@@ -64,7 +64,8 @@ def with_patterns(model: Model, trials: PreparedTrials, run_network: RunNetwork)
             stacklevel=2,
         )
         return model
-    spread, totals = spread_of(plan.task, outputs.double().numpy(force=True)), model.totals
-    if model.moments.is_balanced(spread.predictions):
-        totals = replace(totals, output_variance=spread.variance)
+    predictions, variance = predictions_and_variance(plan.task, outputs.double().numpy(force=True))
+    totals = model.totals
+    if model.moments.is_balanced(predictions):
+        totals = replace(totals, output_variance=variance)
     return replace(model, components=components, totals=totals)

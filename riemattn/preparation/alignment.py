@@ -98,9 +98,8 @@ class Alignment(FittedPart):
         own, common = _regularised(own[live]), self.mean[live]
         ratio, n_trials = _sizes(own) / _sizes(common), weights.sum() ** 2 / (weights @ weights)
         own = (n_trials * own + PRIOR_TRIALS * ratio * common) / (n_trials + PRIOR_TRIALS)
-        scaled = identity / np.sqrt(
-            ratio
-        )  # A flat channel follows the subject's overall amplitude.
+        # A flat channel follows the subject's overall amplitude.
+        scaled = identity / np.sqrt(ratio)
         scaled[live] = (sqrtm(torch.from_numpy(common)) @ invsqrtm(torch.from_numpy(own))).numpy()
         return scaled * self.gains / self.gains[:, None]
 

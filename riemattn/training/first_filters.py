@@ -154,9 +154,8 @@ def _power_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[
 
 def _band_kernels(size: int) -> Tensor:
     """Make Hann-windowed cosines (n_bands, size), from zero frequency up, at half their resolution."""
-    frequencies = torch.arange(min(size, MAX_BANDS * max(1, min(4, size // MAX_BANDS)))).unsqueeze(
-        1
-    ) / (2 * size)
+    n_bands = min(size, MAX_BANDS * max(1, min(4, size // MAX_BANDS)))
+    frequencies = torch.arange(n_bands).unsqueeze(1) / (2 * size)
     window = torch.hann_window(size + 2, periodic=False)[1:-1]
     return window * torch.cos(2 * torch.pi * frequencies * (torch.arange(size) - size // 2))
 
