@@ -121,16 +121,16 @@ def _with_assumed_labels(model: Model, person: PersonsTrials, outputs: NDArray) 
         return person._replace(design=design)
     if not is_uniform:
         warnings.warn(
-            "The predictions for the unlabelled trials were lopsided, and are being centred on the "
+            "The predictions for the unlabelled trials were lopsided. The model adapts on the "
             "assumption that the trials have the class proportions or the mean target of training. "
-            "If they may not, call `reset_adaptation` and pass `y`.",
+            "If they may not, call `reset_adaptation` and use labelled trials.",
             stacklevel=2,
         )
         return person._replace(design=design)
     warnings.warn(
         "The unlabelled trials seem to be of one class or a narrow range of targets, which adapting "
-        "to them would erase. So they do not centre the outputs. Add trials of the other classes or "
-        "targets, or pass `y`.",
+        "to them would erase. So they count as what the model predicts for them, and do not centre "
+        "its outputs. Add trials of the other classes or targets, or use labelled trials.",
         stacklevel=2,
     )
     design[is_unlabelled] = predictions

@@ -188,6 +188,15 @@ def test_realigning_on_a_minute_of_rest_does_not_align_rest_away(decoder):
     assert_allclose(probabilities(decoder.replay(SIGNAL)), expected, atol=1e-4)
 
 
+def test_realigning_on_lopsided_windows_says_what_it_assumes_and_centres_nothing(decoder):
+    signal = session(2, 18).get_data().reshape(4, 6, 3, -1)
+    decoder.push(np.c_[signal[:, :, 1].reshape(4, -1), signal[:, :2, 2].reshape(4, -1)])
+    with pytest.warns(UserWarning, match="adapts on the assumption") as caught:
+        decoder.realign()
+    assert "centre" not in str(caught[0].message)
+    assert_allclose(decoder.estimator_.model_.calibration.own.ensemble.bias, 0, atol=1e-6)
+
+
 def test_evidence_does_not_depend_on_the_stride():
     sure, coarse, fine = np.array([0.9, 0.1]), Evidence(2), Evidence(2)
     assert_allclose([fine.add(sure, 0.05, 0.9) for _ in range(4)][-1], coarse.add(sure, 0.2, 0.9))

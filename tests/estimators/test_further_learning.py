@@ -146,7 +146,7 @@ def test_unlabelled_trials_of_one_class_are_not_centred_away(aligning, align):
 
 
 def test_centring_lopsided_predictions_says_what_it_assumes(regressor):
-    with pytest.warns(UserWarning, match="centred on the assumption"):
+    with pytest.warns(UserWarning, match="adapts on the assumption"):
         regressor.adapt(graded(uniform(-1, 3, 60), seed=2)[0])
     regressor.reset_adaptation().adapt(graded(uniform(-2, 2, 60), seed=2)[0])
 

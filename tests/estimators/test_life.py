@@ -31,7 +31,7 @@ from tests.estimators.zoo import SFREQ, make, output
 
 HIGH_SCORE = 0.75  # The first fit has over 0.85, and chance is a third or an R2 of zero.
 # No other warning excuses a low score: a guard that warns must also protect the model.
-CAUSES = "are flat|centred on the assumption"
+CAUSES = "are flat|adapts on the assumption"
 
 
 def trials(levels, seed, is_classification):
@@ -172,7 +172,7 @@ def test_a_model_survives_any_life(model, task, align):
     run_state_machine_as_test(
         lambda: Life(model + task, align),
         settings=settings(
-            max_examples=int(os.environ.get("RIEMATTN_LIVES", 3)),
+            max_examples=int(os.environ.get("RIEMATTN_LIVES", 6)),
             stateful_step_count=12,
             suppress_health_check=list(HealthCheck),
             phases=[Phase.generate],  # A life is short enough to read without shrinking it.
