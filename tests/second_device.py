@@ -12,6 +12,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+from riemattn.backend.constants import cached_call
+
 aten = torch.ops.aten
 SHALLOW = aten._has_compatible_shallow_copy_type.default
 MAY_MIX = (
@@ -22,6 +24,17 @@ MAY_MIX = (
     aten._index_put_impl_.default,
     SHALLOW,
 )
+# These bring a value to the host: a scalar, the size of a result, or a solver's error code.
+READ_BY_HOST = (
+    aten._local_scalar_dense.default,
+    aten.equal.default,
+    aten.nonzero.default,
+    aten.masked_select.default,
+    aten._linalg_check_errors.default,
+    aten._linalg_eigh.default,
+    aten._linalg_svd.default,
+)
+waits = []  # The operations so far at which the host would have waited for CUDA.
 
 
 class OnDevice(torch.Tensor):
@@ -75,6 +88,16 @@ class Mode(TorchDispatchMode):
         return run(op, args, kwargs or {})
 
 
+def would_wait(op, tensors, kwargs):
+    places = {isinstance(tensor, OnDevice) for tensor in tensors}
+    if op is aten._to_copy.default and kwargs.get("device") is not None:
+        is_to_device = torch.device(kwargs["device"]).type == "meta"
+        return places != {is_to_device} and not (is_to_device and kwargs.get("non_blocking"))
+    if op in (*MAY_MIX, aten.where.self):  # These copy an argument that is on the host.
+        return len(places) == 2
+    return True in places and op in READ_BY_HOST
+
+
 def run(op, args, kwargs):
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf)]
     on_device = any(isinstance(tensor, OnDevice) for tensor in tensors)
@@ -93,6 +116,8 @@ def run(op, args, kwargs):
         with Mode():
             if (result := op.decompose(*args, **kwargs)) is not NotImplemented:
                 return result
+    if would_wait(op, tensors, kwargs):
+        waits.append(op)
     if kwargs.get("device") is not None:
         on_device, kwargs = (
             torch.device(kwargs["device"]).type == "meta",
@@ -126,11 +151,15 @@ def second_device():
         return torch.device("cpu" if str(name) == "cpu" else "meta")
 
     adam = importlib.import_module("torch.optim.adam")
+    cached_call.cache_clear()  # The constants of the real "meta" device hold no values.
     with (
+        contextlib.ExitStack() as stack,
         patch("riemattn.base.network.resolve_device", resolve),
         patch("riemattn.base.network_saving.resolve_device", resolve),
         patch("riemattn.training.loop.torch", TorchWithHostGenerator()),
         patch.object(adam, "_device_dtype_check_for_fused", lambda *args, **kwargs: None),
         Mode(),
     ):
+        stack.callback(cached_call.cache_clear)
+        stack.callback(waits.clear)
         yield

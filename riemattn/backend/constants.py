@@ -1,8 +1,8 @@
-"""Keep small constant tensors, since for a single trial making them costs more than using them."""
+"""Cache small constant tensors, which cost more to make, or to copy to a GPU, than to use."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import torch
 
@@ -10,17 +10,18 @@ T = TypeVar("T")
 
 
 def constant(make: Callable[..., T]) -> Callable[..., T]:
-    """Cache a function of hashable arguments whose last is a device. Never write to its result."""
-
-    @functools.lru_cache(maxsize=64)
-    def cached(*arguments: Any) -> T:
-        with torch.inference_mode(False):  # Or training could not use what prediction has made.
-            return make(*arguments)
+    """Cache a function of hashable arguments, such as sizes and a device. Never write to its result."""
 
     @functools.wraps(make)
-    def get(*arguments: Any) -> T:
+    def get(*arguments: Hashable) -> T:
         # What is made while a graph is traced holds no values, and must not outlive the trace.
-        can_keep = arguments[-1].type == "cpu" and not torch.compiler.is_compiling()
-        return cached(*arguments) if can_keep else make(*arguments)
+        return make(*arguments) if torch.compiler.is_compiling() else cached_call(make, *arguments)
 
     return get
+
+
+@functools.lru_cache(maxsize=256)
+def cached_call(make: Callable[..., T], *arguments: Hashable) -> T:
+    """Call a function once for each set of arguments."""
+    with torch.inference_mode(False):  # Or training could not use what prediction has made.
+        return make(*arguments)

@@ -1,13 +1,11 @@
 """Fewer samples of the same signals."""
 
-import functools
-
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.signal import firwin
 from torch import Tensor
 
+from riemattn.backend.constants import constant
 from riemattn.geometry.precision import full_precision
 
 HALF_WIDTH = 8  # Of the filter, in new samples.
@@ -21,7 +19,7 @@ def downsampled(trials: Tensor, factor: int) -> Tensor:
     padded = torch.nn.functional.pad(
         trials, (HALF_WIDTH * factor, (HALF_WIDTH + 1) * factor - 1), "replicate"
     )
-    n_kept, taps = -(-trials.shape[2] // factor), torch.from_numpy(_taps(factor)).to(trials)
+    n_kept, taps = -(-trials.shape[2] // factor), _taps(factor, trials.dtype, trials.device)
     # In polyphase form: one product gives each block's part in each output that it reaches.
     parts = taps @ padded[..., : (n_kept + 2 * HALF_WIDTH) * factor].unflatten(2, (-1, factor)).mT
     return parts.unfold(3, 2 * HALF_WIDTH + 1, 1).diagonal(dim1=2, dim2=4).sum(3)
@@ -35,7 +33,7 @@ def average_pool(signals: Tensor, size: int) -> Tensor:
     return runs @ signals.new_full((size,), 1 / size)
 
 
-@functools.cache
-def _taps(factor: int) -> NDArray:
+@constant
+def _taps(factor: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     taps = firwin(2 * HALF_WIDTH * factor + 1, 0.95 / factor, window=("kaiser", 5))
-    return np.pad(taps, (0, factor - 1)).reshape(-1, factor)
+    return torch.from_numpy(np.pad(taps, (0, factor - 1)).reshape(-1, factor)).to(device, dtype)

@@ -17,8 +17,8 @@ from riemattn.geometry.spectral import EXP, compose, pull_back
 MAX_STEPS = 100  # Newton's method needs far fewer, unless it cannot converge.
 # Newton's method needs about four; if it takes longer, rounding is in the way.
 STEPS_BEFORE_FLOAT64 = 9
-# Off the CPU a stopping test waits for the device, so it is made only this often.
-STEPS_PER_DEVICE_TEST = 4
+# Off the CPU a stopping test waits for the device, so the first comes after the usual steps on EEG.
+STEPS_PER_DEVICE_TEST = {"off-log": 3, "log-scaled": 10}
 # An exported graph cannot test, so it takes several times the usual steps.
 EXPORTED_STEPS = {"off-log": 12, "log-scaled": 30}
 
@@ -42,7 +42,8 @@ def _is_done(residual: Tensor, tol: float, step: int, solver: str) -> bool:
         return step > 0
     if torch.compiler.is_exporting():
         return step == EXPORTED_STEPS[solver]
-    if residual.device.type != "cpu" and step % STEPS_PER_DEVICE_TEST:
+    is_due = step > 0 and step % STEPS_PER_DEVICE_TEST[solver] == 0
+    if not (residual.is_cpu or is_due or step == MAX_STEPS):
         return False
     # A matrix that has gone NaN cannot recover, and its result shows it.
     worst = float(residual.abs().nan_to_num(0).max()) if residual.numel() else 0.0

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from riemattn.backend.constants import constant
+
 SHARPNESS = 3  # A stretch that has lost a fifth of its samples counts half.
 LEAST_TRUST = 1e-6  # So that it has a logarithm.
 
@@ -24,14 +26,21 @@ def trust_in(trust: Tensor, n_stretches: int, overlap: bool = False) -> Tensor:
     Tensor, shape (n_trials, n_stretches)
         Positive, and at most 1.
     """
-    edges = torch.arange(trust.shape[1] + 1, device=trust.device).unsqueeze(1) / trust.shape[1]
-    step = 1 / (n_stretches + overlap)
-    starts = torch.arange(n_stretches, device=trust.device) * step
-    stops = starts + (1 + overlap) * step
-    shared = (torch.minimum(edges[1:], stops) - torch.maximum(edges[:-1], starts)).clamp_min(0)
-    in_segments = trust @ (shared / shared.sum(0)).to(trust.dtype)
+    overlaps = _overlaps(trust.shape[1], n_stretches, overlap, trust.device)
+    in_segments = trust @ overlaps.to(trust.dtype)
     weights = in_segments.pow(SHARPNESS).clamp_min(LEAST_TRUST)
     return weights / weights.amax(1, keepdim=True)
+
+
+@constant
+def _overlaps(n_windows: int, n_stretches: int, overlap: bool, device: torch.device) -> Tensor:
+    """Give the fraction (n_windows, n_stretches) of each stretch that lies in each window."""
+    edges = torch.arange(n_windows + 1, device=device).unsqueeze(1) / n_windows
+    step = 1 / (n_stretches + overlap)
+    starts = torch.arange(n_stretches, device=device) * step
+    stops = starts + (1 + overlap) * step
+    shared = (torch.minimum(edges[1:], stops) - torch.maximum(edges[:-1], starts)).clamp_min(0)
+    return shared / shared.sum(0)
 
 
 def window_weights(temporal: Tensor | None, trust: Tensor | None) -> Tensor | None:

@@ -12,6 +12,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import (
     BatchScoring,
+    Callback,
     Checkpoint,
     EarlyStopping,
     EpochScoring,
@@ -19,9 +20,10 @@ from skorch.callbacks import (
     LRScheduler,
 )
 
-from riemattn import inspection
+from riemattn import CorAttClassifier, inspection
 from riemattn.backend import devices
 from riemattn.geometry import eigh
+from riemattn.geometry.flat import identity_like
 from tests.checks import DeviceDiscipline, random_spd
 from tests.estimators.signals import Signal
 from tests.estimators.zoo import (
@@ -34,7 +36,7 @@ from tests.estimators.zoo import (
     make,
     output,
 )
-from tests.second_device import second_device
+from tests.second_device import second_device, waits
 
 X, y = data(8, 2, 32)
 # Random layers draw other numbers on CUDA, so without them the two devices train alike.
@@ -151,15 +153,52 @@ NARROW = {"lstm_size": 2, "lstm_layers": 1, "spatial_size": 2, "bands": [[8, 13]
 NARROW |= {"width": 36, "hidden_width": 3, "epoch_layers": 1, "context_layers": 1}
 
 
+def narrowed(estimator):
+    narrow = NARROW | ({} if "MAtt" in type(estimator).__name__ else {"n_components": 2})
+    return estimator.set_params(**{n: v for n, v in narrow.items() if n in estimator.get_params()})
+
+
 @pytest.mark.parametrize(("name", "dataset"), PRESETS)
 def test_presets(name, dataset, device):
-    estimator = class_of(name).from_paper(dataset, sfreq=200, max_epochs=1, device=device)
-    narrow = NARROW | ({} if "MAtt" in name else {"n_components": 2})
-    estimator.set_params(**{n: v for n, v in narrow.items() if n in estimator.get_params()})
+    estimator = narrowed(class_of(name).from_paper(dataset, sfreq=200, max_epochs=1, device=device))
     X, y = data(8, 2, 64)
     there = output(estimator.fit(X, y), X)
     assert ("valid_loss" in estimator.history[0]) == bool(estimator.validation_fraction)
     assert_allclose(there, output(estimator.set_params(device="cpu"), X), atol=1e-2)
+
+
+class CountWaits(Callback):
+    """Counts from the start of one step to the start of the next, so the batch's gathering too."""
+
+    def on_batch_begin(self, net, **kwargs):
+        self.in_last_step = list(waits)
+        waits.clear()
+
+
+def waits_in_a_step(estimator):
+    counter = CountWaits()
+    settings = {"sfreq": 200, "max_epochs": 1, "batch_size": 4, "validation_fraction": 0}
+    with second_device():
+        narrowed(estimator).set_params(callbacks=[counter], **settings).fit(*data(12, 4, 64))
+    return counter.in_last_step
+
+
+@pytest.mark.parametrize(("name", "dataset"), PRESETS)
+def test_a_step_of_a_published_model_waits_three_times_at_most(name, dataset):
+    # One wait is for the loss, which skorch records.
+    assert 1 <= len(waits_in_a_step(class_of(name).from_paper(dataset))) <= 3
+
+
+@pytest.mark.parametrize(("variant", "most"), [("lsm", 3), ("mix", 9)])
+def test_the_solvers_of_coratt_test_for_convergence_once(variant, most):
+    # Each of Newton's steps in "mix" needs an eigendecomposition, for which torch always waits.
+    assert len(waits_in_a_step(CorAttClassifier.from_paper("bcic-iv-2a", variant))) <= most
+
+
+def test_a_constant_is_made_once_on_the_device():
+    with second_device():
+        matrices = torch.ones(2, 2).to("meta")
+        assert identity_like(matrices) is identity_like(matrices)
 
 
 def test_a_setting_that_lives_on_the_device_is_pickled_from_the_cpu(device):
@@ -202,6 +241,9 @@ def test_the_checks_notice_what_cuda_would():
             on_device @ torch.ones(2, 2)
         with pytest.raises(RuntimeError, match="pickled"):
             pickle.dumps(on_device)
+        waits.clear()
+        torch.where(on_device > 0, on_device, torch.tensor(0.0)).cpu()
+        assert len(waits) == 2
 
 
 def test_threads_make_their_first_call_to_cudas_solvers_one_at_a_time(monkeypatch):
