@@ -87,8 +87,20 @@ def band_covariances(spectra: Tensor, masks: Tensor) -> Tensor:
 
 
 def band_covariances_in_chunks(spectra: Tensor, masks: Tensor) -> Tensor:
-    """Give ``band_covariances`` (n_trials, n_bands, n, n) of many trials in little memory."""
-    return gathered((band_covariances(part, masks) for part in spectra.split(16)), len(spectra))
+    """Give ``band_covariances`` (n_trials, n_bands, n, n) of many trials, in little time and memory.
+
+    With many channels, each band reads only the frequencies at which its mask is not zero.
+    """
+    n_trials, n_channels, _ = spectra.shape
+    if len(masks) >= n_channels:
+        return gathered((band_covariances(part, masks) for part in spectra.split(16)), n_trials)
+    covariances = spectra.new_empty(n_trials, len(masks), n_channels, n_channels)
+    for band, mask in enumerate(masks):
+        inside = np.flatnonzero(mask.numpy())
+        span = slice(inside[0], inside[-1] + 1) if len(inside) else slice(0)
+        for whole, part in zip(covariances.split(256), spectra[..., span].split(256), strict=True):
+            whole[:, band] = (part * mask[span]) @ part.mT
+    return covariances
 
 
 def candidate_bands(spectra: Tensor, n_times: int, sfreq: float) -> Tensor:

@@ -52,7 +52,7 @@ def from_upper_triangle(vectors: Tensor, *, diagonal: bool = True) -> Tensor:
 
 @full_precision
 def pairwise_distances(left: Tensor, right: Tensor) -> Tensor:
-    """Measure the Frobenius distance of every pair, from one Gram matrix.
+    """Measure the Frobenius distance of every pair.
 
     Parameters
     ----------
@@ -66,11 +66,9 @@ def pairwise_distances(left: Tensor, right: Tensor) -> Tensor:
     Tensor, shape (..., n_left, n_right)
         The distances. Their gradient is zero where two matrices coincide.
     """
-    # Without the shared offset, the expansion of the square cancels far fewer digits.
-    offset = right.detach().mean(-3, keepdim=True)
-    left, right = (left - offset).flatten(-2), (right - offset).flatten(-2)
-    norms = (left * left).sum(-1).unsqueeze(-1) + (right * right).sum(-1).unsqueeze(-2)
-    return (norms - 2 * left @ right.mT).clamp_min(1e-20).sqrt()
+    # The differences are taken one by one, as expanding their squares would cancel digits.
+    mode = "donot_use_mm_for_euclid_dist"
+    return torch.cdist(left.flatten(-2), right.flatten(-2), compute_mode=mode)
 
 
 @full_precision

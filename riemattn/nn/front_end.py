@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from riemattn.backend.constants import constant
 from riemattn.geometry.covariance import segment_lengths, segment_moments
 from riemattn.geometry.fourier import padded_convolution
 from riemattn.geometry.precision import full_precision
@@ -146,8 +147,13 @@ class FoldedNorm(nn.BatchNorm1d):
 
 def _pooled_moments(means: Tensor, covariances: Tensor, n_times: int) -> tuple[Tensor, Tensor, int]:
     """Combine the segments' moments into each filter's mean and variance over the batch."""
-    lengths = segment_lengths(n_times, means.shape[1])
-    fractions = torch.cat([means.new_full((1, 1), length / n_times) for length in lengths])
-    mean = (fractions * means).sum(1).mean(0)
+    fractions = _fractions(n_times, means.shape[1], means.dtype, means.device)
+    mean = means.mean(0).T @ fractions
     spread = covariances.diagonal(dim1=-2, dim2=-1) + (means - mean).square()
-    return mean, (fractions * spread).sum(1).mean(0), len(means) * n_times
+    return mean, spread.mean(0).T @ fractions, len(means) * n_times
+
+
+@constant
+def _fractions(n_times: int, n_segments: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Give each segment's fraction (n_segments,) of the samples."""
+    return torch.tensor(segment_lengths(n_times, n_segments), dtype=dtype).to(device) / n_times

@@ -69,10 +69,9 @@ class RandomShift(Stochastic):
         reach = round(self.max_shift * n_times)
         if not self.training or not reach:
             return trials
-        wrapped = torch.cat([trials[..., -reach:], trials, trials[..., :reach]], -1)
-        starts = (self.uniform(trials, n_trials) * (2 * reach + 1)).long().clamp_max(2 * reach)
-        rows = torch.arange(n_trials, device=trials.device)
-        return wrapped.unfold(-1, n_times, 1)[rows, :, starts]
+        draws = (self.uniform(trials, n_trials, 1, 1) * (2 * reach + 1)).long().clamp_max(2 * reach)
+        times = (torch.arange(-reach, n_times - reach, device=trials.device) + draws) % n_times
+        return trials.gather(-1, times.expand_as(trials))
 
 
 class RandomGain(Stochastic):

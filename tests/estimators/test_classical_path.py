@@ -9,7 +9,7 @@ from scipy.signal import firwin
 
 from riemattn import MAttClassifier
 from riemattn.classical.decoder import Views
-from riemattn.classical.power import band_covariances
+from riemattn.classical.power import band_covariances, band_covariances_in_chunks
 from riemattn.datasets import make_trials
 from riemattn.geometry.resampling import downsampled
 from riemattn.inspection import saliency
@@ -80,6 +80,14 @@ def test_both_orders_of_the_band_covariances(n_bands):
         lambda x: torch.einsum("tiv,bv,tjv->tbij", x, masks, x),
         torch.randn(3, 4, 12).double(),
     )
+
+
+@pytest.mark.parametrize("n_channels", [2, 5])
+def test_the_band_covariances_of_many_trials(n_channels):
+    masks, spectra = torch.zeros(3, 12), torch.randn(300, n_channels, 12)
+    masks[0, :5], masks[1, [3, 7, 11]] = 1, 0.5
+    expected = torch.einsum("tiv,bv,tjv->tbij", spectra, masks, spectra)
+    torch.testing.assert_close(band_covariances_in_chunks(spectra, masks), expected)
 
 
 @pytest.mark.parametrize(("factor", "n_times"), [(2, 64), (3, 100), (8, 257)])
