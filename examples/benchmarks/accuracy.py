@@ -10,9 +10,7 @@ file and not run again; delete it after changing the code.
 import argparse
 import ast
 import functools
-import importlib
 import itertools
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -23,6 +21,7 @@ import faults
 import numpy as np
 import regimes
 from baselines import PEERS
+from folders import import_tasks, load
 from measure import use_threads
 from results import read_results, run_missing
 from sklearn.calibration import CalibratedClassifierCV
@@ -54,22 +53,6 @@ REGIMES = {
     "calibrate": "wrap a classifier in CalibratedClassifierCV, with three folds",
     "uniform": "keep the weights of attention pooling equal",
 }
-
-
-@functools.lru_cache(maxsize=1)
-def load(folder: Path, task: str) -> tuple[Any, list]:
-    """Read a task and its splits."""
-    tasks = import_tasks(folder)
-    return tasks.TASKS[task], list(tasks.splits(task))
-
-
-@functools.cache
-def import_tasks(folder: Path) -> Any:
-    """Import the folder's ``tasks.py``."""
-    if not (folder / "tasks.py").exists():
-        sys.exit(f"There is no tasks.py in {folder}. See --help.")
-    sys.path.insert(0, str(folder))
-    return importlib.import_module("tasks")
 
 
 def fit_and_score(

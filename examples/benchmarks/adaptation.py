@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from accuracy import import_tasks, measure
+from accuracy import measure
+from folders import import_tasks
 from measure import use_threads
 from pyriemann.estimation import Covariances, XdawnCovariances
 from pyriemann.tangentspace import TangentSpace

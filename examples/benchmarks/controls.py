@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from accuracy import load, measure
+from accuracy import measure
+from folders import load
 from measure import use_threads
 from results import run_missing
 from sklearn.metrics import r2_score

@@ -7,18 +7,17 @@ tasks of ``accuracy.py``. Every figure is on one thread, and the contenders take
 import argparse
 import time
 import warnings
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from accuracy import MODELS, load
+from accuracy import MODELS
+from folders import load
 from measure import race, use_threads
 from pyriemann.estimation import Covariances
 from pyriemann.tangentspace import TangentSpace
-from scipy.signal import resample_poly
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from tables import TITLES, Table
@@ -39,34 +38,18 @@ def contender(name: str, sfreq: float) -> Any:
     return getattr(riemattn, f"{name}Classifier")(sfreq=sfreq, device="cpu", random_state=0)
 
 
-def fits(folder: Path) -> Iterator[list[str]]:
-    """Compare pairs of fits, on the first split of a task."""
-
-    def fit(name: str, task: str, factor: int = 1) -> partial:
-        definition, ((train, _), *_) = load(folder, task)
-        X = resample_poly(train.X, factor, 1, axis=-1)
-        return partial(contender(name, factor * definition.sfreq).fit, X, train.y)
-
-    def row(title: str, own: partial, other: partial) -> list[str]:
-        first, second = race(own, other, repeats=2)
-        return [title, f"{first:.2f} s", f"{first / second:.1f} times as long"]
-
-    few, imagery = "physionet-few", "bcic-iv-2b"
-    for name in ("Classical", "MAtt", "BiMA"):
-        yield row(f"{name} on {few}, against pyriemann", fit(name, few), fit("pyriemann", few))
-    many = "physionet-pooled"
-    yield row(
-        f"Classical on {many}, against pyriemann", fit("Classical", many), fit("pyriemann", many)
-    )
-    title = f"MAtt on {imagery} at 1,000 Hz, against 125 Hz"
-    yield row(title, fit("MAtt", imagery, 8), fit("MAtt", imagery))
+def fit_times(folder: Path, task: str, names: list[str]) -> tuple[list[Any], list[str]]:
+    """Fit each model on the first split of a task, and give the models and the seconds."""
+    definition, ((train, _), *_) = load(folder, task)
+    models = [contender(name, definition.sfreq) for name in names]
+    seconds = race(*(partial(model.fit, train.X, train.y) for model in models), repeats=1)
+    return models, [f"{each:.2f}" for each in seconds]
 
 
-def latencies(folder: Path, task: str, names: list[str]) -> list[str]:
+def latencies(folder: Path, task: str, models: list[Any], matt: Any) -> list[str]:
     """Give each model's median and 99th percentile, in ms, on one trial; then exported MAtt's."""
-    definition, ((train, test), *_) = load(folder, task)
-    models = [contender(name, definition.sfreq).fit(train.X, train.y) for name in names]
-    program = export_program(models[names.index("MAtt")]).module()
+    _, ((_, test), *_) = load(folder, task)
+    program = export_program(matt).module()
     predictors = [model.predict_proba for model in models]
     predictors.append(lambda trial: program(torch.from_numpy(trial)))
     seconds = np.empty((len(predictors), N_CALLS))
@@ -88,13 +71,18 @@ def main() -> None:
     use_threads(1)
     warnings.filterwarnings("ignore", "The channels")
     folder, names = arguments.folder.resolve(), ["pyriemann", "Classical", *MODELS]
-    Table("fits", ["Default fit", "Time", "Beside the other"], list(fits(folder))).show(
-        arguments.tables
-    )
-    columns = [latencies(folder, task, names) for task in TASKS]
-    titles = [*(TITLES.get(name, name) for name in names), "MAtt, exported"]
-    rows = [list(cells) for cells in zip(titles, *columns, strict=True)]
-    Table("latency", ["Median / 99th percentile (ms)", *TASKS], rows).show(arguments.tables)
+    fits, predictions = [], []
+    for task in TASKS:
+        models, seconds = fit_times(folder, task, names)
+        fits.append(seconds)
+        predictions.append(latencies(folder, task, models, models[names.index("MAtt")]))
+    titles = [TITLES.get(name, name) for name in names]
+    for name, corner, labels, columns in [
+        ("fits", "Seconds", titles, fits),
+        ("latency", "Median / 99th percentile (ms)", [*titles, "MAtt, exported"], predictions),
+    ]:
+        rows = [list(cells) for cells in zip(labels, *columns, strict=True)]
+        Table(name, [corner, *TASKS], rows).show(arguments.tables)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from accuracy import import_tasks
 from baselines import ssvep
+from folders import import_tasks
 from measure import use_threads
 from tables import Table
 

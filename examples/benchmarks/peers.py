@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from accuracy import load, measure
+from accuracy import measure
+from folders import load
 from measure import use_threads
 from scipy.signal import welch
 from sklearn.base import BaseEstimator, ClassifierMixin

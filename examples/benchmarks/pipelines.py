@@ -9,7 +9,7 @@ import functools
 from pathlib import Path
 
 import numpy as np
-from accuracy import load
+from folders import load
 from measure import use_threads
 from pyriemann.estimation import ERPCovariances, XdawnCovariances
 from results import run_missing

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import subprocess
 import sys
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 import torch
 from threadpoolctl import threadpool_limits
 
+BENCHMARKS = Path(__file__).parents[2] / "examples" / "benchmarks"
 TASKS = """
 from collections import namedtuple
 from types import SimpleNamespace
@@ -34,7 +36,7 @@ def splits(name):
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     (tmp_path / "tasks.py").write_text(TASKS)
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "benchmarks")
+    monkeypatch.syspath_prepend(BENCHMARKS)
     monkeypatch.chdir(tmp_path)
     accuracy, n_threads = importlib.import_module("accuracy"), torch.get_num_threads()
 
@@ -70,9 +72,19 @@ def test_scores_are_printed_and_not_computed_twice(run, flags, low, high, capsys
     assert run(*flags) == records
 
 
+@pytest.mark.slow
+def test_the_script_shares_its_fits_among_processes(tmp_path):
+    (tmp_path / "tasks.py").write_text(TASKS)
+    flags = ["--models", "Classical", "--n-jobs", "2"]
+    subprocess.run(
+        [sys.executable, BENCHMARKS / "accuracy.py", ".", *flags], cwd=tmp_path, check=True
+    )
+    assert (tmp_path / "accuracy.jsonl").read_text().count('"score"') == 2
+
+
 def test_pretraining_never_sees_the_tested_subject(run, tmp_path):
     regimes = importlib.import_module("regimes")
-    splits = importlib.import_module("accuracy").load(tmp_path, "imagery")[1]
+    splits = importlib.import_module("folders").load(tmp_path, "imagery")[1]
     others = regimes.other_subjects(splits + splits, *splits[0])
     assert others.subject.tolist() == [1] * 40
     with pytest.raises(ValueError, match="No subject is left"):
