@@ -35,9 +35,9 @@ def trust_in(trust: Tensor, n_stretches: int, overlap: bool = False) -> Tensor:
 @constant
 def _overlaps(n_windows: int, n_stretches: int, overlap: bool, device: torch.device) -> Tensor:
     """Give the fraction (n_windows, n_stretches) of each stretch that lies in each window."""
-    edges = torch.arange(n_windows + 1, device=device).unsqueeze(1) / n_windows
+    edges = torch.arange(n_windows + 1, dtype=torch.float32, device=device).unsqueeze(1) / n_windows
     step = 1 / (n_stretches + overlap)
-    starts = torch.arange(n_stretches, device=device) * step
+    starts = torch.arange(n_stretches, dtype=torch.float32, device=device) * step
     stops = starts + (1 + overlap) * step
     shared = (torch.minimum(edges[1:], stops) - torch.maximum(edges[:-1], starts)).clamp_min(0)
     return shared / shared.sum(0)

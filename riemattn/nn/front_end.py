@@ -156,4 +156,5 @@ def _pooled_moments(means: Tensor, covariances: Tensor, n_times: int) -> tuple[T
 @constant
 def _fractions(n_times: int, n_segments: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Give each segment's fraction (n_segments,) of the samples."""
-    return torch.tensor(segment_lengths(n_times, n_segments), dtype=dtype).to(device) / n_times
+    lengths = torch.tensor(segment_lengths(n_times, n_segments), dtype=dtype, device="cpu")
+    return lengths.to(device) / n_times
