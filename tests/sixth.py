@@ -60,8 +60,8 @@ class SixthSettings:
 class SixthRecipe(NetworkRecipe[SixthSettings]):
     presets = {"some-dataset": {"width": 64, "max_epochs": 100}}
 
-    def decide(self, plan, data):
-        return plan.choosing(width=8 * plan.layout.n_channels)
+    def resolve_settings(self, plan, data):
+        return plan.resolve_auto(width=8 * plan.layout.n_channels)
 
     def preparation(self, plan):
         return Spectra()

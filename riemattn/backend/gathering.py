@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from torch import Tensor
 
 
-def gathered(parts: Iterable[Tensor], n_rows: int) -> Tensor:
+def concatenate_batches(parts: Iterable[Tensor], n_rows: int) -> Tensor:
     """Concatenate tensors as they come, and let each go once it is copied.
 
     A list of small results would lie scattered between the large blocks that computed them. The

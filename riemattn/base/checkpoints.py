@@ -6,12 +6,12 @@ from skorch.history import History
 
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs.layout import Layout
-from riemattn.model.model import cleaner_of
+from riemattn.model.model import make_cleaner
 from riemattn.model.plan import Plan
 from riemattn.saving.files import is_on_disk, read
 from riemattn.saving.record import Record
 from riemattn.saving.runs import earlier_choices
-from riemattn.saving.settings import opened
+from riemattn.saving.settings import open_record
 
 
 def as_run_began(
@@ -27,8 +27,8 @@ def as_run_began(
             saved, layout = Layout(**record.layout), plan.layout
             if saved._replace(band=layout.band, ch_locs=layout.ch_locs) != layout:
                 break  # Loading it will say so.
-            plan = plan.overruling(**earlier_choices(record, cls, plan.requested))
-            return plan, cleaner_of(plan).for_layout(plan.layout).restored(record.cleaning)
+            plan = plan.override(**earlier_choices(record, cls, plan.requested))
+            return plan, make_cleaner(plan).for_layout(plan.layout).from_state(record.cleaning)
     return plan, None
 
 
@@ -41,7 +41,7 @@ def _peek(callback: LoadInitState, cls: type) -> Record | None:
         source = checkpoint.get_formatted_files(holder)["f_params"]
     except (IndexError, KeyError):  # There is no epoch to name yet.
         return None
-    return opened(read(source), cls, callback.use_safetensors) if is_on_disk(source) else None
+    return open_record(read(source), cls, callback.use_safetensors) if is_on_disk(source) else None
 
 
 def unwrapped(checkpoint: Callback) -> Callback:

@@ -23,25 +23,25 @@ from riemattn.inputs.settings import (
     checked_settings,
     has_settings,
     is_auto,
+    off_values,
     setting,
     settings_of,
-    switched_off,
 )
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import STAMP, check_format
 from riemattn.legacy.migrations import upgraded_pickle
-from riemattn.model.adaptation import adapted, check_like_training, recalibrated
+from riemattn.model.adaptation import adapt_model, carry_over_calibration, check_like_training
 from riemattn.model.model import Model
 from riemattn.model.plan import Plan
-from riemattn.model.reading import Call, read_first, read_further, read_like_training
+from riemattn.model.reading import FitArguments, read_first, read_further, read_like_training
 from riemattn.model.recipe import Recipe
-from riemattn.model.records import model_of, record_of
+from riemattn.model.records import model_from_record, model_to_record
 from riemattn.preparation.base import Preparation, PreparedTrials
 from riemattn.saving.archive import to_bytes
 from riemattn.saving.record import Record
-from riemattn.saving.settings import at_default, opened, saved_name
+from riemattn.saving.settings import names_at_default, open_record, saved_name
 from riemattn.training.loop import TrainingInterrupted
 from riemattn.training.portability import portable, portable_params
 
@@ -164,7 +164,7 @@ class Estimator(BaseEstimator):
         groups = subjects if groups is None else groups
         is_warm = getattr(self, "warm_start", False) and self.__sklearn_is_fitted__()
         with self._undone_on_error():
-            self._fit(Call(X, y, sample_weight, groups, is_warm, None, split_params))
+            self._fit(FitArguments(X, y, sample_weight, groups, is_warm, None, split_params))
             for name, target, labels in [
                 ("X_target_unlabeled", X_target_unlabeled, None),
                 ("X_target_labeled", X_target_labeled, y_target_labeled),
@@ -203,7 +203,7 @@ class Estimator(BaseEstimator):
         """
         is_warm = self.__sklearn_is_fitted__()
         with self._undone_on_error():
-            self._fit(Call(X, y, sample_weight, groups, is_warm, classes, split_params))
+            self._fit(FitArguments(X, y, sample_weight, groups, is_warm, classes, split_params))
         return self
 
     def adapt(self, X: TrialsLike, y: ArrayLike | None = None) -> Self:
@@ -282,7 +282,7 @@ class Estimator(BaseEstimator):
             )
 
     @torch_defaults()
-    def _fit(self, call: Call) -> None:
+    def _fit(self, call: FitArguments) -> None:
         settings, seed = checked_settings(self), self._seed()
         if call.is_warm:
             declared = settings_of(type(self))
@@ -293,7 +293,9 @@ class Estimator(BaseEstimator):
         calibration = self.model_.calibration if call.is_warm else None
         self._learn(call, plan, data)
         self._hold(
-            recalibrated(self.model_, calibration, self._network_outputs, self.adapt_decoders)
+            carry_over_calibration(
+                self.model_, calibration, self._network_outputs, self.adapt_decoders
+            )
         )
 
     def _adapt(self, X: TrialsLike, y: ArrayLike | None, centres: bool) -> None:
@@ -303,9 +305,11 @@ class Estimator(BaseEstimator):
             trials, y = read_like_training(self.plan_, X), in_training_codes(X, y, self.task_)
             BOOLEAN.check("adapt_decoders", self.adapt_decoders)
             run_network = self._network_outputs
-            self._hold(adapted(self.model_, trials, y, run_network, centres, self.adapt_decoders))
+            self._hold(
+                adapt_model(self.model_, trials, y, run_network, centres, self.adapt_decoders)
+            )
 
-    def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:
+    def _learn(self, call: FitArguments, plan: Plan, data: TrainingSet) -> None:
         raise NotImplementedError
 
     def _seed(self) -> int:
@@ -371,11 +375,11 @@ class Estimator(BaseEstimator):
 
     def _record(self) -> Record:
         """Give the fitted model as plain values and arrays."""
-        return record_of(self.model_, at_default(type(self), self.plan_.requested))
+        return model_to_record(self.model_, names_at_default(type(self), self.plan_.requested))
 
     def _restore(self, record: Record) -> None:
         """Undo :meth:`_record`."""
-        self._hold(model_of(record, self._recipe, self._task))
+        self._hold(model_from_record(record, self._recipe, self._task))
 
     def _pickle_fit(self) -> dict[str, Any]:
         """Give the entries that a fit adds to the state of a pickle."""
@@ -383,7 +387,7 @@ class Estimator(BaseEstimator):
 
     def _unpickle_fit(self, state: dict[str, Any]) -> None:
         """Undo :meth:`_pickle_fit`."""
-        self._restore(opened(state["fitted"], type(self)))
+        self._restore(open_record(state["fitted"], type(self)))
 
     def _rebuilt_attributes(self) -> Collection[str]:
         """Name the attributes that a pickle leaves out, because unpickling makes them again."""
@@ -404,7 +408,7 @@ class Estimator(BaseEstimator):
         if "fitted" in state:
             self._unpickle_fit(state)
         # Last, as settings that were changed since the fit are unchecked and wait for the next.
-        self.__dict__.update(switched_off(type(self)) | state["params"])
+        self.__dict__.update(off_values(type(self)) | state["params"])
 
     def __sklearn_is_fitted__(self) -> bool:
         return "model_" in vars(self)

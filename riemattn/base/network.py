@@ -17,20 +17,20 @@ from torch import Tensor
 
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
-from riemattn.backend.gathering import gathered
+from riemattn.backend.gathering import concatenate_batches
 from riemattn.backend.generators import borrowed_generator
 from riemattn.base.checkpoints import as_run_began
 from riemattn.base.network_saving import NetworkSaving
-from riemattn.classical.decoders import change_of_prior
+from riemattn.classical.decoders import prior_shift
 from riemattn.inputs.labels import unpack_dataset
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import real
-from riemattn.inputs.settings import Auto, has_settings, refuse_unknown, settings_of, switched_off
+from riemattn.inputs.settings import Auto, has_settings, off_values, refuse_unknown, settings_of
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.model.model import Model
 from riemattn.model.patterns import with_patterns_of_call
 from riemattn.model.plan import Plan
-from riemattn.model.reading import Call, read_labelled
+from riemattn.model.reading import FitArguments, read_labelled
 from riemattn.model.recipe import NetworkRecipe
 from riemattn.model.share import with_share
 from riemattn.nn.attention import set_uniform_attention
@@ -38,15 +38,15 @@ from riemattn.nn.orthogonal import exempt_from_decay
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import PreparedTrials
 from riemattn.training import loop, settings, skorch_internals
-from riemattn.training.batches import FOR_THE_LOSS, Batch, Batches, Examples, answers_of
-from riemattn.training.callbacks import diverged, not_finite, standard_callbacks
-from riemattn.training.loss import batch_loss, check_weighing
+from riemattn.training.batches import FOR_THE_LOSS, Batch, Batches, Examples, loss_targets
+from riemattn.training.callbacks import divergence_error, not_finite_error, standard_callbacks
+from riemattn.training.loss import batch_loss, check_criterion_supports_weights
 from riemattn.training.nested import (
     DESCRIPTION,
     PREFIXES,
     check_nested,
     describe_objects,
-    own_names,
+    flat_setting_names,
 )
 from riemattn.training.optimizer import (
     carry_moments,
@@ -58,7 +58,7 @@ from riemattn.training.optimizer import (
 )
 from riemattn.training.own_module import OwnModule, check_same_module
 from riemattn.training.protocol import BestEpoch
-from riemattn.training.user_callbacks import schedulers_of
+from riemattn.training.user_callbacks import lr_schedulers
 from riemattn.training.validation import Split, apply_train_split, auto_fraction, hold_out
 
 
@@ -129,14 +129,16 @@ class NetworkEstimator(NetworkSaving):
                 f"{', '.join(presets)}."
             )
         own = {name: value for name, value in presets[dataset].items() if name in settings_of(cls)}
-        return switched_off(cls) | own
+        return off_values(cls) | own
 
     def __post_init__(self, **params: object) -> None:
         """Finish the constructor: check the names, and let skorch add its own attributes."""
         self.__dict__.pop(DESCRIPTION, None)
         given = dict(vars(self))
         known = [*settings_of(type(self)), DESCRIPTION]
-        refuse_unknown(own_names(params, TypeError, self._has_module), known, self, TypeError)
+        refuse_unknown(
+            flat_setting_names(params, TypeError, self._has_module), known, self, TypeError
+        )
         NeuralNet.__init__(self, module=None, criterion=None)
         self.__dict__.update(given)
 
@@ -182,7 +184,7 @@ class NetworkEstimator(NetworkSaving):
         """
         params.pop(DESCRIPTION, None)
         refuse_unknown(
-            own_names(params, ValueError, self._has_module),
+            flat_setting_names(params, ValueError, self._has_module),
             self.get_params(deep=False),
             self,
             ValueError,
@@ -227,19 +229,19 @@ class NetworkEstimator(NetworkSaving):
 
     # A fit.
 
-    def _fit(self, call: Call) -> None:
+    def _fit(self, call: FitArguments) -> None:
         self.check_training_readiness()
         super()._fit(call)
 
-    def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:
+    def _learn(self, call: FitArguments, plan: Plan, data: TrainingSet) -> None:
         has_new_callbacks = self._begin_run(call.is_warm)
         fraction = auto_fraction(self._users_callbacks(), data, self._recipe.reads_recordings)
         module = OwnModule.among(self.get_params(deep=False))
         if call.is_warm and plan.module is not None:
             check_same_module(
-                plan.module.saved(), module, "Set it back, or fit with warm_start=False."
+                plan.module.get_state(), module, "Set it back, or fit with warm_start=False."
             )
-        plan = replace(plan.choosing(validation_fraction=fraction), module=module)
+        plan = replace(plan.resolve_auto(validation_fraction=fraction), module=module)
         train, valid = self._split(call, plan, data)
         influence = self.model_.totals.influence(train) if call.is_warm else 1.0
         with threads(1):
@@ -294,7 +296,7 @@ class NetworkEstimator(NetworkSaving):
             self.initialize_callbacks()
         return has_new_callbacks
 
-    def _split(self, call: Call, plan: Plan, data: TrainingSet) -> Split:
+    def _split(self, call: FitArguments, plan: Plan, data: TrainingSet) -> Split:
         if self.train_split:
             return apply_train_split(
                 self.train_split, data, call.split_params, lambda X, y: read_labelled(plan, X, y)
@@ -305,19 +307,19 @@ class NetworkEstimator(NetworkSaving):
     def _start(self, plan: Plan, train: TrainingSet) -> Examples:
         """Fit the parts around the network, and build that."""
         if self.augment is not None:  # A transform may have been told the sampling rate.
-            plan = plan.choosing(downsampling=1)
+            plan = plan.resolve_auto(downsampling=1)
         plan, cleaner = as_run_began(plan, self.callbacks_, type(self))
         model, examples = Model.learn(self._recipe, plan, train, self.device_, cleaner)
         self._hold(self._with_schedule(model, len(examples)))
         self.initialize()
-        self._recipe.start(self.plan_, self.module_, examples)
+        self._recipe.initialize_weights(self.plan_, self.module_, examples)
         return examples
 
     def _continue(self, plan: Plan, train: TrainingSet) -> Examples:
         """Let the parts around the network learn more, and apply today's settings of training."""
-        model, examples = self.model_.continued(plan, train, self.device_)
-        change = change_of_prior(self.model_.totals, model.totals, plan.task)
-        self._recipe.follow_prior(plan, self.module_, change)
+        model, examples = self.model_.updated(plan, train, self.device_)
+        change = prior_shift(self.model_.totals, model.totals, plan.task)
+        self._recipe.shift_bias(plan, self.module_, change)
         self._hold(self._with_schedule(model, len(examples)))
         self._renew_optimizer()
         return examples
@@ -326,9 +328,9 @@ class NetworkEstimator(NetworkSaving):
         """Make the plan's last choices, which are those of the training schedule."""
         budget = self._recipe.budget(model.plan, n_trials)
         steps_per_epoch = math.ceil(n_trials / self._batch_size(n_trials, training=True))
-        plan = model.plan.choosing(
+        plan = model.plan.resolve_auto(
             max_epochs=budget.n_epochs(steps_per_epoch),
-            lr_schedule="constant" if schedulers_of(self.callbacks_) else "one-cycle",
+            lr_schedule="constant" if lr_schedulers(self.callbacks_) else "one-cycle",
             label_smoothing=budget.label_smoothing,
         )
         return replace(model, plan=plan)
@@ -340,7 +342,7 @@ class NetworkEstimator(NetworkSaving):
             skorch_internals.build_optimizer(self)
         self.initialized_ = True
         carry_moments(previous, self.optimizer_)
-        if self.history and (schedulers := schedulers_of(self.callbacks_)):
+        if self.history and (schedulers := lr_schedulers(self.callbacks_)):
             carry_schedule(previous, self.optimizer_, schedulers)
 
     def _set_params_while_training(self, params: dict[str, object]) -> None:
@@ -377,7 +379,7 @@ class NetworkEstimator(NetworkSaving):
 
     def _check_trainable(self, examples: Examples, is_weighted: bool) -> None:
         outputs = torch.zeros(2, len(self.task_.names), device=self.device_)
-        check_weighing(self.criterion_, examples, outputs, is_weighted)
+        check_criterion_supports_weights(self.criterion_, examples, outputs, is_weighted)
         if self.augment is not None and not self.preparation_.is_differentiable:
             raise ValueError(
                 "`augment` needs batches of signals, and this model trains on features or matrices "
@@ -420,7 +422,9 @@ class NetworkEstimator(NetworkSaving):
     def _network_outputs(self, trials: PreparedTrials, training: bool = False) -> Tensor:
         self._set_training(training)
         size = self._batch_size(len(trials), training=False)
-        return gathered(self._recipe.outputs(self.module_, self.infer, trials, size), len(trials))
+        return concatenate_batches(
+            self._recipe.outputs(self.module_, self.infer, trials, size), len(trials)
+        )
 
     def _prepare(self, X: TrialsLike) -> PreparedTrials:
         """Read, clean and prepare trials, unless a callback passes what is prepared already."""
@@ -437,8 +441,8 @@ class NetworkEstimator(NetworkSaving):
         outputs = torch.cat(list(self.forward_iter(X, device="cpu"))).detach().double()
         if len(rows := np.flatnonzero(~np.isfinite(outputs.numpy()).all(1))):
             if not all(weight.isfinite().all() for weight in self.module_.parameters()):
-                raise diverged("the weights are not finite")
-            raise not_finite(rows)
+                raise divergence_error("the weights are not finite")
+            raise not_finite_error(rows)
         return outputs
 
     def _attributes_of(self, model: Model) -> dict[str, object]:
@@ -543,7 +547,7 @@ class NetworkEstimator(NetworkSaving):
         if y is None:
             return Examples(prepared, None, None)
         labels = self._task.read(y, len(prepared))
-        answers = answers_of(self.task_, labels, np.ones(len(labels)), self.device_)
+        answers = loss_targets(self.task_, labels, np.ones(len(labels)), self.device_)
         return Examples(prepared, torch.from_numpy(self.task_.encode(labels)), answers)
 
     def on_epoch_begin(self, net: NeuralNet, **kwargs: object) -> None:

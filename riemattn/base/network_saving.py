@@ -16,12 +16,12 @@ from riemattn.backend.defaults import torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.base.checkpoints import unwrapped
 from riemattn.base.estimator import Estimator
-from riemattn.model.records import model_of
+from riemattn.model.records import model_from_record
 from riemattn.saving.archive import dump_state, load_state, to_bytes
 from riemattn.saving.files import File, read, write
 from riemattn.saving.record import Record
 from riemattn.saving.runs import check_same_run
-from riemattn.saving.settings import adopted, opened
+from riemattn.saving.settings import open_record, settings_to_adopt
 from riemattn.training.nested import is_plain
 from riemattn.training.optimizer import load_moments, load_weights
 from riemattn.training.own_module import (
@@ -112,7 +112,7 @@ class NetworkSaving(Estimator, NeuralNet):
         with self._undone_on_error(), torch_defaults():
             named = self._load_history(f_history, checkpoint)
             if source := f_params or f_module or named.get("f_params"):
-                self._load(opened(read(source), type(self), use_safetensors))
+                self._load(open_record(read(source), type(self), use_safetensors))
             if source := f_optimizer or named.get("f_optimizer"):
                 self.check_is_fitted()
                 load_moments(self.optimizer_, load_state(read(source), use_safetensors))
@@ -136,7 +136,7 @@ class NetworkSaving(Estimator, NeuralNet):
             self._resume(record)
             return
         params = self.get_params(deep=False)
-        self.__dict__.update(adopted(record, type(self), params))
+        self.__dict__.update(settings_to_adopt(record, type(self), params))
         # The saved `module__*` that are plain values, where the user has not given them.
         for name in record.module.keys() - {"module", LAYERS, *params}:
             if is_plain(record.module[name]):
@@ -147,13 +147,13 @@ class NetworkSaving(Estimator, NeuralNet):
         """Take what the epochs so far have changed, in the middle of a fit."""
         check_same_module(record.module, self.plan_.module, "Give the checkpoint a new `dirname`.")
         check_same_run(record, self._record(), type(self))
-        saved = model_of(record, self._recipe, self._task)
+        saved = model_from_record(record, self._recipe, self._task)
         load_weights(self.module_, record.weights)
         self.best_ = record.best
         self._hold(replace(self.model_, decoders=saved.decoders, provenance=saved.provenance))
 
     def _record(self) -> Record:
-        module = {} if self.plan_.module is None else self.plan_.module.saved()
+        module = {} if self.plan_.module is None else self.plan_.module.get_state()
         weights = self.module_.state_dict()
         return replace(super()._record(), weights=weights, best=self.best_, module=module)
 
@@ -193,7 +193,7 @@ class NetworkSaving(Estimator, NeuralNet):
 
     def _unpickle_fit(self, state: dict[str, Any]) -> None:
         """Undo :meth:`_pickle_fit`, in an estimator that has its default settings."""
-        record, params = opened(state["fitted"], type(self)), state["params"]
+        record, params = open_record(state["fitted"], type(self)), state["params"]
         params["device"] = _device_or_cpu(params["device"])
         self.__dict__.update(state["built_with"], device=params["device"])
         self._restore(record)

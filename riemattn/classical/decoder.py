@@ -10,13 +10,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from riemattn.classical.problem import Problem, Solution
-from riemattn.classical.ridge import Stream, relevant_bands, solve_ridge, with_trials
-from riemattn.classical.sums import FoldSums
+from riemattn.classical.problem import RegressionProblem, Solution
+from riemattn.classical.ridge import BandedFeatures, relevant_bands, solve_ridge, with_trials
+from riemattn.classical.sums import FoldStatistics
 
 
 @dataclass
-class Views:
+class DecoderInputs:
     """Some trials, in each form that a decoder may read.
 
     Attributes
@@ -31,12 +31,12 @@ class Views:
 
     trials: Any = None
     levels: Any = None
-    streams: Sequence[Stream] = ()
+    streams: Sequence[BandedFeatures] = ()
 
     @cached_property
     def spectra(self) -> Tensor:
         """Of the trials, shape (n_trials, n_channels, n_values)."""
-        return spectra_of(self.trials)
+        return real_spectra(self.trials)
 
     @property
     def n_values(self) -> int:
@@ -45,7 +45,7 @@ class Views:
         return sum(each[0].numel() for each in tensors if each is not None)
 
     @classmethod
-    def joined(cls, parts: Sequence["Views"]) -> "Views":
+    def joined(cls, parts: Sequence["DecoderInputs"]) -> "DecoderInputs":
         """Put the trials of several views one after another."""
         streams = [
             each[0]._replace(features=torch.cat([stream.features for stream in each]))
@@ -56,14 +56,14 @@ class Views:
         trials = torch.cat([part.trials for part in parts])
         return cls(trials, torch.cat([part.levels for part in parts]), streams)
 
-    def select(self, rows: NDArray) -> "Views":
+    def select(self, rows: NDArray) -> "DecoderInputs":
         """Keep some of the trials."""
         streams = [stream._replace(features=stream.features[rows]) for stream in self.streams]
         if self.trials is None:
-            return Views(streams=streams)
-        return Views(self.trials[rows], self.levels[rows], streams)
+            return DecoderInputs(streams=streams)
+        return DecoderInputs(self.trials[rows], self.levels[rows], streams)
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give plain values and tensors."""
         return {
             "trials": self.trials,
@@ -72,9 +72,11 @@ class Views:
         }
 
     @classmethod
-    def restored(cls, saved: dict[str, Any]) -> "Views":
-        """Undo :meth:`saved`."""
-        return cls(saved["trials"], saved["levels"], [Stream(*each) for each in saved["streams"]])
+    def from_state(cls, saved: dict[str, Any]) -> "DecoderInputs":
+        """Undo :meth:`get_state`."""
+        return cls(
+            saved["trials"], saved["levels"], [BandedFeatures(*each) for each in saved["streams"]]
+        )
 
 
 class Decoder(nn.Module):
@@ -97,33 +99,41 @@ class Decoder(nn.Module):
                 setattr(self, name, value)
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
+    def suits(cls, views: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
         """Tell whether this decoder is worth trying on some trials."""
         return views.trials is not None
 
     @classmethod
-    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
         """Find the map, which owes nothing to the labels, and give the trials' :meth:`streams`."""
         raise NotImplementedError
 
-    def streams(self, views: Views) -> list[Stream]:
+    def streams(self, views: DecoderInputs) -> list[BandedFeatures]:
         """Give the features to learn from, in bands that each count by their own relevance."""
-        return [Stream(self(views).unsqueeze(1))]
+        return [BandedFeatures(self(views).unsqueeze(1))]
 
-    def streams_in(self, views: Views, bands: list[NDArray]) -> list[Stream]:
+    def streams_in(self, views: DecoderInputs, bands: list[NDArray]) -> list[BandedFeatures]:
         """Give those in the marked bands (n_bands,) of each stream."""
-        return list(map(Stream.in_bands, self.streams(views), bands))
+        return list(map(BandedFeatures.in_bands, self.streams(views), bands))
 
-    def choose_bands(self, streams: list[Stream], problem: Problem) -> list[NDArray]:
+    def choose_bands(
+        self, streams: list[BandedFeatures], problem: RegressionProblem
+    ) -> list[NDArray]:
         """Mark the bands to keep sums for."""
         return relevant_bands(streams, problem)
 
-    def summed(self, sums: FoldSums, streams: list[Stream], problem: Problem) -> FoldSums:
+    def summed(
+        self, sums: FoldStatistics, streams: list[BandedFeatures], problem: RegressionProblem
+    ) -> FoldStatistics:
         """Add some trials to the sums."""
         return with_trials(sums, streams, problem)
 
     def solve(
-        self, sums: FoldSums, streams: list[Stream], problem: Problem, bands: list[NDArray]
+        self,
+        sums: FoldStatistics,
+        streams: list[BandedFeatures],
+        problem: RegressionProblem,
+        bands: list[NDArray],
     ) -> tuple[Self, Solution]:
         """Solve from the sums, and test on some of their trials. Give the decoder that the layer reads."""
         solution = solve_ridge(streams, problem, sums)
@@ -138,16 +148,16 @@ class Decoder(nn.Module):
         """Turn weights (n_features, n_outputs) on the streams into a decoder and weights on its outputs."""
         return self, weight
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give the arguments that make this decoder again."""
         return dict(self.named_buffers())
 
 
-def spectra_of(trials: Tensor) -> Tensor:
+def real_spectra(trials: Tensor) -> Tensor:
     """Transform (..., n_times) to (..., n_values): the real and imaginary part of each bin in turn."""
     return torch.view_as_real(torch.fft.rfft(trials, norm="ortho")).flatten(-2)
 
 
-def frequencies_of(n_times: int, sfreq: float) -> Tensor:
-    """Give the frequency (n_values,) of each value of :func:`spectra_of`."""
+def spectrum_frequencies(n_times: int, sfreq: float) -> Tensor:
+    """Give the frequency (n_values,) of each value of :func:`real_spectra`."""
     return torch.fft.rfftfreq(n_times, 1 / sfreq).repeat_interleave(2)

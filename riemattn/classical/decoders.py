@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from scipy.signal import resample_poly
 from torch import Tensor
 
-from riemattn.backend.gathering import gathered
-from riemattn.classical.decoder import Views
-from riemattn.classical.downsampling import useful_factor
+from riemattn.backend.gathering import concatenate_batches
+from riemattn.classical.decoder import DecoderInputs
+from riemattn.classical.downsampling import choose_downsampling_factor
 from riemattn.classical.ensemble import Ensemble
 from riemattn.classical.lines import Lines
-from riemattn.classical.memory import Memory, OutOfFold
-from riemattn.classical.problem import Problem, log_proportions
-from riemattn.classical.ridge import Stream
+from riemattn.classical.memory import DecoderMemory, OutOfFold
+from riemattn.classical.problem import RegressionProblem, log_proportions
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.classical.trial_reader import READ_TRIALS, TrialReader
 from riemattn.classical.trial_table import TrialTable
 from riemattn.geometry.resampling import downsampled
@@ -34,7 +34,7 @@ from riemattn.inputs.trials import Trials
 TRIALS_TO_SETTLE_RATE = 128  # So many show whether high frequencies matter, and are always kept.
 
 # Gives the features that a model has computed for some rows.
-StreamsOf = Callable[[NDArray], list[Stream]]
+FeatureReader = Callable[[NDArray], list[BandedFeatures]]
 
 
 @dataclass(frozen=True)
@@ -54,16 +54,16 @@ class Scaling:
         gains = torch.from_numpy(self.gains)
         return downsampled(standardise(signals, gains).float(), self.downsampling)
 
-    def views(self, signals: Tensor) -> Views:
+    def views(self, signals: Tensor) -> DecoderInputs:
         """View such trials, differentiably."""
-        return Views(self.scaled(signals), signals.mean(2) * torch.from_numpy(self.gains))
+        return DecoderInputs(self.scaled(signals), signals.mean(2) * torch.from_numpy(self.gains))
 
 
 class DecoderData(NamedTuple):
     """Cleaned trials to learn from, the features that their model lends, and the decoders to try."""
 
     data: TrainingSet
-    streams_of: StreamsOf
+    streams_of: FeatureReader
     task: Task
     families: Collection[str]
 
@@ -101,7 +101,7 @@ class Decoders(FittedPart):
 
     scaling: Scaling | None
     ensemble: Ensemble
-    memory: Memory | None = None
+    memory: DecoderMemory | None = None
     is_rate_open: bool = False
     earlier: Earlier | None = None
 
@@ -111,12 +111,12 @@ class Decoders(FittedPart):
     ) -> tuple[Self, OutOfFold]:
         """Solve the decoders, and give their out-of-fold outputs too."""
         nothing = Ensemble.constant(np.zeros(len(given.task.names)))
-        memory = Memory.empty(given.task, float(given.data.weights.mean()))
+        memory = DecoderMemory.empty(given.task, float(given.data.weights.mean()))
         unfitted = cls(scaling, nothing, memory, is_rate_open)
         new = unfitted._reader(given, memory)
         return unfitted._solved(memory.counting(new.table), new, given)
 
-    def continued(self, given: DecoderData, before: RunningTotals) -> Self:
+    def updated(self, given: DecoderData, before: RunningTotals) -> Self:
         """Learn from those of some trials that are new, as if all had come at once."""
         counts = given.data.weights > NEGLIGIBLE_WEIGHT * (before.mean_weight or 0)
         rows = np.flatnonzero(counts & before.is_new(given.data, given.task))
@@ -125,8 +125,8 @@ class Decoders(FittedPart):
         given, memory = given.select(rows), self.memory
         if memory is None:
             earlier = Earlier(self.ensemble, before.information(given.task))
-            memory = Memory.empty(given.task, before.mean_weight or 1.0)
-            return replace(self, memory=memory, earlier=earlier).continued(given, before)
+            memory = DecoderMemory.empty(given.task, before.mean_weight or 1.0)
+            return replace(self, memory=memory, earlier=earlier).updated(given, before)
         new = self._reader(given, memory)
         memory = memory.counting(new.table)
         if not memory.is_due(new.table):
@@ -150,10 +150,12 @@ class Decoders(FittedPart):
         factor = 1 if self.is_rate_open else self.scaling.downsampling
         signals = resample_poly(views.trials.numpy(), factor, 1, axis=2)[..., :n_times]
         amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
-        return Trials.of((signals + views.levels.numpy()[..., None]) * amplitudes[:, None])
+        return Trials.from_array((signals + views.levels.numpy()[..., None]) * amplitudes[:, None])
 
     @torch.no_grad()
-    def outputs(self, trials: Trials, streams_of: StreamsOf, rows: NDArray, n_times: int) -> Tensor:
+    def outputs(
+        self, trials: Trials, streams_of: FeatureReader, rows: NDArray, n_times: int
+    ) -> Tensor:
         """Give the logits or coded targets (n_rows, n_outputs) for some rows of cleaned trials.
 
         ``n_times`` is the length of the training trials.
@@ -161,18 +163,18 @@ class Decoders(FittedPart):
         chunks = (rows[span] for span in trials.select(rows).spans(most=READ_TRIALS))
         if self.scaling and trials.shape[2] != n_times:
             signals = (torch.from_numpy(trials.read(some)) for some in chunks)
-            parts = (self.outputs_of_signals(some, n_times) for some in signals)
+            parts = (self.forward_signals(some, n_times) for some in signals)
         else:
             views = (_views(self.scaling, trials, streams_of, some) for some in chunks)
             parts = (self.ensemble.outputs(some) for some in views)
-        return gathered(parts, len(rows))
+        return concatenate_batches(parts, len(rows))
 
-    def outputs_of_signals(self, signals: Tensor, n_times: int) -> Tensor:
+    def forward_signals(self, signals: Tensor, n_times: int) -> Tensor:
         """Decode float64 signals, differentiably. Those of another length get their pieces' mean."""
         assert self.scaling is not None
         if signals.shape[2] == n_times:
             return self.ensemble.outputs(self.scaling.views(signals))
-        outputs = self.outputs_of_signals(Pieces(signals.shape[2], n_times).cut(signals), n_times)
+        outputs = self.forward_signals(Pieces(signals.shape[2], n_times).cut(signals), n_times)
         return outputs.unflatten(0, (len(signals), -1)).mean(1)
 
     def bands(self, n_times: int) -> list[tuple[float, float]]:
@@ -197,30 +199,32 @@ class Decoders(FittedPart):
             return []
         return decoder.frequencies(layer, self.scaling.sfreq)
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give plain values and arrays."""
         earlier = self.earlier
         return {
             "scaling": None if self.scaling is None else vars(self.scaling),
-            "ensemble": self.ensemble.saved(),
-            "memory": None if self.memory is None else self.memory.saved(),
+            "ensemble": self.ensemble.get_state(),
+            "memory": None if self.memory is None else self.memory.get_state(),
             "is_rate_open": self.is_rate_open,
-            "earlier": None if earlier is None else (earlier.ensemble.saved(), earlier.information),
+            "earlier": None
+            if earlier is None
+            else (earlier.ensemble.get_state(), earlier.information),
         }
 
     @classmethod
-    def restored(cls, saved: dict[str, Any]) -> Self:
-        """Undo :meth:`saved`."""
+    def from_state(cls, saved: dict[str, Any]) -> Self:
+        """Undo :meth:`get_state`."""
         scaling, memory, earlier = (saved.get(name) for name in ("scaling", "memory", "earlier"))
         return cls(
             Scaling(**scaling) if scaling else None,
-            Ensemble.restored(saved["ensemble"]),
-            Memory.restored(memory) if memory else None,
+            Ensemble.from_state(saved["ensemble"]),
+            DecoderMemory.from_state(memory) if memory else None,
             saved.get("is_rate_open", False),
-            Earlier(Ensemble.restored(earlier[0]), earlier[1]) if earlier else None,
+            Earlier(Ensemble.from_state(earlier[0]), earlier[1]) if earlier else None,
         )
 
-    def _reader(self, given: DecoderData, memory: Memory) -> TrialReader:
+    def _reader(self, given: DecoderData, memory: DecoderMemory) -> TrialReader:
         """View new trials at the rate at which they would be kept."""
         scaling = self.scaling
         if scaling is not None and self.is_rate_open:
@@ -231,7 +235,7 @@ class Decoders(FittedPart):
     @torch.no_grad()
     @torch.autocast("cpu", enabled=False)
     def _solved(
-        self, memory: Memory, new: TrialReader, given: DecoderData
+        self, memory: DecoderMemory, new: TrialReader, given: DecoderData
     ) -> tuple[Self, OutOfFold]:
         task, scaling = given.task, self.scaling
         pool = unthinned = memory.pool_with(new)
@@ -249,7 +253,7 @@ class Decoders(FittedPart):
         return type(self)(scaling, ensemble, memory, is_rate_open, self.earlier), out_of_fold
 
 
-def change_of_prior(before: RunningTotals, after: RunningTotals, task: Task) -> NDArray:
+def prior_shift(before: RunningTotals, after: RunningTotals, task: Task) -> NDArray:
     """Give what further trials add to the logits (n_outputs,) by changing the classes' proportions."""
     if not task.is_classification or before.weighted_mean is None:
         return np.zeros(len(task.names))
@@ -262,8 +266,10 @@ def _log_prior(totals: RunningTotals) -> NDArray:
     return log_proportions(totals.weighted_mean, len(totals.seen) or totals.n_trials)
 
 
-def _views(scaling: Scaling | None, trials: Trials, streams_of: StreamsOf, rows: NDArray) -> Views:
-    views = scaling.views(torch.from_numpy(trials.read(rows))) if scaling else Views()
+def _views(
+    scaling: Scaling | None, trials: Trials, streams_of: FeatureReader, rows: NDArray
+) -> DecoderInputs:
+    views = scaling.views(torch.from_numpy(trials.read(rows))) if scaling else DecoderInputs()
     views.streams = streams_of(rows)
     return views
 
@@ -273,21 +279,23 @@ def _with_useful_rate(scaling: Scaling, pool: TrialReader, task: Task) -> Scalin
     rows, table = pool.table.sample(2 * TRIALS_TO_SETTLE_RATE)
     design = torch.from_numpy(table.problem(task, unit=1).design)
     full_rate = scaling.thinned_by(1).sfreq
-    return scaling.thinned_by(useful_factor(pool.read(rows).trials, design, full_rate))
+    return scaling.thinned_by(choose_downsampling_factor(pool.read(rows).trials, design, full_rate))
 
 
 def _thinned(reader: TrialReader, factor: int) -> TrialReader:
-    def read(rows: NDArray) -> Views:
+    def read(rows: NDArray) -> DecoderInputs:
         chunks = map(reader.read, np.array_split(rows, math.ceil(len(rows) / READ_TRIALS)))
-        return Views.joined(
+        return DecoderInputs.joined(
             [replace(each, trials=downsampled(each.trials, factor)) for each in chunks]
         )
 
     return TrialReader(reader.table, read)
 
 
-def _beside(earlier: Earlier, ensemble: Ensemble, problem: Problem, unit: float) -> Ensemble:
+def _beside(
+    earlier: Earlier, ensemble: Ensemble, problem: RegressionProblem, unit: float
+) -> Ensemble:
     """Average two solutions, each by how much its trials could teach."""
     information = unit * problem.weights @ np.square(problem.design - problem.mean).sum(1)
     fraction = information / (information + earlier.information or 1)
-    return replace(ensemble.times(fraction), earlier=earlier.ensemble.times(1 - fraction))
+    return replace(ensemble.scaled_by(fraction), earlier=earlier.ensemble.scaled_by(1 - fraction))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from riemattn.classical.evidence import association
+from riemattn.classical.evidence import association_test
 
 LOWEST_RATE = 120.0  # Hz. It keeps the rhythms of scalp EEG, up to 48 Hz.
 PASSBAND = 0.4  # Of the new rate.
@@ -16,7 +16,7 @@ NEGLIGIBLE_POWER = 1e-4  # Of a channel's total: what a low-pass filter leaves b
 HIGH_BAND_FALSE_ALARM_RATE = 0.002
 
 
-def useful_factor(trials: Tensor, design: Tensor, sfreq: float) -> int:
+def choose_downsampling_factor(trials: Tensor, design: Tensor, sfreq: float) -> int:
     """Find the largest factor that loses nothing which goes with the design (n_trials, n_outputs)."""
     n_times = trials.shape[2]
     factor = max(1, min(int(sfreq // LOWEST_RATE), n_times // MIN_TIMES_LEFT))
@@ -38,4 +38,4 @@ def useful_factor(trials: Tensor, design: Tensor, sfreq: float) -> int:
 
 
 def _goes_with(features: Tensor, design: Tensor) -> bool:
-    return bool(association(features, design).p_value < HIGH_BAND_FALSE_ALARM_RATE)
+    return bool(association_test(features, design).p_value < HIGH_BAND_FALSE_ALARM_RATE)

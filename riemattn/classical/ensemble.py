@@ -9,11 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.classical.decoder import Decoder, Views
+from riemattn.classical.decoder import Decoder, DecoderInputs
 from riemattn.classical.given import GivenFeatures
 from riemattn.classical.lines import Lines
 from riemattn.classical.power import BandPower
-from riemattn.classical.problem import Problem, Solution
+from riemattn.classical.problem import RegressionProblem, Solution
 from riemattn.classical.spectrum import Spectrum
 from riemattn.classical.templates import Templates
 from riemattn.classical.waveform import SlowWave, Waveform
@@ -72,7 +72,7 @@ class Ensemble:
         """The names of the decoders that contribute, those of an earlier solution included."""
         return list(dict.fromkeys([*self.layers, *(self.earlier.in_use if self.earlier else [])]))
 
-    def outputs(self, views: Views) -> Tensor:
+    def outputs(self, views: DecoderInputs) -> Tensor:
         """Give logits or coded targets (n_trials, n_outputs)."""
         first = views.streams[0].features if views.streams else views.trials
         total = self.bias.expand(first.shape[0], -1)
@@ -81,35 +81,35 @@ class Ensemble:
                 total = torch.addmm(total, self.decoders[name](views), layer)
         return total if self.earlier is None else total + self.earlier.outputs(views)
 
-    def times(self, factor: float) -> Self:
+    def scaled_by(self, factor: float) -> Self:
         """Scale the outputs."""
         return replace(
             self,
             layers={name: factor * layer for name, layer in self.layers.items()},
             bias=factor * self.bias,
-            earlier=None if self.earlier is None else self.earlier.times(factor),
+            earlier=None if self.earlier is None else self.earlier.scaled_by(factor),
         )
 
     def shifted(self, bias: NDArray) -> Self:
         """Add to the bias."""
         return replace(self, bias=self.bias + _tensor(bias))
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give plain values and tensors."""
-        decoders = {name: each.saved() for name, each in self.decoders.items()}
-        earlier = None if self.earlier is None else self.earlier.saved()
+        decoders = {name: each.get_state() for name, each in self.decoders.items()}
+        earlier = None if self.earlier is None else self.earlier.get_state()
         return vars(self) | {"decoders": decoders, "earlier": earlier}
 
     @classmethod
-    def restored(cls, saved: dict[str, Any]) -> Self:
-        """Undo :meth:`saved`."""
+    def from_state(cls, saved: dict[str, Any]) -> Self:
+        """Undo :meth:`get_state`."""
         decoders = {name: KINDS[name](**fitted) for name, fitted in saved["decoders"].items()}
-        earlier = cls.restored(saved["earlier"]) if saved.get("earlier") else None
+        earlier = cls.from_state(saved["earlier"]) if saved.get("earlier") else None
         return replace(cls(**saved), decoders=decoders, earlier=earlier)
 
 
 def weighed(
-    decoders: dict[str, Decoder], solutions: dict[str, Solution], problem: Problem
+    decoders: dict[str, Decoder], solutions: dict[str, Solution], problem: RegressionProblem
 ) -> tuple[Ensemble, NDArray]:
     """Join the decoders' solutions, and give the held-out outputs (n_trials, n_outputs) of the whole."""
     held_out = np.stack([each.held_out for each in solutions.values()])
@@ -131,7 +131,7 @@ def weighed(
     return ensemble, intercept + np.tensordot(gains, held_out, 1)
 
 
-def _score(held_out: NDArray, problem: Problem) -> float:
+def _score(held_out: NDArray, problem: RegressionProblem) -> float:
     """Give the weighted accuracy or R2 of one decoder; NaN if no trial could be held out."""
     is_tested = problem.folds >= 0
     if not is_tested.any():

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
-from riemattn.classical.evidence import association, runs_of
+from riemattn.classical.evidence import association_test, run_indicators
 from riemattn.geometry.precision import full_precision
 
 EVENT_FALSE_ALARM_RATE = 0.01  # Of each test.
@@ -15,7 +15,7 @@ UNCUED_SEGMENTS = 31  # Eight seconds. Cued trials are seldom as long.
 
 
 @full_precision
-def calls_for_pooling(trials: Tensor, design: Tensor, folds: NDArray, hop: int) -> bool:
+def needs_pooling(trials: Tensor, design: Tensor, folds: NDArray, hop: int) -> bool:
     """Tell whether the labels go with brief events, or the trials are long and show no cue.
 
     Parameters
@@ -42,12 +42,12 @@ def calls_for_pooling(trials: Tensor, design: Tensor, folds: NDArray, hop: int) 
     peaks = powers.amax(2).log()
     stages = adaptive_avg_pool1d(powers, N_STAGES).log()
     stages = stages - stages.mean(2, keepdim=True)
-    by_mean = association(means, design)
-    by_peak = association(peaks, design)
-    by_stage = association(stages.flatten(1), design)
-    runs = runs_of(design, folds).float()
+    by_mean = association_test(means, design)
+    by_peak = association_test(peaks, design)
+    by_stage = association_test(stages.flatten(1), design)
+    runs = run_indicators(design, folds).float()
     averaging = (runs / runs.sum(0)).T
-    by_crest = association(averaging @ (peaks - means), averaging @ design.float())
+    by_crest = association_test(averaging @ (peaks - means), averaging @ design.float())
     stands_out = by_crest.p_value < EVENT_FALSE_ALARM_RATE
     lead = by_peak.correlation - max(by_mean.correlation, by_stage.correlation)
     standard_error = (1 - by_peak.correlation**2) / len(trials) ** 0.5

@@ -24,7 +24,7 @@ class Association(NamedTuple):
     p_value: NDArray
 
 
-def association(features: Tensor, design: Tensor) -> Association:
+def association_test(features: Tensor, design: Tensor) -> Association:
     """Test whether any of some features correlates with any class or target.
 
     Parameters
@@ -54,7 +54,7 @@ def _unit_columns(values: Tensor) -> Tensor:
 
 
 @full_precision
-def phase_locking(trials: Tensor, design: Tensor, folds: NDArray) -> float:
+def phase_locking_p_value(trials: Tensor, design: Tensor, folds: NDArray) -> float:
     """Test whether two trials more often have a like waveform when their targets are alike.
 
     Each pair has one vote, whatever its loudness, so a few seizures or artefacts decide nothing.
@@ -76,19 +76,19 @@ def phase_locking(trials: Tensor, design: Tensor, folds: NDArray) -> float:
         The p-value.
     """
     is_pair = torch.from_numpy(folds[:, None] != folds)
-    waveforms = of_equal_power(trials).flatten(1)
+    waveforms = normalise_power(trials).flatten(1)
     waveforms = waveforms - waveforms.mean(0)
     alike = waveforms @ waveforms.T
     contrasts = contrasts_of(design)
     votes = (alike - alike[is_pair].mean()).sign() * (contrasts @ contrasts.T) * is_pair
-    runs = runs_of(design, folds)
+    runs = run_indicators(design, folds)
     between_runs = runs.T @ votes.double() @ runs
     flips = np.random.default_rng(0).choice([-1.0, 1.0], (N_FLIPS, len(between_runs)))
     by_chance = (flips @ between_runs.numpy() * flips).sum(1)
     return float(1 - np.mean(by_chance < between_runs.sum().item() - 1e-9))
 
 
-def runs_of(design: Tensor, folds: NDArray) -> Tensor:
+def run_indicators(design: Tensor, folds: NDArray) -> Tensor:
     """Mark (n_trials, n_runs) runs of consecutive trials that share their class and their fold.
 
     Runs are nearly independent even where neighbouring trials overlap. A regressor's classes are
@@ -115,6 +115,6 @@ def contrasts_of(design: Tensor) -> Tensor:
     return (centred @ (directions[:, is_kept] / variances[is_kept].sqrt())).to(design.dtype)
 
 
-def of_equal_power(trials: Tensor) -> Tensor:
+def normalise_power(trials: Tensor) -> Tensor:
     """Scale each of some trials (n_trials, n_channels, n_times) to a mean square of one."""
     return trials / trials.square().mean((1, 2), keepdim=True).sqrt().clamp_min(1e-6)

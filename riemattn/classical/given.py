@@ -5,9 +5,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from riemattn.classical.decoder import Decoder, Views
-from riemattn.classical.problem import Problem
-from riemattn.classical.ridge import Stream
+from riemattn.classical.decoder import Decoder, DecoderInputs
+from riemattn.classical.problem import RegressionProblem
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.geometry.flat import identity_like, upper_triangle
 from riemattn.geometry.spectral import LOG, apply_spectral
 from riemattn.geometry.trust import weighted_mean
@@ -20,21 +20,21 @@ class GivenFeatures(Decoder):
 
     family = "power"
 
-    def forward(self, views: Views) -> Tensor:
+    def forward(self, views: DecoderInputs) -> Tensor:
         """Give (n_trials, n_features)."""
         return torch.cat([stream.features.flatten(1) for stream in views.streams], 1)
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
+    def suits(cls, views: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
         """Tell whether the model has any."""
         return bool(views.streams)
 
     @classmethod
-    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
         """Give the streams, as there is no map to learn."""
         return cls(), list(views.streams)
 
-    def streams(self, views: Views) -> list[Stream]:
+    def streams(self, views: DecoderInputs) -> list[BandedFeatures]:
         """Give the model's own."""
         return list(views.streams)
 
@@ -45,7 +45,7 @@ def plain_tangent_vectors(matrices: Tensor) -> Tensor:
     return upper_triangle(logs, isometric=True)
 
 
-def over_windows(features: Tensor, weights: Tensor | None = None) -> Tensor:
+def average_windows(features: Tensor, weights: Tensor | None = None) -> Tensor:
     """Average (n_trials[, n_windows], n_features) to (n_trials, n_features)."""
     return weighted_mean(features, weights) if features.ndim == 3 else features
 

@@ -16,10 +16,10 @@ from scipy.signal import find_peaks
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from riemattn.classical.decoder import Decoder, Views
-from riemattn.classical.evidence import association
-from riemattn.classical.problem import Problem
-from riemattn.classical.ridge import Stream
+from riemattn.classical.decoder import Decoder, DecoderInputs
+from riemattn.classical.evidence import association_test
+from riemattn.classical.problem import RegressionProblem
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.geometry.flat import diagonal_of, identity_like
 
 LOWEST_LINE, HIGHEST_LINE = 4.0, 47.0  # Hz, which stops short of mains hum.
@@ -64,7 +64,7 @@ class Lines(Decoder):
     bins: Tensor  # (n_blocks, n_bins_in_a_block), in a piece's spectrum with twice the bins
     neighbours: Tensor  # (n_blocks, n_blocks), the weights for each block's covariance
 
-    def forward(self, views: Views) -> Tensor:
+    def forward(self, views: DecoderInputs) -> Tensor:
         """Give (n_trials, n_groups * n_frequencies)."""
         pieces = views.trials[:, self.groups][..., self.samples]
         spectra = torch.view_as_real(torch.fft.rfft(pieces, 2 * pieces.shape[-1], norm="ortho"))
@@ -78,15 +78,15 @@ class Lines(Decoder):
         return (prominence + PROMINENCE_FLOOR).log().flatten(1)
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
+    def suits(cls, views: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
         """Tell whether a narrow line seems to go with the labels."""
         if views.trials is None:
             return False
-        evidence = evidence_of_lines(views.trials, torch.from_numpy(problem.design), sfreq)
+        evidence = spectral_line_test(views.trials, torch.from_numpy(problem.design), sfreq)
         return evidence.p_value < LINE_FALSE_ALARM_RATE and evidence.narrowness > LEAST_NARROWNESS
 
     @classmethod
-    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
         """Lay out the channels, the pieces and the frequencies."""
         decoder = cls.for_trials(views.trials, sfreq)
         return decoder, decoder.streams(views)
@@ -108,10 +108,10 @@ class Lines(Decoder):
             groups=_channel_groups(trials), samples=samples, bins=bins, neighbours=neighbours
         )
 
-    def streams(self, views: Views) -> list[Stream]:
+    def streams(self, views: DecoderInputs) -> list[BandedFeatures]:
         """Give each feature as a band of its own, so that it counts by its own relevance."""
-        chunks = [self(Views(trials)) for trials in views.trials.split(32)]
-        return [Stream(torch.cat(chunks).unsqueeze(2))]
+        chunks = [self(DecoderInputs(trials)) for trials in views.trials.split(32)]
+        return [BandedFeatures(torch.cat(chunks).unsqueeze(2))]
 
     def frequencies(self, layer: Tensor, sfreq: float) -> list[float]:
         """List in Hz the lines that a layer (n_features, n_outputs) reads, the one of most weight first."""
@@ -124,21 +124,21 @@ class Lines(Decoder):
 
 
 @torch.no_grad()
-def evidence_of_lines(trials: Tensor, design: Tensor, sfreq: float) -> LineEvidence:
+def spectral_line_test(trials: Tensor, design: Tensor, sfreq: float) -> LineEvidence:
     """Test whether a narrow line in trials (n_trials, n_channels, n_times) goes with their design."""
     if trials.shape[2] < SHORTEST_SECONDS * sfreq or sfreq < 4 * LOWEST_LINE:
         return LineEvidence(1.0, 0.0, 0.0)
     most = max(64, TESTED_VALUES // trials[0].numel())
     rows = np.sort(np.random.default_rng(0).permutation(len(trials))[:most])
     decoder = Lines.for_trials(trials := trials[rows], sfreq)
-    (stream,) = decoder.streams(Views(trials))
+    (stream,) = decoder.streams(DecoderInputs(trials))
     prominence = stream.features.view(len(rows), len(decoder.groups), -1)
     size = max(5, round(LINE_WIDTH * 2 * decoder.samples.shape[1] / sfreq) | 1)
     broad = avg_pool1d(prominence, size, 1, size // 2, count_include_pad=False)
     narrow, design = (prominence - broad).flatten(1), design[rows]
-    best = association(narrow.unsqueeze(2), design).correlation.argmax()
-    whole = association(prominence.flatten(1).unsqueeze(2), design).correlation.clip(1e-9)
-    correlation, p_value = map(float, association(narrow, design))
+    best = association_test(narrow.unsqueeze(2), design).correlation.argmax()
+    whole = association_test(prominence.flatten(1).unsqueeze(2), design).correlation.clip(1e-9)
+    correlation, p_value = map(float, association_test(narrow, design))
     return LineEvidence(p_value, correlation / float(whole[best]), correlation / float(whole.max()))
 
 

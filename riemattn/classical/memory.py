@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.classical.decoder import Decoder, Views
+from riemattn.classical.decoder import Decoder, DecoderInputs
 from riemattn.classical.ensemble import KINDS, Ensemble, weighed
-from riemattn.classical.problem import Problem
-from riemattn.classical.ridge import Stream
-from riemattn.classical.sums import FoldSums
+from riemattn.classical.problem import RegressionProblem
+from riemattn.classical.ridge import BandedFeatures
+from riemattn.classical.sums import FoldStatistics
 from riemattn.classical.trial_reader import TrialReader
 from riemattn.classical.trial_table import TrialTable
 from riemattn.inputs.splits import consecutive_folds, holds_out_groups, warn_of_mixed_groups
@@ -33,7 +33,7 @@ class OutOfFold(NamedTuple):
 
     rows: NDArray
     outputs: NDArray
-    problem: Problem
+    problem: RegressionProblem
 
 
 class Learner(NamedTuple):
@@ -41,15 +41,15 @@ class Learner(NamedTuple):
 
     decoder: Decoder
     bands: list[NDArray]
-    sums: FoldSums
+    sums: FoldStatistics
 
-    def updated(self, streams: list[Stream], problem: Problem) -> "Learner":
+    def updated(self, streams: list[BandedFeatures], problem: RegressionProblem) -> "Learner":
         """Add trials, by their streams in the marked bands."""
         return self._replace(sums=self.decoder.summed(self.sums, streams, problem))
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class DecoderMemory:
     """All that further learning needs. Its size has a bound.
 
     Attributes
@@ -139,21 +139,21 @@ class Memory:
             memory = replace(memory, learners=learners, variety=variety)
         return memory, ensemble, OutOfFold(rows, out_of_fold, problem)
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give plain values and arrays."""
-        kept = [part.saved() for part in self.kept]
+        kept = [part.get_state() for part in self.kept]
         learners = {
-            name: (decoder.saved(), bands, vars(sums))
+            name: (decoder.get_state(), bands, vars(sums))
             for name, (decoder, bands, sums) in self.learners.items()
         }
         return vars(self) | {"kept": kept, "learners": learners}
 
     @classmethod
-    def restored(cls, saved: dict[str, Any]) -> Self:
-        """Undo :meth:`saved`."""
-        kept = tuple(map(TrialReader.restored, saved["kept"]))
+    def from_state(cls, saved: dict[str, Any]) -> Self:
+        """Undo :meth:`get_state`."""
+        kept = tuple(map(TrialReader.from_state, saved["kept"]))
         learners = {
-            name: Learner(KINDS[name](**decoder), bands, FoldSums(**sums))
+            name: Learner(KINDS[name](**decoder), bands, FoldStatistics(**sums))
             for name, (decoder, bands, sums) in saved["learners"].items()
         }
         return replace(cls(**saved), kept=kept, learners=learners)
@@ -164,14 +164,14 @@ class Memory:
         pool: TrialReader,
         task: Task,
         sampled: NDArray,
-        streams: dict[str, list[Stream]],
+        streams: dict[str, list[BandedFeatures]],
     ) -> dict[str, Learner]:
         """Add to each learner the trials that its sums lack. Those of the sample have their streams."""
         n_solved = len(self.kept[0]) if self.learners else 0
         firsts = {name: n_solved if each.sums.counts else 0 for name, each in learners.items()}
         learners = dict(learners)
 
-        def add(name: str, rows: NDArray, own: list[Stream]) -> None:
+        def add(name: str, rows: NDArray, own: list[BandedFeatures]) -> None:
             if (start := np.searchsorted(rows, firsts[name])) < len(rows):
                 lacking = [stream._replace(features=stream.features[start:]) for stream in own]
                 problem = pool.table.select(rows[start:]).problem(task, self.unit)
@@ -194,7 +194,11 @@ def _capacity(trials: TrialReader) -> int:
 
 
 def _suitable_kinds(
-    families: Collection[str], begun: Collection[str], views: Views, sfreq: float, problem: Problem
+    families: Collection[str],
+    begun: Collection[str],
+    views: DecoderInputs,
+    sfreq: float,
+    problem: RegressionProblem,
 ) -> list[str]:
     """Name the decoders of some families that are worth trying, and have not been begun."""
     names = [name for name, kind in KINDS.items() if kind.family in families and name not in begun]
@@ -203,8 +207,12 @@ def _suitable_kinds(
 
 
 def _begun(
-    kinds: list[str], views: Views, sfreq: float, problem: Problem, uses_all_bands: bool
-) -> tuple[dict[str, Learner], dict[str, list[Stream]]]:
+    kinds: list[str],
+    views: DecoderInputs,
+    sfreq: float,
+    problem: RegressionProblem,
+    uses_all_bands: bool,
+) -> tuple[dict[str, Learner], dict[str, list[BandedFeatures]]]:
     """Begin empty sums for some decoders, and give the sample's features too."""
     learners, features = {}, {}
     for name in kinds:
@@ -213,14 +221,14 @@ def _begun(
             bands = [np.full(stream.features.shape[1], True) for stream in streams]
         else:
             bands = decoder.choose_bands(streams, problem)
-        learners[name] = Learner(decoder, bands, FoldSums())
-        features[name] = list(map(Stream.in_bands, streams, bands))
+        learners[name] = Learner(decoder, bands, FoldStatistics())
+        features[name] = list(map(BandedFeatures.in_bands, streams, bands))
     return learners, features
 
 
 def _resumed(
-    earlier: dict[str, Learner], views: Views, problem: Problem, is_open: bool
-) -> tuple[dict[str, Learner], dict[str, list[Stream]]]:
+    earlier: dict[str, Learner], views: DecoderInputs, problem: RegressionProblem, is_open: bool
+) -> tuple[dict[str, Learner], dict[str, list[BandedFeatures]]]:
     """Go on with the sums, unless the choice of bands is open and now falls on others."""
     learners, features = dict(earlier), {}
     for name, (decoder, bands, _) in earlier.items():
@@ -229,14 +237,16 @@ def _resumed(
             continue
         streams = decoder.streams(views)
         chosen = decoder.choose_bands(streams, problem)
-        features[name] = list(map(Stream.in_bands, streams, chosen))
+        features[name] = list(map(BandedFeatures.in_bands, streams, chosen))
         if not all(map(np.array_equal, chosen, bands)):
-            learners[name] = Learner(decoder, chosen, FoldSums())
+            learners[name] = Learner(decoder, chosen, FoldStatistics())
     return learners, features
 
 
 def _ensemble_of(
-    learners: dict[str, Learner], streams: dict[str, list[Stream]], problem: Problem
+    learners: dict[str, Learner],
+    streams: dict[str, list[BandedFeatures]],
+    problem: RegressionProblem,
 ) -> tuple[Ensemble, NDArray]:
     """Solve and weigh the decoders, and give the out-of-fold outputs (n_trials, n_outputs)."""
     decoders, solutions = {}, {}
@@ -245,6 +255,6 @@ def _ensemble_of(
     return weighed(decoders, solutions, problem)
 
 
-def _variety(problem: Problem) -> NDArray:
+def _variety(problem: RegressionProblem) -> NDArray:
     """Measure (n_outputs,) how much the trials differ in each class or target."""
     return np.square(problem.design - problem.design.mean(0)).sum(0)

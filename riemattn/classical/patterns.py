@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from riemattn.classical.decoder import frequencies_of, spectra_of
+from riemattn.classical.decoder import real_spectra, spectrum_frequencies
 from riemattn.classical.power import band_covariances_in_chunks, candidate_bands
 from riemattn.features.covariances import per_band, sample_covariances
 from riemattn.geometry.flat import diagonal_of, identity_like
 from riemattn.geometry.precision import without_autocast
-from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
+from riemattn.geometry.spatial_filters import spatial_filters, whitening_matrix
 from riemattn.geometry.spectral import logm
 from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.layout import ASSUMED_SFREQ, Layout
@@ -52,7 +52,7 @@ class _Sources(NamedTuple):
     contrasts: Tensor  # (n_sources,)
 
 
-def components_of(
+def compute_components(
     trials: Trials, decisions: Tensor, layout: Layout, n_components: int, gains: NDArray | None
 ) -> Components | None:
     """Find the sources whose power or waveform goes most with a model's outputs.
@@ -88,7 +88,7 @@ def _of_signals(
     trials: Trials, contrasts: Tensor, sfreq: float | None, n_components: int, gains: NDArray | None
 ) -> Components:
     gains = channel_gains(trials) if gains is None else gains
-    spectra = spectra_of(torch.from_numpy(standardise(trials.read(), gains)).float())
+    spectra = real_spectra(torch.from_numpy(standardise(trials.read(), gains)).float())
     n_times = trials.shape[2]
     masks = candidate_bands(spectra, n_times, sfreq or ASSUMED_SFREQ)
     covariances = band_covariances_in_chunks(spectra, masks)
@@ -101,7 +101,7 @@ def _of_signals(
     effects = torch.where(sources.bands.unsqueeze(1) < 0, (weights * signals).sum(0) ** 2, in_power)
     effects = effects.unflatten(1, (-1, 2)).sum(2).abs().sqrt().numpy()
     frequencies = np.linspace(0, 0.5, N_FREQUENCIES)
-    bins = frequencies_of(n_times, 1.0)[::2].numpy()
+    bins = spectrum_frequencies(n_times, 1.0)[::2].numpy()
     # The highest bin near each frequency, so that no narrow line is stepped over.
     responses = np.array([np.interp(frequencies, bins, effect) for effect in effects])
     nearest = np.rint(2 * bins * (N_FREQUENCIES - 1)).astype(int)
@@ -136,7 +136,7 @@ def _of_power(covariances: Tensor, contrasts: Tensor) -> _Sources:
     """Find the sources in each band of (n_trials, n_bands, n, n)."""
     traces = diagonal_of(covariances).mean(-1).clamp_min(1e-12)
     mean = (covariances / traces[..., None, None]).mean(0)
-    whitening = whitening_of(mean, PATTERN_SHRINKAGE, min(mean.shape[-1], MAX_PATTERN_SOURCES))
+    whitening = whitening_matrix(mean, PATTERN_SHRINKAGE, min(mean.shape[-1], MAX_PATTERN_SOURCES))
     points = whitening @ covariances @ whitening.mT / traces.median(0).values[:, None, None]
     logs = logm(points + PATTERN_RIDGE * identity_like(points))
     effects = torch.tensordot(contrasts, logs, ([0], [0]))
@@ -162,7 +162,7 @@ def _of_waveform(spectra: Tensor, contrasts: Tensor) -> _Sources:
     spectra = normalize(spectra.flatten(1)).view(spectra.shape)
     flat = spectra.transpose(0, 1).flatten(1)
     covariance = flat @ flat.T
-    whitening = whitening_of(covariance, PATTERN_SHRINKAGE, min(len(flat), MAX_PATTERN_SOURCES))
+    whitening = whitening_matrix(covariance, PATTERN_SHRINKAGE, min(len(flat), MAX_PATTERN_SOURCES))
     averages = torch.tensordot(contrasts, spectra, ([0], [0]))
     values, filters = spatial_filters((averages @ averages.mT).sum(1), whitening)
     # Noise adds to every value, so only what lies above that of the shuffles counts.

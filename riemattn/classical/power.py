@@ -7,11 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.backend.gathering import gathered
-from riemattn.classical.decoder import Decoder, Views, frequencies_of
-from riemattn.classical.ridge import Stream, affordable_bands
+from riemattn.backend.gathering import concatenate_batches
+from riemattn.classical.decoder import Decoder, DecoderInputs, spectrum_frequencies
+from riemattn.classical.ridge import BandedFeatures, affordable_bands
 from riemattn.geometry.flat import diagonal_of, identity_like, upper_triangle
-from riemattn.geometry.spatial_filters import whitening_of
+from riemattn.geometry.spatial_filters import whitening_matrix
 from riemattn.geometry.spectral import LOG, apply_spectral
 
 # Bands in Hz. A band of many channels has many features, so there are fewer and wider ones then.
@@ -33,13 +33,13 @@ class BandPower(Decoder):
     whitening: Tensor  # (n_bands, n_sources, n_channels)
     ridge: Tensor  # (n_bands, n_sources, n_sources)
 
-    def forward(self, views: Views) -> Tensor:
+    def forward(self, views: DecoderInputs) -> Tensor:
         """Give (n_trials, n_bands * n_entries)."""
         covariances = band_covariances(views.spectra, self.masks)
         return self._tangent_vectors(covariances).flatten(1)
 
     @classmethod
-    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
         """Whiten many bands, of which a solution will keep those that predict best."""
         size = min(views.trials.shape[1], MAX_SOURCES)
         masks = candidate_bands(views.spectra, views.trials.shape[2], sfreq)
@@ -48,11 +48,11 @@ class BandPower(Decoder):
         decoder = cls(masks=masks, whitening=whitening, ridge=ridge)
         return decoder, decoder._streams_of(covariances)
 
-    def streams(self, views: Views) -> list[Stream]:
+    def streams(self, views: DecoderInputs) -> list[BandedFeatures]:
         """Give the tangent vectors band by band."""
         return self._streams_of(band_covariances_in_chunks(views.spectra, self.masks))
 
-    def streams_in(self, views: Views, bands: list[NDArray]) -> list[Stream]:
+    def streams_in(self, views: DecoderInputs, bands: list[NDArray]) -> list[BandedFeatures]:
         """Compute no other bands."""
         return self._in_bands(bands[0]).streams(views)
 
@@ -66,9 +66,11 @@ class BandPower(Decoder):
     def _in_bands(self, bands: NDArray) -> Self:
         return type(self)(**{name: each[bands] for name, each in self.named_buffers()})
 
-    def _streams_of(self, covariances: Tensor) -> list[Stream]:
-        vectors = gathered(map(self._tangent_vectors, covariances.split(64)), len(covariances))
-        return [Stream(vectors, n_kept=affordable_bands(vectors.shape[2]))]
+    def _streams_of(self, covariances: Tensor) -> list[BandedFeatures]:
+        vectors = concatenate_batches(
+            map(self._tangent_vectors, covariances.split(64)), len(covariances)
+        )
+        return [BandedFeatures(vectors, n_kept=affordable_bands(vectors.shape[2]))]
 
     def _tangent_vectors(self, covariances: Tensor) -> Tensor:
         points = self.whitening @ covariances @ self.whitening.mT + self.ridge
@@ -93,7 +95,9 @@ def band_covariances_in_chunks(spectra: Tensor, masks: Tensor) -> Tensor:
     """
     n_trials, n_channels, _ = spectra.shape
     if len(masks) >= n_channels:
-        return gathered((band_covariances(part, masks) for part in spectra.split(16)), n_trials)
+        return concatenate_batches(
+            (band_covariances(part, masks) for part in spectra.split(16)), n_trials
+        )
     covariances = spectra.new_empty(n_trials, len(masks), n_channels, n_channels)
     for band, mask in enumerate(masks):
         inside = np.flatnonzero(mask.numpy())
@@ -113,7 +117,7 @@ def candidate_bands(spectra: Tensor, n_times: int, sfreq: float) -> Tensor:
         bands = RHYTHMS + _bank(max(4, finest), overlap=False)
     else:
         bands = RHYTHMS + _bank(max(4, finest), overlap=True) + _bank(finest, overlap=True)
-    frequencies, edges = frequencies_of(n_times, sfreq), torch.tensor(bands + FAST_BANDS)
+    frequencies, edges = spectrum_frequencies(n_times, sfreq), torch.tensor(bands + FAST_BANDS)
     masks = ((frequencies >= edges[:, :1]) & (frequencies < edges[:, 1:])).unique(dim=0).float()
     power = masks @ spectra.square().mean((0, 1))
     # What a band-pass filter has left is noise, and with many channels a band of it costs most.
@@ -134,7 +138,7 @@ def _references(covariances: Tensor, n_values: Tensor, size: int) -> tuple[Tenso
     typical = power.median(0).values.clamp_min(1e-6)[:, None, None]
     shrunk = covariances / typical + BAND_SHRINKAGE * identity_like(covariances)
     of_equal_trace = shrunk / diagonal_of(shrunk).mean(-1)[..., None, None]
-    whitening = whitening_of(of_equal_trace.mean(0), size=size)
+    whitening = whitening_matrix(of_equal_trace.mean(0), size=size)
     # A covariance of few values is noisy in its smallest directions, which a logarithm magnifies.
     floor = ((size / n_values).square() / 2).clamp_max(0.5)[:, None, None] * torch.eye(size)
     return whitening / typical.sqrt(), BAND_SHRINKAGE * whitening @ whitening.mT + floor

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import log_softmax
 
 
-class Problem(NamedTuple):
+class RegressionProblem(NamedTuple):
     """The answers for some trials.
 
     Attributes
@@ -27,9 +27,11 @@ class Problem(NamedTuple):
     folds: NDArray
     as_logits: bool
 
-    def select(self, rows: NDArray) -> "Problem":
+    def select(self, rows: NDArray) -> "RegressionProblem":
         """Keep some of the trials."""
-        return Problem(self.design[rows], self.weights[rows], self.folds[rows], self.as_logits)
+        return RegressionProblem(
+            self.design[rows], self.weights[rows], self.folds[rows], self.as_logits
+        )
 
     @property
     def mean(self) -> NDArray:

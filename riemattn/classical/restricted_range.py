@@ -8,7 +8,7 @@ and outputs are in standard deviations of the training targets, counted from the
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.classical.stacking import LEAST_NOISE, TARGET_GAINS, Answers, best_gains
+from riemattn.classical.stacking import LEAST_NOISE, TARGET_GAINS, Answers, fit_gains
 
 # The fraction of the training targets' variance that is expected between the means of subjects.
 BETWEEN_SUBJECTS = 1 / 3
@@ -43,7 +43,7 @@ def gains_over_full_range(outputs: NDArray, targets: NDArray, weights: NDArray) 
     added = targets * (coverage**-0.5 - 1)
     outputs, targets = outputs + slopes[:, None] * added, targets + added
     weights = weights * coverage.mean()
-    gains = best_gains(outputs, np.zeros(len(variance)), Answers(targets, weights, as_logits=False))
+    gains = fit_gains(outputs, np.zeros(len(variance)), Answers(targets, weights, as_logits=False))
     before, after = (
         np.average(np.square(targets - np.tensordot(each, outputs, 1)).mean(1), 0, weights)
         for each in (TARGET_GAINS, gains)

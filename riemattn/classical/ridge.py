@@ -9,9 +9,9 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.special import softmax
 from torch import Tensor
 
-from riemattn.classical.calibration import calibrate_ridge
-from riemattn.classical.problem import Problem, Solution
-from riemattn.classical.sums import FoldSums
+from riemattn.classical.logit_scaling import calibrate_ridge
+from riemattn.classical.problem import RegressionProblem, Solution
+from riemattn.classical.sums import FoldStatistics
 
 PENALTIES = np.geomspace(0.03, 30, 7)  # As multiples of the Gram matrix's mean eigenvalue.
 LEAST_PENALTY = 3e-6  # Of its trace. Rounding in float32 could outweigh less.
@@ -23,7 +23,7 @@ UNTESTED_LOGIT_GAIN = 2.0  # The slope of the logit at a probability of one half
 VOTE_SHARPNESS = 20
 
 
-class Stream(NamedTuple):
+class BandedFeatures(NamedTuple):
     """One kind of features.
 
     Attributes
@@ -43,7 +43,7 @@ class Stream(NamedTuple):
     gains: NDArray | None = None
     n_kept: int | None = None
 
-    def in_bands(self, bands: NDArray) -> "Stream":
+    def in_bands(self, bands: NDArray) -> "BandedFeatures":
         """Keep the marked bands (n_bands,)."""
         if bands.all():
             return self
@@ -61,7 +61,7 @@ class _Centred(NamedTuple):
     n_trials: int
 
     @classmethod
-    def of(cls, sums: FoldSums, n_outputs: int, without: int | None = None) -> "_Centred":
+    def of(cls, sums: FoldStatistics, n_outputs: int, without: int | None = None) -> "_Centred":
         arrays, n_trials = sums.without(without)
         rows = np.vstack(arrays)
         rows /= np.linalg.norm(rows[:, 0])
@@ -73,14 +73,16 @@ class _Centred(NamedTuple):
         return cls(rows[:, features], rows[:, design], means[features], means[design], n_trials)
 
 
-def with_trials(sums: FoldSums, streams: Sequence[Stream], problem: Problem) -> FoldSums:
+def with_trials(
+    sums: FoldStatistics, streams: Sequence[BandedFeatures], problem: RegressionProblem
+) -> FoldStatistics:
     """Add some trials to the sums."""
     return sums.with_rows(_plain_features(streams)[0], problem)
 
 
-def relevant_bands(streams: Sequence[Stream], problem: Problem) -> list[NDArray]:
+def relevant_bands(streams: Sequence[BandedFeatures], problem: RegressionProblem) -> list[NDArray]:
     """Mark (n_bands,) in each stream as many of the bands that predict best as sums can afford."""
-    centred = _Centred.of(with_trials(FoldSums(), streams, problem), problem.design.shape[1])
+    centred = _Centred.of(with_trials(FoldStatistics(), streams, problem), problem.design.shape[1])
     marks = []
     for relevance, _ in _relevance(centred, streams):
         ranks = np.argsort(np.argsort(-relevance.mean(1), kind="stable"))
@@ -94,7 +96,9 @@ def affordable_bands(n_features: int) -> int:
 
 
 def solve_ridge(
-    streams: Sequence[Stream], problem: Problem, sums: FoldSums | None = None
+    streams: Sequence[BandedFeatures],
+    problem: RegressionProblem,
+    sums: FoldStatistics | None = None,
 ) -> Solution:
     """Fit one linear layer on the streams' features, flattened and joined.
 
@@ -111,7 +115,7 @@ def solve_ridge(
     """
     design, weights, _, as_logits = problem
     features, undone = _plain_features(streams)
-    sums = FoldSums().with_rows(features, problem) if sums is None else sums
+    sums = FoldStatistics().with_rows(features, problem) if sums is None else sums
     weights, prior = weights / weights.sum(), problem.prior
     held_out = np.zeros((len(PENALTIES), *design.shape))
     for fold, rows in problem.held_out_folds().items():
@@ -138,7 +142,7 @@ def solve_ridge(
     return Solution(undone[:, None] * averaged, bias - offset, held_out + bias - prior)
 
 
-def _plain_features(streams: Sequence[Stream]) -> tuple[NDArray, NDArray]:
+def _plain_features(streams: Sequence[BandedFeatures]) -> tuple[NDArray, NDArray]:
     """Give the features (n_trials, n_features) without their gains, and the factors that undid those."""
     carried = np.concatenate(
         [np.ones(s.features[0].numel()) if s.gains is None else s.gains for s in streams]
@@ -149,7 +153,9 @@ def _plain_features(streams: Sequence[Stream]) -> tuple[NDArray, NDArray]:
     return features, undone
 
 
-def _relevance(centred: _Centred, streams: Sequence[Stream]) -> Iterator[tuple[NDArray, NDArray]]:
+def _relevance(
+    centred: _Centred, streams: Sequence[BandedFeatures]
+) -> Iterator[tuple[NDArray, NDArray]]:
     """Give each stream's squared correlations over those of chance, and variances (n_bands, n)."""
     inputs, targets = centred.inputs, centred.targets
     variances = np.einsum("tf,tf->f", inputs, inputs)
@@ -162,7 +168,7 @@ def _relevance(centred: _Centred, streams: Sequence[Stream]) -> Iterator[tuple[N
         yield relevance[span].reshape(shape), variances[span].reshape(shape)
 
 
-def _band_gains(centred: _Centred, streams: Sequence[Stream]) -> NDArray:
+def _band_gains(centred: _Centred, streams: Sequence[BandedFeatures]) -> NDArray:
     """Weight each band by how far its features' mean squared correlation exceeds chance."""
     gains = []
     for stream, (relevance, variances) in zip(streams, _relevance(centred, streams), strict=True):
@@ -175,7 +181,7 @@ def _band_gains(centred: _Centred, streams: Sequence[Stream]) -> NDArray:
     return np.concatenate(gains)
 
 
-def _ridges(centred: _Centred, streams: Sequence[Stream]) -> NDArray:
+def _ridges(centred: _Centred, streams: Sequence[BandedFeatures]) -> NDArray:
     """Solve for every penalty, from the smaller side: (n_penalties, n_features, n_outputs)."""
     inputs, targets, gains = centred.inputs, centred.targets, _band_gains(centred, streams)
     used = np.flatnonzero(gains)

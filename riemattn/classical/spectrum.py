@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from riemattn.classical.decoder import Decoder, Views, frequencies_of
-from riemattn.classical.problem import Problem
-from riemattn.classical.ridge import Stream
+from riemattn.classical.decoder import Decoder, DecoderInputs, spectrum_frequencies
+from riemattn.classical.problem import RegressionProblem
+from riemattn.classical.ridge import BandedFeatures
 
 MAX_SPECTRUM_CHANNELS = (
     8  # With more, the spatial patterns that the tangent space reads matter more.
@@ -38,13 +38,13 @@ class Spectrum(Decoder):
     projections: Tensor  # (n_channels * n_bands, n_units)
     offsets: Tensor  # (n_units,)
 
-    def forward(self, views: Views) -> Tensor:
+    def forward(self, views: DecoderInputs) -> Tensor:
         """Give (n_trials, n_units)."""
         powers = (views.spectra.square() @ self.masks).flatten(1)
         return torch.addmm(self.offsets, (powers + self.floor).log(), self.projections).relu()
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
+    def suits(cls, views: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
         """Tell whether there are few channels and many trials."""
         if views.trials is None:
             return False
@@ -54,7 +54,7 @@ class Spectrum(Decoder):
         )
 
     @classmethod
-    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
         """Standardise the log powers, which needs no labels."""
         masks = half_octaves(views.trials.shape[2], sfreq)
         powers = (views.spectra.square() @ masks).flatten(1)
@@ -73,6 +73,6 @@ class Spectrum(Decoder):
 
 def half_octaves(n_times: int, sfreq: float) -> Tensor:
     """Mark (n_values, n_bands) the bands that have any bin of the spectrum."""
-    frequencies = frequencies_of(n_times, sfreq)
+    frequencies = spectrum_frequencies(n_times, sfreq)
     bands = (2 * (frequencies / LOWEST_FREQUENCY).log2()).floor()
     return (bands.unsqueeze(1) == bands[bands >= 0].unique()).float()

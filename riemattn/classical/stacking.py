@@ -35,7 +35,7 @@ class Answers(NamedTuple):
     as_logits: bool
 
 
-def best_offset(outputs: NDArray, answers: Answers) -> NDArray:
+def fit_offset(outputs: NDArray, answers: Answers) -> NDArray:
     """Find what to add (n_outputs,) to outputs (n_trials, n_outputs), under a standard normal prior."""
     n_outputs = outputs.shape[1]
 
@@ -46,7 +46,7 @@ def best_offset(outputs: NDArray, answers: Answers) -> NDArray:
     return minimize(loss, np.zeros(n_outputs), jac=True, method="L-BFGS-B").x
 
 
-def best_gains(kinds: NDArray, prior: NDArray, answers: Answers) -> NDArray:
+def fit_gains(kinds: NDArray, prior: NDArray, answers: Answers) -> NDArray:
     """Find the gains (2,) on what two models add (2, n_trials, n_outputs) to a prior (n_outputs,)."""
     expected, spread = TARGET_GAINS, TARGET_GAIN_SPREAD
     if answers.as_logits:

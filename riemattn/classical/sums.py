@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_lapack_funcs
 
-from riemattn.classical.problem import Problem
+from riemattn.classical.problem import RegressionProblem
 
 QR_BLOCK = 64  # Columns that LAPACK treats at once, which fit the cache.
 
 
 @dataclass(frozen=True, eq=False)
-class FoldSums:
+class FoldStatistics:
     """Some ``arrays`` that sum up the trials of each fold, and the ``counts`` of those trials.
 
     For a ridge regression the array has rows ``sqrt(weight) * [1, features, design]``, whose
@@ -25,7 +25,7 @@ class FoldSums:
     arrays: dict[int, NDArray] = field(default_factory=dict)
     counts: dict[int, int] = field(default_factory=dict)
 
-    def with_rows(self, features: NDArray, problem: Problem) -> Self:
+    def with_rows(self, features: NDArray, problem: RegressionProblem) -> Self:
         """Add trials, by their features (n_trials, n_features), for a ridge regression."""
         arrays, counts = dict(self.arrays), dict(self.counts)
         for fold, members in problem.by_fold().items():

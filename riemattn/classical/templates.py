@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from riemattn.classical.decoder import Decoder, Views, frequencies_of
+from riemattn.classical.decoder import Decoder, DecoderInputs, spectrum_frequencies
 from riemattn.classical.power import band_covariances_in_chunks
-from riemattn.classical.problem import Problem, Solution
-from riemattn.classical.ridge import Stream
-from riemattn.classical.sums import FoldSums
-from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
+from riemattn.classical.problem import RegressionProblem, Solution
+from riemattn.classical.ridge import BandedFeatures
+from riemattn.classical.sums import FoldStatistics
+from riemattn.geometry.spatial_filters import spatial_filters, whitening_matrix
 
 LOWER_EDGES = (3.0, 7.0, 15.0, 23.0)  # Hz; each band runs from there up, so harmonics count.
 UPPER_EDGE = 90.0  # Hz; responses to flicker vanish into the noise there (Chen et al., 2015).
@@ -43,35 +43,39 @@ class Templates(Decoder):
         Tensor  # (n_bands, n_channels, n_channels), in place of the filters until it is solved
     )
 
-    def forward(self, views: Views) -> Tensor:
+    def forward(self, views: DecoderInputs) -> Tensor:
         """Give (n_trials, n_bands * n_sources * n_values)."""
         return _sources(views.spectra, self.filters, self.responses)
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
+    def suits(cls, views: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
         """Tell whether there are signals, and classes to average."""
         return views.trials is not None and problem.as_logits
 
     @classmethod
-    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
         """Whiten each band."""
         responses = band_responses(views.trials.shape[2], sfreq)
         spectra = views.spectra[..., : responses.shape[1]]
         covariances = band_covariances_in_chunks(spectra, responses.square())
         weights = _scales(spectra, responses).square() * (spectra.shape[1] / len(spectra))
         scatters = (covariances * weights[..., None, None]).sum(0)
-        decoder = cls(responses=responses, whitening=whitening_of(scatters, TEMPLATE_SHRINKAGE))
+        decoder = cls(responses=responses, whitening=whitening_matrix(scatters, TEMPLATE_SHRINKAGE))
         return decoder, decoder.streams(views)
 
-    def streams(self, views: Views) -> list[Stream]:
+    def streams(self, views: DecoderInputs) -> list[BandedFeatures]:
         """Give the spectra (n_trials, n_channels, n_values), as the filters depend on the fold."""
-        return [Stream(views.spectra[..., : self.responses.shape[1]])]
+        return [BandedFeatures(views.spectra[..., : self.responses.shape[1]])]
 
-    def choose_bands(self, streams: list[Stream], problem: Problem) -> list[NDArray]:
+    def choose_bands(
+        self, streams: list[BandedFeatures], problem: RegressionProblem
+    ) -> list[NDArray]:
         """Keep every channel."""
         return [np.full(streams[0].features.shape[1], True)]
 
-    def summed(self, sums: FoldSums, streams: list[Stream], problem: Problem) -> FoldSums:
+    def summed(
+        self, sums: FoldStatistics, streams: list[BandedFeatures], problem: RegressionProblem
+    ) -> FoldStatistics:
         """Add to each class's weight, and to its spectra in each band: (n_classes, n_bands, 1 + n)."""
         for fold, rows in problem.by_fold().items():
             spectra = streams[0].features[rows]
@@ -85,7 +89,11 @@ class Templates(Decoder):
         return sums
 
     def solve(
-        self, sums: FoldSums, streams: list[Stream], problem: Problem, bands: list[NDArray]
+        self,
+        sums: FoldStatistics,
+        streams: list[BandedFeatures],
+        problem: RegressionProblem,
+        bands: list[NDArray],
     ) -> tuple[Self, Solution]:
         """Find the filters anew in each fold, and then from all trials."""
         held_out = np.zeros(problem.design.shape)
@@ -100,7 +108,7 @@ class Templates(Decoder):
         )
         return type(self)(filters=filters, responses=self.responses), solution
 
-    def _fit(self, sums: FoldSums, without: int | None) -> tuple[Tensor, Tensor]:
+    def _fit(self, sums: FoldStatistics, without: int | None) -> tuple[Tensor, Tensor]:
         """Give the filters, and the templates (n_features, n_classes) behind them."""
         by_class = torch.from_numpy(functools.reduce(np.add, sums.without(without)[0]))
         means = by_class[..., 1:] / by_class[..., :1].clamp_min(1e-30)
@@ -113,7 +121,7 @@ class Templates(Decoder):
 def band_responses(n_times: int, sfreq: float) -> Tensor:
     """Give the gains (n_bands, n_values) of fourth-order Butterworth high-passes, run both ways."""
     n_values = 2 * int(UPPER_EDGE * n_times / sfreq) + 2
-    frequencies = frequencies_of(n_times, sfreq)[:n_values].clamp_min(1e-3)
+    frequencies = spectrum_frequencies(n_times, sfreq)[:n_values].clamp_min(1e-3)
     return 1 / (1 + (torch.tensor(LOWER_EDGES).unsqueeze(1) / frequencies) ** 8)
 
 

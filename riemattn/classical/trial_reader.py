@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.classical.decoder import Views
+from riemattn.classical.decoder import DecoderInputs
 from riemattn.classical.trial_table import TrialTable
 
 READ_TRIALS = 64  # At once, as they are read in float64.
@@ -22,14 +22,14 @@ class TrialReader:
     table : TrialTable
         The label, weight, group and fold of each trial.
     read : callable
-        Gives the ``Views`` of some rows (n_rows,), which must be in rising order.
+        Gives the ``DecoderInputs`` of some rows (n_rows,), which must be in rising order.
     """
 
     table: TrialTable
-    read: Callable[[NDArray], Views]
+    read: Callable[[NDArray], DecoderInputs]
 
     @classmethod
-    def of_stored(cls, table: TrialTable, views: Views) -> Self:
+    def of_stored(cls, table: TrialTable, views: DecoderInputs) -> Self:
         """Read from values that are in memory."""
         return cls(table, replace(views).select)  # Copy, to drop the cached FFT.
 
@@ -38,21 +38,21 @@ class TrialReader:
         """Put several one after another."""
         stops = np.cumsum([len(part) for part in parts])
 
-        def read(rows: NDArray) -> Views:
+        def read(rows: NDArray) -> DecoderInputs:
             by_part = np.split(rows, np.searchsorted(rows, stops[:-1]))
             chunks = [
                 part.read(own[first : first + READ_TRIALS] - (stop - len(part)))
                 for part, own, stop in zip(parts, by_part, stops, strict=True)
                 for first in range(0, len(own), READ_TRIALS)
             ]
-            return Views.joined(chunks)
+            return DecoderInputs.joined(chunks)
 
         return cls(TrialTable.joined([part.table for part in parts]), read)
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def read_all(self) -> Views:
+    def read_all(self) -> DecoderInputs:
         """Read the values of every trial."""
         return self.read(np.arange(len(self)))
 
@@ -60,12 +60,12 @@ class TrialReader:
         """Copy the values into memory, so that the reader no longer refers to the user's data."""
         return self.of_stored(self.table, self.read_all())
 
-    def saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def get_state(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Give plain values and arrays."""
-        return vars(self.table), self.read_all().saved()
+        return vars(self.table), self.read_all().get_state()
 
     @classmethod
-    def restored(cls, saved: tuple[dict[str, Any], dict[str, Any]]) -> Self:
-        """Undo :meth:`saved`."""
+    def from_state(cls, saved: tuple[dict[str, Any], dict[str, Any]]) -> Self:
+        """Undo :meth:`get_state`."""
         table, views = saved
-        return cls.of_stored(TrialTable(**table), Views.restored(views))
+        return cls.of_stored(TrialTable(**table), DecoderInputs.from_state(views))

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.classical.problem import Problem
+from riemattn.classical.problem import RegressionProblem
 from riemattn.inputs.splits import N_FOLDS, NEVER_HELD_OUT, consecutive_folds, holds_out_groups
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.training_set import TrainingSet, fingerprint
@@ -82,12 +82,12 @@ class TrialTable:
         """Add up the weights (n_strata,) of each class."""
         return np.bincount(self.strata, self.weights, n_strata)
 
-    def problem(self, task: Task, unit: float) -> Problem:
+    def problem(self, task: Task, unit: float) -> RegressionProblem:
         """Pose the trials, with their weights as multiples of some unit."""
         design = self.y
         if task.is_classification:
             design = self.y[:, None] == np.arange(len(task.names))
-        return Problem(
+        return RegressionProblem(
             design.astype(float), self.weights / unit, self.folds, task.is_classification
         )
 
@@ -120,7 +120,7 @@ def ranks_in_class(strata: NDArray, keys: NDArray) -> NDArray:
     return ranks[np.argsort(order)]
 
 
-def problem_of(data: TrainingSet, task: Task) -> Problem:
+def regression_problem(data: TrainingSet, task: Task) -> RegressionProblem:
     """Pose a whole training set."""
     design, weights = task.design(data.y).astype(float), data.weights / data.weights.mean()
-    return Problem(design, weights, consecutive_folds(data), task.is_classification)
+    return RegressionProblem(design, weights, consecutive_folds(data), task.is_classification)

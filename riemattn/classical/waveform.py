@@ -7,11 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.classical.decoder import Decoder, Views
-from riemattn.classical.problem import Problem
-from riemattn.classical.ridge import Stream
+from riemattn.classical.decoder import Decoder, DecoderInputs
+from riemattn.classical.problem import RegressionProblem
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.geometry.resampling import average_pool
-from riemattn.geometry.spatial_filters import whitening_of
+from riemattn.geometry.spatial_filters import whitening_matrix
 
 BIN_SECONDS = 0.03  # Keeps what lies below 16 Hz, as ERPs do.
 MAX_BINS = 128  # With the next, this bounds the features of a long trial.
@@ -30,30 +30,30 @@ class Waveform(Decoder):
     whitening: Tensor  # (n_sources, n_channels)
     size: int
 
-    def forward(self, views: Views) -> Tensor:
+    def forward(self, views: DecoderInputs) -> Tensor:
         """Give (n_trials, n_sources * n_bins)."""
         return (self.whitening @ average_pool(views.trials, self.size)).flatten(1)
 
     @classmethod
-    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
         """Choose the bins, and whiten the channels."""
         size = bin_size(views.trials.shape[2], sfreq)
         whitening = _whitening(average_pool(views.trials, size), WAVEFORM_SHRINKAGE)
         decoder = cls(whitening=whitening, size=size)
         return decoder, decoder.streams(views)
 
-    def streams(self, views: Views) -> list[Stream]:
+    def streams(self, views: DecoderInputs) -> list[BandedFeatures]:
         """Let each bin count by its own relevance, as a response takes up little of the trial."""
-        return [Stream(self(views).unflatten(1, (len(self.whitening), -1)).mT)]
+        return [BandedFeatures(self(views).unflatten(1, (len(self.whitening), -1)).mT)]
 
     def for_layer(self, weight: NDArray) -> tuple[Self, NDArray]:
         """Order the weights by source, and then by bin."""
         by_bin = weight.reshape(-1, len(self.whitening), weight.shape[1])
         return self, by_bin.swapaxes(0, 1).reshape(weight.shape)
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give the arguments that make this decoder again."""
-        return super().saved() | {"size": self.size}
+        return super().get_state() | {"size": self.size}
 
 
 def bin_size(n_times: int, sfreq: float) -> int:
@@ -69,7 +69,7 @@ class SlowWave(Decoder):
     centre: Tensor  # (n_channels,), the mean level in training
     reach: Tensor  # (n_channels,), the distance from it beyond which a level is an offset
 
-    def forward(self, views: Views) -> Tensor:
+    def forward(self, views: DecoderInputs) -> Tensor:
         """Give (n_trials, n_sources * n_bins)."""
         levels = views.levels - self.centre
         # Another session's amplifier offset would decide every trial, so it is not believed.
@@ -78,7 +78,7 @@ class SlowWave(Decoder):
         return (self.whitening @ (binned + (levels * is_plausible).float().unsqueeze(2))).flatten(1)
 
     @classmethod
-    def suits(cls, views: Views, problem: Problem, sfreq: float) -> bool:
+    def suits(cls, views: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
         """Tell whether the trials' means vary as a baseline-corrected potential would.
 
         A high-pass filter leaves less, and electrodes' offsets are far larger.
@@ -88,7 +88,7 @@ class SlowWave(Decoder):
         return bool(LEVEL_SPREAD[0] < views.levels.std(0).median() < LEVEL_SPREAD[1])
 
     @classmethod
-    def learn(cls, views: Views, sfreq: float) -> tuple[Self, list[Stream]]:
+    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
         """Whiten the channels, which at these frequencies have most of their noise in common."""
         n_channels = views.trials.shape[1]
         spread = views.levels.std(0)
@@ -102,4 +102,4 @@ class SlowWave(Decoder):
 def _whitening(binned: Tensor, shrinkage: float) -> Tensor:
     """Whiten the channels of (n_trials, n_channels, n_bins) by what varies from trial to trial."""
     flat = (binned - binned.mean(0)).transpose(0, 1).flatten(1)
-    return whitening_of(flat @ flat.T / flat.shape[1], shrinkage, min(len(flat), MAX_SOURCES))
+    return whitening_matrix(flat @ flat.T / flat.shape[1], shrinkage, min(len(flat), MAX_SOURCES))

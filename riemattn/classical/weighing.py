@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.classical.calibration import calibrate, evidence, target_gains
-from riemattn.classical.problem import Problem
+from riemattn.classical.logit_scaling import calibrate, evidence, target_gains
+from riemattn.classical.problem import RegressionProblem
 
 # In standard deviations. A decoder that has nothing to find passes once in a hundred times.
 LEAST_EVIDENCE = 2.5
@@ -21,7 +21,7 @@ class _Choice(NamedTuple):
     nats: float
 
 
-def weigh(held_out: NDArray, problem: Problem) -> tuple[NDArray, NDArray]:
+def weigh(held_out: NDArray, problem: RegressionProblem) -> tuple[NDArray, NDArray]:
     """Give gains (n_decoders,) for held-out outputs (n_decoders, n_trials, n_outputs), and a bias.
 
     The decoders that beat chance are added one by one, for as long as each pays for itself. The
@@ -54,7 +54,7 @@ def weigh(held_out: NDArray, problem: Problem) -> tuple[NDArray, NDArray]:
     return best.gains, best.bias
 
 
-def _combined(held_out: NDArray, members: list[int], problem: Problem) -> _Choice:
+def _combined(held_out: NDArray, members: list[int], problem: RegressionProblem) -> _Choice:
     gains = np.zeros(len(held_out))
     if problem.as_logits:
         gains[members], bias, _ = calibrate(held_out[members], problem)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from riemattn.cleaning.patched import Patched
 from riemattn.cleaning.quality import Actions, SignalQuality
-from riemattn.cleaning.remedies import Remedies, Treated
-from riemattn.cleaning.windows import count_windows
+from riemattn.cleaning.remedies import CleanedTrials, Remedies
+from riemattn.cleaning.windows import count_cleaning_windows
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.trials import Marks, Trials
 
@@ -19,7 +19,7 @@ class Report:
 
     def __init__(self, trials: Trials) -> None:
         n_stored, n_channels, n_times = trials.data.shape[:3]
-        self.trust = np.ones((n_stored, count_windows(n_times)), np.float32)
+        self.trust = np.ones((n_stored, count_cleaning_windows(n_times)), np.float32)
         self.overall = np.ones(n_stored)
         self.is_off = trials.is_off if isinstance(trials, Nights) else np.zeros(n_stored, bool)
         self.lost = np.zeros((n_stored, n_channels), bool)
@@ -27,7 +27,7 @@ class Report:
         self.actions = Actions(*np.zeros((len(Actions._fields), n_stored), bool))
         self.actions = self.actions._replace(hum_removed=np.zeros(n_stored))
 
-    def note(self, rows: NDArray, treated: Treated, remedies: Remedies) -> None:
+    def note(self, rows: NDArray, treated: CleanedTrials, remedies: Remedies) -> None:
         """Enter the result for some rows."""
         actions = self.actions
         self.trust[rows] = treated.trust
@@ -81,7 +81,7 @@ def apply_remedies(
         For trials that are not in the unit of training.
     """
 
-    def treat(rows: NDArray) -> Treated:
+    def treat(rows: NDArray) -> CleanedTrials:
         chunk = torch.from_numpy(np.ascontiguousarray(trials.data[rows], np.float64))
         return remedies.apply(chunk, None if gains is None else gains[rows])
 

@@ -25,7 +25,7 @@ from riemattn.inputs.axes import warn_of_swapped_axes
 from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
 from riemattn.inputs.reading import TRIALS, read_trials
 from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE
-from riemattn.inputs.sequence import Nights, attached
+from riemattn.inputs.sequence import Nights, with_electrodes_on
 from riemattn.inputs.tasks import Classes, Targets, are_class_labels
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
@@ -139,12 +139,12 @@ class Cleaner(Transformer):
         trials = read_trials(X, zero_bads=self.repair_channels)
         require_samples(trials.shape[2], MIN_TIMES, "cleaning")
         warn_of_swapped_axes(trials)
-        layout = Layout.of(trials, self.sfreq or carried_sfreq(X))
+        layout = Layout.from_trials(trials, self.sfreq or carried_sfreq(X))
         y = np.zeros(len(trials)) if y is None else y
         kind = Classes if are_class_labels(y) else Targets
         data = TrainingSet.read(trials, y, kind, sample_weight, groups).distinct()
         channel_gains(data.trials)  # Refuses trials that are all flat.
-        task = Classes(np.unique(data.y)) if kind is Classes else Targets.of(data.y)
+        task = Classes(np.unique(data.y)) if kind is Classes else Targets.from_labels(data.y)
         return self.learn(data, task.design(data.y), layout)
 
     @torch_defaults()
@@ -214,27 +214,27 @@ class Cleaner(Transformer):
         remedies = replace(self.remedies_, gains=self._gains_of(night, self.remedies_))
         return copy.copy(self)._holding(remedies, self.layout_, False)
 
-    def saved(self) -> dict[str, Any] | None:
+    def get_state(self) -> dict[str, Any] | None:
         """Give what was learned as plain values and arrays."""
         if not self.remedies_:
             return None
-        return {"remedies": self.remedies_.saved(), "by_recording": self.by_recording_}
+        return {"remedies": self.remedies_.get_state(), "by_recording": self.by_recording_}
 
     def for_layout(self, layout: Layout) -> Self:
-        """Say what the trials are like, as :meth:`restored` needs. The cleaner then has no remedies."""
+        """Say what the trials are like, as :meth:`from_state` needs. The cleaner then has no remedies."""
         return self._holding(None, layout, False)
 
-    def restored(self, saved: dict[str, Any] | None) -> Self:
-        """Take the result of :meth:`saved`, and return this cleaner."""
+    def from_state(self, saved: dict[str, Any] | None) -> Self:
+        """Take the result of :meth:`get_state`, and return this cleaner."""
         if not saved:
             return self
-        remedies = Remedies.restored(saved["remedies"])
+        remedies = Remedies.from_state(saved["remedies"])
         return self._holding(remedies, self.layout_, saved["by_recording"])
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         if "layout_" in state:
-            state |= {"remedies_": self.saved(), "layout_": self.layout_._asdict()}
+            state |= {"remedies_": self.get_state(), "layout_": self.layout_._asdict()}
         return state
 
     @torch_defaults()
@@ -242,7 +242,7 @@ class Cleaner(Transformer):
         super().__setstate__(state)
         if "layout_" in state:
             saved = upgraded_cleaning(state["remedies_"], state["format_version"])
-            self.for_layout(Layout(**state["layout_"])).restored(saved)
+            self.for_layout(Layout(**state["layout_"])).from_state(saved)
 
     @property
     def _switches(self) -> Switches:
@@ -284,12 +284,12 @@ class Cleaner(Transformer):
         return remedies
 
     def _gains_of(self, night: Trials, remedies: Remedies) -> NDArray:
-        night = attached(night)
+        night = with_electrodes_on(night)
         if not self.by_recording_ or len(night) < MIN_EPOCHS_FOR_OWN_GAINS:
             return remedies.gains
         sample = remedies.filter(torch.from_numpy(night.read(night.sample(2**19)))).signals.numpy()
         if not sample.any():
             return remedies.gains
-        own = channel_gains(Trials.of(sample)) * (remedies.gains > 0)
+        own = channel_gains(Trials.from_array(sample)) * (remedies.gains > 0)
         unit = np.median(own[own > 0] / remedies.gains[own > 0]) if own.any() else 1
         return np.where(own > 0, own, unit * remedies.gains)

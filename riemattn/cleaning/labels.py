@@ -8,9 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.classical.evidence import Association, association
+from riemattn.classical.evidence import Association, association_test
 from riemattn.cleaning.tensors import power
-from riemattn.geometry.spatial_filters import whitening_of
+from riemattn.geometry.spatial_filters import whitening_matrix
 
 FALSE_ALARMS = 0.01  # How often a fault is taken for signal, given enough trials.
 LEAST_DOUBT = 1e-3  # With many trials, any signal worth keeping is more significant than this.
@@ -85,7 +85,7 @@ class Labels:
 
     def association(self, features: Tensor) -> Association:
         """Test each set of features (n_trials, ..., n_features) against the labels."""
-        return association(features, torch.from_numpy(self.design))
+        return association_test(features, torch.from_numpy(self.design))
 
     def association_of_waves(self, waves: Tensor) -> Association:
         """Test the amplitudes (n_trials, n_channels, n_shapes) of some waves, and their powers.
@@ -97,7 +97,7 @@ class Labels:
         covariance = flat @ flat.T / flat.square().mean().clamp_min(1e-300) / flat.shape[1]
         components = torch.linalg.eigh(covariance)[1].T[-3:]
         mixed = torch.cat(
-            [waves, whitening_of(covariance, FOCAL_SHRINKAGE) @ waves, components @ waves], 1
+            [waves, whitening_matrix(covariance, FOCAL_SHRINKAGE) @ waves, components @ waves], 1
         )
         powers = [power(mixed), power(waves.mT), power(waves.flatten(1)).unsqueeze(1)]
         return self.association(torch.cat([mixed.flatten(1), *map(log_power, powers)], 1))

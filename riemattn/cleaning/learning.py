@@ -16,7 +16,7 @@ from riemattn.cleaning.gaps import bridge_gaps
 from riemattn.cleaning.hum import Hum
 from riemattn.cleaning.labels import FALSE_ALARMS, Finding, Labels
 from riemattn.cleaning.rebuilding import band_precisions
-from riemattn.cleaning.remedies import Remedies, Treated
+from riemattn.cleaning.remedies import CleanedTrials, Remedies
 from riemattn.cleaning.signature import Signature
 from riemattn.inputs.amplitude import channel_gains, median_gains
 from riemattn.inputs.trials import Trials
@@ -86,7 +86,7 @@ def learn_remedies(
 
 def _learn_filters(
     trials: Tensor, labels: Labels, sfreq: float | None, on: Switches
-) -> tuple[Remedies, Treated]:
+) -> tuple[Remedies, CleanedTrials]:
     """Learn the remedies for gaps, hum and drift, and apply them."""
     remedies = Remedies(np.ones(1), np.eye(1))
     if on.mute_bursts:

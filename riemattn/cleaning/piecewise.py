@@ -16,7 +16,7 @@ def apply_in_pieces(remedies: Remedies, trials: Trials, size: int) -> tuple[Tria
     """Do what ``apply_remedies`` does, with remedies that were learned on ``size`` samples."""
     n_times = trials.shape[2]
     pieces = Pieces(n_times, size)
-    cut = Trials.of(pieces.cut(trials.read()))
+    cut = Trials.from_array(pieces.cut(trials.read()))
     cleaned, quality = apply_remedies(remedies, cut, cut, None)
 
     def in_any_piece(marks: NDArray) -> NDArray:
@@ -31,7 +31,7 @@ def apply_in_pieces(remedies: Remedies, trials: Trials, size: int) -> tuple[Tria
 
     assert cleaned.marks is not None
     marks = Marks(in_windows(cleaned.marks.trust), in_any_piece(cleaned.marks.repaired))
-    joined = Trials.of(pieces.joined(cleaned.read()))
+    joined = Trials.from_array(pieces.joined(cleaned.read()))
     joined = replace(joined, ch_names=trials.ch_names, sfreq=trials.sfreq, marks=marks)
     whole = SignalQuality(
         in_windows(quality.trust), in_any_piece(quality.repaired), in_any_piece(quality.doubtful)

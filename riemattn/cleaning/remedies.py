@@ -17,12 +17,12 @@ from riemattn.cleaning.hum import MAINS, Hum, power_parts
 from riemattn.cleaning.labels import Finding
 from riemattn.cleaning.signature import Signature
 from riemattn.cleaning.tensors import centred, is_needed, where_needed
-from riemattn.cleaning.windows import count_windows, window_means
+from riemattn.cleaning.windows import count_cleaning_windows, window_means
 from riemattn.geometry.spectral import sqrtm
 
 
 @dataclass
-class Treated:
+class CleanedTrials:
     """Trials on their way through the remedies. What no remedy has set is None.
 
     Attributes
@@ -67,7 +67,7 @@ class Treated:
     def trust(self) -> Tensor:
         """In each window (n_trials, n_windows), beside the rest of its trial."""
         n_trials, _, n_times = self.signals.shape
-        ones = self.signals.new_ones(n_trials, count_windows(n_times))
+        ones = self.signals.new_ones(n_trials, count_cleaning_windows(n_times))
         trust = self.windows.trust if self.windows else ones
         if self.gaps is None:
             return trust
@@ -109,7 +109,7 @@ class Remedies:
         # Symmetric, so that each whitened signal still belongs to its channel.
         self.whitening = sqrtm(torch.tensor(self.precision, device="cpu"))
 
-    def apply(self, trials: Tensor, gains: NDArray | None = None) -> Treated:
+    def apply(self, trials: Tensor, gains: NDArray | None = None) -> CleanedTrials:
         """Treat float64 trials (n_trials, n_channels, n_times), each by itself.
 
         ``gains`` (n_trials, n_channels) are for trials that are not in the unit of training.
@@ -132,7 +132,7 @@ class Remedies:
             treated.signals = torch.where(scale > 0, signals / scale, treated.signals)
         return treated
 
-    def may_act(self, trials: Tensor) -> Tensor:
+    def might_change(self, trials: Tensor) -> Tensor:
         """Tell, as one boolean and without treating any, whether :meth:`apply` may change some trials."""
         signals, found = centred(trials), [~trials.any(1)]
         if either := self.hum or self.drift:
@@ -144,12 +144,12 @@ class Remedies:
         found += [self.bursts.is_loud(self.whitening @ signals)] if self.bursts else []
         return torch.stack([marks.any() for marks in found]).any()
 
-    def filter(self, trials: Tensor) -> Treated:
+    def filter(self, trials: Tensor) -> CleanedTrials:
         """Apply the remedies that do not depend on the unit: those for gaps, hum and drift."""
         gaps = None
         if self.bridges_gaps:
             trials, gaps = bridge_gaps(trials)
-        treated = Treated(centred(trials), trials.mean(2, keepdim=True))
+        treated = CleanedTrials(centred(trials), trials.mean(2, keepdim=True))
         treated.gaps = gaps if gaps is not None and is_needed(gaps) else None
         drift = self.drift if self.drift and self.drift.limit < math.inf else None
         if not (either := self.hum or drift):
@@ -176,13 +176,13 @@ class Remedies:
             return white.new_zeros(white.shape[0], dtype=torch.bool)
         return self.signature.explains(white, gate)
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give plain values and arrays."""
         return asdict(replace(self, findings=[])) | {"findings": list(map(tuple, self.findings))}
 
     @classmethod
-    def restored(cls, saved: dict[str, Any]) -> Self:
-        """Undo :meth:`saved`."""
+    def from_state(cls, saved: dict[str, Any]) -> Self:
+        """Undo :meth:`get_state`."""
         kinds = {
             "hum": Hum,
             "drift": Drift,

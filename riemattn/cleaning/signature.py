@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.classical.decoder import spectra_of
+from riemattn.classical.decoder import real_spectra
 from riemattn.cleaning.labels import FALSE_ALARMS, STRONG_CORRELATION, Labels, log_power
 from riemattn.cleaning.tensors import ratio
 from riemattn.cleaning.windows import middle, window_means
@@ -105,7 +105,7 @@ class Signature:
     def _ratios(self, white: Tensor) -> Tensor:
         """Give each cell's power (n_trials, n_channels, n_bands) as a multiple of the typical."""
         members = torch.from_numpy(_members(white.shape[2]))
-        powers = spectra_of(white).square() @ members.repeat_interleave(2, 0)
+        powers = real_spectra(white).square() @ members.repeat_interleave(2, 0)
         return powers / members.sum(0) / torch.from_numpy(self.typical)
 
 

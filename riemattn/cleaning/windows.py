@@ -11,7 +11,7 @@ MAX_WINDOWS = 32  # Fine enough to mute a burst and keep the rest of the trial.
 MIN_SAMPLES = 8  # Fewer give no estimate of a window's power.
 
 
-def count_windows(n_times: int) -> int:
+def count_cleaning_windows(n_times: int) -> int:
     """Count the windows of a trial."""
     return max(1, min(MAX_WINDOWS, n_times // MIN_SAMPLES))
 
@@ -36,13 +36,13 @@ def middle(values: Tensor) -> Tensor:
 @functools.lru_cache(16)
 def averaging(n_times: int) -> NDArray:
     """Give the map (n_times, n_windows) from samples to the means of the windows."""
-    n_windows = count_windows(n_times)
+    n_windows = count_cleaning_windows(n_times)
     members = np.eye(n_windows)[np.arange(n_times) * n_windows // n_times]
     return members / members.sum(0)
 
 
 @functools.lru_cache(16)
 def _ramps(n_times: int) -> NDArray:
-    n_windows = count_windows(n_times)
+    n_windows = count_cleaning_windows(n_times)
     places = (np.arange(n_times) + 0.5) * n_windows / n_times
     return (1 - np.abs(places - np.arange(n_windows + 1)[:, None])).clip(0)

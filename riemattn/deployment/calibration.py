@@ -13,7 +13,13 @@ from riemattn.deployment.causal_filter import REASONS, Band, commonest_reason
 from riemattn.deployment.decision import advice
 from riemattn.deployment.labels import Labels, labelled_stretches, labels_of, overlapping_classes
 from riemattn.inputs.layout import Layout, warn_of_mixed_bands
-from riemattn.inputs.recordings import Recording, Stretch, is_boundary, is_raw, list_recordings
+from riemattn.inputs.recordings import (
+    AnnotatedSpan,
+    Recording,
+    is_boundary,
+    is_raw,
+    list_recordings,
+)
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.windows import (
     USED,
@@ -228,7 +234,10 @@ def labelled_windows(
 
 
 def _windows_of(
-    stretches: list[Stretch], recording: Recording, signal: FilteredRecording, stride: float | None
+    stretches: list[AnnotatedSpan],
+    recording: Recording,
+    signal: FilteredRecording,
+    stride: float | None,
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Give the start, the index of the stretch and the cause of dropping of each window (n_windows,)."""
     acquisition = signal.acquisition

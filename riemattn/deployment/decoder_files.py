@@ -25,7 +25,7 @@ class SavedDecoder(NamedTuple):
     def write(self, file: File, use_safetensors: bool) -> None:
         """Write the file."""
         fitted = {
-            "acquisition": self.acquisition.saved(),
+            "acquisition": self.acquisition.get_state(),
             "window_counts": self.window_counts,
             "estimator": np.frombuffer(self.estimator.getvalue(), np.uint8),
         }
@@ -52,7 +52,7 @@ class SavedDecoder(NamedTuple):
         fitted = record.statistics
         return cls(
             record.requested,
-            Acquisition.restored(fitted["acquisition"]),
+            Acquisition.from_state(fitted["acquisition"]),
             fitted["window_counts"],
             io.BytesIO(fitted["estimator"].tobytes()),
         )

@@ -14,7 +14,7 @@ from riemattn.backend.defaults import torch_defaults
 from riemattn.base.estimator import Estimator
 from riemattn.base.network import NetworkEstimator
 from riemattn.cleaning.remedies import Remedies
-from riemattn.cleaning.windows import count_windows
+from riemattn.cleaning.windows import count_cleaning_windows
 from riemattn.deployment.acquisition import Acquisition
 from riemattn.deployment.online import OnlineDecoder
 from riemattn.inputs.tasks import Classes
@@ -112,7 +112,7 @@ class _Program(nn.Module):
             trials, trust = self.cleaning(trials)
         if (calibration := self.model.calibration) and calibration.map is not None:
             trials = torch.from_numpy(calibration.map[0]) @ trials
-        outputs = self.model.outputs_of_signals(trials, trust, self.infer)
+        outputs = self.model.forward_signals(trials, trust, self.infer)
         outputs = outputs.double().where(is_finite.unsqueeze(1), torch.tensor(torch.nan))
         return self.model.plan.task.decode(outputs)
 
@@ -141,7 +141,7 @@ class _Cleaning:
         names = program.graph_signature.lifted_tensor_constants
         self.constants = [program.constants[name].clone() for name in names]
         self.graph = program.graph_module
-        self.may_act = remedies.may_act
+        self.might_change = remedies.might_change
 
     def __call__(self, trials: Tensor) -> tuple[Tensor, Tensor]:
         def treat(*arguments: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,11 +149,13 @@ class _Cleaning:
 
         def leave(*arguments: Tensor) -> tuple[Tensor, Tensor]:
             trials = arguments[-1]
-            return trials.clone(), trials.new_ones(trials.shape[0], count_windows(trials.shape[2]))
+            return trials.clone(), trials.new_ones(
+                trials.shape[0], count_cleaning_windows(trials.shape[2])
+            )
 
         # The operator behind torch.cond, which would first compile the branches.
         arguments = (*self.constants, trials)
-        return torch.ops.higher_order.cond(self.may_act(trials), treat, leave, arguments)
+        return torch.ops.higher_order.cond(self.might_change(trials), treat, leave, arguments)
 
 
 def _projector_of(acquisition: Acquisition) -> Tensor | None:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.inputs.recordings import Recording, Stretch, is_bad, is_boundary
+from riemattn.inputs.recordings import AnnotatedSpan, Recording, is_bad, is_boundary
 
 # The setting `labels`: descriptions, a class or target for each description, or None for all.
 Labels = Collection[str] | Mapping[str, Any] | None
 
 
-def labelled_stretches(recording: Recording, labels: Labels) -> list[Stretch]:
+def labelled_stretches(recording: Recording, labels: Labels) -> list[AnnotatedSpan]:
     """List the annotations that ``labels`` names, or else all that are neither bad nor boundaries."""
     return [
         stretch
@@ -26,7 +26,7 @@ def labelled_stretches(recording: Recording, labels: Labels) -> list[Stretch]:
     ]
 
 
-def labels_of(stretches: list[Stretch], labels: Labels, is_classification: bool) -> NDArray:
+def labels_of(stretches: list[AnnotatedSpan], labels: Labels, is_classification: bool) -> NDArray:
     """Give the class or target (n_stretches,) of some annotations."""
     descriptions = [stretch.description for stretch in stretches]
     values = (
@@ -43,7 +43,7 @@ def labels_of(stretches: list[Stretch], labels: Labels, is_classification: bool)
         ) from error
 
 
-def warn_of_unused_labels(stretches: list[Stretch], labels: Labels) -> None:
+def warn_of_unused_labels(stretches: list[AnnotatedSpan], labels: Labels) -> None:
     """Warn of descriptions that ``labels`` names and no recording has, as they may be misspelt."""
     named = set() if labels is None else set(labels)
     if unused := sorted(named - {stretch.description for stretch in stretches}):
@@ -52,7 +52,7 @@ def warn_of_unused_labels(stretches: list[Stretch], labels: Labels) -> None:
         )
 
 
-def overlapping_classes(stretches: list[Stretch], y: NDArray, is_cued: bool) -> set[str]:
+def overlapping_classes(stretches: list[AnnotatedSpan], y: NDArray, is_cued: bool) -> set[str]:
     """Name the annotations of one recording that overlap one of another class.
 
     Cues may follow each other faster than they last, so of those only one inside another counts.

@@ -50,9 +50,9 @@ from riemattn.inputs.recordings import (
     is_raw,
     list_recordings,
 )
-from riemattn.inputs.settings import plain
+from riemattn.inputs.settings import to_builtin
 from riemattn.inputs.trials import Trials
-from riemattn.inputs.versioning import STAMP, check_format, unstamped
+from riemattn.inputs.versioning import STAMP, check_format, without_version_stamp
 from riemattn.inputs.windows import WindowCounts
 from riemattn.inspection.facts import LiveFacts
 from riemattn.inspection.unwrapping import unwrap, unwrap_with
@@ -461,15 +461,15 @@ class OnlineDecoder(BaseEstimator):
         acquisition, stride = self.acquisition_, self._session.stride
         has_evidence = is_classifier(self.estimator_) and stride is not None
         return LiveFacts(
-            band=plain(acquisition.band),
+            band=to_builtin(acquisition.band),
             filter_order=FILTER_ORDER,
             is_projected=acquisition.projector is not None,
             window=acquisition.n_times / acquisition.sfreq,
             tmin=acquisition.cue_offset / acquisition.sfreq,
-            stride=plain(stride),
+            stride=to_builtin(stride),
             certainty=float(self.certainty) if has_evidence else None,
             evidence_seconds=EVIDENCE_SECONDS if has_evidence else None,
-            idle=plain(self.idle),
+            idle=to_builtin(self.idle),
             window_counts={str(key): dict(each) for key, each in self.window_counts_.items()},
         )
 
@@ -564,7 +564,9 @@ class OnlineDecoder(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version = check_format(state.get("format_version"))
-        self.__dict__.update(upgraded_decoder(unstamped(state), version, Acquisition, Session))
+        self.__dict__.update(
+            upgraded_decoder(without_version_stamp(state), version, Acquisition, Session)
+        )
 
 
 def _training_stride(stride: float | None, acquisition: Acquisition) -> float | None:

@@ -17,7 +17,7 @@ from riemattn.deployment.evidence import Evidence
 from riemattn.deployment.stream import Stream
 from riemattn.inputs import rules
 from riemattn.inputs.amplitude import is_other_unit
-from riemattn.inputs.recordings import is_table, samples_of_table
+from riemattn.inputs.recordings import dataframe_samples, is_dataframe
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.windows import regular_starts
 
@@ -154,7 +154,9 @@ class Session:
         return self.acquisition.trials(np.array(sound))
 
     def _samples_of(self, chunk: ArrayLike) -> NDArray:
-        chunk = samples_of_table(chunk, self.acquisition.ch_names) if is_table(chunk) else chunk
+        chunk = (
+            dataframe_samples(chunk, self.acquisition.ch_names) if is_dataframe(chunk) else chunk
+        )
         samples: NDArray = np.ma.filled(np.ma.asarray(chunk, float), np.nan)
         n_channels = len(self.known_missing)
         if samples.ndim != 2 or len(samples) != n_channels:

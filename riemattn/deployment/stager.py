@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.backend.defaults import torch_defaults
-from riemattn.classical.decoder import Views
+from riemattn.classical.decoder import DecoderInputs
 from riemattn.classical.decoders import Decoders
 from riemattn.classical.given import centre_and_surround
-from riemattn.classical.ridge import Stream
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.cleaning.quality import warn_of_quality
-from riemattn.inputs.attachment import epoch_sizes, off_stretches
+from riemattn.inputs.attachment import detached_epochs, epoch_amplitudes
 from riemattn.inputs.sequence import EpochSequence, Nights
 from riemattn.inspection.unwrapping import bare
 from riemattn.preparation.sleep import SleepWindows
@@ -86,7 +86,7 @@ class OnlineStager:
             if not isinstance(night, Nights) or len(nights := list(night.recordings())) > 1:
                 raise ValueError("`reference` must be one night. Pass the sleeper's latest.")
             night = nights[0]
-            self._reference_sizes = epoch_sizes(night)
+            self._reference_sizes = epoch_amplitudes(night)
         self._cleaner = net.cleaner_.for_recording(night) if night else net.cleaner_
         self._preparation = preparation.for_recording(night and net.cleaner_.clean(night)[0])
         self.delay = preparation.context // 2
@@ -121,7 +121,7 @@ class OnlineStager:
                 arrivals.append(
                     _Encoded(network.encode(**epoch), network.pool(**epoch).cpu(), signal)
                 )
-            return self._advance(list(zip(arrivals, epoch_sizes(given), strict=True)))
+            return self._advance(list(zip(arrivals, epoch_amplitudes(given), strict=True)))
 
     @torch_defaults()
     def finish(self) -> NDArray:
@@ -147,7 +147,7 @@ class OnlineStager:
         is_present = np.array([each is not None for each in self._window])
         is_off = np.full(len(is_present), False)
         if self._sizes:
-            marks = off_stretches(np.array(self._sizes), self._reference_sizes, is_present[-1])
+            marks = detached_epochs(np.array(self._sizes), self._reference_sizes, is_present[-1])
             latest = marks[-is_present.sum() :]
             is_off[np.flatnonzero(is_present)[-len(latest) :]] = latest
         if is_off[self.delay]:
@@ -166,9 +166,9 @@ class OnlineStager:
         summaries = torch.cat([each.summary for each in present])
 
         def decode(decoders: Decoders) -> Tensor:
-            views = decoders.scaling.views(central.signal) if decoders.scaling else Views()
+            views = decoders.scaling.views(central.signal) if decoders.scaling else DecoderInputs()
             pooled = torch.cat([each.pooled for each in present])
-            views.streams = [Stream(centre_and_surround(pooled, window))]
+            views.streams = [BandedFeatures(centre_and_surround(pooled, window))]
             return decoders.ensemble.outputs(views)
 
         return net.model_.add_outputs(net.module_.decide(summaries, window.to(net.device_)), decode)

@@ -134,16 +134,16 @@ class BiMARecipe(NetworkRecipe[BiMASettings]):
         "mamem-ii": _PUBLISHED | {"expected_sfreq": 250.0},
     }
 
-    def decide(self, plan: Plan[BiMASettings], data: TrainingSet) -> Plan[BiMASettings]:
+    def resolve_settings(self, plan: Plan[BiMASettings], data: TrainingSet) -> Plan[BiMASettings]:
         """Choose the spectrum and the tokens, and refuse what would not fit in memory."""
         n_times, sfreq = plan.layout.n_times, plan.sfreq
         step = max(int(sfreq // TOKEN_RATE), math.ceil(n_times / AUTO_TOKENS))
-        plan = plan.choosing(
+        plan = plan.resolve_auto(
             fmax=min(48.0, sfreq / 2),
             resolution=min(0.5, sfreq / 16, max(sfreq / n_times, 1 / 6)),
             decimation=min(step, n_times // 4),
         )
-        plan = plan.choosing(fmin=min(8.0, plan.settings.fmax / 6))
+        plan = plan.resolve_auto(fmin=min(8.0, plan.settings.fmax / 6))
         s = plan.settings
         require_samples(n_times, 2 * s.decimation, f"`decimation`={s.decimation}")
         if s.fmax > sfreq / 2:

@@ -11,7 +11,7 @@ from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.base.classification import BaseClassifier
 from riemattn.base.estimator import Estimator
 from riemattn.classical.ensemble import FAMILIES
-from riemattn.classical.ridge import Stream
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.reading import BANDED_TRIALS, TrialsLike
 from riemattn.inputs.rules import Rule, one_of
@@ -22,14 +22,14 @@ from riemattn.inputs.trials import Trials
 from riemattn.model.model import Model
 from riemattn.model.patterns import with_patterns_of_call
 from riemattn.model.plan import Plan
-from riemattn.model.reading import Call
+from riemattn.model.reading import FitArguments
 from riemattn.model.recipe import Recipe
 from riemattn.preparation.base import Inputs, Preparation
-from riemattn.preparation.matrices import Matrices, matrix_streams
+from riemattn.preparation.matrices import Matrices, matrix_features
 from riemattn.preparation.signals import Signals
 from riemattn.saving.archive import to_bytes
 from riemattn.saving.files import File, read, write
-from riemattn.saving.settings import adopted, opened
+from riemattn.saving.settings import open_record, settings_to_adopt
 
 
 def _are_families(value: object) -> bool:
@@ -60,7 +60,7 @@ class ClassicalRecipe(Recipe[ClassicalSettings]):
             return FAMILIES
         return [named] if isinstance(named, str) else named
 
-    def decide(self, plan: Plan, data: TrainingSet) -> Plan:
+    def resolve_settings(self, plan: Plan, data: TrainingSet) -> Plan:
         """Refuse a decoder that cannot read these trials."""
         if is_auto(plan.settings.decoders):
             return plan
@@ -79,11 +79,11 @@ class ClassicalRecipe(Recipe[ClassicalSettings]):
         """Scale the signals, or centre the matrices."""
         return Signals() if plan.layout.are_signals else Matrices(plan.layout.are_matrices, 1)
 
-    def streams(
+    def decoder_features(
         self, plan: Plan, preparation: Preparation, inputs: Inputs, rows: NDArray
-    ) -> list[Stream]:
+    ) -> list[BandedFeatures]:
         """Give the tangent vectors of matrices, as there are no signals to read then."""
-        return [] if plan.layout.are_signals else matrix_streams(inputs, rows)
+        return [] if plan.layout.are_signals else matrix_features(inputs, rows)
 
 
 @has_settings
@@ -134,16 +134,16 @@ class ClassicalEstimator(Estimator):
         self
             The estimator, with the saved model's settings and ready to predict.
         """
-        record = opened(read(f_params), type(self), use_safetensors)
+        record = open_record(read(f_params), type(self), use_safetensors)
         self._restore(record)
-        self.__dict__.update(adopted(record, type(self), self.get_params(deep=False)))
+        self.__dict__.update(settings_to_adopt(record, type(self), self.get_params(deep=False)))
         return self
 
-    def _learn(self, call: Call, plan: Plan, data: TrainingSet) -> None:
+    def _learn(self, call: FitArguments, plan: Plan, data: TrainingSet) -> None:
         call.refuse_split_params("A classical estimator has no `train_split` to pass them to.")
         with threads(1):
             if call.is_warm:
-                model, examples = self.model_.continued(plan, data.distinct(), self._device())
+                model, examples = self.model_.updated(plan, data.distinct(), self._device())
             else:
                 model, examples = Model.learn(self._recipe, plan, data.distinct(), self._device())
             self._hold(with_patterns_of_call(model, examples, self._network_outputs))

@@ -71,9 +71,11 @@ class CorAttRecipe(CovarianceRecipe[CorAttSettings]):
     presets["bci-ern"] |= {"n_spatial_filters": 14, "n_filters": 14, "split": "filters"}
     presets["bci-ern"] |= {"lr": 1e-3, "batch_size": 32}
 
-    def decide(self, plan: Plan[CorAttSettings], data: TrainingSet) -> Plan[CorAttSettings]:
+    def resolve_settings(
+        self, plan: Plan[CorAttSettings], data: TrainingSet
+    ) -> Plan[CorAttSettings]:
         """Keep to one geometry by default."""
-        return super().decide(plan, data).choosing(tangent_map=plan.settings.geometry)
+        return super().resolve_settings(plan, data).resolve_auto(tangent_map=plan.settings.geometry)
 
     def at_odds_with_pooling(self, plan: Plan[CorAttSettings]) -> list[str]:
         """Add the blocks, and a second geometry behind them."""

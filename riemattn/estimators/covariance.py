@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from riemattn.classical.decoders import Scaling
-from riemattn.classical.events import calls_for_pooling
-from riemattn.classical.evidence import LOCKING_FALSE_ALARM_RATE, phase_locking
-from riemattn.classical.lines import evidence_of_lines
-from riemattn.classical.ridge import Stream
-from riemattn.classical.trial_table import problem_of
+from riemattn.classical.events import needs_pooling
+from riemattn.classical.evidence import LOCKING_FALSE_ALARM_RATE, phase_locking_p_value
+from riemattn.classical.lines import spectral_line_test
+from riemattn.classical.ridge import BandedFeatures
+from riemattn.classical.trial_table import regression_problem
 from riemattn.estimators.covariance_cases import (
     Timing,
     for_events,
@@ -35,14 +35,14 @@ from riemattn.model.recipe import (
     AttentionProfile,
     Budget,
     NetworkRecipe,
-    sampled_rows,
-    useful_downsampling,
+    choose_downsampling,
+    sample_rows,
 )
 from riemattn.nn.covariance_network import CovarianceNetwork
 from riemattn.nn.euclidean import EuclideanNetwork
 from riemattn.nn.pooling import PooledNetwork
 from riemattn.preparation.base import Inputs, Preparation
-from riemattn.preparation.matrices import Matrices, matrix_streams
+from riemattn.preparation.matrices import Matrices, matrix_features
 from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
 from riemattn.training.first_filters import channel_whitening, design_filters
@@ -69,28 +69,30 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
             )
         return found
 
-    def decide(self, plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:
+    def resolve_settings(self, plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:
         """Find out whether the labels go with events, a waveform, lines or power, and size the network."""
         plan = _on_signals(plan, data) if plan.layout.are_signals else _on_bands_or_matrices(plan)
 
         @cache
         def sample() -> _Sample:
-            scaling = Scaling(data.gains, plan.settings.downsampling, Timing.of(plan).sfreq)
+            scaling = Scaling(data.gains, plan.settings.downsampling, Timing.from_plan(plan).sfreq)
             return _sample(
                 plan, data, lambda rows: scaling.scaled(torch.from_numpy(data.trials.read(rows)))
             )
 
         plan = self._with_kind_of_response(plan, sample)
         if plan.settings.pooling:
-            plan = plan.choosing(**for_events(plan, len(data)))
+            plan = plan.resolve_auto(**for_events(plan, len(data)))
             self._check_pooling(plan)
         elif plan.settings.phase_locked:
-            plan = plan.choosing(**for_waveform(plan, len(data)))
+            plan = plan.resolve_auto(**for_waveform(plan, len(data)))
         else:
             if _calls_for_long_kernel(plan, sample):
-                plan = plan.choosing(**for_lines(plan))
-            plan = plan.choosing(**for_power(plan, len(data)))
-        return plan.choosing(n_spatial_filters=min(plan.layout.n_channels, plan.settings.n_filters))
+                plan = plan.resolve_auto(**for_lines(plan))
+            plan = plan.resolve_auto(**for_power(plan, len(data)))
+        return plan.resolve_auto(
+            n_spatial_filters=min(plan.layout.n_channels, plan.settings.n_filters)
+        )
 
     def at_odds_with_pooling(self, plan: Plan[Settings]) -> list[str]:
         """Name the settings that ask for something which a network that pools does not have."""
@@ -109,23 +111,25 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
             return Signals(True, plan.settings.downsampling)
         return Matrices(plan.layout.are_matrices, plan.settings.n_segments)
 
-    def streams(
+    def decoder_features(
         self, plan: Plan[Settings], preparation: Preparation, inputs: Inputs, rows: NDArray
-    ) -> list[Stream]:
+    ) -> list[BandedFeatures]:
         """Give the tangent vectors of matrices, as there are no signals to read then."""
-        return [] if plan.layout.are_signals else matrix_streams(inputs, rows)
+        return [] if plan.layout.are_signals else matrix_features(inputs, rows)
 
     def budget(self, plan: Plan[Settings], n_trials: int) -> Budget:
         """Train longer on waveforms, and without smoothing."""
         full = Budget(400, label_smoothing=0.0) if plan.settings.phase_locked else Budget(200)
         return full.scaled(n_trials)
 
-    def start(self, plan: Plan[Settings], network: CovarianceNetwork, examples: Examples) -> None:
+    def initialize_weights(
+        self, plan: Plan[Settings], network: CovarianceNetwork, examples: Examples
+    ) -> None:
         """Whiten the channels, and design the filters."""
         front_end, s = network.front_end, plan.settings
         if is_supervised := s.filter_init == "supervised":
             # The bias moves too slowly to learn the class priors in a short training.
-            prior = problem_of(examples.data, plan.task).prior
+            prior = regression_problem(examples.data, plan.task).prior
             torch.nn.init.zeros_(network.output.weight)
             network.output.bias.data.copy_(torch.from_numpy(prior))
         if not front_end or not (is_supervised or s.whiten):
@@ -138,9 +142,7 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
         if is_supervised:
             design_filters(front_end, trials, design, s.phase_locked, self.mixes_filters)
 
-    def follow_prior(
-        self, plan: Plan[Settings], network: CovarianceNetwork, change: NDArray
-    ) -> None:
+    def shift_bias(self, plan: Plan[Settings], network: CovarianceNetwork, change: NDArray) -> None:
         """Move the bias, or a first block of one class would decide every later answer."""
         if plan.settings.filter_init == "supervised":
             bias = network.output.bias.data
@@ -177,20 +179,20 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
         """Choose ``phase_locked`` and ``pooling``, by tests on a sample of the trials."""
         if is_auto(plan.settings.phase_locked):
             is_open = plan.settings.pooling != "attention"
-            is_locked = is_open and phase_locking(*sample()) < LOCKING_FALSE_ALARM_RATE
-            plan = plan.choosing(phase_locked=is_locked)
+            is_locked = is_open and phase_locking_p_value(*sample()) < LOCKING_FALSE_ALARM_RATE
+            plan = plan.resolve_auto(phase_locked=is_locked)
         s = plan.settings
         is_untouched = is_auto(s.pooling) and is_auto(s.n_segments) and s.residual == RESIDUAL
         if is_untouched and not self.at_odds_with_pooling(plan):
             trials, design, folds = sample()
             # Whitened, as what all channels have in common would hide a focal event.
             white = channel_whitening(trials) @ trials
-            if calls_for_pooling(white, design, folds, Timing.of(plan).event_hop):
-                return plan.choosing(pooling="attention")
-        return plan.choosing(pooling=None)
+            if needs_pooling(white, design, folds, Timing.from_plan(plan).event_hop):
+                return plan.resolve_auto(pooling="attention")
+        return plan.resolve_auto(pooling=None)
 
     def _check_pooling(self, plan: Plan[Settings]) -> None:
-        s, n_times = plan.settings, Timing.of(plan).n_times
+        s, n_times = plan.settings, Timing.from_plan(plan).n_times
         if not plan.layout.are_signals:
             raise ValueError(
                 '`pooling`="attention" cuts signals into segments, and X holds bands or matrices. '
@@ -239,7 +241,7 @@ def network_around(
             PooledNetwork, n_channels, n_filters=n_filters, tokens=pooled, hop=_hop(plan)
         )
     cls = published if s.attention == "manifold" else EuclideanNetwork
-    return plan.make_network(cls, n_channels, Timing.of(plan).n_times, n_filters=n_filters)
+    return plan.make_network(cls, n_channels, Timing.from_plan(plan).n_times, n_filters=n_filters)
 
 
 def _calls_for_long_kernel(plan: Plan[Settings], sample: Callable[[], "_Sample"]) -> bool:
@@ -249,7 +251,7 @@ def _calls_for_long_kernel(plan: Plan[Settings], sample: Callable[[], "_Sample"]
     ):
         return False
     trials, design, _ = sample()
-    p_value, _, dominance = evidence_of_lines(trials, design, Timing.of(plan).sfreq)
+    p_value, _, dominance = spectral_line_test(trials, design, Timing.from_plan(plan).sfreq)
     return p_value < LONG_KERNEL_FALSE_ALARM_RATE and dominance > LEAST_DOMINANCE
 
 
@@ -263,8 +265,8 @@ def _on_signals(plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:
         )
     counts_samples = not is_auto(s.kernel_size) or s.pool_size not in ("auto", None)
     if is_auto(s.downsampling) and not counts_samples:
-        plan = plan.choosing(downsampling=useful_downsampling(plan, data))
-    return plan.choosing(downsampling=1, input_type="signals")
+        plan = plan.resolve_auto(downsampling=choose_downsampling(plan, data))
+    return plan.resolve_auto(downsampling=1, input_type="signals")
 
 
 def _on_bands_or_matrices(plan: Plan[Settings]) -> Plan[Settings]:
@@ -282,7 +284,7 @@ def _on_bands_or_matrices(plan: Plan[Settings]) -> Plan[Settings]:
             "trial. Set `n_segments` on the Covariances step.",
             stacklevel=2,
         )
-    return plan.choosing(
+    return plan.resolve_auto(
         input_type="matrices" if layout.are_matrices else "signals",
         downsampling=1,
         n_segments=n_segments,
@@ -293,7 +295,7 @@ def _on_bands_or_matrices(plan: Plan[Settings]) -> Plan[Settings]:
 
 def _hop(plan: Plan[CovarianceSettings]) -> int:
     """Count the network's samples from one pooled segment to the next, which is half a segment."""
-    return Timing.of(plan).n_times // (plan.settings.n_segments + 1)
+    return Timing.from_plan(plan).n_times // (plan.settings.n_segments + 1)
 
 
 class _Sample(NamedTuple):
@@ -304,7 +306,7 @@ class _Sample(NamedTuple):
 
 def _sample(plan: Plan[Settings], data: TrainingSet, read: Callable[[NDArray], Tensor]) -> _Sample:
     """Draw training trials to the CPU, by a function that reads some rows."""
-    rows = sampled_rows(plan, data, Timing.of(plan).n_times)
+    rows = sample_rows(plan, data, Timing.from_plan(plan).n_times)
     trials = torch.cat([read(piece).cpu() for piece in np.array_split(rows, len(rows) // 32 + 1)])
     design = torch.from_numpy(plan.task.design(data.y[rows]))
     return _Sample(trials, design, consecutive_folds(data)[rows])

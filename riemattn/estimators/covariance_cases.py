@@ -32,7 +32,7 @@ class Timing(NamedTuple):
     sfreq: float
 
     @classmethod
-    def of(cls, plan: Plan[CovarianceSettings]) -> "Timing":
+    def from_plan(cls, plan: Plan[CovarianceSettings]) -> "Timing":
         """Apply the plan's downsampling."""
         factor, layout = plan.settings.downsampling, plan.layout
         sfreq = layout.sfreq / factor if layout.sfreq else ASSUMED_SFREQ
@@ -54,7 +54,7 @@ class Timing(NamedTuple):
 
 def for_power(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, object]:
     """Suit a rhythm whose power changes, as in motor imagery."""
-    s, timing = plan.settings, Timing.of(plan)
+    s, timing = plan.settings, Timing.from_plan(plan)
     n_segments, kernel_seconds = FEWEST_SEGMENTS, SHORT_KERNEL_SECONDS
     if _has_data_for_detail(plan, n_trials):
         fitting = int(timing.n_times / timing.sfreq / SHORTEST_SEGMENT_SECONDS)
@@ -78,7 +78,7 @@ def for_power(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, object
 
 def for_lines(plan: Plan[CovarianceSettings]) -> dict[str, object]:
     """Suit narrow spectral lines of unknown phase. What this leaves open is as for power."""
-    timing = Timing.of(plan)
+    timing = Timing.from_plan(plan)
     return {
         "n_segments": timing.n_segments(FEWEST_SEGMENTS),
         "kernel_size": timing.kernel_size(LINE_KERNEL_SECONDS),
@@ -88,7 +88,7 @@ def for_lines(plan: Plan[CovarianceSettings]) -> dict[str, object]:
 
 def for_waveform(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, object]:
     """Suit a response that is locked to its cue. Its many inputs make the last layer overfit."""
-    n_times, sfreq = timing = Timing.of(plan)
+    n_times, sfreq = timing = Timing.from_plan(plan)
     return {
         "n_segments": timing.n_segments(FEWEST_SEGMENTS),
         "kernel_size": timing.kernel_size(SHORT_KERNEL_SECONDS),
@@ -103,7 +103,7 @@ def for_waveform(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, obj
 
 def for_events(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, object]:
     """Suit brief events anywhere in a trial: many small matrices, and a small last layer."""
-    timing = Timing.of(plan)
+    timing = Timing.from_plan(plan)
     is_detailed = _has_data_for_detail(plan, n_trials)
     return {
         "n_segments": max(1, timing.n_times // timing.event_hop - 1),
@@ -120,7 +120,7 @@ def for_events(plan: Plan[CovarianceSettings], n_trials: int) -> dict[str, objec
 
 
 def _has_data_for_detail(plan: Plan[CovarianceSettings], n_trials: int) -> bool:
-    n_times, sfreq = Timing.of(plan)
+    n_times, sfreq = Timing.from_plan(plan)
     return n_trials * n_times / sfreq / plan.layout.n_channels >= SECONDS_PER_CHANNEL_FOR_DETAIL
 
 

@@ -4,8 +4,8 @@ import torch
 from numpy.typing import NDArray
 
 from riemattn.base.tasks import Classifier, Regressor
-from riemattn.classical.given import over_windows
-from riemattn.classical.ridge import Stream
+from riemattn.classical.given import average_windows
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.features.bands import BANDS, BANKS, Bands, resolve_bands
 from riemattn.features.entropy import window_starts
 from riemattn.geometry.trust import window_weights
@@ -135,7 +135,9 @@ class FusionRecipe(NetworkRecipe[FusionSettings]):
         "bcic-iv-2b": _PUBLISHED | {"n_components": 3},
     }
 
-    def decide(self, plan: Plan[FusionSettings], data: TrainingSet) -> Plan[FusionSettings]:
+    def resolve_settings(
+        self, plan: Plan[FusionSettings], data: TrainingSet
+    ) -> Plan[FusionSettings]:
         """Choose the bands."""
         s = plan.settings
         if s.preprocess and plan.sfreq <= 140:
@@ -146,7 +148,7 @@ class FusionRecipe(NetworkRecipe[FusionSettings]):
             )
         default = BANKS["narrow"] if plan.layout.n_channels <= 12 else _WIDE_BANDS
         bands = None if plan.layout.n_bands else resolve_bands(s.bands, plan.sfreq, default)
-        return plan.choosing(bands=bands)
+        return plan.resolve_auto(bands=bands)
 
     def preparation(self, plan: Plan[FusionSettings]) -> BandFeatures:
         """Measure entropies and tangent vectors."""
@@ -164,9 +166,9 @@ class FusionRecipe(NetworkRecipe[FusionSettings]):
         streams = sizes.get("temporal"), sizes.get("spatial")
         return plan.make_network(SpatioTemporalFusion, *streams, sigmoid=_is_bounded(plan))
 
-    def streams(
+    def decoder_features(
         self, plan: Plan[FusionSettings], preparation: Preparation, inputs: Inputs, rows: NDArray
-    ) -> list[Stream]:
+    ) -> list[BandedFeatures]:
         """Give each stream's features, band by band and averaged over the windows."""
         batch = {name: tensor.cpu() for name, tensor in inputs.batch(rows).items()}
         n_bands = plan.layout.n_bands or len(resolve_bands(plan.settings.bands, plan.sfreq))
@@ -174,8 +176,8 @@ class FusionRecipe(NetworkRecipe[FusionSettings]):
         found = []
         for name, (_, gains) in preparation.state.scaling.items():
             n_kinds, amplitude = _LINEAR_STREAMS[name]
-            bands = over_windows(batch[name], weights).unflatten(1, (n_kinds * n_bands, -1))
-            found.append(Stream(bands, amplitude, gains))
+            bands = average_windows(batch[name], weights).unflatten(1, (n_kinds * n_bands, -1))
+            found.append(BandedFeatures(bands, amplitude, gains))
         return found
 
     def bounded(self, plan: Plan[FusionSettings], outputs: torch.Tensor) -> torch.Tensor:

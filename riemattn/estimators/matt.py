@@ -55,16 +55,16 @@ class MAttRecipe(CovarianceRecipe[MAttSettings]):
         for dataset, size in {"bcic-iv-2a": 18, "mamem-ii": 12, "bci-ern": 8}.items()
     }
 
-    def decide(self, plan: Plan[MAttSettings], data: TrainingSet) -> Plan[MAttSettings]:
+    def resolve_settings(self, plan: Plan[MAttSettings], data: TrainingSet) -> Plan[MAttSettings]:
         """Make the maps square by default."""
-        plan = super().decide(plan, data)
-        plan = plan.choosing(n_components=(size := matrix_size(plan)))
+        plan = super().resolve_settings(plan, data)
+        plan = plan.resolve_auto(n_components=(size := matrix_size(plan)))
         s = plan.settings
         if s.n_components <= size or (s.front_end and plan.layout.are_signals):
             return plan
         message = f"`n_components`={s.n_components} exceeds the size of the matrices; using {size}."
         warnings.warn(message, stacklevel=2)
-        return plan.overruling(n_components=size)
+        return plan.override(n_components=size)
 
     def at_odds_with_pooling(self, plan: Plan[MAttSettings]) -> list[str]:
         """Add the size of queries, keys and values."""

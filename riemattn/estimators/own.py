@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from riemattn.backend.generators import borrowed_generator
 from riemattn.base.tasks import Classifier, Regressor
-from riemattn.classical.ridge import Stream
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.estimators.own_front_end import design_front_ends
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.layout import Layout
@@ -23,11 +23,11 @@ from riemattn.inputs.settings import has_settings, new_default, setting
 from riemattn.inputs.trials import Trials
 from riemattn.model.plan import Plan
 from riemattn.model.recipe import Budget, NetworkRecipe
-from riemattn.preparation.base import Inputs, Preparation, consecutive
-from riemattn.preparation.matrices import Matrices, matrix_streams
+from riemattn.preparation.base import Inputs, Preparation, batch_rows
+from riemattn.preparation.matrices import Matrices, matrix_features
 from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
-from riemattn.training.callbacks import not_finite
+from riemattn.training.callbacks import not_finite_error
 
 # The attribute of a module that lists the values of its `training` for which it ends in a softmax.
 SOFTMAX_MODES = "riemattn_softmax_modes"
@@ -77,11 +77,11 @@ class OwnRecipe(NetworkRecipe[OwnSettings]):
         """Scale the signals, or centre the matrices."""
         return Signals() if plan.layout.are_signals else Matrices(True, 1)
 
-    def streams(
+    def decoder_features(
         self, plan: Plan, preparation: Preparation, inputs: Inputs, rows: NDArray
-    ) -> list[Stream]:
+    ) -> list[BandedFeatures]:
         """Give the tangent vectors of matrices, as there are no signals to read then."""
-        return [] if plan.layout.are_signals else matrix_streams(inputs, rows)
+        return [] if plan.layout.are_signals else matrix_features(inputs, rows)
 
     def budget(self, plan: Plan, n_trials: int) -> Budget:
         """Train longer than the published networks, as the first weights are random."""
@@ -111,20 +111,22 @@ class OwnRecipe(NetworkRecipe[OwnSettings]):
         # A copy, as a pass in training would change the statistics of batch norms.
         return [False, True] if gives_probabilities(copy.deepcopy(network).train()) else [False]
 
-    def start(self, plan: Plan[OwnSettings], network: nn.Module, examples: Examples) -> None:
+    def initialize_weights(
+        self, plan: Plan[OwnSettings], network: nn.Module, examples: Examples
+    ) -> None:
         """Design the first filters if asked to, and check that every trial gets an answer."""
         device, is_finite = next(network.parameters()).device, []
         with torch.no_grad(), borrowed_generator(plan.seed, device):  # The module may draw numbers.
             if plan.settings.filter_init == "supervised":
                 design_front_ends(plan, network, examples)
-            for rows in consecutive(len(examples), 64):
+            for rows in batch_rows(len(examples), 64):
                 trials = examples.X.batch(rows)["trials"].to(device)
                 is_finite.append(
                     self.run(plan, network.eval(), {"trials": trials}).isfinite().all(1)
                 )
         network.train()
         if len(rows := examples.data.trials.rows[~torch.cat(is_finite).numpy(force=True)]):
-            raise not_finite(rows)
+            raise not_finite_error(rows)
 
     def run(self, plan: Plan, network: nn.Module, arguments: dict[str, Tensor]) -> Tensor:
         """Pass the trials by position, and check what comes back."""

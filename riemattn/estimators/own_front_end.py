@@ -5,10 +5,10 @@ from contextlib import ExitStack
 import torch
 from torch import Tensor, nn
 
-from riemattn.classical.evidence import LOCKING_FALSE_ALARM_RATE, phase_locking
+from riemattn.classical.evidence import LOCKING_FALSE_ALARM_RATE, phase_locking_p_value
 from riemattn.inputs.splits import consecutive_folds
 from riemattn.model.plan import Plan
-from riemattn.model.recipe import sampled_rows
+from riemattn.model.recipe import sample_rows
 from riemattn.nn.front_end import FrontEnd
 from riemattn.training.batches import Examples
 from riemattn.training.first_filters import channel_whitening, design_filters
@@ -17,7 +17,7 @@ from riemattn.training.first_filters import channel_whitening, design_filters
 @torch.no_grad()
 def design_front_ends(plan: Plan, network: nn.Module, examples: Examples) -> None:
     """Whiten, and design the filters of, each ``FrontEnd`` that gets the trials themselves."""
-    rows = sampled_rows(plan, examples.data, plan.layout.n_times)
+    rows = sample_rows(plan, examples.data, plan.layout.n_times)
     trials, found = examples.X.batch(rows)["trials"].cpu(), []
     probe = trials[:2].to(next(network.parameters()).device)
 
@@ -37,7 +37,7 @@ def design_front_ends(plan: Plan, network: nn.Module, examples: Examples) -> Non
             'come. Put one first in the module, or set `filter_init="random"`.'
         )
     design = torch.from_numpy(plan.task.design(examples.data.y[rows]))
-    p_value = phase_locking(trials, design, consecutive_folds(examples.data)[rows])
+    p_value = phase_locking_p_value(trials, design, consecutive_folds(examples.data)[rows])
     whitening = channel_whitening(trials)
     for front_end in found:
         front_end.whitening.copy_(whitening)

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from sklearn.metrics import f1_score, make_scorer
 from skorch.callbacks import Callback, EpochScoring
 
-from riemattn.backend.gathering import gathered
+from riemattn.backend.gathering import concatenate_batches
 from riemattn.base.tasks import Classifier, Regressor
 from riemattn.classical.decoders import Scaling
 from riemattn.classical.given import centre_and_surround
-from riemattn.classical.ridge import Stream
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.features.bands import BANDS, Bands, resolve_bands
 from riemattn.geometry.trust import pool_tokens
 from riemattn.inputs.reading import BANDED_TRIALS
@@ -27,7 +27,7 @@ from riemattn.model.plan import Plan
 from riemattn.model.recipe import AttentionProfile, NetworkRecipe
 from riemattn.nn.spdtransnet import SPDTransNet
 from riemattn.nn.structured_attention import triangular
-from riemattn.preparation.base import Inputs, Preparation, PreparedTrials, consecutive
+from riemattn.preparation.base import Inputs, Preparation, PreparedTrials, batch_rows
 from riemattn.preparation.sleep import SleepWindows
 from riemattn.preparation.sleep_tokens import Tokenizer, window_size
 from riemattn.preparation.sleep_windows import Windows
@@ -203,14 +203,14 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         }
     }
 
-    def decide(
+    def resolve_settings(
         self, plan: Plan[SPDTransNetSettings], data: TrainingSet
     ) -> Plan[SPDTransNetSettings]:
         """Choose the bands, the tokens and the width."""
         layout, sfreq = plan.layout, plan.sfreq
         if isinstance(data.trials, Nights):  # The network was made for these, and counts more.
-            plan = plan.choosing(context=5, linear_share=0.55)
-        plan = plan.choosing(
+            plan = plan.resolve_auto(context=5, linear_share=0.55)
+        plan = plan.resolve_auto(
             context=1,
             bands=None
             if layout.n_bands
@@ -223,7 +223,7 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         heads = math.lcm(s.epoch_heads, s.context_heads)
         widths = map(triangular, itertools.count(max(8, size + 1)))
         width = next(width for width in widths if width % heads == 0)
-        plan = plan.choosing(n_groups=n_versions, width=width)
+        plan = plan.resolve_auto(n_groups=n_versions, width=width)
         n_tokens = n_versions * (layout.n_times // window_size(s.window, sfreq, layout.n_times))
         if n_tokens > MAX_TOKENS:
             raise ValueError(
@@ -245,17 +245,17 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         """Keep the decoders to the tokens of a sequence, as each night has its own unit."""
         return None if isinstance(data.trials, Nights) else super().scaling(plan, data)
 
-    def streams(
+    def decoder_features(
         self,
         plan: Plan[SPDTransNetSettings],
         preparation: Preparation,
         inputs: Inputs,
         rows: NDArray,
-    ) -> list[Stream]:
+    ) -> list[BandedFeatures]:
         """Give the averaged tokens of each epoch and of its window."""
         batch = {name: tensor.cpu() for name, tensor in inputs.batch(rows).items()}
         pooled = pool_tokens(batch["tokens"], plan.settings.n_groups, batch.get("trust"))
-        return [Stream(centre_and_surround(pooled, batch["windows"]))]
+        return [BandedFeatures(centre_and_surround(pooled, batch["windows"]))]
 
     def outputs(
         self,
@@ -274,7 +274,7 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
             epochs = inputs.epochs.batch(needed[some])
             return network.encode(**{name: each.to(device) for name, each in epochs.items()})
 
-        joined = gathered(map(encode, consecutive(len(needed), batch_size)), len(needed))
+        joined = concatenate_batches(map(encode, batch_rows(len(needed), batch_size)), len(needed))
         return (network.decide(joined, each) for each in windows.to(device).split(batch_size))
 
     def locate_attention(

@@ -31,12 +31,12 @@ from riemattn.base.wrapping import (
 )
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs import rules
-from riemattn.inputs.channel_warnings import by_recording
+from riemattn.inputs.channel_warnings import merged_channel_warnings
 from riemattn.inputs.channels import usable_channels
 from riemattn.inputs.layout import Layout, warn_of_mixed_bands
 from riemattn.inputs.recordings import (
     Recording,
-    end_to_end,
+    concatenate_epochs,
     is_raw,
     list_recordings,
 )
@@ -44,7 +44,7 @@ from riemattn.inputs.targets import read_labels
 from riemattn.inputs.tasks import Classes, Targets
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
-from riemattn.inputs.versioning import STAMP, check_format, unstamped
+from riemattn.inputs.versioning import STAMP, check_format, without_version_stamp
 from riemattn.inputs.windows import (
     USED,
     WindowArray,
@@ -227,14 +227,17 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
     def _read_each(self, X: Any, read: Callable[[Trials], T]) -> list[tuple[NDArray, list[T]]]:
         check_is_fitted(self)
         found = []
-        with by_recording() as warned:
+        with merged_channel_warnings() as warned:
             for index, windows in enumerate(self._windows(_sources(X))):
                 warned.recording = index
                 found.append((windows.starts, list(map(read, self._parts(windows)))))
         return found
 
     def _fit(self, sources: list[Source], y: NDArray, groups: NDArray) -> None:
-        task, raws = self._task.of(y), [each.samples for each in sources if is_raw(each.samples)]
+        task, raws = (
+            self._task.from_labels(y),
+            [each.samples for each in sources if is_raw(each.samples)],
+        )
         self.estimator_ = clone(self.estimator)
         self.sfreq_ = agree_on_rate(
             self.estimator_, [self.sfreq, *(raw.info["sfreq"] for raw in raws)]
@@ -265,8 +268,8 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         if not getattr(self.estimator_, "mute_bursts", False):
             data = TrainingSet.read(trials, y[owners], task)
             with torch_defaults():
-                judge = _only_bursts().learn(data, task.design(data.y), Layout.of(trials))
-            self.judge_ = judge.saved()
+                judge = _only_bursts().learn(data, task.design(data.y), Layout.from_trials(trials))
+            self.judge_ = judge.get_state()
 
     @property
     def _repairs(self) -> bool:
@@ -278,7 +281,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         judge = getattr(self.estimator_, "cleaner_", None)
         if self.judge_:
             layout = Layout(self.n_features_in_, self.n_times_, self.ch_names_, self.sfreq_)
-            judge = _only_bursts().for_layout(layout).restored(self.judge_)
+            judge = _only_bursts().for_layout(layout).from_state(self.judge_)
         if not judge:
             return np.ones(len(windows))
         quality = judge.clean(windows)[1]
@@ -293,7 +296,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
                 stacklevel=2,
             )
         found = []
-        with by_recording() as warned:
+        with merged_channel_warnings() as warned:
             for index, (samples, epoch_length) in enumerate(sources):
                 warned.recording = index
                 # `Epochs.get_data` has applied the projectors already, unless told not to.
@@ -361,7 +364,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version = check_format(state.get("format_version"))
-        self.__dict__.update(upgraded_windowed(unstamped(state), version))
+        self.__dict__.update(upgraded_windowed(without_version_stamp(state), version))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -468,7 +471,7 @@ class WindowedRegressor(RegressorMixin, Windowed):
 
 
 def _sources(X: Any) -> list[Source]:
-    return [Source(*end_to_end(each)) for each in list_recordings(X, may_be_cut=True)]
+    return [Source(*concatenate_epochs(each)) for each in list_recordings(X, may_be_cut=True)]
 
 
 def _only_bursts() -> Cleaner:

@@ -10,13 +10,13 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from riemattn.inputs.amplitude import kind_gains, rough_amplitude, warn_of_ratio
+from riemattn.inputs.amplitude import channel_type_gains, rough_amplitude, warn_of_amplitude_ratio
 from riemattn.inputs.axes import trials_last_hint, warn_of_swapped_axes
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.reading import BANDED_TRIALS, MATRICES, check_finite, open_trials
 from riemattn.inputs.rules import Rule
 from riemattn.inputs.trials import Trials
-from riemattn.inputs.versioning import STAMP, unstamped
+from riemattn.inputs.versioning import STAMP, without_version_stamp
 
 
 class Transformer(TransformerMixin, BaseEstimator):
@@ -65,7 +65,7 @@ class Transformer(TransformerMixin, BaseEstimator):
         return vars(self) | STAMP
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(unstamped(state))
+        self.__dict__.update(without_version_stamp(state))
 
     @property
     def _takes_matrices(self) -> bool:
@@ -86,9 +86,9 @@ class Transformer(TransformerMixin, BaseEstimator):
         return trials
 
     def _remember(self, trials: Trials, **learned: Any) -> None:
-        sfreq = Layout.of(trials, getattr(self, "sfreq", None)).sfreq
+        sfreq = Layout.from_trials(trials, getattr(self, "sfreq", None)).sfreq
         self.__dict__.update(learned, shape_=trials.shape[1:], ch_names_=trials.ch_names)
-        self.sfreq_, self.tmin_, self.kind_gains_ = sfreq, trials.tmin, kind_gains(trials)
+        self.sfreq_, self.tmin_, self.kind_gains_ = sfreq, trials.tmin, channel_type_gains(trials)
         self.band_ = trials.band
         amplitudes = self._amplitudes(balanced(trials, self.kind_gains_))
         self.amplitude_ = float(np.median(amplitudes[amplitudes > 0])) if amplitudes.any() else None
@@ -118,7 +118,7 @@ class Transformer(TransformerMixin, BaseEstimator):
 
     def _warn_of_other_unit(self, trials: Trials) -> None:
         if self.amplitude_:
-            warn_of_ratio(self._amplitudes(trials) / self.amplitude_)
+            warn_of_amplitude_ratio(self._amplitudes(trials) / self.amplitude_)
 
     def _amplitudes(self, trials: Trials) -> NDArray:
         if not self._takes_matrices:

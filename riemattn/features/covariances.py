@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from riemattn.features.base import Transformer, balanced
 from riemattn.geometry.correlation import to_correlation
-from riemattn.inputs.amplitude import kind_gains
+from riemattn.inputs.amplitude import channel_type_gains
 from riemattn.inputs.layout import require_samples
 from riemattn.inputs.rules import CALLABLE, integer, one_of, real
 from riemattn.inputs.trials import Trials
@@ -60,7 +60,7 @@ class _MatrixEstimator(Transformer):
             The transformer.
         """
         trials = self._read_to_fit(X, y)
-        first = balanced(trials.select(slice(1)), kind_gains(trials))
+        first = balanced(trials.select(slice(1)), channel_type_gains(trials))
         per_band(self._estimate, first, self.n_segments)  # Shows a bad argument now, not later.
         self._remember(trials)
         return self
@@ -81,7 +81,9 @@ class _MatrixEstimator(Transformer):
         if "shape_" in vars(self):
             return per_band(self._estimate, self._read(X), self.n_segments)
         trials = self._read_to_fit(X)
-        return per_band(self._estimate, balanced(trials, kind_gains(trials)), self.n_segments)
+        return per_band(
+            self._estimate, balanced(trials, channel_type_gains(trials)), self.n_segments
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray:
         """Name the channels of each matrix, for the next step of a pipeline."""

@@ -12,7 +12,7 @@ from scipy.signal import get_window
 from riemattn.features.bands import BANDS, Bands, resolve_bands
 from riemattn.features.base import Transformer, balanced
 from riemattn.features.filter_bank import filter_into, in_bands
-from riemattn.inputs.amplitude import channel_gains, kind_gains
+from riemattn.inputs.amplitude import channel_gains, channel_type_gains
 from riemattn.inputs.layout import Layout, require_samples
 from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE, integer
 from riemattn.inputs.trials import Trials
@@ -103,9 +103,9 @@ class FilterBankDE(Transformer, flat=True):
             The transformer.
         """
         trials = self._read_to_fit(X, y)
-        sfreq = Layout.of(trials, self.sfreq).required_sfreq(type(self).__name__)
+        sfreq = Layout.from_trials(trials, self.sfreq).required_sfreq(type(self).__name__)
         window_starts(trials.shape[2], self.window * sfreq)
-        sample = balanced(trials, kind_gains(trials)).read(trials.sample(2**22))
+        sample = balanced(trials, channel_type_gains(trials)).read(trials.sample(2**22))
         gains = channel_gains(Trials(sample.reshape(*sample.shape[:2], -1), np.arange(len(sample))))
         self._remember(
             trials,

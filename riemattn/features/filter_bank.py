@@ -68,7 +68,7 @@ class FilterBank(Transformer):
         """
         trials = self._read_to_fit(X, y)
         require_samples(trials.shape[2], 2, "a filter")
-        sfreq = Layout.of(trials, self.sfreq).required_sfreq(type(self).__name__)
+        sfreq = Layout.from_trials(trials, self.sfreq).required_sfreq(type(self).__name__)
         self._remember(trials, bands_=resolve_bands(self.bands, sfreq))
         return self
 

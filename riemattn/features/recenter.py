@@ -19,7 +19,7 @@ from riemattn.features.matrices import (
 from riemattn.features.rank import RANK_TOLERANCE, Subspace, project
 from riemattn.geometry.affine import riemannian_mean
 from riemattn.geometry.spectral import invsqrtm
-from riemattn.inputs.amplitude import kind_gains
+from riemattn.inputs.amplitude import channel_type_gains
 from riemattn.inputs.annotated import annotated
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.epochs import runs_of
@@ -127,7 +127,9 @@ class Recenter(Transformer):
         target = self._target(X_target_unlabeled, trials, takes_matrices)
         self._remember(
             trials,
-            whitening_=self._whitening(balanced(target or trials, kind_gains(trials))).numpy(),
+            whitening_=self._whitening(
+                balanced(target or trials, channel_type_gains(trials))
+            ).numpy(),
             takes_matrices_=takes_matrices,
             has_target_=target is not None,
             n_groups_=len(members),

@@ -5,7 +5,7 @@ from torch import Tensor
 from riemattn.geometry.linalg import eigh
 
 
-def whitening_of(covariance: Tensor, shrinkage: float = 0.0, size: int | None = None) -> Tensor:
+def whitening_matrix(covariance: Tensor, shrinkage: float = 0.0, size: int | None = None) -> Tensor:
     """Find the map that gives signals of some covariance the identity instead.
 
     Parameters

@@ -9,7 +9,7 @@ SHARPNESS = 3  # A stretch that has lost a fifth of its samples counts half.
 LEAST_TRUST = 1e-6  # So that it has a logarithm.
 
 
-def trust_in(trust: Tensor, n_stretches: int, overlap: bool = False) -> Tensor:
+def segment_weights(trust: Tensor, n_stretches: int, overlap: bool = False) -> Tensor:
     """Weigh equal stretches of each trial, beside its best one.
 
     Parameters
@@ -47,7 +47,7 @@ def window_weights(temporal: Tensor | None, trust: Tensor | None) -> Tensor | No
     """Weigh (n_trials, n_windows) half-overlapping windows, if there are any and some differ."""
     if temporal is None or trust is None:
         return None
-    return trust_in(trust, temporal.shape[1], overlap=True)
+    return segment_weights(trust, temporal.shape[1], overlap=True)
 
 
 def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:

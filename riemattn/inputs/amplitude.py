@@ -42,7 +42,7 @@ def median_gains(gains: list[NDArray]) -> NDArray:
     return np.ma.median(np.ma.masked_equal(gains, 0), 0).filled(0)
 
 
-def kind_gains(trials: Trials) -> NDArray | None:
+def channel_type_gains(trials: Trials) -> NDArray | None:
     """Find the gains (n_channels,) that bring each kind of sensor to the size of the first, if several."""
     if len(set(trials.kinds or [])) < 2:
         return None
@@ -71,7 +71,7 @@ def rough_amplitude(trials: Trials) -> NDArray:
 
 def warn_of_other_unit(trials: Trials, gains: NDArray) -> None:
     """Warn if trials are so much larger or smaller than those in fit that their unit must differ."""
-    warn_of_ratio(rough_amplitude(trials) * gains)
+    warn_of_amplitude_ratio(rough_amplitude(trials) * gains)
 
 
 def is_other_unit(ratios: NDArray) -> bool:
@@ -79,7 +79,7 @@ def is_other_unit(ratios: NDArray) -> bool:
     return not 1 / _SUSPECT_RATIO < _typical(ratios) < _SUSPECT_RATIO
 
 
-def warn_of_ratio(ratios: NDArray) -> None:
+def warn_of_amplitude_ratio(ratios: NDArray) -> None:
     """Warn if they can."""
     if is_other_unit(ratios):
         ratio = _typical(ratios)

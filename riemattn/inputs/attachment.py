@@ -17,10 +17,10 @@ WHOLE, STEPS, PART = range(3)  # The second axis of `epoch_sizes`.
 
 def are_electrodes_off(night: Trials) -> NDArray:
     """Mark the epochs (n_epochs,) of one night, in time order, that hold no signal of the sleeper."""
-    return off_stretches(epoch_sizes(night))
+    return detached_epochs(epoch_amplitudes(night))
 
 
-def epoch_sizes(epochs: Trials) -> NDArray:
+def epoch_amplitudes(epochs: Trials) -> NDArray:
     """Measure (n_epochs, 3, n_channels) some epochs by three standard deviations.
 
     They are those of the signal, of its steps, and of the median part of the epoch.
@@ -28,10 +28,10 @@ def epoch_sizes(epochs: Trials) -> NDArray:
     return np.concatenate(list(map(_sizes, epochs.chunks())))
 
 
-def off_stretches(
+def detached_epochs(
     sizes: NDArray, reference: NDArray | None = None, goes_on: bool = False
 ) -> NDArray:
-    """Do what :func:`are_electrodes_off` does, from the result of :func:`epoch_sizes`.
+    """Do what :func:`are_electrodes_off` does, from the result of :func:`epoch_amplitudes`.
 
     The epochs are judged by the median amplitude of the whole night, as its unit is unknown, together
     with any ``reference`` epochs. Flat epochs and white noise have no say in that median, so there

@@ -20,7 +20,7 @@ _gathered: ContextVar[Gathered | None] = ContextVar("gathered", default=None)
 
 
 def warn_of_channels(message: str, channels: Iterable[object] = ()) -> None:
-    """Warn, with the channels in place of ``{place}`` in a message; or later, within ``by_recording``."""
+    """Warn with the channels in place of ``{place}``. ``merged_channel_warnings`` defers this."""
     if (gathered := _gathered.get()) is None:
         warnings.warn(message.format(place=_names(channels)), stacklevel=3)
         return
@@ -29,7 +29,7 @@ def warn_of_channels(message: str, channels: Iterable[object] = ()) -> None:
 
 
 @contextmanager
-def by_recording() -> Iterator[Gathered]:
+def merged_channel_warnings() -> Iterator[Gathered]:
     """Gather the warnings about channels, and give them as one at the end of the outermost such block."""
     if (outer := _gathered.get()) is not None:
         yield outer

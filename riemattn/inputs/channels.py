@@ -18,7 +18,7 @@ _MODERN_NAMES = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 _DECORATION = re.compile(r"^eeg[ _-]+(?=[a-z])|-(ref|le|avg?|ar)$")
 
 
-def bare(name: str) -> str:
+def electrode_name(name: str) -> str:
     """Reduce a name to its electrode's: "EEG T3-REF" to "t7". A bipolar one stays as it is."""
     stripped = _DECORATION.sub("", name.strip(". ").casefold())
     return _MODERN_NAMES.get(stripped, stripped)
@@ -41,7 +41,7 @@ def usable_channels(parts: Sequence[Any], picks: Any = None, can_repair: bool = 
     names = _good_among(candidates, parts, can_repair)
     if dropped := [name for name in candidates if name not in names]:
         remedy = "To keep them, call `interpolate_bads()`"
-        if set(map(bare, dropped)) - _bad_names(parts, can_repair=True):
+        if set(map(electrode_name, dropped)) - _bad_names(parts, can_repair=True):
             remedy += (
                 ", or pass the runs straight to an estimator or a Cleaner that repairs channels"
             )
@@ -66,12 +66,12 @@ def find_channels(
     """
     if ch_names == available:
         return None
-    picks, bare_names = [], list(map(bare, available))
+    picks, bare_names = [], list(map(electrode_name, available))
     for name in ch_names:
         found = [index for index, other in enumerate(available) if other == name] or [
             index
             for index, other in enumerate(bare_names)
-            if other == bare(name) and available[index] not in ch_names
+            if other == electrode_name(name) and available[index] not in ch_names
         ]
         if len(found) > 1 or (found and found[0] in picks):
             raise ValueError(
@@ -100,13 +100,15 @@ def find_channels(
 def _in_runs(parts: Sequence[Any], picks: Any, can_repair: bool) -> list[str]:
     """Name the channels that most of the data have if they can be rebuilt, or else all the runs have."""
     runs = [_picked(part.info, picks) for part in parts]
-    sets = [set(map(bare, names)) for names in runs]
+    sets = [set(map(electrode_name, names)) for names in runs]
     shared, every = set.intersection(*sets), set.union(*sets)
     if shared == every:
         return runs[0]
     by_electrode: dict[str, str] = {}  # The fullest run first, in whatever order the runs came.
     for names in sorted(runs, key=lambda names: (-len(names), names)):
-        by_electrode |= {bare(name): name for name in names if bare(name) not in by_electrode}
+        by_electrode |= {
+            electrode_name(name): name for name in names if electrode_name(name) not in by_electrode
+        }
     if not shared:
         raise ValueError(
             f"The runs have no channel in common; they have {list(by_electrode.values())}. Rename "
@@ -137,7 +139,7 @@ def _in_most(parts: Sequence[Any], marked: list[set[str]]) -> set[str]:
 
 def _good_among(candidates: list[str], parts: Sequence[Any], can_repair: bool) -> list[str]:
     bads = _bad_names(parts, can_repair)
-    if not (names := [name for name in candidates if bare(name) not in bads]):
+    if not (names := [name for name in candidates if electrode_name(name) not in bads]):
         raise ValueError(
             "The Epochs have no good data channel (EEG, MEG and the like). Check `info['bads']`, "
             "or declare the channels with `epochs.set_channel_types`."
@@ -154,5 +156,5 @@ def _picked(info: mne.Info, picks: Any) -> list[str]:
 
 
 def _bad_names(parts: Sequence[Any], can_repair: bool) -> set[str]:
-    marked = [set(map(bare, part.info["bads"])) for part in parts]
+    marked = [set(map(electrode_name, part.info["bads"])) for part in parts]
     return _in_most(parts, marked) if can_repair else set.union(*marked)

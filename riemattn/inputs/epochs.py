@@ -9,7 +9,7 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.inputs.channels import ABSENT, bare, find_channels, usable_channels
+from riemattn.inputs.channels import ABSENT, electrode_name, find_channels, usable_channels
 from riemattn.inputs.layout import is_same_rate, warn_of_mixed_bands
 from riemattn.inputs.trials import Trials
 
@@ -69,8 +69,8 @@ def read_epochs(
             stacklevel=2,
         )
     layouts = {tuple(part.ch_names): part for part in parts}.values()
-    known = {bare(name): kind for part in layouts for name, kind in _kinds(part).items()}
-    kinds = [known.get(bare(name), "eeg") for name in ch_names]
+    known = {electrode_name(name): kind for part in layouts for name, kind in _kinds(part).items()}
+    kinds = [known.get(electrode_name(name), "eeg") for name in ch_names]
     bads = sorted({str(name) for part in parts for name in part.info["bads"]} - set(ch_names))
     bands = [(float(part.info["highpass"]), float(part.info["lowpass"])) for part in parts]
     warn_of_mixed_bands(bands)
@@ -93,24 +93,29 @@ def pick_channels(trials: Trials, ch_names: list[str], zero_bads: bool = False) 
 def channels_of_sleep(parts: Sequence[mne.BaseEpochs]) -> list[str]:
     """Name the good data channels, and the good EOG and EMG channels that all the Epochs have."""
     shared = set.intersection(
-        *({bare(n) for n in part.ch_names if n not in part.info["bads"]} for part in parts)
+        *(
+            {electrode_name(n) for n in part.ch_names if n not in part.info["bads"]}
+            for part in parts
+        )
     )
     kinds = zip(parts[0].ch_names, parts[0].get_channel_types(), strict=True)
-    others = [str(name) for name, kind in kinds if kind in SLEEP_KINDS and bare(name) in shared]
+    others = [
+        str(name) for name, kind in kinds if kind in SLEEP_KINDS and electrode_name(name) in shared
+    ]
     return usable_channels(parts) + others
 
 
 def channel_locations(X: Any, ch_names: list[str] | None) -> list[list[float]] | None:
     """Give MNE's ``loc`` (n_channels, 12) of some channels, if X is Epochs that place them all."""
     known = {
-        bare(channel["ch_name"]): np.nan_to_num(channel["loc"]).tolist()
+        electrode_name(channel["ch_name"]): np.nan_to_num(channel["loc"]).tolist()
         for part in as_epochs_list(X) or []
         for channel in part.info["chs"]
         if np.nan_to_num(channel["loc"][:3]).any()
     }
-    if not ch_names or not known.keys() >= set(map(bare, ch_names)):
+    if not ch_names or not known.keys() >= set(map(electrode_name, ch_names)):
         return None
-    return [known[bare(name)] for name in ch_names]
+    return [known[electrode_name(name)] for name in ch_names]
 
 
 def _kinds(epochs: mne.BaseEpochs) -> dict[str, str]:

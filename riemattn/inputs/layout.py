@@ -43,7 +43,9 @@ class Layout(NamedTuple):
         return not (self.are_matrices or self.n_bands)
 
     @classmethod
-    def of(cls, trials: Trials, sfreq: float | None = None, as_matrices: bool = False) -> "Layout":
+    def from_trials(
+        cls, trials: Trials, sfreq: float | None = None, as_matrices: bool = False
+    ) -> "Layout":
         """Describe trials, given the sampling rate that the user stated, if any."""
         if sfreq and trials.sfreq and not is_same_rate(sfreq, trials.sfreq):
             raise ValueError(

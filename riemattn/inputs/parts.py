@@ -10,11 +10,11 @@ class FittedPart:
     that has those settings. Its ``restored`` is then an ordinary method.
     """
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give all that was learned, as nested plain values and arrays."""
         return dict(vars(self))
 
     @classmethod
-    def restored(cls, saved: dict[str, Any]) -> Self:
-        """Make the part again from the result of :meth:`saved`."""
+    def from_state(cls, saved: dict[str, Any]) -> Self:
+        """Make the part again from the result of :meth:`get_state`."""
         return cls(**saved)

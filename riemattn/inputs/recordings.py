@@ -11,7 +11,7 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.inputs.channels import ABSENT, bare, find_channels, good_data_channels
+from riemattn.inputs.channels import ABSENT, electrode_name, find_channels, good_data_channels
 from riemattn.inputs.trials import CHUNK_VALUES
 
 EXPECTED = "a list of recordings, each an array (channels, times) or an mne.io.Raw"
@@ -36,7 +36,7 @@ def list_recordings(X: Any, may_be_cut: bool = False) -> list[Any]:
         raise ValueError(f"X must be {expected}; got {X!r:.60}.")
     found = []
     for index, each in enumerate(X):
-        if not (is_raw(each) or is_table(each) or (may_be_cut and hasattr(each, "events"))):
+        if not (is_raw(each) or is_dataframe(each) or (may_be_cut and hasattr(each, "events"))):
             each = with_nan_for_masked(each)
             if each.ndim not in ndims or each.dtype.kind not in "biuf":
                 raise ValueError(
@@ -47,30 +47,30 @@ def list_recordings(X: Any, may_be_cut: bool = False) -> list[Any]:
     return found
 
 
-def end_to_end(source: Any) -> tuple[Any, int | None]:
+def concatenate_epochs(source: Any) -> tuple[Any, int | None]:
     """Join the epochs of a recording that is cut into a Raw or an array, and give their length too.
 
     Any other recording is given as it is, with None.
     """
     if hasattr(source, "events"):
         epochs = source.get_data(verbose="error")
-        raw = mne.io.RawArray(end_to_end(epochs)[0], source.info, verbose="error")
+        raw = mne.io.RawArray(concatenate_epochs(epochs)[0], source.info, verbose="error")
         return raw, epochs.shape[2]
     if getattr(source, "ndim", None) == 3:
         return source.swapaxes(0, 1).reshape(source.shape[1], -1), source.shape[2]
     return source, None
 
 
-def is_table(candidate: Any) -> bool:
+def is_dataframe(candidate: Any) -> bool:
     """Recognise a pandas DataFrame, without importing pandas."""
     return hasattr(candidate, "columns") and hasattr(candidate, "index")
 
 
-def samples_of_table(table: Any, ch_names: list[str] | None) -> NDArray:
+def dataframe_samples(table: Any, ch_names: list[str] | None) -> NDArray:
     """Give the channels (n_channels, n_times) of a DataFrame, by the names of its rows or columns."""
     oriented = [each for each in (table, table.T) if all(isinstance(n, str) for n in each.index)]
     for each in oriented if ch_names else []:
-        if set(map(bare, each.index)) & set(map(bare, ch_names or [])):
+        if set(map(electrode_name, each.index)) & set(map(electrode_name, ch_names or [])):
             picks = find_channels(list(each.index), ch_names or [])
             return np.asarray(each if picks is None else each.iloc[picks], float)
     if ch_names and any(len(each) for each in oriented):
@@ -89,7 +89,7 @@ def with_nan_for_masked(samples: Any) -> NDArray:
     return np.asarray(samples)
 
 
-class Stretch(NamedTuple):
+class AnnotatedSpan(NamedTuple):
     """An annotation, from its ``start`` to the sample before its ``stop``."""
 
     start: int
@@ -135,7 +135,9 @@ class Recording:
     ) -> "Recording":
         """View some channels of a Raw, by default its good data channels, or all of an array."""
         if not is_raw(source):
-            return cls(samples_of_table(source, ch_names) if is_table(source) else source, ch_names)
+            return cls(
+                dataframe_samples(source, ch_names) if is_dataframe(source) else source, ch_names
+            )
         ch_names = ch_names or good_data_channels([source])
         picks = find_channels(source.ch_names, ch_names, may_lack) or list(range(len(ch_names)))
         is_pending = projects and not all(each["active"] for each in source.info["projs"])
@@ -207,7 +209,7 @@ class Recording:
         stop, step = self.shape[1] if stop is None else stop, max(1, CHUNK_VALUES // self.shape[0])
         return (self.read(first, min(first + step, stop)) for first in range(start, stop, step))
 
-    def stretches(self) -> list[Stretch]:
+    def stretches(self) -> list[AnnotatedSpan]:
         """List the annotations of a Raw in samples, but for bad ones of channels that are not read."""
         if not self.picks:
             return []
@@ -219,7 +221,7 @@ class Recording:
                 continue
             seconds = note["onset"] - self.source.first_time + np.array([0, note["duration"]])
             first, last = np.round(seconds * self.source.info["sfreq"]).astype(int).tolist()
-            found.append(Stretch(first, last, description))
+            found.append(AnnotatedSpan(first, last, description))
         return found
 
 

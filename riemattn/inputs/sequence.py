@@ -76,7 +76,7 @@ class Nights(Trials):
         return np.where(is_context, found, -1)
 
 
-def attached(epochs: Trials) -> Trials:
+def with_electrodes_on(epochs: Trials) -> Trials:
     """View the rows of nights in which the electrodes were on, and plain trials whole."""
     if not isinstance(epochs, Nights):
         return epochs

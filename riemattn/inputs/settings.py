@@ -113,7 +113,7 @@ def _collect(cls: type) -> dict[str, Setting]:
 settings_of: Callable[[type], dict[str, Setting]] = functools.cache(_collect)
 
 
-def switched_off(cls: type) -> dict[str, Any]:
+def off_values(cls: type) -> dict[str, Any]:
     """Give each setting that has an ``off`` value that value."""
     return {name: s.off for name, s in settings_of(cls).items() if s.off is not ALWAYS_THERE}
 
@@ -124,7 +124,9 @@ def checked_settings(owner: object) -> dict[str, Any]:
     for name, each in declared.items():
         each.rule.check(name, getattr(owner, name))
     return {
-        name: plain(getattr(owner, name)) for name, s in declared.items() if s.scope != "session"
+        name: to_builtin(getattr(owner, name))
+        for name, s in declared.items()
+        if s.scope != "session"
     }
 
 
@@ -143,10 +145,10 @@ def is_auto(value: Any) -> bool:
 
 def given_or(value: T, choice: T) -> T:
     """Resolve a setting: keep the user's value, or take a choice for ``"auto"``."""
-    return plain(choice) if is_auto(value) else value
+    return to_builtin(choice) if is_auto(value) else value
 
 
-def plain(value: Any) -> Any:
+def to_builtin(value: Any) -> Any:
     """Copy a value, with Python numbers and lists for NumPy values and tuples.
 
     Those compare and save simply.
@@ -154,8 +156,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+        return {key: to_builtin(item) for key, item in value.items()}
+    return [to_builtin(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _document(cls: type) -> str:

@@ -29,7 +29,7 @@ class Classes:
     read: ClassVar = staticmethod(read_class_labels)
 
     @classmethod
-    def of(cls, labels: Any, are_event_codes: bool | None = None) -> Self:
+    def from_labels(cls, labels: Any, are_event_codes: bool | None = None) -> Self:
         """Find the classes among some labels."""
         classes = np.unique(labels)
         if len(classes) < 2:
@@ -75,7 +75,7 @@ class Classes:
         """Give what a closed-form fit regresses on: one-hot labels (n_trials, n_classes)."""
         return np.eye(len(self.classes), dtype=np.float32)[self.encode(y)]
 
-    def of_design(self, design: NDArray) -> NDArray:
+    def from_design(self, design: NDArray) -> NDArray:
         """Undo :meth:`design`."""
         return self.classes[design.argmax(1)]
 
@@ -88,7 +88,7 @@ class Classes:
         """Give the index (n_trials,) of each class, which a split should share out evenly."""
         return np.unique(y, return_inverse=True)[1]
 
-    def comparable(self, outputs: Any) -> Any:
+    def informative_outputs(self, outputs: Any) -> Any:
         """Drop what logits (n_trials, n_classes) share, which means nothing."""
         return outputs - outputs.mean(1, keepdim=True)
 
@@ -125,7 +125,7 @@ class Targets:
     read: ClassVar = staticmethod(read_targets)
 
     @classmethod
-    def of(cls, y: NDArray, bounded: bool = False, weights: NDArray | None = None) -> Self:
+    def from_labels(cls, y: NDArray, bounded: bool = False, weights: NDArray | None = None) -> Self:
         """Find what standardises some targets, or if ``bounded`` maps their range to [0, 1]."""
         columns = y.reshape(len(y), -1)
         if bounded:
@@ -154,7 +154,7 @@ class Targets:
 
     design = encode
 
-    def of_design(self, design: NDArray) -> NDArray:
+    def from_design(self, design: NDArray) -> NDArray:
         """Undo :meth:`design`."""
         return design * np.where(self.scale, self.scale, 1) + self.offset
 
@@ -168,7 +168,7 @@ class Targets:
         """Put all trials (n_trials,) in one stratum."""
         return np.zeros(len(y), int)
 
-    def comparable(self, outputs: Any) -> Any:
+    def informative_outputs(self, outputs: Any) -> Any:
         """Put outputs (n_trials, n_targets) in the targets' unit."""
         return outputs * outputs.new_tensor(self.scale.tolist())
 

@@ -65,7 +65,7 @@ class RunningTotals(FittedPart):
         ratio = data.weights.mean() / self.mean_weight if self.mean_weight else 1.0
         return min(1.0, round(ratio, 9))
 
-    def would_grow_with(self, data: TrainingSet, task: Task) -> bool:
+    def is_extended_by(self, data: TrainingSet, task: Task) -> bool:
         """Tell whether some data bring a new class or range of targets, or double the evidence."""
         if self.plain_mean is None:
             return False
@@ -83,7 +83,7 @@ class RunningTotals(FittedPart):
         is_as_much = self.influence(data) * len(data) >= (len(self.seen) or self.n_trials)
         return is_as_much and bool((design.var(0) >= moments.variance / 2).all())
 
-    def after(self, data: TrainingSet, task: Task) -> Self:
+    def updated(self, data: TrainingSet, task: Task) -> Self:
         """Add a call's training set."""
         design = task.design(data.y).astype(float)
         n_trials = self.n_trials + len(data)

@@ -60,7 +60,7 @@ class Trials:
     band: tuple[float, float] | None = None
 
     @classmethod
-    def of(cls, data: NDArray) -> Self:
+    def from_array(cls, data: NDArray) -> Self:
         """View all of an array."""
         return cls(data, np.arange(len(data)))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from riemattn.base.estimator import Estimator
 from riemattn.base.network import NetworkEstimator
-from riemattn.inputs.settings import plain, settings_of
+from riemattn.inputs.settings import settings_of, to_builtin
 from riemattn.model.model import Model
 from riemattn.model.provenance import Provenance
 
@@ -141,7 +141,7 @@ def decoder_facts(model: Model) -> DecoderFacts | None:
         in_use=decoders.ensemble.in_use,
         weights=dict(decoders.ensemble.weights),
         scores={name: _as_json(score) for name, score in decoders.ensemble.scores.items()},
-        bands=plain(decoders.bands(model.plan.layout.n_times)),
+        bands=to_builtin(decoders.bands(model.plan.layout.n_times)),
         lines=decoders.lines(),
         holds_out_groups=decoders.ensemble.holds_out_groups,
         downsampling=decoders.scaling.downsampling if decoders.scaling else 1,
@@ -177,7 +177,7 @@ def network_facts(net: Estimator) -> NetworkFacts | None:
         if name not in (*_OF_THE_DATA, *_REMEDIES, "linear_share"):
             by_scope[declared[name].scope][name] = _as_json(value)
     if net.plan_.module is not None:
-        by_scope["model"] |= _as_json(net.plan_.module.saved())
+        by_scope["model"] |= _as_json(net.plan_.module.get_state())
     history = {
         "optimizer": provenance.optimizer,
         "epochs_trained": provenance.n_epochs,
@@ -197,7 +197,7 @@ def network_facts(net: Estimator) -> NetworkFacts | None:
             name: value
             for name, value in by_scope["model"].items()
             if name in net.plan_.requested
-            and net.plan_.requested[name] != plain(declared[name].default)
+            and net.plan_.requested[name] != to_builtin(declared[name].default)
         },
         stages=_stages(provenance),
     )
@@ -222,7 +222,10 @@ def _departures(net: NetworkEstimator, preset: str) -> dict[str, list[Any]]:
     defaults = {name: each.default for name, each in settings_of(type(net)).items()}
     theirs = defaults | net._preset(preset)
     for name, requested in sorted(plan.requested.items()):
-        if name not in _OF_THE_DATA and plain(theirs[name]) not in (requested, plan.values[name]):
+        if name not in _OF_THE_DATA and to_builtin(theirs[name]) not in (
+            requested,
+            plan.values[name],
+        ):
             found[name] = [_as_json(plan.values[name]), _as_json(theirs[name])]
     if plan.layout.has_other_rate(theirs["expected_sfreq"]):
         found["sfreq"] = [plan.layout.sfreq, theirs["expected_sfreq"]]
@@ -238,7 +241,7 @@ def _departures(net: NetworkEstimator, preset: str) -> dict[str, list[Any]]:
 
 
 def _as_json(value: Any) -> Any:
-    value = plain(value)
+    value = to_builtin(value)
     if isinstance(value, dict):
         return {str(key): _as_json(each) for key, each in value.items()}
     if isinstance(value, list):

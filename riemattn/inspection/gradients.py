@@ -12,7 +12,7 @@ from riemattn.backend.defaults import torch_defaults
 from riemattn.base.estimator import Estimator
 from riemattn.base.network import NetworkEstimator
 from riemattn.inputs.trials import Trials
-from riemattn.preparation.base import consecutive, trust_of
+from riemattn.preparation.base import batch_rows, trust_argument
 
 
 @torch_defaults()
@@ -43,16 +43,16 @@ def mean_over_gradients(
         net.module_.eval()
         infer = net.infer
         is_recurrent = any(isinstance(each, torch.nn.RNNBase) for each in net.module_.modules())
-    trust = trust_of(trials).get("trust")
+    trust = trust_argument(trials).get("trust")
     gains = net.preparation_.state.gains[:, None]
     amplitudes = np.divide(1, gains, out=np.zeros_like(gains), where=gains > 0)
     total: Any = 0
-    for rows in consecutive(len(trials), 32):
+    for rows in batch_rows(len(trials), 32):
         with torch.enable_grad(), _without_cudnn_if(is_recurrent):
             batch = torch.from_numpy(trials.read(rows)).requires_grad_()
             own_trust = None if trust is None else trust[rows]
-            outputs = net.model_.outputs_of_signals(batch, own_trust, infer)
-            outputs = net.task_.comparable(outputs).sum(0)
+            outputs = net.model_.forward_signals(batch, own_trust, infer)
+            outputs = net.task_.informative_outputs(outputs).sum(0)
             # In prediction the trials do not interact, so one sum gives each its own gradient.
             gradients = (
                 torch.autograd.grad(output, batch, retain_graph=True)[0] for output in outputs

@@ -66,4 +66,4 @@ class Occluder:
 
     def _outputs(self, data: NDArray) -> NDArray:
         outputs = self.net.forward(replace(self.trials, data=data))
-        return self.net.task_.comparable(outputs.double()).numpy()
+        return self.net.task_.informative_outputs(outputs.double()).numpy()

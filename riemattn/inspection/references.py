@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Reference(NamedTuple):
+class Citation(NamedTuple):
     """A paper, as it is cited in a sentence and as it stands in a list."""
 
     short: str
@@ -14,13 +14,13 @@ class Network(NamedTuple):
     """The name of a network in prose, and its paper."""
 
     name: str
-    paper: Reference
+    paper: Citation
 
 
 NETWORKS = {
     "MAtt": Network(
         "MAtt",
-        Reference(
+        Citation(
             "Pan et al., 2022",
             "Pan, Chou and Wei (2022). MAtt: A manifold attention network for EEG decoding. "
             "Advances in Neural Information Processing Systems.",
@@ -28,7 +28,7 @@ NETWORKS = {
     ),
     "CorAtt": Network(
         "CorAtt",
-        Reference(
+        Citation(
             "Hu et al., 2025",
             "Hu et al. (2025). A correlation manifold self-attention network for EEG decoding. "
             "International Joint Conference on Artificial Intelligence.",
@@ -36,7 +36,7 @@ NETWORKS = {
     ),
     "BiMA": Network(
         "SSVEP-BiMA",
-        Reference(
+        Citation(
             "Liu et al., 2025",
             "Liu et al. (2025). SSVEP-BiMA: Bifocal masking attention leveraging native and "
             "symmetric-antisymmetric components for robust SSVEP decoding. IEEE ICASSP.",
@@ -44,7 +44,7 @@ NETWORKS = {
     ),
     "SpatioTemporalFusion": Network(
         "spatial-temporal fusion",
-        Reference(
+        Citation(
             "Zhang and Etemad, 2023",
             "Zhang and Etemad (2023). Spatio-temporal EEG representation learning on Riemannian "
             "manifold and Euclidean space. IEEE Transactions on Emerging Topics in Computational "
@@ -53,39 +53,39 @@ NETWORKS = {
     ),
     "SPDTransNet": Network(
         "SPDTransNet",
-        Reference(
+        Citation(
             "Seraphim et al., 2024",
             "Seraphim et al. (2024). Structure-preserving transformers for sequences of SPD "
             "matrices. European Signal Processing Conference.",
         ),
     ),
 }
-POOLING = Reference(
+POOLING = Citation(
     "Ilse et al., 2018",
     "Ilse, Tomczak and Welling (2018). Attention-based deep multiple instance learning. "
     "International Conference on Machine Learning.",
 )
-_TANGENT_SPACE = Reference(
+_TANGENT_SPACE = Citation(
     "Barachant et al., 2012",
     "Barachant, Bonnet, Congedo and Jutten (2012). Multiclass brain-computer interface "
     "classification by Riemannian geometry. IEEE Transactions on Biomedical Engineering.",
 )
-_SAMPLES = Reference(
+_SAMPLES = Citation(
     "Blankertz et al., 2011",
     "Blankertz, Lemm, Treder, Haufe and Müller (2011). Single-trial analysis and classification "
     "of ERP components: a tutorial. NeuroImage.",
 )
-_KERNEL = Reference(
+_KERNEL = Citation(
     "Cho and Saul, 2009",
     "Cho and Saul (2009). Kernel methods for deep learning. Advances in Neural Information "
     "Processing Systems.",
 )
-_LINES = Reference(
+_LINES = Citation(
     "Friman et al., 2007",
     "Friman, Volosyak and Gräser (2007). Multiple channel detection of steady-state visual evoked "
     "potentials for brain-computer interfaces. IEEE Transactions on Biomedical Engineering.",
 )
-_TRCA = Reference(
+_TRCA = Citation(
     "Nakanishi et al., 2018",
     "Nakanishi et al. (2018). Enhancing detection of SSVEPs for a high-speed brain speller using "
     "task-related component analysis. IEEE Transactions on Biomedical Engineering.",

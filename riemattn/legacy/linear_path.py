@@ -6,7 +6,7 @@ Up to format 3 the estimators held their decoders in these, so the weights keep 
 import torch
 from torch import Tensor, nn
 
-from riemattn.classical.decoder import Views, frequencies_of
+from riemattn.classical.decoder import DecoderInputs, spectrum_frequencies
 from riemattn.classical.power import BandPower
 from riemattn.classical.templates import Templates
 from riemattn.classical.waveform import Waveform, bin_size
@@ -71,7 +71,7 @@ class DecoderPath(LinearPath):
     def __init__(
         self, n_channels: int, n_times: int, n_outputs: int, sfreq: float, share: float
     ) -> None:
-        size, n_values = min(n_channels, 64), len(frequencies_of(n_times, sfreq))
+        size, n_values = min(n_channels, 64), len(spectrum_frequencies(n_times, sfreq))
         n_bands = min(128, max(2, 2048 // (size * (size + 1) // 2)))
         n_template_values = min(n_values, 2 * int(90 * n_times / sfreq) + 2)
         decoders = {
@@ -88,7 +88,7 @@ class DecoderPath(LinearPath):
                 responses=torch.zeros(4, n_template_values),
             ),
         }
-        silence = Views(torch.zeros(1, n_channels, n_times))
+        silence = DecoderInputs(torch.zeros(1, n_channels, n_times))
         n_features = sum(decoder(silence).shape[1] for decoder in decoders.values())
         super().__init__(n_features, n_outputs, share)
         self.decoders = nn.ModuleDict(decoders)
@@ -96,5 +96,5 @@ class DecoderPath(LinearPath):
     @full_precision
     def outputs(self, trials: Tensor) -> Tensor:
         """Decode trials (n_trials, n_channels, n_times)."""
-        views = Views(trials)
+        views = DecoderInputs(trials)
         return super().outputs(torch.cat([each(views) for each in self.decoders.values()], 1))

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from riemattn.classical.given import centre_and_surround, over_windows, plain_tangent_vectors
+from riemattn.classical.given import average_windows, centre_and_surround, plain_tangent_vectors
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.trust import pool_tokens, window_weights
 from riemattn.legacy.linear_path import DecoderPath, LinearPath
@@ -50,7 +50,7 @@ def forward_streams(
     """Run the fusion model with its path."""
     features = {"temporal": temporal, "spatial": spatial}
     weights = window_weights(temporal, trust)
-    averaged = [over_windows(features[name], weights) for name in network.streams]
+    averaged = [average_windows(features[name], weights) for name in network.streams]
     outputs = type(network).forward(network, temporal, spatial, trust)
     outputs = network.linear(outputs, torch.cat(averaged, 1))
     return outputs.clamp(0, 1) if network.sigmoid else outputs

@@ -13,8 +13,8 @@ from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Marks, Trials
-from riemattn.model.calibration import Calibration, PersonsTrials
-from riemattn.model.calibration_solver import calibrated
+from riemattn.model.calibration import Calibration, SubjectTrials
+from riemattn.model.calibration_solver import solve_calibration
 from riemattn.model.model import Model, RunNetwork
 from riemattn.model.plan import Plan
 from riemattn.model.reading import read_like_training
@@ -44,7 +44,7 @@ def check_like_training(plan: Plan, X: TrialsLike, X_target: TrialsLike, name: s
     return True
 
 
-def adapted(
+def adapt_model(
     model: Model,
     trials: Trials,
     y: ArrayLike | None,
@@ -80,25 +80,27 @@ def adapted(
     marks = Marks(quality.trust.astype(np.float32), np.any(quality.repaired, 1))
     if cleaned.marks is not None:
         marks = cleaned.marks.select(cleaned.rows)
-    given = PersonsTrials(
+    given = SubjectTrials(
         cleaned.read(), *marks, centres * training_weights(quality), data.fingerprints, design
     )
     counts = np.array([len(data), 0] if y is not None else [0, len(data)])
     if is_sequence:  # Its epochs need their whole nights, which are too large to keep.
         _warn_of_replacing(earlier)
         unadapted = replace(model, calibration=None)
-        calibration = calibrated(unadapted, given, run_network, adds_decoders, cleaned).trimmed()
+        calibration = solve_calibration(
+            unadapted, given, run_network, adds_decoders, cleaned
+        ).trimmed()
     elif earlier is None:
-        calibration = calibrated(model, given, run_network, adds_decoders)
+        calibration = solve_calibration(model, given, run_network, adds_decoders)
     else:
         person = given if earlier.kept is None else earlier.kept.followed_by(given)
         base = replace(model, calibration=earlier.unsolvable_part)
-        calibration = calibrated(base, person, run_network, adds_decoders)
+        calibration = solve_calibration(base, person, run_network, adds_decoders)
         counts += earlier.counts
     return replace(model, calibration=replace(calibration, counts=tuple(counts.tolist())))
 
 
-def recalibrated(
+def carry_over_calibration(
     model: Model, earlier: Calibration | None, run_network: RunNetwork, adds_decoders: bool
 ) -> Model:
     """Carry a calibration over to a model whose outputs have changed.
@@ -117,7 +119,7 @@ def recalibrated(
     model = replace(model, calibration=fixed)
     if earlier is None or earlier.kept is None:
         return model
-    solved = calibrated(model, earlier.kept, run_network, adds_decoders)
+    solved = solve_calibration(model, earlier.kept, run_network, adds_decoders)
     return replace(model, calibration=replace(solved, counts=earlier.counts))
 
 

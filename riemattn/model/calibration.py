@@ -18,7 +18,7 @@ MAX_CALIBRATION_VALUES = 2**23  # 64 MB, where trials are large.
 FEWEST_CALIBRATION_TRIALS = 128  # However large: a usual session.
 
 
-class PersonsTrials(NamedTuple):
+class SubjectTrials(NamedTuple):
     """Cleaned trials that are not yet aligned, with one row each.
 
     Attributes
@@ -43,21 +43,21 @@ class PersonsTrials(NamedTuple):
     @property
     def trials(self) -> Trials:
         """With their marks."""
-        return replace(Trials.of(self.values), marks=Marks(self.trust, self.repaired))
+        return replace(Trials.from_array(self.values), marks=Marks(self.trust, self.repaired))
 
     @property
     def is_labelled(self) -> NDArray:
         """Marks (n_trials,) those that have a label."""
         return ~np.isnan(self.design[:, 0])
 
-    def followed_by(self, later: "PersonsTrials") -> "PersonsTrials":
+    def followed_by(self, later: "SubjectTrials") -> "SubjectTrials":
         """Add later trials. One that comes again counts once, with the latest label that it was given."""
-        joined = PersonsTrials(*map(np.concatenate, zip(self, later, strict=True)))
+        joined = SubjectTrials(*map(np.concatenate, zip(self, later, strict=True)))
         by_priority = np.lexsort([-np.arange(len(joined.values)), ~joined.is_labelled])
         _, firsts = np.unique(joined.fingerprints[by_priority], return_index=True)
         return joined.select(np.sort(by_priority[firsts]))
 
-    def latest(self, moments: LabelMoments) -> "PersonsTrials":
+    def latest(self, moments: LabelMoments) -> "SubjectTrials":
         """Keep as many trials as may be kept: the latest, and as many of each class as possible.
 
         So a rare class never loses trials to a common one. A regressor's targets are binned by the
@@ -72,9 +72,9 @@ class PersonsTrials(NamedTuple):
         youngest = labelled[np.lexsort([-labelled, ages])[:most]]
         return self.select(np.union1d(youngest, np.flatnonzero(~self.is_labelled)[-most:]))
 
-    def select(self, rows: NDArray) -> "PersonsTrials":
+    def select(self, rows: NDArray) -> "SubjectTrials":
         """Keep some of the trials."""
-        return PersonsTrials(*(column[rows] for column in self))
+        return SubjectTrials(*(column[rows] for column in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,7 @@ class Calibration(FittedPart):
     map: NDArray | None
     gain: float
     own: Decoders
-    kept: PersonsTrials | None
+    kept: SubjectTrials | None
     counts: tuple[int, int]
     fixed: "Calibration | None" = None
 
@@ -112,7 +112,7 @@ class Calibration(FittedPart):
 
     def on_top_of(self, fixed: "Calibration") -> Self:
         """Include an earlier calibration, whose outputs this one was solved to correct."""
-        ensemble = replace(self.own.ensemble, earlier=fixed.own.ensemble.times(self.gain))
+        ensemble = replace(self.own.ensemble, earlier=fixed.own.ensemble.scaled_by(self.gain))
         return replace(
             self,
             map=self.map if fixed.map is None else self.map @ fixed.map,
@@ -130,15 +130,15 @@ class Calibration(FittedPart):
         nothing = Ensemble.constant(np.zeros(len(self.own.ensemble.bias)))
         return replace(self, gain=1.0, own=replace(self.own, ensemble=nothing))
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give plain values and arrays."""
         kept = None if self.kept is None else tuple(self.kept)
-        fixed = None if self.fixed is None else self.fixed.saved()
-        return vars(self) | {"own": self.own.saved(), "kept": kept, "fixed": fixed}
+        fixed = None if self.fixed is None else self.fixed.get_state()
+        return vars(self) | {"own": self.own.get_state(), "kept": kept, "fixed": fixed}
 
     @classmethod
-    def restored(cls, saved: dict[str, Any]) -> Self:
-        """Undo :meth:`saved`."""
-        kept = PersonsTrials(*saved["kept"]) if saved["kept"] else None
-        fixed = cls.restored(saved["fixed"]) if saved.get("fixed") else None
-        return replace(cls(**saved), own=Decoders.restored(saved["own"]), kept=kept, fixed=fixed)
+    def from_state(cls, saved: dict[str, Any]) -> Self:
+        """Undo :meth:`get_state`."""
+        kept = SubjectTrials(*saved["kept"]) if saved["kept"] else None
+        fixed = cls.from_state(saved["fixed"]) if saved.get("fixed") else None
+        return replace(cls(**saved), own=Decoders.from_state(saved["own"]), kept=kept, fixed=fixed)

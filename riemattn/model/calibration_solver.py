@@ -17,11 +17,11 @@ from riemattn.classical.restricted_range import (
     subject_bias,
     unlabelled_bias,
 )
-from riemattn.classical.stacking import LEAST_NOISE, Answers, best_gains, best_offset
+from riemattn.classical.stacking import LEAST_NOISE, Answers, fit_gains, fit_offset
 from riemattn.inputs.balance import LARGEST_IMBALANCE, predictions_and_variance
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
-from riemattn.model.calibration import Calibration, PersonsTrials
+from riemattn.model.calibration import Calibration, SubjectTrials
 from riemattn.model.model import Model, RunNetwork
 from riemattn.preparation.alignment import mapped
 from riemattn.preparation.base import PreparedTrials
@@ -49,9 +49,9 @@ class OwnDecoders(NamedTuple):
 
 
 @torch.no_grad()
-def calibrated(
+def solve_calibration(
     model: Model,
-    person: PersonsTrials,
+    person: SubjectTrials,
     run_network: RunNetwork,
     adds_decoders: bool,
     in_context: Trials | None = None,
@@ -81,11 +81,14 @@ def calibrated(
         trials = mapped(trials, model.plan.layout, own_map[None])
         prepared, outputs = _outputs(model, trials, run_network)
 
-    labels = task.of_design(person.design)
+    labels = task.from_design(person.design)
     data = replace(TrainingSet.read(trials, labels, task), weights=person.weights)
     scaling, own = _scaling(model, data), None
     if adds_decoders and _has_every_class(model, person.design[is_labelled]):
-        streams_of, families = model.streams_of(prepared.inputs), model.recipe.families(model.plan)
+        streams_of, families = (
+            model.feature_reader(prepared.inputs),
+            model.recipe.families(model.plan),
+        )
         labelled = DecoderData(data, streams_of, task, families).select(np.flatnonzero(is_labelled))
         decoders, out_of_fold = Decoders.learn(scaling, labelled, is_rate_open=False)
         own = OwnDecoders(decoders.ensemble, out_of_fold)
@@ -104,7 +107,7 @@ def _outputs(
     return prepared, model.outputs(prepared, run_network(prepared)).double().numpy(force=True)
 
 
-def _with_assumed_labels(model: Model, person: PersonsTrials, outputs: NDArray) -> PersonsTrials:
+def _with_assumed_labels(model: Model, person: SubjectTrials, outputs: NDArray) -> SubjectTrials:
     """Give the unlabelled trials the mean label of training, unless they seem to be of one class.
 
     In that case they get their predicted labels and no weight, so that the class is not removed.
@@ -152,24 +155,24 @@ def _unexplained(model: Model) -> float:
 
 def _stacked_logits(
     model: Model,
-    person: PersonsTrials,
+    person: SubjectTrials,
     is_labelled: NDArray,
     outputs: NDArray,
     own: OwnDecoders | None,
 ) -> Stacked:
     """Centre a classifier's logits (n_trials, n_classes), and weigh them against the subject's own."""
     shift = _shift_of_proportions(model, person.design, is_labelled)
-    offset = best_offset(outputs + shift, Answers(person.design, person.weights, as_logits=True))
+    offset = fit_offset(outputs + shift, Answers(person.design, person.weights, as_logits=True))
     if own is None:
         return Stacked(1.0, Ensemble.constant(offset))
     tested, prior = np.flatnonzero(is_labelled)[own.out_of_fold.rows], own.out_of_fold.problem.prior
     added = np.stack([(outputs + shift + offset)[tested], own.out_of_fold.outputs]) - prior
     answers = Answers(person.design[tested], person.weights[tested], as_logits=True)
-    gain, own_gain = best_gains(added, prior, answers).tolist()
+    gain, own_gain = fit_gains(added, prior, answers).tolist()
     # Both add to the subject's prior. The classes then get back the proportions of training.
     training_prior = prior - shift[tested[0]]
     bias = gain * (offset - training_prior) - own_gain * prior + training_prior
-    return Stacked(gain, own.ensemble.times(own_gain).shifted(bias))
+    return Stacked(gain, own.ensemble.scaled_by(own_gain).shifted(bias))
 
 
 def _shift_of_proportions(model: Model, design: NDArray, is_labelled: NDArray) -> NDArray:
@@ -188,7 +191,7 @@ def _shift_of_proportions(model: Model, design: NDArray, is_labelled: NDArray) -
 
 def _stacked_targets(
     model: Model,
-    person: PersonsTrials,
+    person: SubjectTrials,
     is_labelled: NDArray,
     outputs: NDArray,
     own: OwnDecoders | None,
@@ -211,7 +214,7 @@ def _stacked_targets(
         model_mean, own_mean = np.average(both, 1, weights)
         pivot = (1 - gain) * model_mean - own_gain * own_mean
         outputs = gain * both[0] + own_gain * both[1] + pivot
-        ensemble = own.ensemble.times(own_gain).shifted(pivot)
+        ensemble = own.ensemble.scaled_by(own_gain).shifted(pivot)
     standardised = (outputs + offset - mean) / scale
     bias = subject_bias(standardised, targets, weights, unexplained)
     return Stacked(gain, ensemble.shifted(offset + bias * scale))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from riemattn.classical.decoders import DecoderData, Decoders, StreamsOf
+from riemattn.classical.decoders import DecoderData, Decoders, FeatureReader
 from riemattn.classical.downsampling import LOWEST_RATE
 from riemattn.classical.patterns import Components
 from riemattn.cleaning.cleaner import Cleaner
@@ -90,32 +90,30 @@ class Model:
         A run that is resumed passes the fitted ``cleaner`` that it began with.
         """
         design = plan.task.design(data.y)
-        totals = RunningTotals().after(data, plan.task)
+        totals = RunningTotals().updated(data, plan.task)
         if cleaner is None:
-            cleaner = cleaner_of(plan).learn(data, design, plan.layout, recipe.reads_recordings)
+            cleaner = make_cleaner(plan).learn(data, design, plan.layout, recipe.reads_recordings)
         data, _ = _cleaned(cleaner, data)
         alignment, moments = None, totals.moments(plan.task)
         if plan.common.align:
             alignment = Alignment.learn(data, plan.layout, design, moments)
             data = alignment.by_group(data, plan.layout, design, moments)
-        plan = recipe.decide(plan, data)
+        plan = recipe.resolve_settings(plan, data)
         preparation = recipe.preparation(plan)
         inputs = preparation.fit_transform(data.trials, design, device)
-        plan = plan.choosing(linear_share=recipe.default_share, **preparation.choices())
+        plan = plan.resolve_auto(linear_share=recipe.default_share, **preparation.choices())
         provenance = Provenance.of_first_call(len(data))
         model = cls(recipe, plan, cleaner, preparation, totals, provenance, alignment=alignment)
         if plan.linear_share > 0:
             model = replace(model, decoders=model._learn_decoders(data, inputs))
-        return model, Examples.of(inputs, data, plan.task, device)
+        return model, Examples.from_training_set(inputs, data, plan.task, device)
 
-    def continued(
-        self, plan: Plan, data: TrainingSet, device: torch.device
-    ) -> tuple[Self, Examples]:
+    def updated(self, plan: Plan, data: TrainingSet, device: torch.device) -> tuple[Self, Examples]:
         """Let the parts learn from further trials, and give the examples to train on."""
         task, cleaner, decoders = plan.task, self.cleaner, self.decoders
         if starts_afresh := self._starts_afresh_with(data):
-            cleaner = cleaner_of(plan).learn(data, task.design(data.y), plan.layout)
-        elif self.totals.would_grow_with(data, task):
+            cleaner = make_cleaner(plan).learn(data, task.design(data.y), plan.layout)
+        elif self.totals.is_extended_by(data, task):
             cleaner = cleaner.widened(data, task.design(data.y))
         cleaned, quality = _cleaned(cleaner, data)
         warn_of_rebuilt_channels(quality, plan.layout)
@@ -126,28 +124,28 @@ class Model:
             decoders = replace(self, plan=plan)._learn_decoders(cleaned, inputs)
         elif decoders is not None:
             decoder_data = DecoderData(
-                cleaned, self.streams_of(inputs), task, self.recipe.families(plan)
+                cleaned, self.feature_reader(inputs), task, self.recipe.families(plan)
             )
-            decoders = decoders.continued(decoder_data, self.totals)
+            decoders = decoders.updated(decoder_data, self.totals)
         n_new = int(self.totals.is_new(data, task).sum())
         provenance = self.provenance.plus(n_trials=n_new, n_calls=1)
         model = replace(
             self,
             plan=plan,
             cleaner=cleaner,
-            totals=self.totals.after(data, task),
+            totals=self.totals.updated(data, task),
             provenance=replace(provenance, first_seed=self.first_seed),
             decoders=decoders,
             calibration=None,
         )
-        return model, Examples.of(inputs, cleaned, task, device)
+        return model, Examples.from_training_set(inputs, cleaned, task, device)
 
     def validation_examples(self, data: TrainingSet, device: torch.device) -> Examples:
         """Prepare trials to monitor training by. Spoilt ones count in full, as in any score."""
         cleaned = replace(data, trials=self.cleaner.clean(data.trials)[0])
         cleaned = self._aligned_by_group(self.plan, cleaned)
         inputs = self.preparation.transform(cleaned.trials, device)
-        return Examples.of(inputs, cleaned, self.plan.task, device)
+        return Examples.from_training_set(inputs, cleaned, self.plan.task, device)
 
     def trimmed(self) -> Self:
         """Drop all that is kept of single trials."""
@@ -208,11 +206,11 @@ class Model:
 
     def prepare(self, cleaned: Trials, device: torch.device) -> PreparedTrials:
         """Add the network's inputs to some cleaned trials."""
-        return PreparedTrials.of(cleaned, self.preparation.transform(cleaned, device))
+        return PreparedTrials.all_rows(cleaned, self.preparation.transform(cleaned, device))
 
-    def streams_of(self, inputs: Inputs) -> StreamsOf:
+    def feature_reader(self, inputs: Inputs) -> FeatureReader:
         """Give the function from rows to the features that the model lends to the decoders."""
-        return partial(self.recipe.streams, self.plan, self.preparation, inputs)
+        return partial(self.recipe.decoder_features, self.plan, self.preparation, inputs)
 
     def add_outputs(self, network: Tensor | None, decode: Callable[[Decoders], Tensor]) -> Tensor:
         """Add the outputs of the network and of the decoders, each times its share.
@@ -246,13 +244,13 @@ class Model:
 
     def outputs(self, trials: PreparedTrials, network: Tensor | None) -> Tensor:
         """Give the model's outputs (n_trials, n_outputs) for some trials, given the network's own."""
-        streams_of, n_times = self.streams_of(trials.inputs), self.plan.layout.n_times
+        streams_of, n_times = self.feature_reader(trials.inputs), self.plan.layout.n_times
         return self.add_outputs(
             network,
             lambda decoders: decoders.outputs(trials.cleaned, streams_of, trials.rows, n_times),
         )
 
-    def outputs_of_signals(
+    def forward_signals(
         self,
         signals: Tensor,
         trust: Tensor | None,
@@ -270,7 +268,7 @@ class Model:
         network = None if infer is None else infer(self.preparation.from_signals(signals, trust))
         n_times = self.plan.layout.n_times
         return self.add_outputs(
-            network, lambda decoders: decoders.outputs_of_signals(signals, n_times)
+            network, lambda decoders: decoders.forward_signals(signals, n_times)
         )
 
     def attributes(self) -> dict[str, object]:
@@ -324,12 +322,14 @@ class Model:
         recipe, plan = self.recipe, self.plan
         scaling = recipe.scaling(plan, data)
         is_rate_open = scaling is not None and (plan.layout.sfreq or 0) >= 2 * LOWEST_RATE
-        decoder_data = DecoderData(data, self.streams_of(inputs), plan.task, recipe.families(plan))
+        decoder_data = DecoderData(
+            data, self.feature_reader(inputs), plan.task, recipe.families(plan)
+        )
         decoders, _ = Decoders.learn(scaling, decoder_data, is_rate_open)
         return decoders
 
 
-def cleaner_of(plan: Plan) -> Cleaner:
+def make_cleaner(plan: Plan) -> Cleaner:
     """Make the cleaner of a plan, not yet fitted."""
     return plan.make(Cleaner, plan.layout.sfreq)
 

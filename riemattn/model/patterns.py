@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from riemattn.classical.patterns import components_of
+from riemattn.classical.patterns import compute_components
 from riemattn.inputs.balance import predictions_and_variance
 from riemattn.model.model import Model, RunNetwork
-from riemattn.model.recipe import RULE_VALUES, sampled_rows
+from riemattn.model.recipe import RULE_VALUES, sample_rows
 from riemattn.preparation.base import PreparedTrials
 from riemattn.training.batches import Examples
 
@@ -25,7 +25,7 @@ def with_patterns_of_call(model: Model, examples: Examples, run_network: RunNetw
     """
     if len(examples) >= min(FEWEST_PATTERN_TRIALS, model.totals.n_trials):
         n_times = model.plan.layout.n_times
-        rows = sampled_rows(model.plan, examples.data, n_times, most=PATTERN_TRIALS)
+        rows = sample_rows(model.plan, examples.data, n_times, most=PATTERN_TRIALS)
         return with_patterns(model, examples.X.select(rows), run_network)
     is_solved = model.decoders is not None and model.decoders.is_up_to_date
     kept = kept_sample(model) if is_solved else None
@@ -51,9 +51,9 @@ def with_patterns(model: Model, trials: PreparedTrials, run_network: RunNetwork)
     scaling = model.decoders.scaling if model.decoders else None
     try:
         outputs = model.outputs(trials, run_network(trials))
-        components = components_of(
+        components = compute_components(
             trials.cleaned.select(trials.rows),
-            plan.task.comparable(outputs.cpu()),
+            plan.task.informative_outputs(outputs.cpu()),
             plan.layout,
             model.recipe.n_patterns(plan),
             scaling.gains if scaling else None,

@@ -6,7 +6,7 @@ from dataclasses import FrozenInstanceError, dataclass, replace
 from typing import Any, Generic, NoReturn, Self, TypeVar, cast
 
 from riemattn.inputs.layout import Layout
-from riemattn.inputs.settings import is_auto, plain
+from riemattn.inputs.settings import is_auto, to_builtin
 from riemattn.inputs.tasks import Task
 from riemattn.training.own_module import OwnModule
 
@@ -38,10 +38,10 @@ class FrozenSettings(Mapping[str, Any]):
     """
 
     def __init__(self, values: Mapping[str, Any]) -> None:
-        vars(self).update(_values=plain(dict(values)))
+        vars(self).update(_values=to_builtin(dict(values)))
 
     def __getitem__(self, name: str) -> Any:
-        return plain(self._values[name])
+        return to_builtin(self._values[name])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
@@ -115,13 +115,13 @@ class Plan(Generic[Settings]):
         """The sampling rate, for a model that cannot do without."""
         return self.layout.required_sfreq(self.name)
 
-    def choosing(self, **choices: object) -> Self:
+    def resolve_auto(self, **choices: object) -> Self:
         """Make a plan in which those of some settings that are still ``"auto"`` have a value."""
-        return self.overruling(
+        return self.override(
             **{name: value for name, value in choices.items() if is_auto(self.values.get(name))}
         )
 
-    def overruling(self, **values: object) -> Self:
+    def override(self, **values: object) -> Self:
         """Make a plan in which some settings have a value, whatever the user gave."""
         return replace(self, values={**self.values, **values})
 

@@ -23,7 +23,7 @@ from riemattn.model.recipe import Recipe
 
 
 @dataclass(frozen=True)
-class Call:
+class FitArguments:
     """The arguments of ``fit`` or ``partial_fit``, and whether it goes on from a fitted model."""
 
     X: TrialsLike
@@ -43,7 +43,12 @@ class Call:
 
 
 def read_first(
-    call: Call, recipe: Recipe, kind: type[Task], name: str, settings: dict[str, Any], seed: int
+    call: FitArguments,
+    recipe: Recipe,
+    kind: type[Task],
+    name: str,
+    settings: dict[str, Any],
+    seed: int,
 ) -> tuple[Plan, TrainingSet]:
     """Read a fresh fit: learn what the trials are like, and what ``y`` means."""
     X, y = with_labels(call.X, call.y, kind)
@@ -52,12 +57,12 @@ def read_first(
     task: Task
     if kind.is_classification:
         labels = data.y[data.weights > 0] if call.classes is None else call.classes
-        task = Classes.of(labels, are_event_codes(call.X, data.y))
+        task = Classes.from_labels(labels, are_event_codes(call.X, data.y))
         if task.are_event_codes:
             task = replace(task, event_codes=event_codes_of(call.X))
     else:
         distinct = data.distinct()
-        task = Targets.of(distinct.y, settings.get("bounded", False), distinct.weights)
+        task = Targets.from_labels(distinct.y, settings.get("bounded", False), distinct.weights)
     plan: Plan = Plan(
         name, _layout_of(call.X, trials, recipe, settings), task, seed, settings, settings
     )
@@ -65,7 +70,7 @@ def read_first(
 
 
 def read_further(
-    call: Call,
+    call: FitArguments,
     recipe: Recipe,
     fitted: Plan,
     declared: dict[str, Setting],
@@ -115,7 +120,7 @@ def read_labelled(
     return TrainingSet.read(read_like_training(plan, X), y, plan.task, sample_weight, groups)
 
 
-def _groups(call: Call, recipe: Recipe, settings: Mapping[str, Any]) -> ArrayLike | None:
+def _groups(call: FitArguments, recipe: Recipe, settings: Mapping[str, Any]) -> ArrayLike | None:
     """Give the user's groups, or else for a model that aligns the Epochs of a list."""
     if not settings["align"]:
         return call.groups
@@ -131,7 +136,7 @@ def _layout_of(X: TrialsLike, trials: Trials, recipe: Recipe, settings: dict[str
     if not as_matrices:
         require_samples(trials.shape[2], MIN_TIMES, "any model")
         warn_of_swapped_axes(trials)
-    layout = Layout.of(trials, settings["sfreq"] or carried_sfreq(X), as_matrices)
+    layout = Layout.from_trials(trials, settings["sfreq"] or carried_sfreq(X), as_matrices)
     layout.warn_of_other_rate(settings.get("expected_sfreq"))
     return layout._replace(ch_locs=channel_locations(X, layout.ch_names))
 

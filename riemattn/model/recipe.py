@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
 from riemattn.classical.decoders import Scaling
-from riemattn.classical.downsampling import LOWEST_RATE, useful_factor
+from riemattn.classical.downsampling import LOWEST_RATE, choose_downsampling_factor
 from riemattn.classical.ensemble import FAMILIES
-from riemattn.classical.ridge import Stream
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.inputs.amplitude import channel_gains, standardise
 from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.layout import ASSUMED_SFREQ
@@ -23,7 +23,7 @@ from riemattn.inputs.reading import TRIALS
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.model.plan import Plan
-from riemattn.preparation.base import Inputs, Preparation, PreparedTrials, consecutive
+from riemattn.preparation.base import Inputs, Preparation, PreparedTrials, batch_rows
 from riemattn.training.batches import Examples
 
 # Rules and first weights are computed from a sample, so that their time has a bound.
@@ -51,7 +51,7 @@ class Recipe(ABC, Generic[Settings]):
             )
         return False
 
-    def decide(self, plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:
+    def resolve_settings(self, plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:
         """Choose the model's ``"auto"`` settings, from the cleaned training set."""
         return plan
 
@@ -67,13 +67,13 @@ class Recipe(ABC, Generic[Settings]):
         """Say how the classical decoders read the signals, or with None that they do not."""
         if not plan.layout.are_signals:
             return None
-        factor = useful_downsampling(plan, data)
+        factor = choose_downsampling(plan, data)
         sfreq = plan.layout.sfreq / factor if plan.layout.sfreq else ASSUMED_SFREQ
         return Scaling(data.gains, factor, sfreq)
 
-    def streams(
+    def decoder_features(
         self, plan: Plan[Settings], preparation: Preparation, inputs: Inputs, rows: NDArray
-    ) -> list[Stream]:
+    ) -> list[BandedFeatures]:
         """Give the classical decoders further features, on the CPU, from some of the inputs."""
         return []
 
@@ -137,11 +137,11 @@ class NetworkRecipe(Recipe[Settings]):
         """Find the linear layer at the end of the network, or those of its several heads."""
         return [network.get_submodule("output")]
 
-    def start(self, plan: Plan[Settings], network: Any, examples: Examples) -> None:
+    def initialize_weights(self, plan: Plan[Settings], network: Any, examples: Examples) -> None:
         """Set the first weights of the recipe's own network from the training examples."""
 
-    def follow_prior(self, plan: Plan[Settings], network: Any, change: NDArray) -> None:
-        """Add a change (n_outputs,) to the logits, if :meth:`start` has put the class priors there."""
+    def shift_bias(self, plan: Plan[Settings], network: Any, change: NDArray) -> None:
+        """Add a change (n_outputs,) to the logits, if the first weights hold the class priors."""
 
     def outputs(
         self,
@@ -151,7 +151,7 @@ class NetworkRecipe(Recipe[Settings]):
         batch_size: int,
     ) -> Iterator[Tensor]:
         """Yield a network's outputs for some trials, batch by batch. ``infer`` runs it on a batch."""
-        return (infer(trials.batch(rows)) for rows in consecutive(len(trials), batch_size))
+        return (infer(trials.batch(rows)) for rows in batch_rows(len(trials), batch_size))
 
     def locate_attention(
         self, plan: Plan[Settings], network: Any, layer: str, received: NDArray, times: NDArray
@@ -161,18 +161,20 @@ class NetworkRecipe(Recipe[Settings]):
         return AttentionProfile(times[0] + centres * (times[-1] - times[0]), received)
 
 
-def sampled_rows(plan: Plan, data: TrainingSet, n_times: int, most: int = RULE_TRIALS) -> NDArray:
+def sample_rows(plan: Plan, data: TrainingSet, n_times: int, most: int = RULE_TRIALS) -> NDArray:
     """Draw as many training trials of some length as a rule or a start can afford to read."""
     affordable = max(32, RULE_VALUES // (plan.layout.n_channels * n_times))
     return data.sample(min(affordable, most), plan.seed)
 
 
-def useful_downsampling(plan: Plan, data: TrainingSet) -> int:
+def choose_downsampling(plan: Plan, data: TrainingSet) -> int:
     """Find the factor by which the signals' rate can be lowered without loss."""
     sfreq = plan.layout.sfreq or 0
     if sfreq < 2 * LOWEST_RATE:
         return 1
     # The classical decoders go by this too, and must not depend on a network's seed.
-    some = data.select(sampled_rows(replace(plan, seed=0), data, plan.layout.n_times))
+    some = data.select(sample_rows(replace(plan, seed=0), data, plan.layout.n_times))
     trials = torch.from_numpy(standardise(some.trials.read(), channel_gains(some.trials)))
-    return useful_factor(trials.float(), torch.from_numpy(plan.task.design(some.y)), sfreq)
+    return choose_downsampling_factor(
+        trials.float(), torch.from_numpy(plan.task.design(some.y)), sfreq
+    )

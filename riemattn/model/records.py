@@ -9,7 +9,7 @@ from riemattn.inputs.layout import Layout
 from riemattn.inputs.tasks import Task
 from riemattn.inputs.totals import RunningTotals
 from riemattn.model.calibration import Calibration
-from riemattn.model.model import Model, cleaner_of
+from riemattn.model.model import Model, make_cleaner
 from riemattn.model.plan import Plan
 from riemattn.model.provenance import Provenance
 from riemattn.model.recipe import Recipe
@@ -29,7 +29,7 @@ RECORD_FIELDS = {
 }
 
 
-def record_of(model: Model, defaults: list[str]) -> Record:
+def model_to_record(model: Model, defaults: list[str]) -> Record:
     """Give a model as plain values and arrays. ``defaults`` names the settings left at theirs."""
     plan = model.plan
     parts = {field: getattr(model, name) for name, field in RECORD_FIELDS.items()}
@@ -41,17 +41,17 @@ def record_of(model: Model, defaults: list[str]) -> Record:
         layout=plan.layout._asdict(),
         coding=vars(plan.task),
         seed=plan.seed,
-        **{field: part.saved() for field, part in parts.items() if part is not None},
+        **{field: part.get_state() for field, part in parts.items() if part is not None},
     )
 
 
-def model_of(record: Record, recipe: Recipe, task_type: type[Task]) -> Model:
-    """Undo :func:`record_of`."""
+def model_from_record(record: Record, recipe: Recipe, task_type: type[Task]) -> Model:
+    """Undo :func:`model_to_record`."""
     layout, task = Layout(**record.layout), task_type(**record.coding)
     plan: Plan = Plan(
         record.estimator, layout, task, record.seed, record.requested, record.settings
     )
-    cleaner, preparation = cleaner_of(plan).for_layout(layout), recipe.preparation(plan)
+    cleaner, preparation = make_cleaner(plan).for_layout(layout), recipe.preparation(plan)
     restorers: dict[str, Any] = {
         "cleaner": cleaner,
         "preparation": preparation,
@@ -63,7 +63,7 @@ def model_of(record: Record, recipe: Recipe, task_type: type[Task]) -> Model:
         "calibration": Calibration,
     }
     parts = {
-        name: restorers[name].restored(saved)
+        name: restorers[name].from_state(saved)
         for name, field in RECORD_FIELDS.items()
         if (saved := getattr(record, field)) is not None
     }

@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 
-from riemattn.model.adaptation import recalibrated
+from riemattn.model.adaptation import carry_over_calibration
 from riemattn.model.model import Model, RunNetwork
 from riemattn.model.patterns import kept_sample, with_patterns
 
@@ -20,12 +20,14 @@ def with_share(
         raise ValueError(
             "This model has no classical decoders. Fit it with `linear_share` above 0."
         )
-    plan = model.plan.overruling(linear_share=linear_share)
+    plan = model.plan.override(linear_share=linear_share)
     plan = replace(plan, requested={**plan.requested, "linear_share": linear_share})
     changed = replace(model, plan=plan, calibration=None).with_provenance(prior_share=None)
     if linear_share != model.plan.linear_share:
         changed = _with_new_patterns(changed, run_network)
-    return recalibrated(changed, model.calibration, run_network, adds_decoders and linear_share > 0)
+    return carry_over_calibration(
+        changed, model.calibration, run_network, adds_decoders and linear_share > 0
+    )
 
 
 def _with_new_patterns(model: Model, run_network: RunNetwork) -> Model:

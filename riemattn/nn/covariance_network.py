@@ -8,7 +8,7 @@ from riemattn.geometry.flat import identity_like
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.resampling import average_pool
 from riemattn.geometry.spectral import invsqrtm
-from riemattn.geometry.trust import trust_in
+from riemattn.geometry.trust import segment_weights
 from riemattn.nn.compatibility import with_legacy_methods
 from riemattn.nn.front_end import FrontEnd
 from riemattn.nn.stochastic import Dropout, RandomShift
@@ -156,7 +156,7 @@ class CovarianceNetwork(nn.Module):
         if self.n_banks > 1:
             vectors = self.tangent_vectors(_diagonal_blocks(covariances[:, 0], self.n_banks))
         else:
-            trust = None if trust is None else trust_in(trust, self.n_segments)
+            trust = None if trust is None else segment_weights(trust, self.n_segments)
             vectors = self.tangent_vectors(covariances, trust)
         features = self.center(vectors.flatten(1))
         if waveform is not None:

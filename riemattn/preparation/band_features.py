@@ -19,7 +19,7 @@ from riemattn.geometry.flat import upper_triangle
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.inputs.amplitude import CLIP, channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
-from riemattn.preparation.base import Inputs, Preparation, TensorInputs, trust_of
+from riemattn.preparation.base import Inputs, Preparation, TensorInputs, trust_argument
 
 FEATURE_SIZE = 0.1  # Of the weighted features. Small inputs keep the network near linear at first.
 SCALING_VALUES = 2**20  # Enough to find a channel's amplitude.
@@ -79,7 +79,7 @@ class BandFeatures(Preparation[BandState]):
             name: _scaling(values, design.astype(float) if self.weight_features else None)
             for name, values in features.items()
         }
-        return TensorInputs(self._scale(features) | trust_of(trials), device)
+        return TensorInputs(self._scale(features) | trust_argument(trials), device)
 
     def transform(self, trials: Trials, device: torch.device) -> Inputs:
         """Give ``temporal`` (n_trials, n_windows, n_features) and ``spatial`` (n_trials, n_features)."""
@@ -87,15 +87,15 @@ class BandFeatures(Preparation[BandState]):
         features = self._measure(trials)
         if "spatial" in features:
             features["spatial"] = self._flatten(self._shrink(features["spatial"]), may_adapt=True)
-        return TensorInputs(self._scale(features) | trust_of(trials), device)
+        return TensorInputs(self._scale(features) | trust_argument(trials), device)
 
     def choices(self) -> dict[str, object]:
         """Give the rank that was found."""
         return {"n_components": self.state.reducer.get("n_components_")}
 
-    def restored(self, saved: dict[str, Any]) -> Self:
+    def from_state(self, saved: dict[str, Any]) -> Self:
         """Take a saved state, and make its transformers."""
-        super().restored(saved)
+        super().from_state(saved)
         self._entropy = _restore(FilterBankDE, self.state.entropy)
         if self.state.reducer:
             self._hold_spatial_steps()
@@ -166,7 +166,9 @@ class BandFeatures(Preparation[BandState]):
         traces = np.einsum("tbcc->tb", covariances)
         self.state.band_power = np.median(traces, 0) / covariances.shape[-1]
         covariances = self._shrink(covariances)
-        sample = covariances[Trials.of(covariances).sample(REFERENCE_TRIALS * covariances[0].size)]
+        sample = covariances[
+            Trials.from_array(covariances).sample(REFERENCE_TRIALS * covariances[0].size)
+        ]
         reducer = PCARankReducer(self.n_components).fit(sample)
         cap = max(1, math.isqrt(2 * MAX_AUTO_FEATURES // covariances.shape[1]))
         if self.n_components == "auto" and reducer.n_components_ > cap:

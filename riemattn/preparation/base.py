@@ -55,7 +55,7 @@ class PreparedTrials:
     rows: NDArray
 
     @classmethod
-    def of(cls, cleaned: Trials, inputs: Inputs) -> Self:
+    def all_rows(cls, cleaned: Trials, inputs: Inputs) -> Self:
         """Join all the rows of some cleaned trials with the inputs that were made from them."""
         return cls(cleaned, inputs, np.arange(len(inputs)))
 
@@ -122,11 +122,11 @@ class Preparation(ABC, Generic[State]):
         """Give the values of the ``"auto"`` settings that only its fit can tell."""
         return {}
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give the fields of ``state``."""
         return vars(self.state)
 
-    def restored(self, saved: dict[str, Any]) -> Self:
+    def from_state(self, saved: dict[str, Any]) -> Self:
         """Take the fields of a saved ``state``, and return this preparation."""
         self.state = self.State(**saved)
         return self
@@ -152,12 +152,12 @@ def take(tensor: Tensor, rows: NDArray) -> Tensor:
     return tensor.index_select(0, torch.from_numpy(rows).to(tensor.device, non_blocking=True))
 
 
-def consecutive(n_rows: int, size: int) -> Iterator[NDArray]:
+def batch_rows(n_rows: int, size: int) -> Iterator[NDArray]:
     """Cut ``range(n_rows)`` into runs of some size."""
     return (np.arange(start, min(start + size, n_rows)) for start in range(0, n_rows, size))
 
 
-def trust_of(*parts: Trials) -> dict[str, Tensor]:
+def trust_argument(*parts: Trials) -> dict[str, Tensor]:
     """Make a network's argument ``trust`` (n_trials, n_windows), unless all of the signal has it."""
     found = [part.marks.trust[part.rows] for part in parts if part.marks]
     is_spoilt = any(each.min() < 1 for each in found)

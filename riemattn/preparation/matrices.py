@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 
 from riemattn.classical.given import plain_tangent_vectors
-from riemattn.classical.ridge import Stream
+from riemattn.classical.ridge import BandedFeatures
 from riemattn.features.covariances import per_band, sample_covariances
 from riemattn.features.recenter import Recenter
-from riemattn.inputs.amplitude import CLIP, warn_of_ratio
+from riemattn.inputs.amplitude import CLIP, warn_of_amplitude_ratio
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs
 
@@ -36,7 +36,7 @@ class Matrices(Preparation[MatrixState]):
     def fit_transform(self, trials: Trials, design: NDArray, device: torch.device) -> Inputs:
         """Learn the Riemannian mean of each band or segment, and transform the trials."""
         matrices = self._matrices(trials)
-        sample = matrices[Trials.of(matrices).sample(REFERENCE_VALUES)]
+        sample = matrices[Trials.from_array(matrices).sample(REFERENCE_VALUES)]
         if not sample.any():
             raise ValueError("Every matrix of X is zero: the trials are flat.")
         self.state = MatrixState(Recenter().fit(sample).whitening_)
@@ -61,11 +61,11 @@ class Matrices(Preparation[MatrixState]):
     def _whitened(self, matrices: NDArray, device: torch.device) -> Inputs:
         matrices = self.state.whitening @ matrices @ self.state.whitening.mT
         power = np.einsum("tmcc->tm", matrices) / matrices.shape[-1]
-        warn_of_ratio(np.sqrt(power.clip(0)))
+        warn_of_amplitude_ratio(np.sqrt(power.clip(0)))
         matrices /= (power / CLIP**2).clip(1)[..., None, None]  # So that float32 can hold them.
         return TensorInputs({"trials": torch.from_numpy(matrices).float()}, device)
 
 
-def matrix_streams(inputs: Inputs, rows: NDArray) -> list[Stream]:
+def matrix_features(inputs: Inputs, rows: NDArray) -> list[BandedFeatures]:
     """Give the tangent vectors of some rows of what ``Matrices`` has prepared."""
-    return [Stream(plain_tangent_vectors(inputs.batch(rows)["trials"].cpu()))]
+    return [BandedFeatures(plain_tangent_vectors(inputs.batch(rows)["trials"].cpu()))]

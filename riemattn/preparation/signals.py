@@ -12,7 +12,7 @@ from riemattn.backend.devices import has_room
 from riemattn.geometry.resampling import downsampled
 from riemattn.inputs.amplitude import channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
-from riemattn.preparation.base import Inputs, Preparation, TensorInputs, take, trust_of
+from riemattn.preparation.base import Inputs, Preparation, TensorInputs, take, trust_argument
 
 
 @dataclass
@@ -58,7 +58,7 @@ class StandardisedTrials(Inputs):
         self.preparation = preparation
         self.trials = trials
         self.device = device
-        self.others = TensorInputs(trust_of(trials) if preparation.with_trust else {}, device)
+        self.others = TensorInputs(trust_argument(trials) if preparation.with_trust else {}, device)
 
     @cached_property
     def held(self) -> Tensor | None:

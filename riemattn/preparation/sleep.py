@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.geometry.affine import riemannian_mean
-from riemattn.geometry.trust import trust_in
+from riemattn.geometry.trust import segment_weights
 from riemattn.inputs.amplitude import channel_gains, median_gains, warn_of_other_unit
-from riemattn.inputs.sequence import Nights, attached
+from riemattn.inputs.sequence import Nights, with_electrodes_on
 from riemattn.inputs.trials import Trials
-from riemattn.preparation.base import Preparation, trust_of
+from riemattn.preparation.base import Preparation, trust_argument
 from riemattn.preparation.sleep_tokens import (
-    Reference,
+    RecordingStatistics,
     Tokenizer,
     principal_components,
     window_size,
@@ -54,7 +54,7 @@ class SleepWindows(Preparation[SleepState]):
         """Learn the training set's scaling and whitening, and transform it."""
         nights = list(trials.recordings()) if isinstance(trials, Nights) else None
         pieces: list[Trials] = [*nights] if nights else [trials]
-        parts = [(part, channel_gains(part)) for part in map(attached, pieces)]
+        parts = [(part, channel_gains(part)) for part in map(with_electrodes_on, pieces)]
         is_reduced = self.n_components < trials.shape[1]
         projection = principal_components(parts, self.n_components) if is_reduced else None
         lengths = [len(part) for part, _ in parts]
@@ -70,7 +70,7 @@ class SleepWindows(Preparation[SleepState]):
                 waiting[index] = covariances
         means, variances = map(torch.stack, zip(*references, strict=True))
         mean = torch.stack([riemannian_mean(band) for band in means.unbind(1)])
-        shared = Reference(mean, variances.mean(0))
+        shared = RecordingStatistics(mean, variances.mean(0))
         results |= {index: tokenizer.tokens(each, shared) for index, each in waiting.items()}
         usual = median_gains([gains for _, gains in parts])
         reference, shape = tuple(part.numpy() for part in shared), tuple(results[0].shape[1:])
@@ -95,7 +95,7 @@ class SleepWindows(Preparation[SleepState]):
         twin = copy.copy(self)
         twin.state = state = replace(self.state, is_ordered=False)
         if night and self.state.is_ordered:
-            night = attached(night)
+            night = with_electrodes_on(night)
             if len(night) < state.min_epochs:
                 raise ValueError(
                     f"A recording of {len(night)} epochs is too short to scale and whiten by. Pass "
@@ -108,7 +108,7 @@ class SleepWindows(Preparation[SleepState]):
         return twin
 
     def _night(self, night: Nights) -> Tensor:
-        if len(usable := attached(night)) < self.state.min_epochs:
+        if len(usable := with_electrodes_on(night)) < self.state.min_epochs:
             warnings.warn(
                 f"A recording of {len(usable)} epochs is too short for its own scaling and whitening, "
                 "and gets those of the training set. Pass the whole night, and index the sequence.",
@@ -120,7 +120,9 @@ class SleepWindows(Preparation[SleepState]):
         reference = self._reference(night, covariances, intact) if self.whiten else self._shared()
         return tokenizer.tokens(covariances, reference)
 
-    def _reference(self, epochs: Trials, covariances: Tensor, intact: NDArray) -> Reference:
+    def _reference(
+        self, epochs: Trials, covariances: Tensor, intact: NDArray
+    ) -> RecordingStatistics:
         if isinstance(epochs, Nights) and (is_off := epochs.is_off[epochs.rows]).any():
             covariances, intact = covariances[:, ~is_off], intact[~is_off]
         return self.tokenizer.reference(covariances, intact)
@@ -130,8 +132,8 @@ class SleepWindows(Preparation[SleepState]):
         covariances, _ = self.tokenizer.covariances(epochs, self.state.gains, self.state.projection)
         return self.tokenizer.tokens(covariances, self._shared())
 
-    def _shared(self) -> Reference:
-        return Reference(*map(torch.tensor, self.state.reference))
+    def _shared(self) -> RecordingStatistics:
+        return RecordingStatistics(*map(torch.tensor, self.state.reference))
 
     def _windows(
         self,
@@ -140,12 +142,14 @@ class SleepWindows(Preparation[SleepState]):
         nights: list[Nights] | None,
         device: torch.device,
     ) -> Windows:
-        epochs = {"tokens": torch.cat(tokens)} | (trust_of(*nights) if nights else trust_of(trials))
+        epochs = {"tokens": torch.cat(tokens)} | (
+            trust_argument(*nights) if nights else trust_argument(trials)
+        )
         if "trust" in epochs:  # The tokens run through the epoch once for each band.
             tokenizer, n_times = self.tokenizer, trials.shape[2]
             n_windows = n_times // window_size(tokenizer.window, tokenizer.sfreq, n_times)
             n_bands = epochs["tokens"].shape[1] // n_windows
-            epochs["trust"] = trust_in(epochs["trust"], n_windows).repeat(1, n_bands)
+            epochs["trust"] = segment_weights(epochs["trust"], n_windows).repeat(1, n_bands)
         if not nights:
             is_central = np.arange(self.context) == self.context // 2
             alone = np.where(is_central, np.arange(len(trials))[:, None], -1)

@@ -26,7 +26,7 @@ USUAL_AMPLITUDE = (0.02, 10.0)
 MAX_WINDOWS_IN_MEAN = 2**15
 
 
-class Reference(NamedTuple):
+class RecordingStatistics(NamedTuple):
     """The mean covariance (n_bands, n, n) and mean variance (n_bands, n) of some windows."""
 
     covariance: Tensor
@@ -62,15 +62,15 @@ class Tokenizer:
         repaired = epochs.marks.repaired[epochs.rows] if epochs.marks else np.False_
         return torch.cat(parts, 1), np.concatenate(intact) & ~repaired
 
-    def reference(self, covariances: Tensor, intact: NDArray) -> Reference:
+    def reference(self, covariances: Tensor, intact: NDArray) -> RecordingStatistics:
         """Average the windows of the intact epochs, or of all if most are not."""
         windows = (covariances[:, intact] if intact.mean() > 0.5 else covariances).flatten(1, 2)
         windows = windows[:, :: windows.shape[1] // MAX_WINDOWS_IN_MEAN + 1]
         variance = diagonal_of(windows).mean(1)
         means = [riemannian_mean(band, tol=1e-6) for band in _regularised(windows, variance)]
-        return Reference(torch.stack(means), variance)
+        return RecordingStatistics(torch.stack(means), variance)
 
-    def tokens(self, covariances: Tensor, reference: Reference) -> Tensor:
+    def tokens(self, covariances: Tensor, reference: RecordingStatistics) -> Tensor:
         """Give float32 tokens (n_epochs, n_bands * n_windows, width), band by band."""
         whitening = invsqrtm(self._augment(*reference)).unsqueeze(1)
         parts = []

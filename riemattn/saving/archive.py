@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from riemattn.backend.devices import on_host
-from riemattn.inputs.versioning import FORMAT_VERSION, check_format, damaged
+from riemattn.inputs.versioning import FORMAT_VERSION, check_format, damaged_file_error
 from riemattn.legacy.migrations import upgraded
 from riemattn.saving.record import Record
 
@@ -37,10 +37,10 @@ def from_bytes(content: bytes, use_safetensors: bool = False) -> Record:
     except ImportError:
         raise
     except Exception as error:  # Each kind of damage surfaces as another kind of exception.
-        raise damaged(f"it cannot be read ({type(error).__name__})") from error
+        raise damaged_file_error(f"it cannot be read ({type(error).__name__})") from error
     check_format(version)
     if not is_intact:
-        raise damaged("its checksum is wrong")
+        raise damaged_file_error("its checksum is wrong")
     fields = _decode(json.loads(tensors["header"].numpy().tobytes()), tensors)
     return Record(**upgraded(fields, version))
 

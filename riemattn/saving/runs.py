@@ -8,14 +8,14 @@ import numpy as np
 from riemattn.inputs.settings import is_auto, settings_of
 from riemattn.inputs.totals import RunningTotals
 from riemattn.saving.record import Record, is_close
-from riemattn.saving.settings import at_default
+from riemattn.saving.settings import names_at_default
 
 _REMEDY = "Resume with the same settings and data, or give the Checkpoint a new `dirname`."
 
 
 def earlier_choices(checkpoint: Record, cls: type, requested: Mapping[str, object]) -> dict:
     """Give a checkpoint's values of the choices that both runs have left to us."""
-    left_alone = set(checkpoint.defaults).intersection(at_default(cls, requested))
+    left_alone = set(checkpoint.defaults).intersection(names_at_default(cls, requested))
     return {
         name: checkpoint.settings[name]
         for name in left_alone

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from riemattn.inputs.settings import plain, settings_of, switched_off
+from riemattn.inputs.settings import off_values, settings_of, to_builtin
 from riemattn.saving.archive import from_bytes
 from riemattn.saving.record import Record
 
@@ -14,7 +14,7 @@ def saved_name(cls: type) -> str:
     return next(base.__name__ for base in cls.__mro__ if "_recipe" in vars(base))
 
 
-def at_default(cls: type, values: Mapping[str, object]) -> list[str]:
+def names_at_default(cls: type, values: Mapping[str, object]) -> list[str]:
     """Name those of some values that are the defaults of a class's settings."""
     declared = settings_of(cls)
     return [
@@ -22,11 +22,11 @@ def at_default(cls: type, values: Mapping[str, object]) -> list[str]:
         for name, value in values.items()
         if name in declared
         and declared[name].scope != "session"
-        and plain(value) == plain(declared[name].default)
+        and to_builtin(value) == to_builtin(declared[name].default)
     ]
 
 
-def opened(content: bytes, cls: type, use_safetensors: bool = False) -> Record:
+def open_record(content: bytes, cls: type, use_safetensors: bool = False) -> Record:
     """Read a file's record, check that it is for a class, and switch off later settings."""
     record = from_bytes(content, use_safetensors)
     if record.estimator != (name := saved_name(cls)):
@@ -39,7 +39,7 @@ def opened(content: bytes, cls: type, use_safetensors: bool = False) -> Record:
         raise ValueError(f"The model has the settings {unknown} of a newer riemattn. Upgrade.")
     added = {
         setting: off
-        for setting, off in switched_off(cls).items()
+        for setting, off in off_values(cls).items()
         if setting not in record.settings and declared[setting].scope != "session"
     }
     return dataclasses.replace(
@@ -50,9 +50,9 @@ def opened(content: bytes, cls: type, use_safetensors: bool = False) -> Record:
     )
 
 
-def adopted(record: Record, cls: type, current: dict[str, Any]) -> dict[str, Any]:
+def settings_to_adopt(record: Record, cls: type, current: dict[str, Any]) -> dict[str, Any]:
     """Give a record's settings, except those of training that the user has changed."""
-    untouched = at_default(cls, current)
+    untouched = names_at_default(cls, current)
     return {
         name: value
         for name, value in record.requested.items()

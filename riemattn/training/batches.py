@@ -61,10 +61,12 @@ class Examples(Dataset):
         self.answers = answers
 
     @classmethod
-    def of(cls, inputs: Inputs, data: TrainingSet, task: Task, device: torch.device) -> Self:
+    def from_training_set(
+        cls, inputs: Inputs, data: TrainingSet, task: Task, device: torch.device
+    ) -> Self:
         """Join the inputs that were prepared from a cleaned training set with its answers."""
-        prepared = PreparedTrials.of(data.trials, inputs)
-        examples = cls(prepared, data.y, answers_of(task, data.y, data.weights, device))
+        prepared = PreparedTrials.all_rows(data.trials, inputs)
+        examples = cls(prepared, data.y, loss_targets(task, data.y, data.weights, device))
         examples.data = data
         return examples
 
@@ -75,7 +77,7 @@ class Examples(Dataset):
         return LabelledBatch(batch, None if self.y is None else self.y[rows])
 
 
-def answers_of(task: Task, y: NDArray, weights: NDArray, device: torch.device) -> TensorInputs:
+def loss_targets(task: Task, y: NDArray, weights: NDArray, device: torch.device) -> TensorInputs:
     """Give what the loss needs of some trials: the coded ``target``, and a ``weight`` of mean one."""
     weight = torch.tensor(weights / (weights.mean() or 1), dtype=torch.float32)
     return TensorInputs({"target": torch.from_numpy(task.encode(y)), "weight": weight}, device)

@@ -70,12 +70,12 @@ class DivergenceGuard(Callback):
     def on_epoch_end(self, net: TrainingNet, **kwargs: object) -> None:
         """Check the loss, before any checkpoint is written."""
         if not math.isfinite(net.history[-1]["train_loss"]):
-            raise diverged(f"the loss is not finite in epoch {len(net.history)}")
+            raise divergence_error(f"the loss is not finite in epoch {len(net.history)}")
 
     def on_train_end(self, net: TrainingNet, **kwargs: object) -> None:
         """Check where training ended."""
         if not all(weight.isfinite().all() for weight in net.module_.state_dict().values()):
-            raise diverged("the weights are not finite")
+            raise divergence_error("the weights are not finite")
         # Coded targets have unit variance, so a model that has learned nothing scores about 1.
         if net.history and (loss := net.history[-1].get("train_loss", 0)) > 100:
             warnings.warn(
@@ -85,12 +85,12 @@ class DivergenceGuard(Callback):
             )
 
 
-def diverged(symptom: str) -> RuntimeError:
+def divergence_error(symptom: str) -> RuntimeError:
     """Make the error for a run that went wrong."""
     return RuntimeError(f"Training diverged: {symptom}. Lower `lr`, and fit again.")
 
 
-def not_finite(rows: NDArray) -> RuntimeError:
+def not_finite_error(rows: NDArray) -> RuntimeError:
     """Make the error for a network that has finite weights, and no answer for some trials."""
     named = f"{rows[:MAX_NAMED_TRIALS].tolist()}{' and more' * (len(rows) > MAX_NAMED_TRIALS)}"
     return RuntimeError(

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from riemattn.classical.evidence import contrasts_of, of_equal_power
+from riemattn.classical.evidence import contrasts_of, normalise_power
 from riemattn.geometry.flat import diagonal_of, identity_like
 from riemattn.geometry.fourier import cosine_basis, padded_convolution
 from riemattn.geometry.precision import full_precision
-from riemattn.geometry.spatial_filters import spatial_filters, whitening_of
+from riemattn.geometry.spatial_filters import spatial_filters, whitening_matrix
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.nn.front_end import FrontEnd
 
@@ -33,7 +33,7 @@ class _Candidates(NamedTuple):
 @full_precision
 def channel_whitening(trials: Tensor, shrinkage: float = 0.05) -> Tensor:
     """Find the map (n_channels, n_channels) that decorrelates trials (n_trials, n_channels, n_times)."""
-    covariance = _channel_covariance(of_equal_power(trials))
+    covariance = _channel_covariance(normalise_power(trials))
     return invsqrtm(covariance + shrinkage * identity_like(covariance))
 
 
@@ -61,7 +61,7 @@ def design_filters(
         Whether to rotate the filters into each other, which turns their powers into correlations.
     """
     spatial, temporal = front_end.spatial.weight, front_end.temporal.weight
-    trials = front_end.whitening.cpu() @ of_equal_power(trials)
+    trials = front_end.whitening.cpu() @ normalise_power(trials)
     kernels = _band_kernels(temporal.shape[-1])
     bands, filters = _choose_filters(trials, design, kernels, len(temporal), evoked)
 
@@ -124,7 +124,7 @@ def _band_candidates(
     covariance = flat @ flat.T
     covariance += BAND_SHRINKAGE * diagonal_of(covariance).mean() * identity_like(covariance)
     find = _evoked_filters if evoked else _power_filters
-    scores, filters = find(signals, design, whitening_of(covariance))
+    scores, filters = find(signals, design, whitening_matrix(covariance))
     filters = normalize(filters)
     signs = filters.gather(1, filters.abs().argmax(1, keepdim=True)).sign()
     return scores, signs * filters, covariance

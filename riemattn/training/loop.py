@@ -13,7 +13,7 @@ from riemattn.nn.stochastic import use_generator
 from riemattn.training.batches import Examples
 from riemattn.training.optimizer import settle_schedule
 from riemattn.training.protocol import TrainingNet
-from riemattn.training.user_callbacks import catch_up_on_freezing, is_early_stop, schedulers_of
+from riemattn.training.user_callbacks import catch_up_on_freezing, is_early_stop, lr_schedulers
 
 # Measured: with fewer values in a batch and fewer weights, a second thread gains little.
 VALUES_FOR_THREADS = 2**20
@@ -51,7 +51,7 @@ def run_epochs(
     """
     (X, y), epochs_before, is_interrupted = given, len(net.history), False
     net.notify("on_train_begin", X=X, y=y)
-    settle_schedule(net.optimizer_, schedulers_of(net.callbacks_))
+    settle_schedule(net.optimizer_, lr_schedulers(net.callbacks_))
     if has_new_callbacks:
         catch_up_on_freezing(net)
     resumed = len(net.history) - epochs_before  # LoadInitState brings its history.

@@ -35,7 +35,7 @@ def weighted_loss(criterion: nn.Module, outputs: Tensor, target: Tensor, weight:
 
 
 @torch.no_grad()
-def check_weighing(
+def check_criterion_supports_weights(
     criterion: nn.Module, examples: Examples, outputs: Tensor, is_requested: bool
 ) -> None:
     """Object if the trials have unequal weights, and a criterion gives one loss for them all.

@@ -35,7 +35,7 @@ _REFUSED = {
 }
 
 
-def own_names(names: Iterable[str], error: type[Exception], has_module: bool) -> list[str]:
+def flat_setting_names(names: Iterable[str], error: type[Exception], has_module: bool) -> list[str]:
     """Leave out skorch's nested settings, and refuse its arguments that have no meaning here."""
     names = [name for name in names if not name.startswith(PREFIXES)]
     if has_module:
@@ -63,18 +63,18 @@ def check_nested(names: Iterable[str], callbacks: list[tuple[str, Any]]) -> None
 def describe_objects(params: dict[str, Any]) -> dict[str, str]:
     """Give the entry of ``get_params`` that spells out the objects among some settings, if any."""
     objects = {name: value for name, value in params.items() if _is_object(value)}
-    return {DESCRIPTION: describe(objects, with_captured=True)} if objects else {}
+    return {DESCRIPTION: describe_value(objects, with_captured=True)} if objects else {}
 
 
-def describe(value: Any, depth: int = 6, with_captured: bool = False) -> str:
+def describe_value(value: Any, depth: int = 6, with_captured: bool = False) -> str:
     """Spell out a value whose ``repr`` may hide its contents, the same way in every process.
 
     ``with_captured`` adds what a function holds: its closure, its defaults and its instance. Saved
     files name a module's arguments without those.
     """
-    part = functools.partial(describe, depth=depth - 1, with_captured=with_captured)
+    part = functools.partial(describe_value, depth=depth - 1, with_captured=with_captured)
     if with_captured and depth and (captured := _captured_by(value)):
-        return describe(value, depth) + part(captured)
+        return describe_value(value, depth) + part(captured)
     if isinstance(value, np.random.RandomState | np.random.Generator | np.ndarray | torch.Tensor):
         return joblib.hash(value.tolist() if torch.is_tensor(value) else value)
     if inspect.isfunction(value) and value.__name__ == "<lambda>":

@@ -9,8 +9,8 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
-from riemattn.inputs.settings import plain
-from riemattn.training.nested import describe, is_plain
+from riemattn.inputs.settings import to_builtin
+from riemattn.training.nested import describe_value, is_plain
 
 LAYERS = "module layers"  # The key under which an instance's nested layers are saved.
 
@@ -33,18 +33,20 @@ class OwnModule(NamedTuple):
         }
         return cls(params["module"], given)
 
-    def saved(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """Give its settings as plain values. An object, which loading could not make, is only named."""
         outline = {LAYERS: _outline_of(self.make)} if isinstance(self.make, nn.Module) else {}
         return {"module": _name_of(self.make), **outline} | {
-            f"module__{name}": _as_given(value) if is_plain(value) else {"object": describe(value)}
+            f"module__{name}": _as_given(value)
+            if is_plain(value)
+            else {"object": describe_value(value)}
             for name, value in self.arguments.items()
         }
 
 
 def check_same_module(saved: Mapping[str, Any], module: OwnModule | None, remedy: str) -> None:
     """Refuse a module that is not the one that was saved or fitted."""
-    given = module.saved() if module else {}
+    given = module.get_state() if module else {}
     # Release 0.3.0 did not save the layers.
     for name in sorted(saved.keys() | (given.keys() - {LAYERS})):
         if saved.get(name) != given.get(name):
@@ -75,7 +77,7 @@ def restore_parametrisations(module: nn.Module) -> None:
 
 def _as_given(value: Any) -> Any:
     """Keep a tuple, which a constructor may need, but no NumPy type."""
-    return tuple(map(_as_given, value)) if isinstance(value, tuple) else plain(value)
+    return tuple(map(_as_given, value)) if isinstance(value, tuple) else to_builtin(value)
 
 
 def _outline_of(module: nn.Module) -> str:
@@ -91,7 +93,7 @@ def _name_of(make: Callable[..., nn.Module]) -> str:
         first, *children = (layer.__qualname__ for layer in layers)
         return f"{first}({', '.join(children)})"
     return (
-        describe(make)
+        describe_value(make)
         if isinstance(make, functools.partial)
-        else getattr(make, "__name__", describe(make))
+        else getattr(make, "__name__", describe_value(make))
     )

@@ -17,7 +17,7 @@ def watches_validation(callback: Callback) -> bool:
     )
 
 
-def schedulers_of(callbacks: list[tuple[str, Callback]]) -> list[LRScheduler]:
+def lr_schedulers(callbacks: list[tuple[str, Callback]]) -> list[LRScheduler]:
     """List those of some named callbacks that set the learning rate."""
     return [callback for _, callback in callbacks if isinstance(callback, LRScheduler)]
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from riemattn import ClassicalClassifier, ClassicalRegressor
-from riemattn.classical.calibration import evidence
-from riemattn.classical.problem import Problem
+from riemattn.classical.logit_scaling import evidence
+from riemattn.classical.problem import RegressionProblem
 from riemattn.classical.weighing import weigh
 from riemattn.inspection import describe
 from tests.estimators.zoo import SFREQ, data
@@ -39,7 +39,7 @@ def test_enough_groups_or_labels_that_go_with_them_keep_the_groups_whole(kind, l
 
 def test_weak_evidence_shrinks_a_weight_and_none_drops_it():
     rng, design = np.random.default_rng(0), np.eye(2)[y]
-    problem = Problem(design, np.ones(96), np.arange(96) // 24, as_logits=True)
+    problem = RegressionProblem(design, np.ones(96), np.arange(96) // 24, as_logits=True)
     residuals, noise = design - 0.5, rng.normal(size=(3, 96, 1)) * [1, -1]
     noise -= (noise * residuals).mean((1, 2), keepdims=True) / 0.25 * residuals
     held_out = noise + np.array([0, 0.47, 0])[:, None, None] * residuals

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from riemattn import ClassicalClassifier, ClassicalRegressor
 from riemattn.classical import lines, memory
-from riemattn.classical.decoder import Views
+from riemattn.classical.decoder import DecoderInputs
 from riemattn.deployment import export_program
 from riemattn.inspection import describe
 from tests.classical.test_memory import RAW
@@ -53,7 +53,7 @@ def test_values_and_gradients_follow_the_equation(n_channels, n_times):
     decoder = lines.Lines.for_trials(trials, SFREQ).double()
     trials.requires_grad_()
     fast, plain = (
-        decoder(Views(trials)),
+        decoder(DecoderInputs(trials)),
         torch.stack([plain_prominence(decoder, t) for t in trials]),
     )
     torch.testing.assert_close(fast, plain)

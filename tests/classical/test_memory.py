@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from riemattn import ClassicalClassifier, ClassicalRegressor
 from riemattn.classical import memory, ridge
-from riemattn.classical.problem import Problem
-from riemattn.classical.ridge import Stream, solve_ridge, with_trials
-from riemattn.classical.sums import FoldSums
+from riemattn.classical.problem import RegressionProblem
+from riemattn.classical.ridge import BandedFeatures, solve_ridge, with_trials
+from riemattn.classical.sums import FoldStatistics
 from riemattn.datasets import make_trials
 from tests.estimators.zoo import make
 
@@ -33,14 +33,16 @@ def test_the_triangle_gives_the_solution_of_the_trials_themselves(monkeypatch):
     monkeypatch.setattr(ridge, "PENALTIES", np.array([2.0]))
     rng = np.random.default_rng(0)
     X, y, weights = rng.normal(size=(200, 6)) + 3, rng.normal(size=(200, 2)), rng.uniform(1, 5, 200)
-    problem, sums = Problem(y, weights, np.arange(200) % 4, False), FoldSums()
+    problem, sums = RegressionProblem(y, weights, np.arange(200) % 4, False), FoldStatistics()
     for rows in np.array_split(np.arange(200), 9):
-        sums = with_trials(sums, [Stream(torch.from_numpy(X[rows, None]))], problem.select(rows))
+        sums = with_trials(
+            sums, [BandedFeatures(torch.from_numpy(X[rows, None]))], problem.select(rows)
+        )
     assert {each.shape for each in sums.arrays.values()} == {(9, 9)}
     centred = X - np.average(X, 0, weights)
     gram = centred.T @ (weights[:, None] * centred)
     expected = np.linalg.solve(gram + 2 * gram.trace() / 200 * np.eye(6), centred.T * weights @ y)
-    sample = [Stream(torch.from_numpy(X[:8, None]))], problem.select(np.arange(8))
+    sample = [BandedFeatures(torch.from_numpy(X[:8, None]))], problem.select(np.arange(8))
     assert_allclose(solve_ridge(*sample, sums).weight, expected)
 
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 from scipy.signal import lfilter
 
-from riemattn.classical.downsampling import useful_factor
-from riemattn.classical.events import calls_for_pooling
-from riemattn.classical.evidence import contrasts_of, phase_locking
+from riemattn.classical.downsampling import choose_downsampling_factor
+from riemattn.classical.events import needs_pooling
+from riemattn.classical.evidence import contrasts_of, phase_locking_p_value
 from riemattn.estimators.covariance import LOCKING_FALSE_ALARM_RATE
 
 N_TRIALS, N_DRAWS = 80, 100
@@ -58,7 +58,10 @@ NULLS = pytest.mark.parametrize("simulate", [plain, heavy_tails, loud_class, off
 @NULLS
 def test_what_is_locked_to_nothing_seldom_passes_for_locked(simulate):
     assert (
-        count(lambda X: phase_locking(X, DESIGN, FOLDS) < LOCKING_FALSE_ALARM_RATE, simulate) <= 5
+        count(
+            lambda X: phase_locking_p_value(X, DESIGN, FOLDS) < LOCKING_FALSE_ALARM_RATE, simulate
+        )
+        <= 5
     )
 
 
@@ -66,24 +69,27 @@ def test_a_weak_evoked_response_is_found():
     def evoked(rng):
         return plain(rng) + 1.5 * CLASSES[:, None, None] * np.sin(0.2 * np.arange(128))
 
-    assert count(lambda X: phase_locking(X, DESIGN, FOLDS) < LOCKING_FALSE_ALARM_RATE, evoked) >= 95
+    assert (
+        count(lambda X: phase_locking_p_value(X, DESIGN, FOLDS) < LOCKING_FALSE_ALARM_RATE, evoked)
+        >= 95
+    )
 
 
 @pytest.mark.parametrize("simulate", [plain, heavy_tails, offsets])
 def test_the_rate_is_seldom_kept_for_nothing(simulate):
-    assert count(lambda X: useful_factor(X, DESIGN, 480) < 4, simulate) <= 5
+    assert count(lambda X: choose_downsampling_factor(X, DESIGN, 480) < 4, simulate) <= 5
 
 
 @NULLS
 def test_trials_without_events_seldom_call_for_pooling(simulate):
-    assert count(lambda X: calls_for_pooling(X, DESIGN, FOLDS, hop=8), simulate) <= 5
+    assert count(lambda X: needs_pooling(X, DESIGN, FOLDS, hop=8), simulate) <= 5
 
 
 @pytest.mark.parametrize(("is_cued", "expected"), [(False, True), (True, False)])
 def test_long_trials_are_pooled_unless_they_follow_a_cue(is_cued, expected):
     X = background(np.random.default_rng(0), N_TRIALS, 2, 512)
     X[CLASSES == 1, :, 256 * is_cued :] *= 2
-    assert calls_for_pooling(as_tensor(X), DESIGN, FOLDS, hop=8) is expected
+    assert needs_pooling(as_tensor(X), DESIGN, FOLDS, hop=8) is expected
 
 
 @pytest.mark.parametrize("n_classes", [3, pytest.param(2000, marks=pytest.mark.slow)])

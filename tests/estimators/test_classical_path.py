@@ -8,7 +8,7 @@ from scipy.linalg import logm
 from scipy.signal import firwin
 
 from riemattn import MAttClassifier
-from riemattn.classical.decoder import Views
+from riemattn.classical.decoder import DecoderInputs
 from riemattn.classical.power import band_covariances, band_covariances_in_chunks
 from riemattn.datasets import make_trials
 from riemattn.geometry.resampling import downsampled
@@ -63,7 +63,7 @@ def test_noise_earns_no_confidence():
 def test_band_power_is_the_tangent_vector_of_the_filtered_covariance():
     power = make("MAttClassifier").fit(*data()).model_.decoders.ensemble.decoders["power"].double()
     trial = torch.randn(1, 4, 96).double()
-    vectors = power(Views(trial)).view(len(power.masks), -1)
+    vectors = power(DecoderInputs(trial)).view(len(power.masks), -1)
     weights = np.where(np.eye(4), 1, 2**0.5)
     for band in (0, 5):
         spectrum = np.fft.rfft(trial[0], norm="ortho") * power.masks[band, ::2].numpy()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import riemattn
 from riemattn import EpochSequence
 from riemattn.datasets import make_trials
-from riemattn.geometry.trust import trust_in
+from riemattn.geometry.trust import segment_weights
 from riemattn.inspection import attention_weights, signal_quality
 from riemattn.nn.attention import FlatAttention
 from tests.estimators.zoo import as_epochs, data, every_model, make, output, published_classifiers
@@ -108,8 +108,10 @@ def test_trusting_attention_is_its_equation():
 
 def test_stretches_take_the_trust_of_their_windows():
     trust = torch.tensor([[0.0, 1, 1, 1, 1, 1]])
-    torch.testing.assert_close(trust_in(trust, 3), torch.tensor([[0.125, 1, 1]]))
-    torch.testing.assert_close(trust_in(trust, 2, overlap=True), torch.tensor([[0.75**3, 1]]))
+    torch.testing.assert_close(segment_weights(trust, 3), torch.tensor([[0.125, 1, 1]]))
+    torch.testing.assert_close(
+        segment_weights(trust, 2, overlap=True), torch.tensor([[0.75**3, 1]])
+    )
 
 
 def test_spoilt_training_trials_count_for_less():

@@ -7,8 +7,8 @@ from sklearn.linear_model import Ridge
 
 from riemattn import EpochSequence
 from riemattn.classical import memory, ridge
-from riemattn.classical.problem import Problem
-from riemattn.classical.ridge import Stream, solve_ridge
+from riemattn.classical.problem import RegressionProblem
+from riemattn.classical.ridge import BandedFeatures, solve_ridge
 from tests.estimators.zoo import data, make
 
 CLASSIFIER, REGRESSOR = "SpatioTemporalFusionClassifier", "SpatioTemporalFusionRegressor"
@@ -16,10 +16,12 @@ CLASSIFIER, REGRESSOR = "SpatioTemporalFusionClassifier", "SpatioTemporalFusionR
 
 def layer(features, design, weights=None, as_logits=False, gains=None):
     weights = np.ones(len(design)) if weights is None else weights
-    problem = Problem(design, weights, np.arange(len(design)) * 4 // len(design), as_logits)
+    problem = RegressionProblem(
+        design, weights, np.arange(len(design)) * 4 // len(design), as_logits
+    )
     if len(design) == 2:
         problem = problem._replace(folds=np.full(2, -1))
-    return solve_ridge([Stream(torch.from_numpy(features), 1, gains)], problem)
+    return solve_ridge([BandedFeatures(torch.from_numpy(features), 1, gains)], problem)
 
 
 def solve(*arguments, **options):

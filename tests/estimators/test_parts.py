@@ -36,7 +36,7 @@ CPU = torch.device("cpu")
 
 
 def test_tasks():
-    classes = Classes.of(["b", "a", "b"])
+    classes = Classes.from_labels(["b", "a", "b"])
     assert classes.encode(np.array(["b", "a"])).tolist() == [1, 0]
     assert classes.weigh(np.array(list("abb")), np.ones(3), "balanced").tolist() == [
         1.5,
@@ -44,16 +44,16 @@ def test_tasks():
         0.75,
     ]
     values = np.array([10.0, 20, 60])
-    assert_allclose(Targets.of(values, bounded=True).encode(values)[:, 0], [0, 0.2, 1])
-    coded = torch.from_numpy(Targets.of(values).encode(values))
-    assert_allclose(Targets.of(values).decode(coded), values, 1e-6)
+    assert_allclose(Targets.from_labels(values, bounded=True).encode(values)[:, 0], [0, 0.2, 1])
+    coded = torch.from_numpy(Targets.from_labels(values).encode(values))
+    assert_allclose(Targets.from_labels(values).decode(coded), values, 1e-6)
 
 
 def test_a_recipe_makes_a_network_without_an_estimator():
-    trials, task = read_trials(X), Classes.of(y)
+    trials, task = read_trials(X), Classes.from_labels(y)
     recipe, settings = MAttRecipe(), checked_settings(MAttClassifier(n_filters=5))
-    asked = Plan("MAtt", Layout.of(trials, 64), task, 0, settings, settings)
-    plan = recipe.decide(asked, TrainingSet.read(trials, y, task))
+    asked = Plan("MAtt", Layout.from_trials(trials, 64), task, 0, settings, settings)
+    plan = recipe.resolve_settings(asked, TrainingSet.read(trials, y, task))
     network = recipe.network(plan, recipe.preparation(plan))
     assert network.output.in_features == plan.settings.n_segments * 15
     assert asked.settings.n_segments == "auto"
@@ -124,7 +124,7 @@ def test_every_fitted_part_is_saved():
 def test_a_preparation_is_whole_in_its_saved_state(name):
     estimator, trials = make(name, max_epochs=0).fit(X, y), read_trials(data(random_state=1)[0])
     twin = estimator.model_.recipe.preparation(estimator.plan_)
-    twin.restored(from_bytes(estimator.__getstate__()["fitted"]).statistics)
+    twin.from_state(from_bytes(estimator.__getstate__()["fitted"]).statistics)
     batches = (
         each.transform(trials, CPU).batch(np.arange(9)) for each in (twin, estimator.preparation_)
     )

@@ -54,7 +54,7 @@ def test_estimators(path):
         assert estimator.ch_names_ == ["E0", "E1"]
     if (trained := TRAINED_NETWORKS.get(f"{path.parent.name}-{path.stem}")) is not None:
         # The one intended change is in how a warm fit solves the linear path, so that is left out.
-        plan = unpickled.partial_fit(X, then["y"]).plan_.overruling(linear_share=0)
+        plan = unpickled.partial_fit(X, then["y"]).plan_.override(linear_share=0)
         unpickled.model_ = dataclasses.replace(unpickled.model_, plan=plan)
         assert_allclose(unpickled.forward(X), trained, atol=2e-3)
     elif (trained := then.get(f"{path.stem}-trained")) is not None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize, nnls
 
-from riemattn.classical.problem import Problem
+from riemattn.classical.problem import RegressionProblem
 
 MAX_GAIN = 200.0  # Separable classes would drive the gain to infinity.
 # The bias stays near the classes' proportions, as if so many trials spoke for it.
@@ -20,7 +20,7 @@ def evidence(outputs: NDArray, residuals: NDArray, weights: NDArray) -> float:
     return agreement.sum() / max(np.linalg.norm(agreement), 1e-300)
 
 
-class Calibration(NamedTuple):
+class LogitScaling(NamedTuple):
     """The gains (n_kinds,) and the bias (n_classes,) of the best logits, and their cross-entropy."""
 
     gains: NDArray
@@ -28,7 +28,7 @@ class Calibration(NamedTuple):
     loss: float
 
 
-def calibrate(outputs: NDArray, problem: Problem, least: float = 0.0) -> Calibration:
+def calibrate(outputs: NDArray, problem: RegressionProblem, least: float = 0.0) -> LogitScaling:
     """Weigh held-out outputs (n_kinds, n_trials, n_classes) into logits, with gains of at ``least``."""
     design, weights, prior = problem.design, problem.weights, problem.prior
     n_trials = problem.effective_size
@@ -49,10 +49,10 @@ def calibrate(outputs: NDArray, problem: Problem, least: float = 0.0) -> Calibra
     bounds = [(least, MAX_GAIN)] * n_kinds + [(-MAX_GAIN, MAX_GAIN)] * len(prior)
     start = np.concatenate([np.ones(n_kinds), np.zeros(len(prior))])
     best = minimize(loss, start, jac=True, bounds=bounds, options={"gtol": 1e-7})
-    return Calibration(best.x[:n_kinds], prior + best.x[n_kinds:], best.fun)
+    return LogitScaling(best.x[:n_kinds], prior + best.x[n_kinds:], best.fun)
 
 
-def calibrate_ridge(outputs: NDArray, problem: Problem, least: float) -> Calibration:
+def calibrate_ridge(outputs: NDArray, problem: RegressionProblem, least: float) -> LogitScaling:
     """Turn a ridge regression's outputs (n_trials, n_classes) into logits, by a gain for each class.
 
     Its output for a class is in proportion to that class's trials. Under one gain for all, a rare
@@ -61,7 +61,7 @@ def calibrate_ridge(outputs: NDArray, problem: Problem, least: float) -> Calibra
     is_rare = (problem.mean > 0) & (problem.mean < RARE / len(problem.mean))
     if not is_rare.any():
         gains, bias, loss = calibrate(outputs[None], problem, least)
-        return Calibration(np.repeat(gains, len(bias)), bias, loss)
+        return LogitScaling(np.repeat(gains, len(bias)), bias, loss)
     members = problem.design * problem.weights[:, None]
     others = problem.weights[:, None] - members
     own, other = ((each * outputs).sum(0) / each.sum(0).clip(1e-300) for each in (members, others))
@@ -70,7 +70,7 @@ def calibrate_ridge(outputs: NDArray, problem: Problem, least: float) -> Calibra
     offsets = -slopes * (own + other) / 2
     kinds = np.stack([outputs, slopes * outputs + offsets])
     (common, rare), bias, loss = calibrate(kinds, problem, least)
-    return Calibration(common + rare * slopes, bias + rare * offsets, loss)
+    return LogitScaling(common + rare * slopes, bias + rare * offsets, loss)
 
 
 def target_gains(outputs: NDArray, residuals: NDArray, weights: NDArray) -> NDArray:
