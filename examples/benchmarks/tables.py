@@ -85,7 +85,9 @@ def accuracy_tables(
         rows = [
             [task, *(means.cell(name, task, measure, style) for name in names)] for task in tasks
         ]
-        yield Table(measure, [measure.capitalize(), *names], _mostly_filled(rows))
+        # The fits here may share the machine, so the manual has the times of `defaults.py` instead.
+        header = [measure.capitalize(), *names]
+        yield Table(measure, header, _mostly_filled(rows), is_in_manual=measure != "seconds")
 
     rows = [[task, *(_parts(means, name, task) for name in plain)] for task in tasks]
     yield Table("parts", ["Network / decoders", *plain], _filled(rows, 1), is_in_manual=False)
