@@ -6,7 +6,6 @@ and a ``streams.py`` with ``sessions(subject)``, ``as_raw(session)`` and ``outco
 
 import argparse
 import importlib
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -20,39 +19,28 @@ from tables import Table
 from riemattn import ClassicalClassifier, MAttClassifier
 from riemattn.deployment import OnlineDecoder
 
-CHUNK_SECONDS = 0.25  # One stride, so that each push brings one decision.
 MARGINS = (0, -0.03, 0.03)  # Added to the default `certainty`.
 N_SEEDS = 3
 
 
-def outcomes_of(
-    streams: Any, estimator: Any, subject: int
-) -> tuple[list[list[float]], list[float]]:
-    """Give one person's outcome at each of the ``MARGINS``, and the seconds of each decision."""
+def outcomes_of(streams: Any, estimator: Any, subject: int) -> list[list[float]]:
+    """Give one person's outcome at each of the ``MARGINS``."""
     calibration, session = streams.sessions(subject)
     decoder = OnlineDecoder(estimator, idle=streams.IDLE).fit(streams.as_raw(calibration))
-    default, size = decoder.certainty, round(CHUNK_SECONDS * streams.SFREQ)
-    outcomes, seconds = [], []
+    default, outcomes = decoder.certainty, []
     for margin in MARGINS:
-        decoder.set_params(certainty=default + margin).reset()
-        commands = []
-        for start in range(0, session.signal.shape[1], size):
-            started = time.process_time()
-            decisions = decoder.push(session.signal[:, start : start + size])
-            seconds += [time.process_time() - started] * len(decisions)
-            commands += [(each.time, each.command) for each in decisions if each.command]
+        decisions = decoder.set_params(certainty=default + margin).replay(session.signal)
+        commands = [(each.time, each.command) for each in decisions if each.command]
         outcome = streams.outcome(commands, session)
         outcomes.append([outcome.score, *outcome])
-    return outcomes, seconds
+    return outcomes
 
 
 def row(streams: Any, estimators: list[Any], subjects: list[int]) -> list[str]:
-    """Give the mean outcome over some seeds and people, and the processor time of a decision."""
-    found = [outcomes_of(streams, each, subject) for each in estimators for subject in subjects]
-    at_default, lower, higher = np.nanmean([outcomes for outcomes, _ in found], 0)
-    median, rare = 1e3 * np.percentile(np.concatenate([seconds for _, seconds in found]), [50, 99])
-    cells = [f"{each:.2f}" for each in at_default]
-    return [*cells, f"{lower[0]:.2f} / {higher[0]:.2f}", f"{median:.1f} / {rare:.1f}"]
+    """Give the mean outcome over some seeds and people."""
+    outcomes = [outcomes_of(streams, each, subject) for each in estimators for subject in subjects]
+    at_default, lower, higher = np.nanmean(outcomes, 0)
+    return [*(f"{each:.2f}" for each in at_default), f"{lower[0]:.2f} / {higher[0]:.2f}"]
 
 
 def main() -> None:
@@ -73,7 +61,7 @@ def main() -> None:
     }
     rows = [[name, *row(streams, each, subjects)] for name, each in estimators.items()]
     header = ["Estimator", "Score", "Hits", "Wrong", "False alarms", "Delay (s)"]
-    header += ["Score at a lower / higher certainty", "Time (ms)"]
+    header += ["Score at a lower / higher certainty"]
     Table("online", header, rows).show(arguments.tables)
 
 

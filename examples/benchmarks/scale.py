@@ -27,8 +27,8 @@ from tables import Table
 
 import riemattn
 from riemattn import CorAttClassifier, EpochSequence, MAttClassifier, SPDTransNetClassifier
-from riemattn.datasets import make_nights, make_trials
-from riemattn.deployment import OnlineStager
+from riemattn.datasets import make_nights, make_raw, make_trials
+from riemattn.deployment import OnlineDecoder, OnlineStager
 from riemattn.geometry import eigh
 
 published_matt = partial(MAttClassifier.from_paper, "bcic-iv-2a", device="cpu", random_state=0)
@@ -270,6 +270,21 @@ def next_epoch() -> str:
     return f"{online:.2f} s, {online / again:.2f} times as long"
 
 
+def decision() -> str:
+    """One decision of a live default MAtt, on windows of 2 s."""
+    raw = make_raw("motor", random_state=0)
+    raw.annotations.duration[:] = 3
+    decoder = OnlineDecoder(MAttClassifier(device="cpu", random_state=0), 2, 0.25).fit(raw)
+    signal, size = raw.get_data(decoder.ch_names_), round(0.25 * decoder.sfreq_)
+    seconds = []
+    for start in range(0, 400 * size, size):
+        started = time.perf_counter()
+        if decoder.push(signal[:, start : start + size]):
+            seconds.append(time.perf_counter() - started)
+    median, rare = 1e3 * np.percentile(seconds, [50, 99])
+    return f"{median:.1f} ms on {len(signal)} channels, and {rare:.1f} ms at the 99th percentile"
+
+
 MEASURES = {
     function.__name__: function
     for function in (
@@ -289,12 +304,23 @@ MEASURES = {
         nights,
         shared_encoding,
         next_epoch,
+        decision,
     )
 }
+IN_MANUAL = [
+    "eigensolver",
+    "steps",
+    "tangent_space",
+    "trials",
+    "classical",
+    "pooling",
+    "memory_map",
+]
+IN_MANUAL += ["long_trials", "next_epoch", "decision"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=MEASURES, default=MEASURES)
+    parser.add_argument("--only", nargs="+", choices=MEASURES, default=IN_MANUAL)
     parser.add_argument("--tables", type=Path, help="a folder to write the table to, as CSV")
     arguments, rows = parser.parse_args(), []
     warnings.filterwarnings("ignore", "These settings assume")
