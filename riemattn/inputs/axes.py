@@ -1,7 +1,10 @@
-"""Tell what the axes of an array hold, where its shape alone does not."""
+"""Work out what the axes of X hold where its shape alone is ambiguous.
+
+The transformers and the estimators use these checks to tell matrices from signals, and to point out axes
+that are in the wrong order.
+"""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,18 +13,23 @@ from riemattn.inputs.trials import Trials
 
 
 def without_lone_axis(data: NDArray, may_have_bands: bool) -> NDArray:
-    """Drop the axis of one in (trials, channels, times, 1) or (trials, 1, channels, times)."""
+    """Drop the singleton axis of (trials, channels, times, 1) or (trials, 1, channels, times).
+
+    Any other array is returned as it is. ``may_have_bands`` says whether the caller accepts a band axis,
+    in which case four axes may also be banded matrices, or one channel with several bands.
+    """
     if data.ndim != 4 or (may_have_bands and data.shape[2] == data.shape[3]):  # Matrices.
         return data
     if data.shape[3] == 1:
         return data[..., 0]
-    # One channel with a band axis has the same first axes, but more samples than bands.
-    is_channels = data.shape[2] < data.shape[3] or not may_have_bands
-    return data[:, 0] if data.shape[1] == 1 and is_channels else data
+    # The shape (trials, 1, a, b) could also be one channel with `a` samples and `b` bands. Samples
+    # outnumber both channels and bands, so the longer of the two axes is time.
+    ends_with_time = data.shape[2] < data.shape[3] or not may_have_bands
+    return data[:, 0] if data.shape[1] == 1 and ends_with_time else data
 
 
 def are_matrices(trials: Trials) -> bool:
-    """Tell symmetric matrices from signals."""
+    """Check whether the trials are symmetric matrices rather than signals."""
     if trials.ch_names or trials.shape[-1] != trials.shape[-2]:
         return False
     for chunk in trials.chunks():
@@ -31,19 +39,26 @@ def are_matrices(trials: Trials) -> bool:
     return True
 
 
-def trials_last_hint(shape: tuple[int, ...], y: Any) -> str:
-    """Give the remedy if ``y`` counts the last axis of X instead of the first, and else nothing."""
-    count = len(y) if hasattr(y, "__len__") and getattr(y, "ndim", 1) > 0 else shape[0]
-    if count == shape[0] or count != shape[-1]:
+def trials_last_hint(shape: tuple[int, ...], y: object) -> str:
+    """Return an error message if X seems to have its trials on the last axis, and else an empty string.
+
+    The sign is that the length of ``y`` matches the last axis of ``shape`` but not the first.
+    """
+    n_labels = len(y) if hasattr(y, "__len__") and getattr(y, "ndim", 1) > 0 else shape[0]
+    if n_labels == shape[0] or n_labels != shape[-1]:
         return ""
     return (
-        f"`y` has {count} labels, as many as the last axis of X, whose shape is {shape}. Trials go "
+        f"`y` has {n_labels} labels, as many as the last axis of X, whose shape is {shape}. Trials go "
         "on the first axis, not on the last as in MATLAB: pass `np.moveaxis(X, -1, 0)`."
     )
 
 
 def warn_of_swapped_axes(trials: Trials) -> None:
-    """Warn if the longer first axis of the trials behaves as time does, and the second does not."""
+    """Warn if an array seems to be (trials, times, channels).
+
+    That is so if the channel axis is the longer one and looks like a time axis, while the time axis does
+    not.
+    """
     n_channels, n_times = trials.shape[1:3]
     if (
         trials.ch_names
@@ -63,12 +78,16 @@ def warn_of_swapped_axes(trials: Trials) -> None:
 
 
 def _is_like_time(signals: NDArray) -> bool:
-    """Along time, neighbours are more alike than distant values, and equally so everywhere."""
+    """Check whether the last axis of ``signals`` (n_trials, n, length) looks like time.
+
+    Along time, neighbouring values are more alike than distant ones, and equally so at every position.
+    """
     signals = signals / signals.std((1, 2), keepdims=True).clip(1e-300)
     steps = np.diff(signals) ** 2
     distant = np.square(signals - np.roll(signals, signals.shape[-1] // 2 + 1, -1))
     if not steps.mean() < 0.8 * distant.mean():
         return False
-    # Each pair of electrodes has a distance of its own, which shows in both halves of the trials.
-    first, second = (np.diff(np.log(steps[half::2].mean((0, 1)) + 1e-12)) for half in (0, 1))
-    return bool(first @ second < 0.5 * np.linalg.norm(first) * np.linalg.norm(second))
+    # Neighbouring electrodes are alike too, but each pair to its own degree. So along channels, the
+    # profile of step sizes in the even trials correlates with that in the odd trials.
+    even, odd = (np.diff(np.log(steps[parity::2].mean((0, 1)) + 1e-12)) for parity in (0, 1))
+    return bool(even @ odd < 0.5 * np.linalg.norm(even) * np.linalg.norm(odd))

@@ -1,4 +1,8 @@
-"""What a fit remembers of its trials, and the check that later trials agree with it."""
+"""Record the shape and the metadata of the training trials, and check later trials against them.
+
+The estimators and the cleaner keep a ``Layout`` from ``fit``, and ``read_trials`` checks each later X
+against it.
+"""
 
 import math
 import warnings
@@ -10,15 +14,32 @@ from riemattn.inputs.axes import are_matrices
 from riemattn.inputs.trials import Trials
 
 MIN_TIMES = 4  # Fewer samples have no spectrum to speak of.
-ASSUMED_SFREQ = 128.0  # By the models that can do without a sampling rate.
+ASSUMED_SFREQ = 128.0  # In Hz. Used by the models that do not require `sfreq`, if it is unknown.
 
-PassBand = tuple[float, float]  # In Hz.
+PassBand = tuple[float, float]  # The high-pass and the low-pass frequency, in Hz.
 
 
 class Layout(NamedTuple):
-    """The channels, length, sampling rate and start of trials; None where unknown.
+    """The shape and the metadata of the trials that a model was fitted on.
 
-    ``n_bands`` is None without a band axis. Matrices have their size as channels and as times.
+    Attributes
+    ----------
+    n_channels, n_times : int
+        The size of one trial. For matrices, both are the number of rows.
+    ch_names : list of str or None
+        The channel names, if known.
+    sfreq : float or None
+        The sampling rate in Hz, if known.
+    tmin : float or None
+        The time of a trial's first sample relative to its event, in seconds, if known.
+    n_bands : int or None
+        The length of the band axis, or None without one.
+    are_matrices : bool
+        Whether the trials are symmetric matrices rather than signals.
+    band : tuple of float, or None
+        The pass band of the Epochs in Hz, if known.
+    ch_locs : list of list of float, or None
+        MNE's ``loc`` of each channel, if every channel has a position.
     """
 
     n_channels: int
@@ -28,14 +49,15 @@ class Layout(NamedTuple):
     tmin: float | None = None
     n_bands: int | None = None
     are_matrices: bool = False
-    band: tuple[float, float] | None = None  # The Epochs' pass band in Hz.
-    ch_locs: list[list[float]] | None = None  # Each channel's `loc` in MNE, if all have a position.
+    band: tuple[float, float] | None = None
+    ch_locs: list[list[float]] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one trial."""
-        bands, rest = (self.n_bands,) if self.n_bands else (), (self.n_channels, self.n_times)
-        return (*bands, *rest) if self.are_matrices else (*rest, *bands)
+        """The shape of one trial. Any band axis is first for matrices, and last for signals."""
+        band_axis = (self.n_bands,) if self.n_bands else ()
+        other_axes = (self.n_channels, self.n_times)
+        return (*band_axis, *other_axes) if self.are_matrices else (*other_axes, *band_axis)
 
     @property
     def are_signals(self) -> bool:
@@ -46,7 +68,7 @@ class Layout(NamedTuple):
     def from_trials(
         cls, trials: Trials, sfreq: float | None = None, as_matrices: bool = False
     ) -> "Layout":
-        """Describe trials, given the sampling rate that the user stated, if any."""
+        """Return the layout of ``trials``. ``sfreq`` is the user's setting, which must match any Epochs."""
         if sfreq and trials.sfreq and not is_same_rate(sfreq, trials.sfreq):
             raise ValueError(
                 f"`sfreq` is {sfreq:g} Hz but the Epochs have a sampling rate of "
@@ -67,7 +89,7 @@ class Layout(NamedTuple):
         )
 
     def required_sfreq(self, owner: str) -> float:
-        """Return the sampling rate, to one who cannot do without."""
+        """Return the sampling rate, or raise an error that says that ``owner`` needs it."""
         if self.sfreq is None:
             raise ValueError(
                 f"{owner} works in Hz and needs the sampling rate: set `sfreq`, or pass mne.Epochs."
@@ -75,13 +97,13 @@ class Layout(NamedTuple):
         return self.sfreq
 
     def has_other_rate(self, expected: float | None) -> bool:
-        """Tell whether the sampling rate is known, and differs from some other by over 3 %."""
+        """Check whether the sampling rate and ``expected`` are both known, and differ by over 3 %."""
         if not expected or not self.sfreq:
             return False
         return not math.isclose(self.sfreq, expected, rel_tol=0.03)
 
     def warn_of_other_rate(self, expected: float | None) -> None:
-        """Warn if the sampling rate is known, and is not that for which a model was sized."""
+        """Warn if the sampling rate differs from the one that a published model's sizes assume."""
         if self.has_other_rate(expected):
             warnings.warn(
                 f"These settings assume a sampling rate of {expected:g} Hz, and X has {self.sfreq:g} Hz. "
@@ -91,7 +113,11 @@ class Layout(NamedTuple):
             )
 
     def check(self, trials: Trials, any_length: bool = False) -> None:
-        """Refuse trials that differ from those seen in ``fit``."""
+        """Raise an error if ``trials`` differ from the training trials in shape or sampling rate.
+
+        Another pass band or ``tmin`` only causes a warning. With ``any_length``, signals may have any
+        number of samples.
+        """
         if self.are_matrices:
             if trials.shape[1:] != self.shape or not are_matrices(trials):
                 raise ValueError(
@@ -106,13 +132,13 @@ class Layout(NamedTuple):
                 f"in fit. Call `epochs.resample({self.sfreq:g})`."
             )
         if n_channels != self.n_channels:
-            remedy = (
+            advice = (
                 "The axes look swapped: pass (trials, channels, times), with `X.swapaxes(1, 2)`."
                 if n_times == self.n_channels
                 else "Pass the same channels in the same order, or fit again."
             )
             raise ValueError(
-                f"X has {n_channels} channels, but fit saw {self.n_channels}. {remedy}"
+                f"X has {n_channels} channels, but fit saw {self.n_channels}. {advice}"
             )
         if n_times != self.n_times and not any_length:
             raise ValueError(
@@ -125,8 +151,10 @@ class Layout(NamedTuple):
                 f"{self.shape}. Apply the same filter bank."
             )
         warn_of_other_band(self.band, trials.band)
-        is_timed = self.tmin is not None and trials.tmin is not None and n_times == self.n_times
-        if is_timed and abs(trials.tmin - self.tmin) > 1 / self.sfreq:  # type: ignore[operator]
+        can_compare_tmin = (
+            self.tmin is not None and trials.tmin is not None and n_times == self.n_times
+        )
+        if can_compare_tmin and abs(trials.tmin - self.tmin) > 1 / self.sfreq:  # type: ignore[operator]
             warnings.warn(
                 f"The Epochs have `tmin`={trials.tmin:g} s, but those in fit had {self.tmin:g} s. "
                 "Cut the same window around the event, or the model looks at the wrong moment.",
@@ -135,7 +163,7 @@ class Layout(NamedTuple):
 
 
 def require_samples(n_times: int, needed: int, purpose: str) -> None:
-    """Refuse trials that are too short for some purpose."""
+    """Raise an error, which names the ``purpose``, if trials have fewer than ``needed`` samples."""
     if n_times < needed:
         raise ValueError(
             f"The trials are too short for {purpose}: they have {n_times} samples and need at "
@@ -144,15 +172,15 @@ def require_samples(n_times: int, needed: int, purpose: str) -> None:
 
 
 def is_same_rate(first: float, second: float) -> bool:
-    """Compare sampling rates. Those that were estimated from timestamps differ a little."""
+    """Check whether two sampling rates agree to 0.1 %, as rates estimated from timestamps are inexact."""
     return math.isclose(first, second, rel_tol=1e-3)
 
 
-def warn_of_other_band(fitted: PassBand | None, given: PassBand | None) -> None:
-    """Warn if signals were filtered otherwise than those in fit."""
-    if fitted and given and not _is_same_band(fitted, given):
+def warn_of_other_band(fitted: PassBand | None, new: PassBand | None) -> None:
+    """Warn if new signals were filtered to another pass band than the signals in fit."""
+    if fitted and new and not _is_same_band(fitted, new):
         warnings.warn(
-            f"The signals were filtered to {given[0]:g}-{given[1]:g} Hz, but those in fit to "
+            f"The signals were filtered to {new[0]:g}-{new[1]:g} Hz, but those in fit to "
             f"{fitted[0]:g}-{fitted[1]:g} Hz. Filter them alike, or the predictions may be far off.",
             stacklevel=3,
         )

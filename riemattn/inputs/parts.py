@@ -1,4 +1,8 @@
-"""The two methods by which every fitted part of a model is saved and restored."""
+"""The two methods by which every fitted part of a model is saved and restored.
+
+The parts are objects such as the cleaner, the classical decoders and the running totals. With a common
+interface, ``model.records`` can save them without knowing what they hold.
+"""
 
 from typing import Any, Self
 
@@ -7,17 +11,18 @@ SavedState = dict[str, Any]
 
 
 class FittedPart:
-    """Something that a fit has learned. The defaults suit a dataclass of plain values and arrays.
+    """Base class for something that a fit has learned.
 
-    A part that needs its settings in order to work, such as a cleaner, restores into an instance
-    that has those settings. Its ``restored`` is then an ordinary method.
+    The default methods suit a dataclass of plain values and arrays. A part that also needs its settings,
+    such as a cleaner, defines ``from_state`` as an instance method, and restores its state into an
+    instance that has those settings.
     """
 
     def get_state(self) -> SavedState:
-        """Give all that was learned, as nested plain values and arrays."""
+        """Return all that was learned, as nested plain values and arrays."""
         return dict(vars(self))
 
     @classmethod
     def from_state(cls, saved: SavedState) -> Self:
-        """Make the part again from the result of :meth:`get_state`."""
+        """Rebuild the part from the result of :meth:`get_state`."""
         return cls(**saved)

@@ -1,7 +1,10 @@
-"""The one door through which X enters."""
+"""Convert any supported X to ``Trials``, and check it.
+
+The estimators and the cleaner call :func:`read_trials`. The other transformers and ``EpochSequence`` call
+its two steps, :func:`open_trials` and :func:`check_finite`, separately.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +16,7 @@ from riemattn.inputs.epochs import SLEEP_KINDS, as_epochs_list, pick_channels, r
 from riemattn.inputs.labels import unpack_dataset
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.recordings import is_raw
-from riemattn.inputs.trials import Trials
+from riemattn.inputs.trials import Trials, TrialsLike
 
 # Far beyond any real recording, so that a mistake fails at once and not by running out of memory.
 MAX_CHANNELS = 1024
@@ -22,10 +25,7 @@ MAX_TRIAL_VALUES = 2**24
 MAX_TRIALS = 10_000_000
 MAX_VALUES = 2**35
 
-# What a user may pass as X: an array or a tensor, Epochs or a list of them, a torch dataset or an
-# EpochSequence. No narrower type covers them all, and `read_trials` checks it.
-TrialsLike = Any
-
+# Values for the argument `shapes`: each accepted number of axes, with its description for errors.
 TRIALS = {3: "(trials, channels, times)"}
 BANDED_TRIALS = TRIALS | {4: "(trials, channels, times, bands)"}
 MATRICES = {3: "(trials, n, n)", 4: "(trials, bands, n, n)"}
@@ -38,18 +38,19 @@ def read_trials(
     zero_bads: bool = False,
     any_length: bool = False,
 ) -> Trials:
-    """Read and check an input, without copying an array.
+    """Convert X to ``Trials`` and check it. An array is not copied.
 
     Parameters
     ----------
     X : array-like, mne.Epochs, list of mne.Epochs or torch dataset
         What the user passed.
     layout : Layout, optional
-        What ``fit`` saw, which X must match.
+        The layout of the training trials, which X must match. None in the first fit.
     shapes : dict, optional
-        The numbers of axes allowed, with their meaning.
+        The accepted numbers of axes, each with its description. Ignored if there is a ``layout``.
     zero_bads : bool, default=False
-        Whether channels of the layout that Epochs mark as bad read zero, for a model that repairs.
+        Whether to fill channels that Epochs lack or mark as bad with zeros, for a model that can rebuild
+        them from the other channels.
     any_length : bool, default=False
         Whether the trials may be longer or shorter than those of the layout.
 
@@ -64,29 +65,38 @@ def read_trials(
         shapes = MATRICES if layout.are_matrices else BANDED_TRIALS if layout.n_bands else TRIALS
         trials = open_trials(X, layout.ch_names, shapes, bool(layout.n_bands), zero_bads)
         if not layout.ch_names and trials.kinds and trials.shape[1] != layout.n_channels:
-            # A model that was fitted on an array of the EEG does without a sequence's other channels.
+            # The model was fitted on an array, so it has no names to pick by. Assume that it saw only
+            # the EEG, and drop the EOG and EMG channels that an EpochSequence includes.
             named = zip(trials.ch_names or [], trials.kinds, strict=True)
-            trials = pick_channels(trials, [n for n, kind in named if kind not in SLEEP_KINDS])
+            data_channels = [name for name, kind in named if kind not in SLEEP_KINDS]
+            trials = pick_channels(trials, data_channels)
         layout.check(trials, any_length)
     check_finite(trials)
     return trials
 
 
 def open_trials(
-    X: Any,
+    X: TrialsLike,
     ch_names: list[str] | None,
     shapes: dict[int, str] = TRIALS,
     keep_axes: bool = False,
     zero_bads: bool = False,
 ) -> Trials:
-    """Do the part of :func:`read_trials` that needs no pass over the values."""
-    if isinstance(X := getattr(X, "_trials", X), Trials):  # An EpochSequence has read its input.
+    """Convert X to ``Trials`` and check its shape and size, without a pass over the values.
+
+    ``ch_names`` are the channels to take if X has names, by default its good data channels. With
+    ``keep_axes``, a singleton axis of a 4-D array is not dropped. The other arguments are as in
+    :func:`read_trials`.
+    """
+    X = getattr(X, "_trials", X)  # An EpochSequence or a DescribedTrials already holds Trials.
+    if isinstance(X, Trials):
         trials = pick_channels(X, ch_names, zero_bads) if ch_names and X.ch_names else X
-    elif parts := as_epochs_list(X):
-        trials = read_epochs(parts, ch_names, zero_bads)
+    elif runs := as_epochs_list(X):
+        trials = read_epochs(runs, ch_names, zero_bads)
     else:
         data = _as_real_array(unpack_dataset(X)[0], " or ".join(shapes.values()))
         data = data if keep_axes else without_lone_axis(data, 4 in shapes)
+        # Cap the number of rows, so that a huge X fails the size check rather than the allocation.
         trials = Trials(data, np.arange(min(len(data), MAX_TRIALS + 1) if data.ndim else 0))
     _check_axes(trials.data.shape, shapes)
     _check_size(trials.shape)
@@ -94,7 +104,7 @@ def open_trials(
 
 
 def check_finite(trials: Trials) -> None:
-    """Refuse NaN and infinity, saying where the first one is."""
+    """Raise an error if the trials contain NaN or infinity, saying where the first one is."""
     if trials.data.dtype.kind != "f":
         return
     for span in trials.spans():
@@ -109,27 +119,30 @@ def check_finite(trials: Trials) -> None:
             )
 
 
-def _as_real_array(X: Any, expected: str) -> NDArray:
+def _as_real_array(X: TrialsLike, expected: str) -> NDArray:
+    """Convert X to an array of real numbers, or raise an error that names the ``expected`` shape."""
     expected = f"an array of real numbers, shaped {expected}, or mne.Epochs"
     if scipy.sparse.issparse(X):
         raise TypeError(f"X must be {expected}; sparse input is not supported.")
-    if is_raw(X[0] if isinstance(X, list | tuple) and X else X):
+    first = X[0] if isinstance(X, list | tuple) and X else X
+    if is_raw(first):
         raise TypeError(
             f"X must be {expected}; got a Raw. Cut it into trials with mne.Epochs or, for one label "
             "a recording, use WindowedClassifier or WindowedRegressor."
         )
-    first = X[0] if isinstance(X, list | tuple) and X else X
     if hasattr(first, "freqs") and hasattr(first, "info"):
         raise TypeError(
             f"X must be {expected}; got a time-frequency object, {type(first).__name__}. Pass the "
             "Epochs that it was computed from: the models find the bands themselves."
         )
-    is_listed = isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and X.dtype.kind == "O")
-    found = {tuple(each.shape) for each in X if hasattr(each, "shape")} if is_listed else set()
-    if len(found) > 1:
+    is_list = isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and X.dtype.kind == "O")
+    trial_shapes = (
+        {tuple(trial.shape) for trial in X if hasattr(trial, "shape")} if is_list else set()
+    )
+    if len(trial_shapes) > 1:
         raise ValueError(
             "The trials of X must have one shape, but differ in length or channels: "
-            f"{sorted(found)[:4]}. Crop them to the shortest."
+            f"{sorted(trial_shapes)[:4]}. Crop them to the shortest."
         )
     if isinstance(X, torch.Tensor):
         X = (X.float() if X.dtype == torch.bfloat16 else X).numpy(force=True)
@@ -150,14 +163,14 @@ def _as_real_array(X: Any, expected: str) -> NDArray:
 
 def _check_axes(shape: tuple[int, ...], shapes: dict[int, str]) -> None:
     if len(shape) not in shapes:
-        remedy = {
+        advice = {
             2: "Reshape your data: `X[None]` for one trial, `X[:, None]` for one channel. A trial "
             "needs a time axis, so for a sliding analysis cut windows instead of single samples.",
             4: "Leave the filter bank out, or join its bands to the channels.",
         }.get(len(shape), "Reshape your data.")
         raise ValueError(
             f"X must have the dimensions {' or '.join(shapes.values())}; got a "
-            f"{len(shape)}-D array of shape {shape}. {remedy}"
+            f"{len(shape)}-D array of shape {shape}. {advice}"
         )
 
 
@@ -171,6 +184,8 @@ def _check_size(shape: tuple[int, ...]) -> None:
         (math.prod(shape[1:]), MAX_TRIAL_VALUES, "values a trial", "Resample, or pick channels."),
         (math.prod(shape), MAX_VALUES, "values", "Pass it in parts."),
     ]
-    for size, limit, what, remedy in limits:
+    for size, limit, quantity, advice in limits:
         if size > limit:
-            raise ValueError(f"X is too large: it exceeds the limit of {limit:,} {what}. {remedy}")
+            raise ValueError(
+                f"X is too large: it exceeds the limit of {limit:,} {quantity}. {advice}"
+            )

@@ -1,11 +1,15 @@
-"""Read whole recordings, so that a Raw gives the samples that its Epochs would."""
+"""Read continuous recordings, which may be MNE Raws, arrays or DataFrames.
+
+The windowed estimators and the live decoder cut their windows from a ``Recording``. It selects channels
+and applies projectors as ``mne.Epochs`` does, so that a Raw gives the same samples as Epochs cut from it.
+"""
 
 import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import mne
 import numpy as np
@@ -14,43 +18,51 @@ from numpy.typing import NDArray
 from riemattn.inputs.channels import ABSENT, electrode_name, find_channels, good_data_channels
 from riemattn.inputs.trials import CHUNK_VALUES
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# For error messages: the accepted forms of X, without and with recordings that are cut into epochs.
 EXPECTED = "a list of recordings, each an array (channels, times) or an mne.io.Raw"
-OR_CUT = ", or each an mne.Epochs or an array (epochs, channels, times)"
+OR_EPOCHS = ", or each an mne.Epochs or an array (epochs, channels, times)"
 
 
-def is_raw(candidate: Any) -> bool:
-    """Recognise an ``mne.io.Raw``, without the time that importing it takes."""
+def is_raw(candidate: object) -> bool:
+    """Check whether an object is an ``mne.io.Raw``, without the slow import of that class."""
     return hasattr(candidate, "annotations") and hasattr(candidate, "n_times")
 
 
 def list_recordings(X: Any, may_be_cut: bool = False) -> list[Any]:
-    """Check that X holds Raws or real arrays (n_channels, n_times), and list them.
+    """Check that X is one recording or a sequence of them, and return them as a list.
 
-    If they ``may_be_cut``, a recording may also be Epochs or an array (n_epochs, n_channels, n_times).
+    A recording is a Raw, a DataFrame or a real array (n_channels, n_times). With ``may_be_cut``, it may
+    also be Epochs or an array (n_epochs, n_channels, n_times).
     """
     is_one_array = getattr(X, "ndim", None) == 2 and getattr(X, "dtype", None) != np.dtype(object)
-    expected, ndims = (EXPECTED + OR_CUT, (2, 3)) if may_be_cut else (EXPECTED, (2,))
+    expected, ndims = (EXPECTED + OR_EPOCHS, (2, 3)) if may_be_cut else (EXPECTED, (2,))
     if is_raw(X) or is_one_array:
         X = [X]
     if hasattr(X, "info") or not hasattr(X, "__len__") or not len(X):
         raise ValueError(f"X must be {expected}; got {X!r:.60}.")
-    found = []
-    for index, each in enumerate(X):
-        if not (is_raw(each) or is_dataframe(each) or (may_be_cut and hasattr(each, "events"))):
-            each = with_nan_for_masked(each)
-            if each.ndim not in ndims or each.dtype.kind not in "biuf":
+    recordings = []
+    for index, source in enumerate(X):
+        if not (
+            is_raw(source) or is_dataframe(source) or (may_be_cut and hasattr(source, "events"))
+        ):
+            source = with_nan_for_masked(source)
+            if source.ndim not in ndims or source.dtype.kind not in "biuf":
                 raise ValueError(
-                    f"X must be {expected}; recording {index} is {each.dtype} of the shape "
-                    f"{each.shape}."
+                    f"X must be {expected}; recording {index} is {source.dtype} of the shape "
+                    f"{source.shape}."
                 )
-        found.append(each)
-    return found
+        recordings.append(source)
+    return recordings
 
 
 def concatenate_epochs(source: Any) -> tuple[Any, int | None]:
-    """Join the epochs of a recording that is cut into a Raw or an array, and give their length too.
+    """Join the epochs of a recording end to end, and return the result with the samples per epoch.
 
-    Any other recording is given as it is, with None.
+    Epochs become a Raw, and an array (n_epochs, n_channels, n_times) becomes a 2-D array. A recording
+    that is already continuous is returned as it is, with None.
     """
     if hasattr(source, "events"):
         epochs = source.get_data(verbose="error")
@@ -61,19 +73,25 @@ def concatenate_epochs(source: Any) -> tuple[Any, int | None]:
     return source, None
 
 
-def is_dataframe(candidate: Any) -> bool:
-    """Recognise a pandas DataFrame, without importing pandas."""
+def is_dataframe(candidate: object) -> bool:
+    """Check whether an object is a pandas DataFrame, without importing pandas."""
     return hasattr(candidate, "columns") and hasattr(candidate, "index")
 
 
-def dataframe_samples(table: Any, ch_names: list[str] | None) -> NDArray:
-    """Give the channels (n_channels, n_times) of a DataFrame, by the names of its rows or columns."""
-    oriented = [each for each in (table, table.T) if all(isinstance(n, str) for n in each.index)]
-    for each in oriented if ch_names else []:
-        if set(map(electrode_name, each.index)) & set(map(electrode_name, ch_names or [])):
-            picks = find_channels(list(each.index), ch_names or [])
-            return np.asarray(each if picks is None else each.iloc[picks], float)
-    if ch_names and any(len(each) for each in oriented):
+def dataframe_samples(table: "pd.DataFrame", ch_names: list[str] | None) -> NDArray:
+    """Return the samples (n_channels, n_times) of a DataFrame.
+
+    If its rows or its columns are labelled with any of ``ch_names``, the channels are picked by name.
+    Otherwise its rows are taken as the channels, in their order.
+    """
+    with_named_rows = [
+        frame for frame in (table, table.T) if all(isinstance(label, str) for label in frame.index)
+    ]
+    for frame in with_named_rows if ch_names else []:
+        if set(map(electrode_name, frame.index)) & set(map(electrode_name, ch_names or [])):
+            picks = find_channels(list(frame.index), ch_names or [])
+            return np.asarray(frame if picks is None else frame.iloc[picks], float)
+    if ch_names and any(len(frame) for frame in with_named_rows):
         warnings.warn(
             f"The DataFrame's labels are not the channel names {ch_names}, so its rows are taken "
             "in their order. Rename them, or pass an array.",
@@ -83,14 +101,14 @@ def dataframe_samples(table: Any, ch_names: list[str] | None) -> NDArray:
 
 
 def with_nan_for_masked(samples: Any) -> NDArray:
-    """Give an array, with NaN in place of any masked values."""
+    """Convert samples to a plain array, with NaN in place of any masked values."""
     if np.ma.is_masked(samples) and samples.dtype.kind in "biuf":
         return samples.astype(np.float64).filled(np.nan)
     return np.asarray(samples)
 
 
 class AnnotatedSpan(NamedTuple):
-    """An annotation, from its ``start`` to the sample before its ``stop``."""
+    """An annotation of a Raw, as the indices of the samples from ``start`` up to but excluding ``stop``."""
 
     start: int
     stop: int
@@ -98,19 +116,19 @@ class AnnotatedSpan(NamedTuple):
 
 
 def is_bad(description: str) -> bool:
-    """Tell whether an annotation marks samples to leave out, as in MNE."""
+    """Check whether an annotation marks samples to leave out, by MNE's rule."""
     return description.lower().startswith("bad")
 
 
 def is_boundary(description: str) -> bool:
-    """Tell whether an annotation marks a break in the recording, as MNE and the file formats do."""
+    """Check whether an annotation marks a break in the recording, as MNE and file formats write it."""
     text = description.lower().replace("_", " ")
     return text in ("boundary", "bad boundary", "edge boundary") or text.startswith("new segment")
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One recording: an array, or some channels of a Raw.
+    """A lazy view of one continuous recording: an array, or selected channels of a Raw.
 
     Attributes
     ----------
@@ -119,9 +137,11 @@ class Recording:
     ch_names : list of str or None
         The channels that are read, if their names are known.
     picks : list of int or None
-        Their places in a Raw, or ``ABSENT``. Those that are absent or marked bad read zero.
+        The index of each of those channels in a Raw, or ``ABSENT``; None for an array. Channels that are
+        absent or marked bad are read as zeros.
     projector : ndarray of shape (n_raw_channels, n_raw_channels), or None
-        The Raw's inactive projectors, which reading applies as Epochs do.
+        The Raw's projectors as one matrix, if any is still inactive. :meth:`read` applies it, as Epochs
+        would.
     """
 
     source: Any
@@ -133,15 +153,28 @@ class Recording:
     def of(
         cls, source: Any, ch_names: list[str] | None, may_lack: bool = False, projects: bool = True
     ) -> "Recording":
-        """View some channels of a Raw, by default its good data channels, or all of an array."""
+        """Wrap a Raw, an array or a DataFrame.
+
+        Parameters
+        ----------
+        source : mne.io.Raw, DataFrame, or ndarray of shape (n_channels, n_times)
+            The recording. An array is taken whole.
+        ch_names : list of str or None
+            The channels to read. None means the good data channels of a Raw.
+        may_lack : bool, default=False
+            Whether a Raw may lack some of ``ch_names``, for a model that can rebuild them.
+        projects : bool, default=True
+            Whether to apply a Raw's inactive projectors when reading.
+        """
         if not is_raw(source):
-            return cls(
-                dataframe_samples(source, ch_names) if is_dataframe(source) else source, ch_names
-            )
+            samples = dataframe_samples(source, ch_names) if is_dataframe(source) else source
+            return cls(samples, ch_names)
         ch_names = ch_names or good_data_channels([source])
         picks = find_channels(source.ch_names, ch_names, may_lack) or list(range(len(ch_names)))
-        is_pending = projects and not all(each["active"] for each in source.info["projs"])
-        return cls(source, ch_names, picks, _projector(source.info) if is_pending else None)
+        must_project = projects and not all(proj["active"] for proj in source.info["projs"])
+        return cls(
+            source, ch_names, picks, _projector_matrix(source.info) if must_project else None
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -171,32 +204,35 @@ class Recording:
 
     @cached_property
     def is_missing(self) -> NDArray:
-        """Marks the channels (n_channels,) that are absent or marked bad."""
+        """A mask (n_channels,) of the channels that are absent or marked bad."""
         if not self.picks:
             return np.full(self.shape[0], False)
         names, bads = self.source.ch_names, self.source.info["bads"]
         return np.array([pick == ABSENT or names[pick] in bads for pick in self.picks])
 
     def projector_of_channels(self) -> NDArray | None:
-        """Give all of a Raw's projectors, active or not, as one matrix (n_channels, n_channels)."""
+        """Return all of a Raw's projectors, active or not, as one matrix (n_channels, n_channels).
+
+        Unlike ``projector``, it acts on the picked channels alone, so the live decoder can apply it to a
+        stream of those channels. None if there are no projectors.
+        """
         if not self.picks or not self.source.info["projs"]:
             return None
         present = np.flatnonzero(np.not_equal(self.picks, ABSENT))
         info = mne.pick_info(self.source.info, np.take(self.picks, present), verbose="error")
         projector = np.eye(len(self.picks))
-        projector[np.ix_(present, present)] = _projector(info)
+        projector[np.ix_(present, present)] = _projector_matrix(info)
         return projector
 
     def read(self, start: int, stop: int) -> NDArray:
-        """Give some samples (n_channels, stop - start)."""
+        """Return the samples (n_channels, stop - start) from ``start`` up to ``stop``."""
         if not self.picks:
             return self.source[:, start:stop]
-        data, good = (
-            np.zeros((len(self.picks), stop - start)),
-            np.compress(~self.is_missing, self.picks),
-        )
+        data = np.zeros((len(self.picks), stop - start))
+        good = np.compress(~self.is_missing, self.picks)
         if not len(good):
             return data
+        # A projector mixes channels, so it may need some that were not picked.
         needed = good if self.projector is None else np.flatnonzero(self.projector[good].any(0))
         samples = self.source.get_data(needed, int(start), int(stop), verbose="error")
         if self.projector is not None:
@@ -205,31 +241,39 @@ class Recording:
         return data
 
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[NDArray]:
-        """Read the samples from ``start`` to ``stop``, by default all, a few at a time."""
-        stop, step = self.shape[1] if stop is None else stop, max(1, CHUNK_VALUES // self.shape[0])
+        """Iterate over the samples from ``start`` to ``stop``, by default all, in small chunks."""
+        stop = self.shape[1] if stop is None else stop
+        step = max(1, CHUNK_VALUES // self.shape[0])
         return (self.read(first, min(first + step, stop)) for first in range(start, stop, step))
 
     def stretches(self) -> list[AnnotatedSpan]:
-        """List the annotations of a Raw in samples, but for bad ones of channels that are not read."""
+        """Return the annotations of a Raw, with their times in samples.
+
+        A "bad" annotation is left out if it applies only to channels that are not read.
+        """
         if not self.picks:
             return []
-        read = {self.source.ch_names[pick] for pick in np.compress(~self.is_missing, self.picks)}
-        found = []
-        for note in self.source.annotations:
-            description, channels = str(note["description"]), note.get("ch_names")
-            if is_bad(description) and channels and read.isdisjoint(channels):
+        read_names = {
+            self.source.ch_names[pick] for pick in np.compress(~self.is_missing, self.picks)
+        }
+        spans = []
+        for annotation in self.source.annotations:
+            description, channels = str(annotation["description"]), annotation.get("ch_names")
+            if is_bad(description) and channels and read_names.isdisjoint(channels):
                 continue
-            seconds = note["onset"] - self.source.first_time + np.array([0, note["duration"]])
-            first, last = np.round(seconds * self.source.info["sfreq"]).astype(int).tolist()
-            found.append(AnnotatedSpan(first, last, description))
-        return found
+            seconds = (
+                annotation["onset"] - self.source.first_time + np.array([0, annotation["duration"]])
+            )
+            start, stop = np.round(seconds * self.source.info["sfreq"]).astype(int).tolist()
+            spans.append(AnnotatedSpan(start, stop, description))
+        return spans
 
 
-def _projector(info: mne.Info) -> NDArray:
-    """Give the matrix (n_channels, n_channels) of some projectors, by applying them to the identity."""
+def _projector_matrix(info: mne.Info) -> NDArray:
+    """Return the projectors as one matrix (n_channels, n_channels), by applying them to the identity."""
     identity = mne.EvokedArray(np.eye(info["nchan"]), mne.create_info(info.ch_names, 1.0, "eeg"))
     identity.info["bads"] = list(info["bads"])
     projectors = copy.deepcopy(info["projs"])
-    for each in projectors:
-        each["active"] = False  # Or MNE would skip them.
+    for projector in projectors:
+        projector["active"] = False  # MNE skips projectors that are marked as already applied.
     return identity.add_proj(projectors, verbose="error").apply_proj(verbose="error").data

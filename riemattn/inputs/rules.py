@@ -1,4 +1,9 @@
-"""What a setting may be, in a form that both checks a value and describes itself."""
+"""Constraints on the values of settings and arguments.
+
+A ``Rule`` both checks a value and describes what it allows, so the error message and the generated
+docstring of a setting always agree with the check. The estimators attach rules to their settings through
+``settings.setting``, and other code calls ``Rule.check`` directly.
+"""
 
 import difflib
 import math
@@ -12,7 +17,10 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Rule:
-    """A set of allowed values. ``a | b`` allows what either does."""
+    """A set of allowed values, as a ``description`` for users and a predicate ``allows``.
+
+    ``a | b`` is the rule that allows whatever ``a`` or ``b`` allows.
+    """
 
     description: str
     allows: Callable[[Any], bool]
@@ -23,22 +31,24 @@ class Rule:
             lambda value: self.allows(value) or other.allows(value),
         )
 
-    def check(self, name: str, value: Any) -> None:
-        """Refuse a value that is not allowed, by the name of its setting."""
+    def check(self, name: str, value: object) -> None:
+        """Raise a ValueError that names the setting if ``value`` is not allowed."""
         if not self.allows(value):
             raise ValueError(f"`{name}` must be {self.description}; got {value!r}.")
 
 
 def integer(low: int = 1, high: int | None = None) -> Rule:
-    """Allow whole numbers between two bounds, both included."""
+    """Allow integers from ``low`` to ``high``, both included. Booleans are refused."""
     return Rule(
         f"int >= {low}" if high is None else f"int in [{low}, {high}]",
-        lambda v: _is_number(v, Integral) and v >= low and (high is None or v <= high),
+        lambda value: (
+            _is_number(value, Integral) and value >= low and (high is None or value <= high)
+        ),
     )
 
 
 def real(low: float, high: float = math.inf, ends: str = "[)") -> Rule:
-    """Allow finite numbers in an interval whose ends are written as in mathematics."""
+    """Allow numbers in an interval. ``ends`` has its two brackets: square if closed, round if open."""
 
     def allows(value: Any) -> bool:
         if not _is_number(value, Real):
@@ -52,7 +62,7 @@ def real(low: float, high: float = math.inf, ends: str = "[)") -> Rule:
 
 
 def one_of(*options: str) -> Rule:
-    """Allow some names."""
+    """Allow any of the strings ``options``."""
     listed = ", ".join(f'"{option}"' for option in options)
     return Rule(
         listed if len(options) == 1 else f"{{{listed}}}",
@@ -61,18 +71,18 @@ def one_of(*options: str) -> Rule:
 
 
 def instance(description: str, *types: type) -> Rule:
-    """Allow instances of some types."""
+    """Allow instances of any of ``types``."""
     return Rule(description, lambda value: isinstance(value, types))
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """Name the closest known spelling, or else all of them."""
+    """Return a sentence for an error: the known name closest to a misspelt one, or else all of them."""
     known = sorted(known)
     close = difflib.get_close_matches(name, known, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
 
 
-def _is_number(value: Any, kind: type) -> bool:
+def _is_number(value: object, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 

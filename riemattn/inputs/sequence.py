@@ -1,33 +1,41 @@
-"""Epochs that know their neighbours and their night."""
+"""Consecutive sleep epochs, each with its recording and its position in that recording.
+
+``EpochSequence`` is the public container. It wraps ``Nights``, the subclass of ``Trials`` from which
+SPDTransNet and the cleaner read an epoch's neighbours and the rest of its night.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from riemattn.inputs.attachment import are_electrodes_off
-from riemattn.inputs.channels import usable_channels
+from riemattn.inputs.channels import Picks, usable_channels
 from riemattn.inputs.epochs import as_epochs_list, channels_of_sleep
+from riemattn.inputs.parts import SavedState
 from riemattn.inputs.positions import epoch_positions
 from riemattn.inputs.reading import BANDED_TRIALS, check_finite, open_trials
 from riemattn.inputs.targets import read_labels
-from riemattn.inputs.trials import Trials
+from riemattn.inputs.trials import Trials, TrialsLike
 
 
 @dataclass(frozen=True, eq=False)
 class Nights(Trials):
-    """Trials whose stored rows, chosen or not, each have a recording and a place in it.
+    """Sleep epochs, each with a recording and a position in it.
+
+    The attributes below describe every stored row of ``data``, not only the selected ``rows``. So a view
+    of a few epochs can still read their neighbours.
 
     Attributes
     ----------
     recording : ndarray, shape (n_stored,)
-        Labels.
+        The label of each epoch's recording.
     position : ndarray of int, shape (n_stored,)
-        Counts epochs from the start of the recording, missing ones included.
+        The number of epochs since the first of the recording, missing ones included.
     is_off : ndarray of bool, shape (n_stored,)
-        Whether the electrodes were off.
+        Whether the electrodes were detached during the epoch.
     """
 
     recording: NDArray = field(kw_only=True)
@@ -36,19 +44,19 @@ class Nights(Trials):
 
     @classmethod
     def of_recordings(cls, trials: Trials, recording: NDArray, position: NDArray) -> Self:
-        """Place all the stored rows of some trials, and find where the electrodes were off."""
+        """Add the recording and position of every stored row to ``trials``, and compute ``is_off``."""
         is_off = np.zeros(len(recording), bool)
         for rows in (np.flatnonzero(recording == label) for label in np.unique(recording)):
             is_off[rows] = are_electrodes_off(replace(trials, rows=rows))
         return cls(**vars(trials), recording=recording, position=position, is_off=is_off)
 
     def recordings(self) -> Iterator[Self]:
-        """View, whole and in time order, each recording that a chosen row belongs to."""
+        """Iterate over the recordings that have a selected row, each as a whole and in time order."""
         needed = (rows for rows in self.stored_groups() if np.isin(rows, self.rows).any())
         return (replace(self, rows=rows) for rows in needed)
 
     def in_memory(self) -> Self:
-        """Copy the recordings that this view needs, as float64."""
+        """Return a float64 copy that stores only the recordings with a selected row, each as a whole."""
         kept = np.flatnonzero(np.isin(self.recording, self.recording[self.rows]))
         data, rows = self.data[kept].astype(np.float64), np.searchsorted(kept, self.rows)
         marks = self.marks and self.marks.select(kept)
@@ -63,21 +71,25 @@ class Nights(Trials):
         )
 
     def stored_groups(self) -> list[NDArray]:
-        """Group the stored rows by recording."""
+        """Return the indices of the stored rows, as one array for each recording."""
         return [np.flatnonzero(self.recording == label) for label in np.unique(self.recording)]
 
     def neighbours(self, context: int) -> NDArray:
-        """For one whole recording, index (n_epochs, context) the window around each epoch; -1 if absent."""
+        """Return the indices (n_epochs, context) of the ``context`` epochs centred on each epoch.
+
+        The view must be one whole recording. The index is -1 where a neighbour is missing, or where the
+        electrodes are detached in only one of the two epochs.
+        """
         position = self.position[self.rows]
         wanted = position[:, None] + np.arange(context) - context // 2
-        found = np.searchsorted(position, wanted).clip(max=len(position) - 1)
+        index = np.searchsorted(position, wanted).clip(max=len(position) - 1)
         is_off = self.is_off[self.rows]
-        is_context = (position[found] == wanted) & (is_off[found] == is_off[:, None])
-        return np.where(is_context, found, -1)
+        is_context = (position[index] == wanted) & (is_off[index] == is_off[:, None])
+        return np.where(is_context, index, -1)
 
 
 def with_electrodes_on(epochs: Trials) -> Trials:
-    """View the rows of nights in which the electrodes were on, and plain trials whole."""
+    """Return a view without the epochs that have detached electrodes. Plain ``Trials`` are kept whole."""
     if not isinstance(epochs, Nights):
         return epochs
     return epochs.select(np.flatnonzero(~epochs.is_off[epochs.rows]))
@@ -86,21 +98,21 @@ def with_electrodes_on(epochs: Trials) -> Trials:
 class EpochSequence:
     """Consecutive epochs of one or more recordings, for SPDTransNet.
 
-    It has one row an epoch and is indexed like an array, without copying, so scikit-learn's
-    splitters work on it. Each row still knows its neighbours: ``sequence[scored]`` has only the
+    It has one row per epoch and is indexed like an array, without copying, so scikit-learn's
+    splitters work on it. Indexing keeps each row's neighbours: ``sequence[scored]`` has only the
     scored epochs as rows, but keeps the others as context.
 
-    Passing one is consent to use all of a recording's **unlabelled** epochs for context and
-    whitening. So split by recording, with ``GroupKFold`` and ``groups=sequence.recording``.
+    A model may use the signals of **all** of a recording's epochs, though not their labels, for
+    context and whitening. So split by recording, with ``GroupKFold`` and ``groups=sequence.recording``.
 
     Parameters
     ----------
     X : array-like of shape (n_epochs, n_channels, n_times), mne.Epochs or a list of them
-        An array, which may be a memory map, has each recording's epochs in time order and without
-        gaps. A list has one Epochs a recording, whose dropped epochs are seen as gaps.
+        An array, which may be a memory map, must have each recording's epochs in time order and without
+        gaps. A list has one Epochs per recording, and dropped epochs are treated as gaps.
     recording : array-like, optional
-        The recording of each epoch, or for a list of each Epochs. By default an array is one
-        recording, and those of a list are numbered from 0.
+        A label for the recording of each epoch or, if X is a list, of each Epochs. By default an array
+        is one recording, and the Epochs of a list are numbered from 0.
     picks : str, list or slice, optional
         The channels to take from Epochs, by type, name or index as in MNE. By default the data
         channels, EOG and EMG. Channels that are marked bad in any recording are left out, with a warning.
@@ -118,26 +130,29 @@ class EpochSequence:
     ['a', 'b']
     """
 
-    def __init__(self, X: Any, recording: ArrayLike | None = None, *, picks: Any = None) -> None:
+    def __init__(
+        self, X: TrialsLike, recording: ArrayLike | None = None, *, picks: Picks = None
+    ) -> None:
         X = np.asarray(X) if isinstance(X, EpochSequence) else X
-        parts, names = as_epochs_list(X), None
-        if parts:
-            names = channels_of_sleep(parts) if picks is None else usable_channels(parts, picks)
+        runs, ch_names = as_epochs_list(X), None
+        if runs:
+            ch_names = channels_of_sleep(runs) if picks is None else usable_channels(runs, picks)
         elif picks is not None:
             raise ValueError("`picks` needs mne.Epochs. Pick an array's channels by `X[:, picks]`.")
-        check_finite(trials := open_trials(X, names, BANDED_TRIALS))
-        counts = [len(part) for part in parts] if parts else [len(trials)]
-        recording = np.arange(len(counts)) if recording is None else recording
-        if np.shape(recording) == (len(counts),):
-            recording = np.repeat(read_labels(recording, len(counts), "recording"), counts)
+        trials = open_trials(X, ch_names, BANDED_TRIALS)
+        check_finite(trials)
+        run_sizes = [len(run) for run in runs] if runs else [len(trials)]
+        recording = np.arange(len(run_sizes)) if recording is None else recording
+        if np.shape(recording) == (len(run_sizes),):
+            recording = np.repeat(read_labels(recording, len(run_sizes), "recording"), run_sizes)
         labels = read_labels(recording, len(trials), "recording")
         position = np.zeros(len(trials), int)
-        if parts:
-            own_labels = np.split(labels, np.cumsum(counts)[:-1])
-            position = np.concatenate(list(map(epoch_positions, parts, own_labels)))
+        if runs:
+            labels_by_run = np.split(labels, np.cumsum(run_sizes)[:-1])
+            position = np.concatenate(list(map(epoch_positions, runs, labels_by_run)))
         for label in np.unique(labels):
             rows = np.flatnonzero(labels == label)
-            if not parts:
+            if not runs:
                 position[rows] = np.arange(len(rows))
             elif (np.diff(position[rows]) <= 0).any():
                 raise ValueError(
@@ -161,8 +176,8 @@ class EpochSequence:
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, tuple):
-            index, *rest = index
-            if not all(map(_takes_all, rest)):
+            index, *other_axes = index
+            if not all(map(_selects_all, other_axes)):
                 raise IndexError(
                     "An EpochSequence is indexed by epoch only. Pick channels or times before "
                     "making it."
@@ -173,10 +188,10 @@ class EpochSequence:
         subset._trials = self._trials.select(index)
         return subset
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         return np.asarray(self._trials.data[self._trials.rows], dtype)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: SavedState) -> None:
         from riemattn.legacy.sequences import upgraded_nights  # That module imports this one.
 
         self._trials = upgraded_nights(state["_trials"])
@@ -185,5 +200,5 @@ class EpochSequence:
         return f"<EpochSequence of shape {self.shape}, from {len(np.unique(self.recording))} recordings>"
 
 
-def _takes_all(index: Any) -> bool:
+def _selects_all(index: object) -> bool:
     return index is Ellipsis or (isinstance(index, slice) and index == slice(None))

@@ -1,9 +1,14 @@
-"""Declare a setting once; its argument, check, documentation and saved form follow from that."""
+"""Declare an estimator's settings once, and derive its constructor, checks and docstring from them.
+
+A setting is a constructor argument, which scikit-learn calls a parameter. Each estimator declares its
+settings as class attributes with :func:`setting`, under the decorator :func:`has_settings`. Fitting,
+saving and ``describe`` read the declarations back with ``settings_of``.
+"""
 
 import functools
 import inspect
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, dataclass_transform
 
@@ -12,26 +17,30 @@ import numpy as np
 from riemattn.inputs.rules import Rule, suggestion
 
 T = TypeVar("T")
-# Settings of the "model" are fixed by the first fit, those of "training" are read by each fit, and
-# those of the "session" may hold live objects and are no part of a saved model.
+# A "model" setting is fixed by the first fit. A "training" setting is read again by each warm fit. A
+# "session" setting belongs to the running process: it may hold live objects, and is not saved.
 Scope = Literal["model", "training", "session"]
-ALWAYS_THERE = object()
+NO_OFF_VALUE = object()  # The default of `off`, since None is a valid value for it.
 
 
 @dataclass(frozen=True)
 class Setting:
-    """A keyword argument of an estimator. See :func:`setting`."""
+    """The declaration of one constructor argument. :func:`setting` describes the fields."""
 
     default: Any
     rule: Rule
     doc: str
     scope: Scope
-    off: Any
+    off: object
     is_positional: bool
 
 
 class Auto(Generic[T]):
-    """The type of a setting that takes ``"auto"``, and reads as a ``T`` once that is resolved."""
+    """The annotation of a setting that accepts ``"auto"``, for type checkers only.
+
+    They allow a ``T`` or ``"auto"`` to be assigned, and treat the value as a ``T`` when it is read, as it
+    is once ``fit`` has resolved it.
+    """
 
     if TYPE_CHECKING:
 
@@ -40,44 +49,64 @@ class Auto(Generic[T]):
 
 
 def setting(
-    default: Any,
+    default: object,
     rule: Rule,
     doc: str,
     scope: Scope = "model",
     *,
-    off: Any = ALWAYS_THERE,
+    off: object = NO_OFF_VALUE,
     is_positional: bool = False,
 ) -> Any:
     """Declare a setting, as an annotated attribute of a class under ``@has_settings``.
 
-    ``off`` is the value that does what was done before the setting existed. Presets that do not
-    name the setting take it, and so do models that were saved without it.
+    Parameters
+    ----------
+    default : object
+        The default value.
+    rule : Rule
+        The allowed values, which are checked in ``fit``.
+    doc : str
+        The description in the class's docstring.
+    scope : {"model", "training", "session"}, default="model"
+        When the setting is read, and whether it is saved; see ``Scope``.
+    off : object, optional
+        The value that switches the setting's feature off. Presets that do not name the setting take this
+        value, and so do saved models that lack the setting.
+    is_positional : bool, default=False
+        Whether the constructor also accepts the setting by position.
+
+    Returns
+    -------
+    Setting
+        Left untyped, so that the attribute can be annotated with the type of its value.
     """
     return Setting(default, rule, doc, scope, off, is_positional)
 
 
-def new_default(value: Any) -> Any:
-    """Give an inherited setting another default.
+def new_default(value: object) -> Any:
+    """Override the default of an inherited setting.
 
-    A plain class attribute does the same. This one also keeps the setting's type for type checkers.
+    A plain class attribute does the same at run time, but type checkers would infer a new type from it.
     """
     return value
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field,))
 def has_settings(cls: type[T]) -> type[T]:
-    """Give a class the constructor of its settings, as ``dataclass`` would, and document them.
+    """Generate a class's ``__init__`` from its settings, and list them at ``{settings}`` in its docstring.
 
-    A real dataclass would not take skorch's ``prefix__name``, and Dask would take it apart.
+    This resembles ``dataclass``. A real dataclass would not accept skorch's ``prefix__name`` arguments,
+    and Dask would take it apart into its fields. If the class has a ``__post_init__``, that receives the
+    arguments and must refuse unknown ones.
     """
 
-    def __init__(self: Any, *values: Any, **params: Any) -> None:
+    def __init__(self: object, *values: object, **params: object) -> None:
         declared = settings_of(type(self))
-        positional = [name for name, each in declared.items() if each.is_positional]
+        positional = [name for name, spec in declared.items() if spec.is_positional]
         if len(values) > len(set(positional) - params.keys()):
             raise TypeError(f"{type(self).__name__} got too many positional arguments. Name them.")
         params = dict(zip(positional, values, strict=False)) | params
-        vars(self).update({name: each.default for name, each in declared.items()} | params)
+        vars(self).update({name: spec.default for name, spec in declared.items()} | params)
         if hasattr(self, "__post_init__"):
             self.__post_init__(**params)
         else:
@@ -85,24 +114,27 @@ def has_settings(cls: type[T]) -> type[T]:
 
     kinds = {True: inspect.Parameter.POSITIONAL_OR_KEYWORD, False: inspect.Parameter.KEYWORD_ONLY}
     arguments = [
-        inspect.Parameter(name, kinds[each.is_positional], default=each.default)
-        for name, each in settings_of(cls).items()
+        inspect.Parameter(name, kinds[spec.is_positional], default=spec.default)
+        for name, spec in settings_of(cls).items()
     ]
-    first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    __init__.__signature__ = inspect.Signature([first, *arguments])  # type: ignore[attr-defined]
+    self_argument = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    __init__.__signature__ = inspect.Signature([self_argument, *arguments])  # type: ignore[attr-defined]
     cls.__init__ = __init__  # type: ignore[method-assign]
-    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace("{settings}", _document(cls))
+    cls.__doc__ = inspect.cleandoc(cls.__doc__ or "").replace(
+        "{settings}", _parameters_section(cls)
+    )
     return cls
 
 
-def _collect(cls: type) -> dict[str, Setting]:
-    """Collect the settings that a class declares or inherits, the most specific first.
+def _collect_settings(cls: type) -> dict[str, Setting]:
+    """Collect the settings that a class declares or inherits, with a subclass's before those of its bases.
 
-    A subclass's attribute that has the name of a setting is that setting's new default.
+    A plain attribute of a subclass that has the name of a setting becomes that setting's default.
     """
     settings: dict[str, Setting] = {}
     for base in reversed(cls.__mro__):
-        declared = {name: v for name, v in vars(base).items() if isinstance(v, Setting)}
+        declared = {name: value for name, value in vars(base).items() if isinstance(value, Setting)}
+        # The left operand sets the order of the keys, and the right one overrides inherited values.
         settings = declared | settings | declared
         for name, value in vars(base).items():
             if name in settings and not isinstance(value, Setting | property):
@@ -110,48 +142,47 @@ def _collect(cls: type) -> dict[str, Setting]:
     return settings
 
 
-settings_of: Callable[[type], dict[str, Setting]] = functools.cache(_collect)
+settings_of: Callable[[type], dict[str, Setting]] = functools.cache(_collect_settings)
 
 
 def off_values(cls: type) -> dict[str, Any]:
-    """Give each setting that has an ``off`` value that value."""
-    return {name: s.off for name, s in settings_of(cls).items() if s.off is not ALWAYS_THERE}
-
-
-def checked_settings(owner: object) -> dict[str, Any]:
-    """Check every setting of an object, and return those that are saved with a model."""
-    declared = settings_of(type(owner))
-    for name, each in declared.items():
-        each.rule.check(name, getattr(owner, name))
+    """Return the ``off`` value of each setting that has one, by name. See :func:`setting`."""
     return {
-        name: to_builtin(getattr(owner, name))
-        for name, s in declared.items()
-        if s.scope != "session"
+        name: spec.off for name, spec in settings_of(cls).items() if spec.off is not NO_OFF_VALUE
     }
 
 
-def refuse_unknown(names: Iterable[str], known: Any, owner: object, error: type[Exception]) -> None:
-    """Raise an error for the first name that is not known, with the closest that is."""
+def checked_settings(owner: object) -> dict[str, Any]:
+    """Check every setting of an estimator, and return the values of those that are saved with a model."""
+    declared = settings_of(type(owner))
+    for name, spec in declared.items():
+        spec.rule.check(name, getattr(owner, name))
+    return {
+        name: to_builtin(getattr(owner, name))
+        for name, spec in declared.items()
+        if spec.scope != "session"
+    }
+
+
+def refuse_unknown(
+    names: Iterable[str], known: Collection[str], owner: object, error: type[Exception]
+) -> None:
+    """Raise ``error`` for the first of ``names`` that is not ``known``, and suggest the closest that is."""
     for name in names:
         if name not in known:
             closest = suggestion(name.removeprefix("module__"), known)
             raise error(f"Invalid parameter {name!r} for {type(owner).__name__}. {closest}")
 
 
-def is_auto(value: Any) -> bool:
-    """Tell whether a setting is still open."""
+def is_auto(value: object) -> bool:
+    """Check whether a value is the string ``"auto"``. Unlike ``==``, this is safe for arrays."""
     return isinstance(value, str) and value == "auto"
 
 
-def given_or(value: T, choice: T) -> T:
-    """Resolve a setting: keep the user's value, or take a choice for ``"auto"``."""
-    return to_builtin(choice) if is_auto(value) else value
+def to_builtin(value: object) -> Any:
+    """Copy a value recursively, turning NumPy scalars into Python's, and arrays and tuples into lists.
 
-
-def to_builtin(value: Any) -> Any:
-    """Copy a value, with Python numbers and lists for NumPy values and tuples.
-
-    Those compare and save simply.
+    The result can be compared with ``==`` and saved without special cases.
     """
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -160,12 +191,13 @@ def to_builtin(value: Any) -> Any:
     return [to_builtin(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def _document(cls: type) -> str:
+def _parameters_section(cls: type) -> str:
+    """Return the numpydoc "Parameters" section for the settings of a class."""
     lines = ["Parameters", "----------"]
-    for name, each in settings_of(cls).items():
-        default = getattr(each.default, "__name__", repr(each.default))
-        lines.append(f"{name} : {each.rule.description}, default={default}")
-        lines.append(textwrap.indent(textwrap.fill(each.doc, 84), "    "))
+    for name, spec in settings_of(cls).items():
+        default = getattr(spec.default, "__name__", repr(spec.default))
+        lines.append(f"{name} : {spec.rule.description}, default={default}")
+        lines.append(textwrap.indent(textwrap.fill(spec.doc, 84), "    "))
     if hasattr(cls, "__post_init__"):
         lines.append("**kwargs")
         lines.append(

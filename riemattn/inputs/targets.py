@@ -1,6 +1,8 @@
-"""Checks of what comes with each trial: labels, targets, weights and groups."""
+"""Validate the arguments that have one value per trial: labels, targets, weights and groups.
 
-from typing import Any
+``TrainingSet.read`` calls these functions, partly through the classes in ``tasks``, and so do the
+transformers and the windowed estimators that take such arguments.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +10,11 @@ from sklearn.utils import check_array, column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
 
-def read_labels(y: Any, n_trials: int, name: str = "y") -> NDArray:
-    """Read one label for each trial, of any one type, as an array (n_trials,)."""
+def read_labels(y: object, n_trials: int, name: str = "y") -> NDArray:
+    """Validate one label per trial, all of one type, and return them as an array (n_trials,).
+
+    ``name`` is the argument's name in error messages, such as "y" or "groups".
+    """
     labels = column_or_1d(_one_per_trial(y, n_trials, name), warn=True)
     if labels.dtype == object and not all(isinstance(label, str) for label in labels):
         if len({isinstance(label, str) for label in labels}) > 1 or not _are_numbers(labels):
@@ -23,15 +28,15 @@ def read_labels(y: Any, n_trials: int, name: str = "y") -> NDArray:
     return labels
 
 
-def read_class_labels(y: Any, n_trials: int) -> NDArray:
-    """Read labels (n_trials,) that name classes."""
-    y = _one_per_trial(y, n_trials, "y")
-    if y.ndim == 2 and y.shape[1] > 1 and np.isin(y, (0, 1)).all():
+def read_class_labels(y: object, n_trials: int) -> NDArray:
+    """Validate and return a classifier's labels (n_trials,). One-hot or continuous ``y`` is refused."""
+    values = _one_per_trial(y, n_trials, "y")
+    if values.ndim == 2 and values.shape[1] > 1 and np.isin(values, (0, 1)).all():
         raise ValueError(
-            f"`y` should be a 1d array, but is one-hot, of shape {y.shape}. Pass one label a "
+            f"`y` should be a 1d array, but is one-hot, of shape {values.shape}. Pass one label a "
             "trial: `np.argmax(y, axis=1)`."
         )
-    labels = read_labels(y, n_trials)
+    labels = read_labels(values, n_trials)
     if labels.dtype.kind in "fc" and type_of_target(labels) == "continuous":
         raise ValueError(
             "Unknown label type: `y` is continuous. Use the regressor, or name classes such as "
@@ -40,13 +45,13 @@ def read_class_labels(y: Any, n_trials: int) -> NDArray:
     return labels
 
 
-def read_targets(y: Any, n_trials: int) -> NDArray:
-    """Read real targets as float64, (n_trials,) or (n_trials, n_targets)."""
-    y = _one_per_trial(y, n_trials, "y")
-    if y.dtype.kind in "mM":  # As a number, NaT would be huge but finite.
-        _check_finite(y, "y")
+def read_targets(y: object, n_trials: int) -> NDArray:
+    """Validate a regressor's targets and return them as float64, (n_trials,) or (n_trials, n_targets)."""
+    values = _one_per_trial(y, n_trials, "y")
+    if values.dtype.kind in "mM":  # Check times now: as a float, NaT is huge but finite.
+        _check_finite(values, "y")
     try:
-        targets = check_array(y, dtype=np.float64, ensure_2d=False, ensure_all_finite=False)
+        targets = check_array(values, dtype=np.float64, ensure_2d=False, ensure_all_finite=False)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`y` must be numeric, (trials,) or (trials, targets); for labels use the classifier. "
@@ -56,8 +61,8 @@ def read_targets(y: Any, n_trials: int) -> NDArray:
     return targets
 
 
-def read_weights(sample_weight: Any, n_trials: int) -> NDArray:
-    """Read non-negative weights (n_trials,); ones by default."""
+def read_weights(sample_weight: object, n_trials: int) -> NDArray:
+    """Validate non-negative sample weights and return them (n_trials,), or ones for None."""
     if sample_weight is None:
         return np.ones(n_trials)
     weights = _one_per_trial(sample_weight, n_trials, "sample_weight").astype(np.float64)
@@ -69,7 +74,7 @@ def read_weights(sample_weight: Any, n_trials: int) -> NDArray:
     return weights
 
 
-def _one_per_trial(values: Any, n_trials: int, name: str) -> NDArray:
+def _one_per_trial(values: object, n_trials: int, name: str) -> NDArray:
     if values is None:
         raise ValueError(f"fit requires {name} to be passed, but the target {name} is None.")
     array = np.asarray(values)
@@ -86,8 +91,8 @@ def _are_numbers(labels: NDArray) -> bool:
 
 
 def _check_finite(values: NDArray, name: str) -> None:
-    if len(broken := np.argwhere(~np.isfinite(values))):
+    if len(non_finite := np.argwhere(~np.isfinite(values))):
         raise ValueError(
-            f"`{name}` contains NaN or infinity, or a missing time, for trial {broken[0, 0]}. "
+            f"`{name}` contains NaN or infinity, or a missing time, for trial {non_finite[0, 0]}. "
             "Drop that trial."
         )

@@ -1,10 +1,14 @@
-"""What ``y`` means to a classifier and to a regressor."""
+"""Encode ``y`` for a classifier or a regressor, and decode a model's outputs.
+
+``Classes`` and ``Targets`` share most of their methods, so the code that trains a network or solves the
+classical decoders can take either as its ``Task``. A fitted model keeps one, which is saved with it.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from riemattn.inputs.rules import real
@@ -15,10 +19,16 @@ MAX_CLASSES = 2000  # A large speller has a few hundred. Memory grows with class
 
 @dataclass(frozen=True, eq=False)
 class Classes:
-    """Codes labels as their positions among ``classes`` (n_classes,).
+    """A classification task, which encodes each label as its index in ``classes``.
 
-    ``are_event_codes`` tells whether the labels were the codes of the Epochs' events, if known.
-    If so, ``event_codes`` gives the code of each event's name.
+    Attributes
+    ----------
+    classes : ndarray of shape (n_classes,)
+        The sorted labels.
+    are_event_codes : bool or None
+        Whether the training labels were the event codes of the Epochs, or None if that is unknown.
+    event_codes : dict of str to int, or None
+        If they were, the code that each event name had in training.
     """
 
     classes: NDArray
@@ -29,8 +39,8 @@ class Classes:
     read: ClassVar = staticmethod(read_class_labels)
 
     @classmethod
-    def from_labels(cls, labels: Any, are_event_codes: bool | None = None) -> Self:
-        """Find the classes among some labels."""
+    def from_labels(cls, labels: ArrayLike, are_event_codes: bool | None = None) -> Self:
+        """Make the task from the training labels, and check the number of classes."""
         classes = np.unique(labels)
         if len(classes) < 2:
             raise ValueError(
@@ -45,7 +55,7 @@ class Classes:
         return cls(classes, are_event_codes)
 
     def of_events(self, codes: NDArray, names: NDArray) -> NDArray:
-        """Label trials by the codes or the names (n_trials,) of their events, as in training."""
+        """Return the events' ``names`` or ``codes`` (n_trials,), whichever the model's classes are."""
         known = set(self.classes.tolist())
         if known & set(names.tolist()):
             return names
@@ -58,11 +68,11 @@ class Classes:
 
     @property
     def names(self) -> list[str]:
-        """Of the network's outputs."""
+        """A name for each of the model's outputs."""
         return [str(label) for label in self.classes]
 
     def encode(self, y: NDArray) -> NDArray:
-        """Give what the loss compares the outputs with: indices (n_trials,)."""
+        """Return the class indices (n_trials,), which are the targets of a network's loss."""
         index = {label: position for position, label in enumerate(self.classes.tolist())}
         if unknown := set(y.tolist()) - set(index):
             raise ValueError(
@@ -72,11 +82,11 @@ class Classes:
         return np.array([index[label] for label in y.tolist()], np.int64)
 
     def design(self, y: NDArray) -> NDArray:
-        """Give what a closed-form fit regresses on: one-hot labels (n_trials, n_classes)."""
+        """Return one-hot labels (n_trials, n_classes), the design matrix for closed-form fits."""
         return np.eye(len(self.classes), dtype=np.float32)[self.encode(y)]
 
     def from_design(self, design: NDArray) -> NDArray:
-        """Undo :meth:`design`."""
+        """Return the labels (n_trials,) of a design matrix, inverting :meth:`design`."""
         return self.classes[design.argmax(1)]
 
     def decode(self, outputs: Tensor) -> Tensor:
@@ -85,29 +95,32 @@ class Classes:
 
     @staticmethod
     def strata(y: NDArray) -> NDArray:
-        """Give the index (n_trials,) of each class, which a split should share out evenly."""
+        """Return each trial's index (n_trials,) among the classes in ``y``, for stratified splits."""
         return np.unique(y, return_inverse=True)[1]
 
-    def informative_outputs(self, outputs: Any) -> Any:
-        """Drop what logits (n_trials, n_classes) share, which means nothing."""
+    def informative_outputs(self, outputs: Tensor) -> Tensor:
+        """Centre each trial's logits (n_trials, n_classes), as their mean has no effect."""
         return outputs - outputs.mean(1, keepdim=True)
 
-    def weigh(self, y: NDArray, weights: NDArray, class_weight: Any) -> NDArray:
-        """Combine the weights (n_trials,) of trials with those of their classes."""
+    def weigh(
+        self, y: NDArray, weights: NDArray, class_weight: dict | Literal["balanced"] | None
+    ) -> NDArray:
+        """Multiply sample weights (n_trials,) by the class weights of the setting ``class_weight``."""
         labels, index = np.unique(y, return_inverse=True)
         if class_weight == "balanced":
             totals = np.bincount(index, weights)
             return weights / totals.clip(1e-300)[index] * totals[totals > 0].mean()
-        chosen = class_weight or {}
-        for label, weight in chosen.items():
+        weight_of = class_weight or {}
+        for label, weight in weight_of.items():
             real(0).check(f"class_weight[{label!r}]", weight)
-        # A fold may lack a class, but with a class left out too the key is more likely misspelt.
-        unknown = set(chosen) - set(self.classes.tolist())
-        if unknown and set(labels.tolist()) - set(chosen):
+        # An unknown key may be a class that this fold lacks. But if a class of `y` has no key either, the
+        # key is more likely misspelt.
+        unknown = set(weight_of) - set(self.classes.tolist())
+        if unknown and set(labels.tolist()) - set(weight_of):
             raise ValueError(
                 f"`class_weight` names {unknown}, but the labels are {labels.tolist()}."
             )
-        weights = weights * np.array([chosen.get(label, 1) for label in labels.tolist()])[index]
+        weights = weights * np.array([weight_of.get(label, 1) for label in labels.tolist()])[index]
         if not weights.any():
             raise ValueError("`class_weight` gives every trial a weight of zero.")
         return weights
@@ -115,7 +128,16 @@ class Classes:
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """Codes targets by an ``offset`` and a ``scale`` (n_targets,); ``is_flat`` if ``y`` had one axis."""
+    """A regression task, which standardises the targets as ``(y - offset) / scale``.
+
+    Attributes
+    ----------
+    offset, scale : ndarray of shape (n_targets,)
+        The mean and the standard deviation of each target or, for a bounded model, its minimum and its
+        range. The scale of a constant target is zero.
+    is_flat : bool
+        Whether ``y`` had one axis in training, in which case the predictions have one too.
+    """
 
     offset: NDArray
     scale: NDArray
@@ -126,7 +148,7 @@ class Targets:
 
     @classmethod
     def from_labels(cls, y: NDArray, bounded: bool = False, weights: NDArray | None = None) -> Self:
-        """Find what standardises some targets, or if ``bounded`` maps their range to [0, 1]."""
+        """Make the task that standardises the training targets or, if ``bounded``, maps them to [0, 1]."""
         columns = y.reshape(len(y), -1)
         if bounded:
             return cls(columns.min(0), np.ptp(columns, axis=0), y.ndim == 1)
@@ -135,27 +157,27 @@ class Targets:
         return cls(columns[0] + np.average(shifted, 0, weights), shifted.std(0), y.ndim == 1)
 
     def scaled_by(self, y: NDArray) -> Self:
-        """Give a scale to each target that was constant so far, and is not in some further ones.
+        """Return a copy with a scale for each target that was constant so far, but varies in the new ``y``.
 
-        The earlier trials were all coded as zero, and still are.
+        The earlier trials were all encoded as zero, and the new scale does not change that.
         """
         spread = np.sqrt(np.square(self._columns(y) - self.offset).mean(0))
         return replace(self, scale=np.where(self.scale, self.scale, spread))
 
     @property
     def names(self) -> list[str]:
-        """Of the network's outputs."""
+        """A name for each of the model's outputs."""
         return [f"Target {index}" for index in range(len(self.offset))]
 
     def encode(self, y: NDArray) -> NDArray:
-        """Give what the loss compares the outputs with: coded targets (n_trials, n_targets)."""
+        """Return the standardised targets (n_trials, n_targets), for a network's loss."""
         columns = self._columns(y)
         return ((columns - self.offset) / np.where(self.scale, self.scale, 1)).astype(np.float32)
 
-    design = encode
+    design = encode  # Closed-form fits regress on the same values.
 
     def from_design(self, design: NDArray) -> NDArray:
-        """Undo :meth:`design`."""
+        """Return the targets (n_trials, n_targets) of a design matrix, inverting :meth:`design`."""
         return design * np.where(self.scale, self.scale, 1) + self.offset
 
     def decode(self, outputs: Tensor) -> Tensor:
@@ -165,11 +187,11 @@ class Targets:
 
     @staticmethod
     def strata(y: NDArray) -> NDArray:
-        """Put all trials (n_trials,) in one stratum."""
+        """Return zeros (n_trials,): a regression has no classes to stratify a split by."""
         return np.zeros(len(y), int)
 
-    def informative_outputs(self, outputs: Any) -> Any:
-        """Put outputs (n_trials, n_targets) in the targets' unit."""
+    def informative_outputs(self, outputs: Tensor) -> Tensor:
+        """Scale outputs (n_trials, n_targets) to the targets' unit, without adding the offset."""
         return outputs * outputs.new_tensor(self.scale.tolist())
 
     def _columns(self, y: NDArray) -> NDArray:
@@ -185,8 +207,8 @@ class Targets:
 Task = Classes | Targets
 
 
-def are_class_labels(y: Any) -> bool:
-    """Guess, for a transformer, whether ``y`` names classes or holds targets."""
+def are_class_labels(y: object) -> bool:
+    """Guess whether ``y`` holds class labels rather than targets, for a transformer that takes either."""
     values = np.asarray(y)
     if values.dtype == object:  # Numbers from a mixed table.
         values = np.array(values.tolist())
@@ -196,4 +218,5 @@ def are_class_labels(y: Any) -> bool:
         return True
     if values.ndim != 1 or (values != values.round()).any():
         return False
-    return len(np.unique(values)) <= max(2, len(values) / 2)  # Ages, say, hardly repeat.
+    # Whole numbers are classes if they repeat. Targets such as ages seldom do.
+    return len(np.unique(values)) <= max(2, len(values) / 2)

@@ -1,45 +1,52 @@
-"""The one record of what every learner in a fit is given: trials, labels, weights and groups."""
+"""The validated arguments of ``fit``: trials with their labels, sample weights and groups.
+
+A fit builds one ``TrainingSet``, and the cleaner, the classical decoders and the network's training all
+read from it.
+"""
 
 import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from riemattn.inputs.amplitude import channel_gains
 from riemattn.inputs.axes import trials_last_hint
 from riemattn.inputs.overlap import landmarks_of
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.targets import read_labels, read_weights
-from riemattn.inputs.trials import Trials
+from riemattn.inputs.tasks import Task
+from riemattn.inputs.trials import RowIndex, Trials
 
-# As fractions of the typical weight in a trial's class.
+# Thresholds on a trial's weight, as fractions of the typical weight in its class.
 NEGLIGIBLE_WEIGHT = 1e-4  # Below this a trial is left out, as one of weight zero is.
-SURELY_SAMPLED_WEIGHT = 0.25  # Below this it is left out of samples, in proportion.
+# Below this, the chance that `TrainingSet.sample` may draw the trial is proportional to its weight.
+FULL_SAMPLING_WEIGHT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
-    """Labelled trials, with what each weighs and which belong together.
+    """Trials with their labels, sample weights and groups, and hashes that reveal duplicates.
 
     Attributes
     ----------
     trials : Trials, shape (n_trials, ...)
         The trials.
     y : ndarray of shape (n_trials,) or (n_trials, n_targets)
-        Their labels or targets.
+        The labels or targets.
     weights : ndarray of shape (n_trials,)
-        In the user's own scale, which is the same in every call of ``partial_fit``.
+        The sample weights. They are not normalised, so they are comparable between calls of
+        ``partial_fit``.
     groups : ndarray of shape (n_trials,), or None
-        The person or recording of each trial, if known.
+        The subject or recording of each trial, if known.
     fingerprints : ndarray of uint64, shape (n_trials,)
-        Equal for trials that have the same values.
+        A hash of each trial's values, which is equal for exact copies.
     landmarks : ndarray of uint64, shape (n_trials, n_landmarks)
-        Some are equal for trials that overlap.
+        Hashes of short stretches of each trial. Trials that overlap in time usually share one.
     strata : ndarray of int, shape (n_trials,)
-        What a split shares out evenly: the classes, or zeros for a regressor.
+        What a split is stratified by: the index of each class, or zeros for a regressor.
     """
 
     trials: Trials
@@ -52,9 +59,18 @@ class TrainingSet:
 
     @classmethod
     def read(
-        cls, trials: Trials, y: Any, task: Any, sample_weight: Any = None, groups: Any = None
+        cls,
+        trials: Trials,
+        y: ArrayLike | None,
+        task: Task | type[Task],
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> Self:
-        """Check what comes with some trials. The nights of a sequence are groups by default."""
+        """Validate the labels, weights and groups of ``trials``, and hash the trials.
+
+        ``task`` is the task of a fitted model or, before the first fit, its type. For an
+        ``EpochSequence``, the groups default to the recordings.
+        """
         if hint := trials_last_hint(trials.shape, y):
             raise ValueError(hint)
         y = task.read(y, len(trials))
@@ -79,8 +95,8 @@ class TrainingSet:
         """The factors (n_channels,) that bring each channel to an amplitude of one."""
         return channel_gains(self.trials)
 
-    def select(self, index: Any) -> Self:
-        """View some of the trials."""
+    def select(self, index: RowIndex) -> Self:
+        """Return the trials at ``index`` with their labels, weights and groups, without copying signals."""
         return replace(
             self,
             trials=self.trials.select(index),
@@ -93,29 +109,32 @@ class TrainingSet:
         )
 
     def distinct(self) -> Self:
-        """Keep the trials that count, each once, with the weights of all its copies.
+        """Drop trials of negligible weight, and merge copies with the same label by adding their weights.
 
-        A repeated trial is then the same as a weighted one to every learner, and no split can put
-        its copies on both sides.
+        Repeating a trial is then the same as weighting it, for every part of the model, and no split can
+        put its copies on both sides.
         """
-        counted = self.select(self._relative_weights() > NEGLIGIBLE_WEIGHT)
-        axis = 0 if counted.y.ndim > 1 else None
-        _, labels = np.unique(counted.y, axis=axis, return_inverse=True)
-        pairs = np.column_stack([counted.fingerprints, labels.ravel().astype(np.uint64)])
+        kept = self.select(self._relative_weights() > NEGLIGIBLE_WEIGHT)
+        axis = 0 if kept.y.ndim > 1 else None
+        _, labels = np.unique(kept.y, axis=axis, return_inverse=True)
+        pairs = np.column_stack([kept.fingerprints, labels.ravel().astype(np.uint64)])
         _, firsts, copy_of = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
-        totals = np.bincount(copy_of.ravel(), counted.weights)
+        summed_weights = np.bincount(copy_of.ravel(), kept.weights)
         order = np.argsort(firsts)
-        return replace(counted.select(firsts[order]), weights=totals[order])
+        return replace(kept.select(firsts[order]), weights=summed_weights[order])
 
-    def sample(self, most: int, seed: int) -> NDArray:
-        """Draw rows (n_drawn,), in order, for a learner that treats all its trials alike."""
+    def sample(self, max_trials: int, seed: int) -> NDArray:
+        """Draw sorted indices (n_drawn,) of up to ``max_trials`` trials, for a step without weights.
+
+        A trial of low weight is less likely to be drawn, so the weights still have an effect.
+        """
         rng = np.random.default_rng(seed)
         order = rng.permutation(len(self))
-        is_drawn = SURELY_SAMPLED_WEIGHT * rng.random(len(self)) < self._relative_weights()
-        return np.sort(order[is_drawn[order]][:most])
+        is_eligible = FULL_SAMPLING_WEIGHT * rng.random(len(self)) < self._relative_weights()
+        return np.sort(order[is_eligible[order]][:max_trials])
 
     def _relative_weights(self) -> NDArray:
-        """Give each weight as a fraction of that of a trial drawn by weight from its class."""
+        """Divide each weight by the typical weight in its class, which is ``sum(w**2) / sum(w)``."""
         weights = self.weights / self.weights.max()
         totals = np.bincount(self.strata, weights)
         typical = np.bincount(self.strata, weights**2) / totals.clip(1e-300)

@@ -1,21 +1,25 @@
-"""The version of everything that is saved."""
+"""The versions of the package and of its file format, and the check of a saved model's version.
 
-from typing import Any
+Saved files and pickled estimators carry both versions, so that loading can refuse a model from a newer
+release, and can upgrade one from an older release.
+"""
+
+from riemattn.inputs.parts import SavedState
 
 VERSION = "0.3.0"
 FORMAT_VERSION = 6
-# What every pickle holds beside its own state.
+# These entries are added to the state of saved files and of pickled estimators and transformers.
 STAMP = {"format_version": FORMAT_VERSION, "riemattn_version": VERSION}
 
 
-def without_version_stamp(state: dict[str, Any]) -> dict[str, Any]:
-    """Check the format of a pickle's state, and give the rest of it."""
+def without_version_stamp(state: SavedState) -> SavedState:
+    """Check the format version in a pickle's state, and return the state without the ``STAMP``."""
     check_format(state.get("format_version"))
     return {name: value for name, value in state.items() if name not in STAMP}
 
 
 def check_format(version: object) -> int:
-    """Give back a format version, unless it is of a newer release or of none."""
+    """Return a saved format version, or raise an error if it is invalid or too new to read."""
     if not isinstance(version, int) or version < 1:
         raise damaged_file_error("it has no format version")
     if version > FORMAT_VERSION:
@@ -27,7 +31,7 @@ def check_format(version: object) -> int:
 
 
 def damaged_file_error(reason: str) -> ValueError:
-    """Make the error for a file that cannot be read."""
+    """Return the error to raise for a saved model that cannot be read."""
     return ValueError(
         f"The saved model is damaged, or is not a riemattn model: {reason}. Restore it from a "
         "copy, or fit and save it again."

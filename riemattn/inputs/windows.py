@@ -1,7 +1,7 @@
-"""Windows of recordings as trials, for the windowed estimators and the live decoder.
+"""Cut continuous recordings into windows, for the windowed estimators and the live decoder.
 
-The windows are read on demand, and carry what Epochs would: channel names and kinds, the sampling
-rate and the pass band. A window that cannot be used is counted, with its cause.
+The windows are read on demand, and carry the metadata that Epochs would: the names and types of the
+channels, the sampling rate and the pass band. Every window that cannot be used is counted, by cause.
 """
 
 import warnings
@@ -15,35 +15,38 @@ from numpy.typing import NDArray
 from riemattn.inputs.recordings import Recording, is_bad, is_boundary
 from riemattn.inputs.trials import Trials
 
-USED = "used"
-MANY_DROPPED = 1 / 3  # Of the windows of a class or a recording. Artefacts seldom cost so many.
+USED = "used"  # Stands in place of a cause for a window that is not dropped.
+# Warn if a class or a recording loses this fraction of its windows. Artefacts seldom cost that many.
+DROPPED_FRACTION_THRESHOLD = 1 / 3
 
-# For each class or recording, the windows that were used and those dropped for each cause.
+# For each class or recording, the number of windows that were used, and that were dropped for each cause.
 WindowCounts = dict[Hashable, dict[str, int]]
 
 
 class Signal(Protocol):
-    """Samples that windows can be read from."""
+    """A continuous signal that windows can be read from, such as a ``Recording``."""
 
     @property
     def shape(self) -> tuple[int, int]:
         """(n_channels, n_times)."""
 
     def read(self, start: int, stop: int) -> NDArray:
-        """Give some samples (n_channels, stop - start)."""
+        """Return the samples (n_channels, stop - start) from ``start`` up to ``stop``."""
 
 
 class WindowArray:
-    """Reads like an array (n_windows, n_channels, size) that is indexed by rows, and holds nothing.
+    """A lazy array (n_windows, n_channels, size) that reads windows when it is indexed by rows.
 
     Parameters
     ----------
     signals : sequence of Signal
         The recordings.
-    owners, starts : ndarray of int, shape (n_windows,)
-        The recording of each window, and its first sample there.
+    owners : ndarray of int, shape (n_windows,)
+        The index in ``signals`` of each window's recording.
+    starts : ndarray of int, shape (n_windows,)
+        The first sample of each window in its recording.
     size : int
-        The samples in a window.
+        The number of samples in a window.
     """
 
     dtype = np.dtype(np.float64)
@@ -68,45 +71,55 @@ class WindowArray:
 
 
 def as_trials(windows: Any, origin: Recording, sfreq: float) -> Trials:
-    """View windows (n_windows, n_channels, size) with all that their recording knows of them."""
+    """Wrap windows (n_windows, n_channels, size) as ``Trials``, with the metadata of ``origin``."""
     rows = np.arange(len(windows))
     return Trials(windows, rows, origin.ch_names, sfreq, kinds=origin.kinds, band=origin.band)
 
 
 def regular_starts(n_times: int, size: int, stride: float) -> NDArray:
-    """Place windows (n_windows,) of some size in so many samples, by a stride that need not be whole."""
+    """Return the first sample (n_windows,) of each window of ``size`` that fits in ``n_times`` samples.
+
+    The windows are ``stride`` samples apart. That need not be a whole number, as the starts are rounded.
+    """
     return np.arange(0, n_times - size + 0.5, min(stride, n_times + 1)).round().astype(int)
 
 
 def causes_of_dropping(recording: Recording, starts: NDArray, size: int) -> NDArray:
-    """Give for each window (n_windows,) why its place in a recording rules it out, or ``USED``."""
+    """Return the cause (n_windows,) for dropping each window, or ``USED`` if there is none.
+
+    A window is dropped if it overlaps a bad annotation, crosses a boundary or leaves the recording.
+    """
     causes, stops = np.full(len(starts), USED, object), starts + size
-    for first, last, description in recording.stretches():
+    for onset, end, description in recording.stretches():
         if is_bad(description):
-            causes[(starts < last) & (first < stops)] = "bad annotation"
-        if is_boundary(description):  # Its duration, in EEGLAB, is that of what was cut out.
-            causes[(starts < first) & (first < stops)] = "boundary"
+            causes[(starts < end) & (onset < stops)] = "bad annotation"
+        if is_boundary(description):
+            # Only the onset matters: in EEGLAB, the duration is that of the data that were cut out.
+            causes[(starts < onset) & (onset < stops)] = "boundary"
     causes[(starts < 0) | (stops > recording.shape[1])] = "outside the recording"
     return causes
 
 
 def holds_any(marked: NDArray, starts: NDArray, size: int) -> NDArray:
-    """Tell which windows (n_windows,) hold any of some marked samples (n_times,)."""
-    places = np.flatnonzero(marked)
-    return np.searchsorted(places, starts + size) > np.searchsorted(places, starts)
+    """Return a mask (n_windows,) of the windows that contain a sample of the mask ``marked`` (n_times,)."""
+    marked_samples = np.flatnonzero(marked)
+    return np.searchsorted(marked_samples, starts + size) > np.searchsorted(marked_samples, starts)
 
 
 def count_windows(keys: NDArray, causes: NDArray) -> WindowCounts:
-    """Count windows by their class or recording (n_windows,), and by their cause (n_windows,)."""
+    """Count windows by ``keys`` (n_windows,), their class or recording, and by ``causes`` (n_windows,)."""
     return {key: {USED: 0} | Counter(causes[keys == key]) for key in np.unique(keys).tolist()}
 
 
 def warn_of_dropped_windows(counts: WindowCounts, kind: str) -> None:
-    """Warn once of all the classes or recordings, as ``kind`` says, that lost many windows."""
+    """Issue one warning that lists every class or recording that lost many of its windows.
+
+    ``kind`` is the word for the keys of ``counts`` in the message, such as "class".
+    """
     findings = []
     for key, by_cause in counts.items():
         total, used = sum(by_cause.values()), by_cause[USED]
-        if used <= (1 - MANY_DROPPED) * total:
+        if used <= (1 - DROPPED_FRACTION_THRESHOLD) * total:
             causes = ", ".join(f"{cause}: {n}" for cause, n in by_cause.items() if cause != USED)
             amount = f"{total - used} of {total}" if used else "all"
             findings.append(f"{amount} windows of {kind} {key!r} ({causes})")
