@@ -1,4 +1,4 @@
-"""scikit-learn transformers from trials to matrices and features."""
+"""The public scikit-learn transformers, from trials to filtered bands, matrices and feature vectors."""
 
 from riemattn.features.covariances import CorrelationMatrices, Covariances
 from riemattn.features.entropy import FilterBankDE

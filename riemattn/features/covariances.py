@@ -1,25 +1,30 @@
-"""From trials to covariance and correlation matrices."""
+"""Transformers from trials to covariance and correlation matrices.
+
+``Recenter``, the ``preparation`` package and the spatial patterns also call the two functions directly.
+"""
 
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from riemattn.features.base import Transformer, balanced
+from riemattn.features.base import FeatureNames, Transformer, apply_type_gains
 from riemattn.geometry.correlation import to_correlation
 from riemattn.inputs.amplitude import channel_type_gains
 from riemattn.inputs.layout import require_samples
+from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import CALLABLE, integer, one_of, real
 from riemattn.inputs.trials import Trials
 
-# These scale with the square of the signal, but some have absolute tolerances that volts fall under.
-_SCALE_FREE = ("hub", "lwf", "mcd", "oas", "sch", "stu")
+# These pyriemann estimators scale with the square of the signal, so the signal may be rescaled for them.
+# That is necessary because some have absolute tolerances, which are too coarse for EEG in volts.
+_SCALE_EQUIVARIANT = ("hub", "lwf", "mcd", "oas", "sch", "stu")
 
 
 def sample_covariances(signals: NDArray) -> NDArray:
-    """Compute centred covariances (..., n, n) of float64 signals (..., n, n_times), in place."""
+    """Compute covariances (..., n, n) of float64 signals (..., n, n_times), centring these in place."""
     signals -= signals[..., :1].copy()  # A constant then has a variance of exactly zero.
     signals -= signals.mean(-1, keepdims=True)
     return signals @ signals.mT / signals.shape[-1]
@@ -28,7 +33,11 @@ def sample_covariances(signals: NDArray) -> NDArray:
 def per_band(
     estimate: Callable[[NDArray], NDArray], trials: Trials, n_segments: int = 1
 ) -> NDArray:
-    """Estimate a matrix for each trial, band and segment: (n_trials[, n_bands * n_segments], n, n)."""
+    """Estimate a matrix for each trial, band and segment, reading the trials in chunks.
+
+    ``estimate`` maps signals (..., n, n_times) to matrices (..., n, n). The result has the shape
+    (n_trials, n_bands * n_segments, n, n), or (n_trials, n, n) with no band axis and one segment.
+    """
     require_samples(trials.shape[2], 2 * n_segments, "a covariance of each segment")
     n_trials, n, _, *bands = trials.shape
     matrices = np.empty((n_trials, *bands, n_segments, n, n))
@@ -40,12 +49,12 @@ def per_band(
 
 
 class _MatrixEstimator(Transformer):
-    """Learns nothing but the channels, and like pyriemann's also works without ``fit``."""
+    """Base class of the two transformers. Like pyriemann's, they can transform without ``fit``."""
 
     n_segments = 1
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Note the channels and bands.
+    def fit(self, X: TrialsLike, y: ArrayLike | None = None) -> Self:
+        """Record the channels and bands, against which ``transform`` then checks its input.
 
         Parameters
         ----------
@@ -60,12 +69,13 @@ class _MatrixEstimator(Transformer):
             The transformer.
         """
         trials = self._read_to_fit(X, y)
-        first = balanced(trials.select(slice(1)), channel_type_gains(trials))
-        per_band(self._estimate, first, self.n_segments)  # Shows a bad argument now, not later.
-        self._remember(trials)
+        first = apply_type_gains(trials.select(slice(1)), channel_type_gains(trials))
+        # Estimate one matrix, so that a bad argument fails in `fit` and not in `transform`.
+        per_band(self._estimate, first, self.n_segments)
+        self._set_fitted(trials)
         return self
 
-    def transform(self, X: Any) -> NDArray:
+    def transform(self, X: TrialsLike) -> NDArray:
         """Estimate one matrix for each trial and band.
 
         Parameters
@@ -76,20 +86,21 @@ class _MatrixEstimator(Transformer):
         Returns
         -------
         ndarray of shape (n_trials[, n_bands], n_channels, n_channels)
-            The matrices, in float64. Segments go on the axis of bands, band by band.
+            The matrices, in float64. Segments share the band axis: all the segments of the first band,
+            then all those of the second, and so on.
         """
         if "shape_" in vars(self):
-            return per_band(self._estimate, self._read(X), self.n_segments)
+            return per_band(self._estimate, self._read_to_transform(X), self.n_segments)
         trials = self._read_to_fit(X)
-        return per_band(
-            self._estimate, balanced(trials, channel_type_gains(trials)), self.n_segments
-        )
+        trials = apply_type_gains(trials, channel_type_gains(trials))
+        return per_band(self._estimate, trials, self.n_segments)
 
-    def get_feature_names_out(self, input_features: Any = None) -> NDArray:
-        """Name the channels of each matrix, for the next step of a pipeline."""
+    def get_feature_names_out(self, input_features: FeatureNames | None = None) -> NDArray:
+        """Return the channel names of each matrix, for the next step of a pipeline."""
         prefixes = [f"segment{k}:" for k in range(self.n_segments)] if self.n_segments > 1 else [""]
-        bands = self._signal_names(input_features)
-        return np.array([p + name for names in bands for p in prefixes for name in names], object)
+        bands = self._channel_names_by_band(input_features)
+        names = [prefix + name for band in bands for prefix in prefixes for name in band]
+        return np.array(names, object)
 
     def __sklearn_is_fitted__(self) -> bool:
         return True
@@ -107,13 +118,13 @@ class Covariances(_MatrixEstimator):
         As in :func:`pyriemann.geometry.covariance.covariances`: "scm", "cov", "corr", "lwf",
         "oas", "sch", "mcd", "hub", "stu", "tyl", or a function of one trial.
     n_segments : int, default=1
-        Consecutive pieces of a trial to estimate a matrix for.
+        The number of consecutive segments into which a trial is split. Each gets its own matrix.
     **kwds
         Passed to the estimator. They are kept by ``clone`` and can be tuned.
 
     See Also
     --------
-    CorrelationMatrices : The same without power.
+    CorrelationMatrices : The same, but with every channel's variance scaled to one.
     TangentSpace : Turns the matrices into vectors.
 
     Examples
@@ -125,7 +136,7 @@ class Covariances(_MatrixEstimator):
     (120, 3, 8, 8)
     """
 
-    _rules = {"estimator": one_of("scm", "cov", "corr", "tyl", *_SCALE_FREE) | CALLABLE}
+    _rules = {"estimator": one_of("scm", "cov", "corr", "tyl", *_SCALE_EQUIVARIANT) | CALLABLE}
     _rules |= {"n_segments": integer(1)}
 
     def __init__(
@@ -136,11 +147,11 @@ class Covariances(_MatrixEstimator):
         self.kwds = kwds
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Get ``estimator`` and its keyword arguments."""
+        """Return ``estimator``, ``n_segments`` and the estimator's keyword arguments."""
         return {"estimator": self.estimator, "n_segments": self.n_segments} | self.kwds
 
     def set_params(self, **params: Any) -> Self:
-        """Set ``estimator`` or its keyword arguments."""
+        """Set ``estimator`` or ``n_segments``. Any other name is a keyword argument of the estimator."""
         self.estimator = params.pop("estimator", self.estimator)
         self.n_segments = params.pop("n_segments", self.n_segments)
         self.kwds = self.kwds | params
@@ -151,22 +162,25 @@ class Covariances(_MatrixEstimator):
             return sample_covariances(signals)
         from pyriemann.geometry.covariance import covariances  # It takes a second to import.
 
-        unit = np.ones((*signals.shape[:-2], 1, 1))
-        if self.estimator in _SCALE_FREE and "init" not in self.kwds:
-            unit = 2.0 ** np.frexp(signals.std(-1, keepdims=True).max(-2, keepdims=True))[1]
+        scale = np.ones((*signals.shape[:-2], 1, 1))
+        if self.estimator in _SCALE_EQUIVARIANT and "init" not in self.kwds:
+            # A power of two, so that rescaling adds no rounding error.
+            scale = 2.0 ** np.frexp(signals.std(-1, keepdims=True).max(-2, keepdims=True))[1]
         try:
-            matrices = covariances(signals / unit, estimator=self.estimator, **self.kwds) * unit**2
+            matrices = (
+                covariances(signals / scale, estimator=self.estimator, **self.kwds) * scale**2
+            )
         except TypeError as error:
             raise ValueError(
                 f"The estimator {self.estimator!r} cannot take {self.kwds}: {error}"
             ) from error
         except np.linalg.LinAlgError as error:
-            raise self._undefined() from error
+            raise self._undefined_error() from error
         if not np.isfinite(matrices).all():
-            raise self._undefined()
+            raise self._undefined_error()
         return matrices
 
-    def _undefined(self) -> ValueError:
+    def _undefined_error(self) -> ValueError:
         return ValueError(
             f"The estimator {self.estimator!r} is undefined for some trial, which has flat or "
             'dependent channels. Use "scm" followed by `PCARankReducer()`, or "oas".'
@@ -181,11 +195,11 @@ class CorrelationMatrices(_MatrixEstimator):
     shrinkage : float in [0, 1], default=0
         The result is ``(1 - shrinkage) C + shrinkage I``, which has full rank even if the data do not.
     n_segments : int, default=1
-        Consecutive pieces of a trial to estimate a matrix for.
+        The number of consecutive segments into which a trial is split. Each gets its own matrix.
 
     See Also
     --------
-    Covariances : The same with power.
+    Covariances : The same, but keeping the channels' variances.
 
     Examples
     --------
@@ -197,7 +211,7 @@ class CorrelationMatrices(_MatrixEstimator):
     """
 
     _rules = {"shrinkage": real(0, 1, "[]"), "n_segments": integer(1)}
-    _minds_the_unit = False
+    _depends_on_unit = False
 
     def __init__(self, shrinkage: float = 0.0, *, n_segments: int = 1) -> None:
         self.shrinkage = shrinkage

@@ -1,19 +1,23 @@
-"""The strength of each band in each window of a trial."""
+"""The ``FilterBankDE`` transformer: differential entropy by band, channel and window.
+
+The fusion model computes its entropy features with it too.
+"""
 
 import functools
 import itertools
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.signal import get_window
 
-from riemattn.features.bands import BANDS, Bands, resolve_bands
-from riemattn.features.base import Transformer, balanced
-from riemattn.features.filter_bank import filter_into, in_bands
+from riemattn.features.bands import BANDS, Bands, BandsLike, resolve_bands
+from riemattn.features.base import FeatureNames, Transformer, apply_type_gains
+from riemattn.features.filter_bank import band_channel_names, filter_into
 from riemattn.inputs.amplitude import channel_gains, channel_type_gains
 from riemattn.inputs.layout import Layout, require_samples
+from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE, integer
 from riemattn.inputs.trials import Trials
 
@@ -23,7 +27,7 @@ POWER_FLOOR = 1e-10  # Relative to a channel's typical variance.
 class FilterBankDE(Transformer, flat=True):
     """Measure the differential entropy of each band and channel in half-overlapping Hann windows.
 
-    The entropy is that of a Gaussian, ``ln(2 pi e variance) / 2``. Another unit adds a constant.
+    The entropy is that of a Gaussian, ``ln(2 pi e variance) / 2``. A change of unit adds a constant.
 
     Parameters
     ----------
@@ -32,7 +36,7 @@ class FilterBankDE(Transformer, flat=True):
     sfreq : float, optional
         The sampling rate in Hz. It is read from Epochs when not given.
     order : int, default=5
-        Of the Butterworth filters, each way.
+        The order of the Butterworth filters, which are applied once forwards and once backwards.
     window : float, default=1
         The length of a window in seconds. A shorter trial is one window.
     log_power : bool, default=False
@@ -43,9 +47,9 @@ class FilterBankDE(Transformer, flat=True):
     Attributes
     ----------
     bands_ : list of [low, high], or None
-        The edges; None if the trials came with their bands.
+        The edges of each band in Hz, or None if X already had a band axis.
     floor_ : ndarray of shape (n_channels,)
-        Added to each power, so that a band with none gives finite features.
+        A small value added to each power, so that a band with no power gives finite features.
 
     See Also
     --------
@@ -70,9 +74,11 @@ class FilterBankDE(Transformer, flat=True):
         "flatten": BOOLEAN,
     }
 
+    sfreq_: float
+
     def __init__(
         self,
-        bands: Any = "auto",
+        bands: BandsLike = "auto",
         *,
         sfreq: float | None = None,
         order: int = 5,
@@ -87,8 +93,8 @@ class FilterBankDE(Transformer, flat=True):
         self.log_power = log_power
         self.flatten = flatten
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the bands, and note the amplitude of each channel.
+    def fit(self, X: TrialsLike, y: ArrayLike | None = None) -> Self:
+        """Check the bands, and set each channel's power floor from its amplitude.
 
         Parameters
         ----------
@@ -104,17 +110,17 @@ class FilterBankDE(Transformer, flat=True):
         """
         trials = self._read_to_fit(X, y)
         sfreq = Layout.from_trials(trials, self.sfreq).required_sfreq(type(self).__name__)
-        window_starts(trials.shape[2], self.window * sfreq)
-        sample = balanced(trials, channel_type_gains(trials)).read(trials.sample(2**22))
+        window_starts(trials.shape[2], self.window * sfreq)  # Raises if the window is too short.
+        sample = apply_type_gains(trials, channel_type_gains(trials)).read(trials.sample(2**22))
         gains = channel_gains(Trials(sample.reshape(*sample.shape[:2], -1), np.arange(len(sample))))
-        self._remember(
+        self._set_fitted(
             trials,
             bands_=resolve_bands(self.bands, sfreq) if sample.ndim == 3 else None,
             floor_=POWER_FLOOR / np.where(gains, gains, gains[gains > 0].min()) ** 2,
         )
         return self
 
-    def transform(self, X: Any) -> NDArray:
+    def transform(self, X: TrialsLike) -> NDArray:
         """Compute the features.
 
         Parameters
@@ -125,11 +131,11 @@ class FilterBankDE(Transformer, flat=True):
         Returns
         -------
         ndarray of shape (n_trials, n_windows * n_features) or (n_trials, n_windows, n_features)
-            A window holds the entropies, band by band and within that channel by channel, and
-            then any log powers in the same order.
+            Each window's features are the entropies, ordered by band and then by channel, followed by
+            any log powers in the same order.
         """
         parts = []
-        for chunk in self._read(X).chunks():
+        for chunk in self._read_to_transform(X).chunks():
             if self.bands_ is None:
                 parts.append(self.features_of(None, chunk))
             else:
@@ -138,10 +144,10 @@ class FilterBankDE(Transformer, flat=True):
         features = np.concatenate(parts)
         return features.reshape(len(features), -1) if self.flatten else features
 
-    def get_feature_names_out(self, input_features: Any = None) -> NDArray:
-        """Name the flat features by window, kind, band and channel: "window0 entropy 8-13Hz:C3"."""
+    def get_feature_names_out(self, input_features: FeatureNames | None = None) -> NDArray:
+        """Return the names of the flattened features, such as "window0 entropy 8-13Hz:C3"."""
         names = super().get_feature_names_out(input_features).tolist()
-        names = in_bands(names, self.bands_) if self.bands_ else names
+        names = band_channel_names(names, self.bands_) if self.bands_ else names
         starts, _ = window_starts(self.shape_[1], self.window * (self.sfreq_ or 0))
         kinds = ["entropy", "log-power"][: 1 + self.log_power]
         parts = itertools.product(range(len(starts)), kinds, names)
@@ -151,7 +157,11 @@ class FilterBankDE(Transformer, flat=True):
         super()._check_shape(trials, any_length)
 
     def features_of(self, trials: NDArray | None, banded: NDArray) -> NDArray:
-        """Compute (n_trials, n_windows, n_features) from trials and their filtered versions."""
+        """Compute the features (n_trials, n_windows, n_features) of trials that are already filtered.
+
+        ``banded`` (n_trials, n_channels, n_times, n_bands) holds the filtered signals. ``trials`` holds the
+        unfiltered ones, for the periodogram. If it is None, the log powers come from ``banded`` instead.
+        """
         assert self.sfreq_
         starts, size = window_starts(banded.shape[2], self.window * self.sfreq_)
         weights = np.zeros((banded.shape[2], len(starts)))
@@ -169,31 +179,37 @@ class FilterBankDE(Transformer, flat=True):
 
 
 def window_starts(n_times: int, length: float) -> tuple[NDArray, int]:
-    """Place half-overlapping windows of some length in samples: their starts, and their size."""
+    """Return the first samples (n_windows,) and the size of half-overlapping windows over a trial.
+
+    ``length`` is the window's length in samples, and may be fractional. A shorter trial is one window.
+    """
     require_samples(n_times, 4, "a window")
     if length < 4:
         raise ValueError(f"`window` spans only {length:g} samples and needs 4. Lengthen it.")
     size = min(n_times, round(length))
-    count = max(1, math.floor(2 * n_times / length + 1e-9) - 1)
-    return np.minimum(np.arange(count) * length / 2, n_times - size).astype(int), size
+    n_windows = max(1, math.floor(2 * n_times / length + 1e-9) - 1)
+    return np.minimum(np.arange(n_windows) * length / 2, n_times - size).astype(int), size
 
 
 def _band_powers(windows: NDArray, bands: Bands, sfreq: float) -> NDArray:
-    """Map (trials, channels, windows, size) to powers (trials, bands, channels, windows)."""
+    """Sum the periodogram of each window over each band.
+
+    The shapes are (n_trials, n_channels, n_windows, size) to (n_trials, n_bands, n_channels, n_windows).
+    """
     edges = np.array(bands)
     # Zero padding puts at least two bins in the narrowest band.
     n_fft = max(windows.shape[-1], math.ceil(2 * sfreq / np.diff(edges).min()))
     tapered = (windows - windows.mean(-1, keepdims=True)) * _taper(windows.shape[-1])
     spectra = np.fft.rfft(tapered, n_fft)
     powers = (spectra.real**2 + spectra.imag**2) / n_fft
-    powers[..., 1 : (n_fft + 1) // 2] *= 2  # These stand for the negative frequencies too.
+    powers[..., 1 : (n_fft + 1) // 2] *= 2  # One-sided spectrum: add the negative frequencies.
     frequencies = np.fft.rfftfreq(n_fft, 1 / sfreq)[:, None]
-    inside = (frequencies >= edges[:, 0]) & (frequencies <= edges[:, 1])
-    return np.moveaxis(powers @ inside, 3, 1)
+    in_band = (frequencies >= edges[:, 0]) & (frequencies <= edges[:, 1])
+    return np.moveaxis(powers @ in_band, 3, 1)
 
 
 @functools.lru_cache(16)
 def _taper(size: int) -> NDArray:
-    """Give a Hann window (size,) whose squares sum to one."""
+    """Return a Hann window (size,) whose squares sum to one."""
     window = get_window("hann", size)
     return window / np.linalg.norm(window)

@@ -1,14 +1,17 @@
-"""Split trials into frequency bands."""
+"""The ``FilterBank`` transformer, which splits trials into frequency bands.
 
-from typing import Any, Self
+``FilterBankDE`` and the fusion and SPDTransNet models call :func:`filter_into` directly.
+"""
+
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from riemattn.features.bands import BANDS, Bands, band_pass, resolve_bands
-from riemattn.features.base import Transformer
+from riemattn.features.bands import BANDS, Bands, BandsLike, band_pass, resolve_bands
+from riemattn.features.base import FeatureNames, Transformer
 from riemattn.inputs.layout import Layout, require_samples
-from riemattn.inputs.reading import TRIALS
+from riemattn.inputs.reading import TRIALS, TrialsLike
 from riemattn.inputs.rules import NONE, POSITIVE, integer
 
 
@@ -23,12 +26,12 @@ class FilterBank(Transformer):
     sfreq : float, optional
         The sampling rate in Hz. It is read from Epochs when not given.
     order : int, default=5
-        Of the filters, each way.
+        The order of the filters, which are applied once forwards and once backwards.
 
     Attributes
     ----------
     bands_ : list of [low, high]
-        The edges.
+        The edges of each band, in Hz.
 
     See Also
     --------
@@ -46,12 +49,16 @@ class FilterBank(Transformer):
     _rules = {"bands": BANDS, "sfreq": POSITIVE | NONE, "order": integer(1, 16)}
     _shapes = TRIALS
 
-    def __init__(self, bands: Any = "auto", *, sfreq: float | None = None, order: int = 5) -> None:
+    sfreq_: float
+
+    def __init__(
+        self, bands: BandsLike = "auto", *, sfreq: float | None = None, order: int = 5
+    ) -> None:
         self.bands = bands
         self.sfreq = sfreq
         self.order = order
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: TrialsLike, y: ArrayLike | None = None) -> Self:
         """Check the bands against the sampling rate.
 
         Parameters
@@ -69,10 +76,10 @@ class FilterBank(Transformer):
         trials = self._read_to_fit(X, y)
         require_samples(trials.shape[2], 2, "a filter")
         sfreq = Layout.from_trials(trials, self.sfreq).required_sfreq(type(self).__name__)
-        self._remember(trials, bands_=resolve_bands(self.bands, sfreq))
+        self._set_fitted(trials, bands_=resolve_bands(self.bands, sfreq))
         return self
 
-    def transform(self, X: Any) -> NDArray:
+    def transform(self, X: TrialsLike) -> NDArray:
         """Filter the trials.
 
         Parameters
@@ -85,22 +92,24 @@ class FilterBank(Transformer):
         ndarray of shape (n_trials, n_channels, n_times, n_bands)
             The filtered trials, in float64.
         """
-        trials = self._read(X)
+        trials = self._read_to_transform(X)
+        # In memory the bands come before the channels; `_is_single_band_output` in `base` relies on it.
         filtered = np.moveaxis(np.empty((len(trials), len(self.bands_), *trials.shape[1:])), 1, 3)
         for span in trials.spans():
             filtered[span] = filter_into(trials.read(span), self.bands_, self.sfreq_, self.order)
         return filtered
 
-    def get_feature_names_out(self, input_features: Any = None) -> NDArray:
-        """Name the channels, band by band, for the next step of a pipeline."""
-        return np.array(in_bands(self._signal_names(input_features)[0], self.bands_), object)
+    def get_feature_names_out(self, input_features: FeatureNames | None = None) -> NDArray:
+        """Return the channel names, band by band, for the next step of a pipeline."""
+        channels = self._channel_names_by_band(input_features)[0]
+        return np.array(band_channel_names(channels, self.bands_), object)
 
 
-def filter_into(signals: NDArray, bands: Bands, sfreq: Any, order: int = 5) -> NDArray:
-    """Filter float64 (n_trials, n_channels, n_times), giving a last axis of bands."""
+def filter_into(signals: NDArray, bands: Bands, sfreq: float, order: int = 5) -> NDArray:
+    """Filter float64 trials (n_trials, n_channels, n_times) into bands, along a new last axis."""
     return np.moveaxis(band_pass(signals, bands, sfreq, order), 0, 3)
 
 
-def in_bands(channels: list[str], bands: Bands) -> list[str]:
-    """Name each channel in each band, as in "8-13Hz:C3"."""
+def band_channel_names(channels: list[str], bands: Bands) -> list[str]:
+    """Return a name such as "8-13Hz:C3" for each channel in each band, band by band."""
     return [f"{low:g}-{high:g}Hz:{name}" for low, high in bands for name in channels]

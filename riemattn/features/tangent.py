@@ -1,26 +1,33 @@
-"""From matrices to vectors that any classifier can take."""
+"""The ``TangentSpace`` transformer, from positive definite matrices to vectors for any classifier.
 
-from typing import Any, Self
+``preparation.band_features`` also uses it, for the fusion model.
+"""
+
+from typing import Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from riemattn.features.base import Transformer
-from riemattn.features.matrices import by_band, by_trial, precision_of
+from riemattn.features.base import FeatureNames, Transformer
+from riemattn.features.matrices import read_by_band, relative_precision, stack_by_trial
 from riemattn.geometry.affine import riemannian_mean, whitened_log
 from riemattn.geometry.correlation import CORRELATION_GEOMETRIES, FlatGeometry, to_correlation
 from riemattn.geometry.flat import diagonal_of, from_upper_triangle, identity_like, upper_triangle
 from riemattn.geometry.spectral import expm, invsqrtm, logm, sqrtm
-from riemattn.inputs.reading import MATRICES
+from riemattn.inputs.reading import MATRICES, TrialsLike
 from riemattn.inputs.rules import BOOLEAN, one_of
 from riemattn.inputs.targets import read_weights
 from riemattn.inputs.trials import Trials
 
-_FLAT = {"logeuclid": FlatGeometry(logm, expm, lambda matrices: matrices)} | CORRELATION_GEOMETRIES
+# The metrics that are Euclidean after a fixed map `log`, so that their mean has a closed form.
+_FLAT_GEOMETRIES = {
+    "logeuclid": FlatGeometry(logm, expm, lambda matrices: matrices),
+    **CORRELATION_GEOMETRIES,
+}
 
 
 class TangentSpace(Transformer, flat=True):
@@ -37,9 +44,9 @@ class TangentSpace(Transformer, flat=True):
         Affine-invariant, log-Euclidean, off-log or log-scaled. The last two are for correlation
         matrices, and scale any others to a unit diagonal first. "olm" leaves out the diagonal.
     tsupdate : bool, default=False
-        Whether ``transform`` takes the mean of the matrices that it is given instead. This adapts
-        to unlabelled test data, and makes each vector depend on the others in the call. A single
-        matrix still gets the training mean.
+        Whether ``transform`` uses the mean of the matrices that it is given, instead of the training
+        mean. This adapts to unlabelled test data, and makes each vector depend on the others in the
+        call. A single matrix still gets the training mean.
 
     Attributes
     ----------
@@ -49,7 +56,7 @@ class TangentSpace(Transformer, flat=True):
     See Also
     --------
     Covariances : Makes the matrices.
-    PCARankReducer : For those that lack full rank.
+    PCARankReducer : Makes rank-deficient matrices positive definite.
 
     References
     ----------
@@ -65,14 +72,16 @@ class TangentSpace(Transformer, flat=True):
     (120, 36)
     """
 
-    _rules = {"metric": one_of("riemann", *_FLAT), "tsupdate": BOOLEAN}
+    _rules = {"metric": one_of("riemann", *_FLAT_GEOMETRIES), "tsupdate": BOOLEAN}
     _shapes = MATRICES
 
     def __init__(self, metric: str = "riemann", tsupdate: bool = False) -> None:
         self.metric = metric
         self.tsupdate = tsupdate
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: TrialsLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Find the mean of each band.
 
         Parameters
@@ -82,7 +91,7 @@ class TangentSpace(Transformer, flat=True):
         y : None
             Ignored.
         sample_weight : array-like of shape (n_trials,), optional
-            Their weights in the mean.
+            The weight of each trial's matrices in the mean.
 
         Returns
         -------
@@ -91,11 +100,12 @@ class TangentSpace(Transformer, flat=True):
         """
         trials = self._read_to_fit(X, y)
         weights = torch.from_numpy(read_weights(sample_weight, len(trials)))
-        means = torch.stack([self._mean(band, weights) for band in self._points(trials)])
-        self._remember(trials, reference_=means.view(trials.shape[1:]).numpy())
+        bands = self._read_positive_definite(trials)
+        means = torch.stack([self._mean(band, weights) for band in bands])
+        self._set_fitted(trials, reference_=means.view(trials.shape[1:]).numpy())
         return self
 
-    def transform(self, X: Any) -> NDArray:
+    def transform(self, X: TrialsLike) -> NDArray:
         """Map matrices to vectors.
 
         Parameters
@@ -108,24 +118,25 @@ class TangentSpace(Transformer, flat=True):
         ndarray of shape (n_trials, n_bands * n (n + 1) / 2)
             The vectors, band after band. For "olm" a band has n (n - 1) / 2 entries.
         """
+        bands = self._read_positive_definite(self._read_to_transform(X))
         vectors = []
-        for band, mean in zip(self._points(self._read(X)), self._references(), strict=True):
+        for band, mean in zip(bands, self._references(), strict=True):
             if self.tsupdate and len(band) > 1:
                 mean = self._mean(band, band.new_ones(len(band)))
-            if flat := _FLAT.get(self.metric):
-                logs = flat.log(band) - flat.log(mean)
+            if geometry := _FLAT_GEOMETRIES.get(self.metric):
+                logs = geometry.log(band) - geometry.log(mean)
             else:
                 logs = whitened_log(band, invsqrtm(mean))
             vectors.append(upper_triangle(logs, diagonal=self.metric != "olm", isometric=True))
         return torch.cat(vectors, 1).numpy()
 
-    def inverse_transform(self, X: Any) -> NDArray:
+    def inverse_transform(self, X: ArrayLike) -> NDArray:
         """Map vectors back to matrices, around the training mean.
 
         Parameters
         ----------
         X : array-like of shape (n_trials, n_features)
-            Vectors, as :meth:`transform` gives them.
+            Vectors, as :meth:`transform` returns them.
 
         Returns
         -------
@@ -139,45 +150,53 @@ class TangentSpace(Transformer, flat=True):
         if vectors.shape[1] != (width := upper_triangle(means, diagonal=diagonal).numel()):
             raise ValueError(f"X has {vectors.shape[1]} features, but transform gives {width}.")
         logs = from_upper_triangle(vectors.view(len(vectors), len(means), -1), diagonal=diagonal)
-        if flat := _FLAT.get(self.metric):
-            matrices = flat.exp(logs + flat.log(means))
+        if geometry := _FLAT_GEOMETRIES.get(self.metric):
+            matrices = geometry.exp(logs + geometry.log(means))
         else:
             matrices = sqrtm(means) @ expm(logs) @ sqrtm(means)
-        return by_trial(matrices.transpose(0, 1), len(self.shape_) == 3)
+        return stack_by_trial(matrices.transpose(0, 1), len(self.shape_) == 3)
 
-    def get_feature_names_out(self, input_features: Any = None) -> NDArray:
+    def get_feature_names_out(self, input_features: FeatureNames | None = None) -> NDArray:
         """Name each feature by its band and pair of channels, as in "8-13Hz:C3*C4".
 
-        Matrices carry no names, so the channels are numbered unless a pipeline passes theirs on.
+        Matrices carry no names, so the channels are numbered unless a pipeline passes their names on.
         """
         rows, columns = np.triu_indices(self.shape_[-1], int(self.metric == "olm"))
-        bands, pairs = self._signal_names(input_features), list(zip(rows, columns, strict=True))
-        return np.array([f"{n[a]}*{n[b].split(':')[-1]}" for n in bands for a, b in pairs], object)
+        names = [
+            f"{channels[row]}*{channels[column].split(':')[-1]}"
+            for channels in self._channel_names_by_band(input_features)
+            for row, column in zip(rows, columns, strict=True)
+        ]
+        return np.array(names, object)
 
     @property
-    def _minds_the_unit(self) -> bool:
+    def _depends_on_unit(self) -> bool:
         return not self.tsupdate and self.metric not in CORRELATION_GEOMETRIES
 
     def _references(self) -> Tensor:
         return torch.from_numpy(self.reference_.copy()).reshape(-1, *self.shape_[-2:])
 
     def _mean(self, matrices: Tensor, weights: Tensor) -> Tensor:
-        if flat := _FLAT.get(self.metric):
-            return flat.exp(torch.tensordot(weights / weights.sum(), flat.log(matrices), 1))
+        if geometry := _FLAT_GEOMETRIES.get(self.metric):
+            return geometry.exp(torch.tensordot(weights / weights.sum(), geometry.log(matrices), 1))
         return riemannian_mean(matrices, weights)
 
-    def _points(self, trials: Trials) -> Tensor:
-        bands = by_band(trials)
+    def _read_positive_definite(self, trials: Trials) -> Tensor:
+        """Return the matrices as (n_bands, n_trials, n, n), or raise unless all are positive definite.
+
+        For a correlation metric, they are first scaled to a unit diagonal.
+        """
+        bands = read_by_band(trials)
         if self.metric in CORRELATION_GEOMETRIES:
             if trials.shape[-1] < 2:
                 raise ValueError(
                     f'The metric {self.metric!r} needs two channels or more. Use "riemann".'
                 )
             bands = to_correlation(bands)
-        margin = max(1e-14, precision_of(trials) / 4) * diagonal_of(bands).sum(-1).abs()
-        singular = torch.linalg.cholesky_ex(
-            bands - margin[..., None, None] * identity_like(bands)
-        ).info
+        margin = max(1e-14, relative_precision(trials) / 4) * diagonal_of(bands).sum(-1).abs()
+        # The factorisation fails if an eigenvalue is within the margin of rounding error, or negative.
+        shifted = bands - margin[..., None, None] * identity_like(bands)
+        singular = torch.linalg.cholesky_ex(shifted).info
         variances = diagonal_of(bands).flatten(0, 1).median(0).values
         if singular.any() and 1e-22 < variances.min() / variances.max() < 1e-10:
             raise ValueError(
