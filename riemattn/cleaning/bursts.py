@@ -1,4 +1,9 @@
-"""Judge each short window of a trial. Mute a loud one that is no signal, and limit one that may be."""
+"""Detect loud windows in a trial, mute the artefacts among them, and compress the ones that may be signal.
+
+Each window gets a "trust": a weight from 0 to 1 that falls as its power exceeds a threshold. The samples
+are scaled by it, and a network may weight its attention by it. ``learning`` fits ``Bursts``, and
+``remedies`` applies it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,40 +14,44 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.cleaning.labels import Labels
-from riemattn.cleaning.tensors import TINY, is_needed, ratio, where_needed
-from riemattn.cleaning.windows import envelope, middle, window_means
+from riemattn.cleaning.labels import TrainingLabels
+from riemattn.cleaning.tensors import TINY, any_or_exporting, apply_where, power_ratio
+from riemattn.cleaning.windows import interpolate_gains, lower_median, window_means
 
-LEAST_PEAK = 5.0  # As a window's power over that of its trial's typical window.
-LEAST_LEVEL = 10.0  # As a trial's power over that of the typical trial.
-HEADROOM = 3.0  # A limit lies so many times above what is usual in any class.
+MIN_PEAK_RATIO = 5.0  # The lowest threshold on a window's power over its trial's median window.
+MIN_LEVEL_RATIO = 10.0  # The lowest threshold on a trial's power over the typical trial's.
+HEADROOM = 3.0  # The factor by which a threshold exceeds what is usual in any class.
 
-# Marks the whitened trials that may be loud with what is decoded, as `Signature.explains` does.
+# Takes whitened trials and an optional gate, as `Signature.is_signal` does, and returns a mask of the
+# trials whose loudness may be the signal that is decoded.
 IsSignal = Callable[..., Tensor]
 
 
 class WindowGains(NamedTuple):
-    """What the windows of some trials are worth."""
+    """The weights, each from 0 to 1, that :class:`Bursts` assigns to trials and their windows."""
 
-    trust: Tensor  # (n_trials, n_windows), beside the rest of the trial
-    overall: Tensor  # (n_trials,), beside the training trials
-    gains: Tensor  # (n_trials, n_windows), by which a loud signal is limited
+    trust: Tensor  # (n_trials, n_windows), below 1 where a window is loud within its own trial
+    trial_trust: Tensor  # (n_trials,), below 1 where a trial is loud compared with training
+    compression: Tensor  # (n_trials, n_windows), below 1 where possible signal exceeds the ceiling
 
 
 @dataclass
 class Bursts:
-    """Limits on two measures (2,): the Mahalanobis power of the signal, and that of its slope.
+    """Thresholds on the loudness of windows and of whole trials.
+
+    Every attribute has one value for each of two measures: the power of the whitened signal (its squared
+    Mahalanobis norm), and the power of its first difference. A trial's "level" is its median window power.
 
     Attributes
     ----------
     typical : ndarray of shape (2,)
-        In a training window.
+        The level of a typical training trial.
     peak : ndarray of shape (2,)
-        How far a window may rise above its trial before it loses trust.
+        The factor by which a window may exceed its trial's level before it loses trust.
     level : ndarray of shape (2,)
-        How far a whole trial may rise above ``typical``.
+        The factor by which a trial's level may exceed ``typical`` before the whole trial loses trust.
     ceiling : ndarray of shape (2,)
-        The power from which a window that may be signal is limited.
+        The power above which a window that may be signal is compressed.
     """
 
     typical: NDArray
@@ -51,24 +60,29 @@ class Bursts:
     ceiling: NDArray = field(default_factory=lambda: np.full(2, np.inf))
 
     @classmethod
-    def learn(cls, white: Tensor, labels: Labels, is_signal: IsSignal) -> tuple[Self, WindowGains]:
-        """Set the limits above what is usual in any class, and judge the whitened trials."""
-        powers = _powers(white)
-        levels = middle(powers)
-        # Trials may be padded with zeros for most of their length.
-        typical = torch.maximum(levels.median(0).values, 0.1 * powers.mean(2).median(0).values)
-        peaks = ratio(powers.amax(2), torch.maximum(levels, typical / 2))
-        peak = _limit(peaks, labels).clamp_min(LEAST_PEAK)
-        level = _limit(ratio(levels, typical), labels).clamp_min(LEAST_LEVEL)
-        bursts = cls(typical.numpy(), peak.numpy(), level.numpy())
-        windows = bursts._gains(white, powers, is_signal)
-        is_trusted = (windows.trust.amin(1) == 1) & (windows.overall == 1)
-        loudest = labels.highest(powers.amax(2) * is_trusted.unsqueeze(1), 0.9)
-        bursts.ceiling = torch.maximum(HEADROOM * loudest, peak * typical).numpy()
-        return bursts, windows
+    def learn(
+        cls, whitened: Tensor, labels: TrainingLabels, is_signal: IsSignal
+    ) -> tuple[Self, WindowGains]:
+        """Learn thresholds above what is usual in any class of the whitened training trials.
 
-    def joined(self, later: "Bursts") -> "Bursts":
-        """Allow what later trials have shown too."""
+        Also returns the weights of these trials, computed before the ceiling is set.
+        """
+        powers = _window_powers(whitened)
+        levels = lower_median(powers)
+        # The mean sets a floor, because the level is zero in trials that are mostly zero padding.
+        typical = torch.maximum(levels.median(0).values, 0.1 * powers.mean(2).median(0).values)
+        peaks = power_ratio(powers.amax(2), torch.maximum(levels, typical / 2))
+        peak = _ratio_threshold(peaks, labels).clamp_min(MIN_PEAK_RATIO)
+        level = _ratio_threshold(power_ratio(levels, typical), labels).clamp_min(MIN_LEVEL_RATIO)
+        bursts = cls(typical.numpy(), peak.numpy(), level.numpy())
+        window_gains = bursts._window_gains(whitened, powers, is_signal)
+        is_trusted = (window_gains.trust.amin(1) == 1) & (window_gains.trial_trust == 1)
+        loudest = labels.max_class_quantile(powers.amax(2) * is_trusted.unsqueeze(1), 0.9)
+        bursts.ceiling = torch.maximum(HEADROOM * loudest, peak * typical).numpy()
+        return bursts, window_gains
+
+    def widened(self, later: "Bursts") -> "Bursts":
+        """Return thresholds that also allow whatever ``later``, learned on further trials, allows."""
         later_level = later.level * later.typical / self.typical.clip(TINY)
         return Bursts(
             self.typical,
@@ -77,18 +91,16 @@ class Bursts:
             np.maximum(self.ceiling, later.ceiling),
         )
 
-    def judge(self, white: Tensor, is_signal: IsSignal) -> WindowGains | None:
-        """Judge whitened trials (n_trials, n_channels, n_times); None if no window is loud."""
-        return (
-            self._gains(white, _powers(white), is_signal)
-            if is_needed(self.is_loud(white))
-            else None
-        )
+    def judge(self, whitened: Tensor, is_signal: IsSignal) -> WindowGains | None:
+        """Compute the weights of trials (n_trials, n_channels, n_times), or None if nothing is loud."""
+        if not any_or_exporting(self.is_loud(whitened)):
+            return None
+        return self._window_gains(whitened, _window_powers(whitened), is_signal)
 
-    def is_loud(self, white: Tensor) -> Tensor:
-        """Mark (n_trials, 2) where either measure exceeds a limit."""
-        powers = _powers(white)
-        levels = middle(powers)
+    def is_loud(self, whitened: Tensor) -> Tensor:
+        """Return a mask (n_trials, 2) of the measures by which a trial's peak or level is too high."""
+        powers = _window_powers(whitened)
+        levels = lower_median(powers)
         return (powers.amax(2) > self._allowed_peaks(levels)) | (levels > self._allowed_level)
 
     @property
@@ -98,60 +110,68 @@ class Bursts:
     def _allowed_peaks(self, levels: Tensor) -> Tensor:
         return torch.from_numpy(self.peak) * levels.maximum(torch.from_numpy(self.typical / 2))
 
-    def _gains(self, white: Tensor, powers: Tensor, is_signal: IsSignal) -> WindowGains:
-        levels = middle(powers)
-        trust = _excess(powers, self._allowed_peaks(levels).unsqueeze(2)) ** -2
-        overall = _excess(levels, self._allowed_level) ** -2
+    def _window_gains(self, whitened: Tensor, powers: Tensor, is_signal: IsSignal) -> WindowGains:
+        """Compute the weights. Loudness that may be signal keeps its trust, and is compressed instead."""
+        levels = lower_median(powers)
+        trust = _excess_factor(powers, self._allowed_peaks(levels).unsqueeze(2)) ** -2
+        trial_trust = _excess_factor(levels, self._allowed_level) ** -2
 
-        def would_lose_signal(some: Tensor, their_trust: Tensor) -> Tensor:
-            return is_signal(some, 1 - envelope(their_trust, some.shape[2]))
+        def would_lose_signal(trials: Tensor, window_trust: Tensor) -> Tensor:
+            return is_signal(trials, 1 - interpolate_gains(window_trust, trials.shape[2]))
 
-        no = torch.zeros_like(overall, dtype=torch.bool)
-        keeps_burst = where_needed(trust.amin(1) < 1, no, would_lose_signal, white, trust)
-        keeps_level = where_needed(overall < 1, no, is_signal, white)
-        # Above the ceiling, power grows as its square root. So more signal always gives more.
-        gains = _excess(powers, torch.from_numpy(self.ceiling).unsqueeze(1)) ** -0.25
+        all_false = torch.zeros_like(trial_trust, dtype=torch.bool)
+        has_burst = trust.amin(1) < 1
+        is_burst_signal = apply_where(has_burst, all_false, would_lose_signal, whitened, trust)
+        is_level_signal = apply_where(trial_trust < 1, all_false, is_signal, whitened)
+        # Above the ceiling, the output power grows as the square root of the input power. Unlike
+        # clipping, this keeps a stronger signal stronger.
+        compression = _excess_factor(powers, torch.from_numpy(self.ceiling).unsqueeze(1)) ** -0.25
         return WindowGains(
-            trust.masked_fill(keeps_burst.unsqueeze(1), 1),
-            overall.masked_fill(keeps_level, 1),
-            gains.where((keeps_burst | keeps_level).unsqueeze(1), 1),
+            trust.masked_fill(is_burst_signal.unsqueeze(1), 1),
+            trial_trust.masked_fill(is_level_signal, 1),
+            compression.where((is_burst_signal | is_level_signal).unsqueeze(1), 1),
         )
 
 
-def turned_down(signals: Tensor, windows: WindowGains) -> tuple[Tensor, Tensor]:
-    """Scale centred trials, and give the offsets (n_trials, n, 1) that bursts had added."""
+def attenuate_bursts(signals: Tensor, window_gains: WindowGains) -> tuple[Tensor, Tensor]:
+    """Scale centred trials (n_trials, n_channels, n_times) by the trust and compression of their windows.
+
+    Returns the scaled trials, and the offsets (n_trials, n_channels, 1) that the bursts had added to the
+    trials' means.
+    """
     n_times = signals.shape[2]
-    trust = envelope(windows.trust, n_times).unsqueeze(1)
-    gains = trust * envelope(windows.gains, n_times).unsqueeze(1)
-    # The mean of what is left is the true one.
+    trust = interpolate_gains(window_gains.trust, n_times).unsqueeze(1)
+    gains = trust * interpolate_gains(window_gains.compression, n_times).unsqueeze(1)
+    # A burst biases the mean, so estimate it again from the samples that remain.
     mean = (gains * signals).sum(2, keepdim=True) / gains.sum(2, keepdim=True).clamp_min(TINY)
-    # What is left of a muted trial makes up for the power that went, up to a point.
+    # Amplify the rest of a muted trial, at most twofold, to make up for the power that was removed.
     boost = trust.square().mean(2, keepdim=True).clamp_min(0.25).rsqrt()
     return (signals - mean) * (gains * boost), -mean
 
 
-def _powers(white: Tensor) -> Tensor:
-    """Measure (n_trials, 2, n_windows)."""
-    slopes = white.diff().square().sum(1)
+def _window_powers(whitened: Tensor) -> Tensor:
+    """Return the power (n_trials, 2, n_windows) of the signal and of its first difference."""
+    slopes = whitened.diff().square().sum(1)
     slopes = torch.cat([slopes[:, :1], slopes], 1)
-    return window_means(torch.stack([white.square().sum(1), slopes], 1))
+    return window_means(torch.stack([whitened.square().sum(1), slopes], 1))
 
 
-def _limit(values: Tensor, labels: Labels) -> Tensor:
-    """Find a limit (2,) on values (n_trials, 2), above the lower quartile of every class.
+def _ratio_threshold(ratios: Tensor, labels: TrainingLabels) -> Tensor:
+    """Return a threshold (2,) on ratios (n_trials, 2), well above the lower quartile of every class.
 
-    It is not the median, because over half of a class may be spoilt. In a small class nearly every
-    trial may be, so there it is the lowest value.
+    The median would not do, because over half of a class may be corrupted. In a small class nearly every
+    trial may be, so the quantile falls to the minimum as the class shrinks from 16 trials to 8. Without
+    labels, the threshold lies above every trial.
     """
     if not labels.are_known:
-        return HEADROOM * values.amax(0)
-    lows = []
-    for rows in [np.arange(len(values)), *labels.groups()]:
-        quantile = np.interp(len(rows), [8, 16], [0, 0.25])
-        lows.append(values[rows].quantile(quantile, 0))
-    return HEADROOM * torch.stack(lows).amax(0)
+        return HEADROOM * ratios.amax(0)
+    quantiles = []
+    for rows in [np.arange(len(ratios)), *labels.rows_by_class()]:
+        q = np.interp(len(rows), [8, 16], [0, 0.25])
+        quantiles.append(ratios[rows].quantile(q, 0))
+    return HEADROOM * torch.stack(quantiles).amax(0)
 
 
-def _excess(powers: Tensor, allowed: Tensor) -> Tensor:
-    """Give by how many times the worse of the two measures exceeds its limit; at least 1."""
-    return ratio(powers, allowed).amax(1).clamp_min(1)
+def _excess_factor(powers: Tensor, allowed: Tensor) -> Tensor:
+    """Return the factor, at least 1, by which the worse of the two measures exceeds its threshold."""
+    return power_ratio(powers, allowed).amax(1).clamp_min(1)

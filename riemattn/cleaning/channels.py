@@ -1,4 +1,9 @@
-"""Notice an electrode that has gone flat or wild, and rebuild it from the others."""
+"""Detect flat and wild channels, and rebuild them from the other channels.
+
+A "wild" channel is loud for most of a trial, with noise that the others do not share, as a loose electrode
+is. A channel of either kind is "lost". All trials here are scaled, so that each channel's usual amplitude
+is one. ``learning`` fits ``Repair``, and ``remedies`` applies it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,40 +14,55 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.cleaning.labels import Labels
-from riemattn.cleaning.rebuilding import band_precisions, conditional, rebuilt
-from riemattn.cleaning.tensors import TINY, power, where_needed
-from riemattn.cleaning.windows import envelope, middle, window_means
+from riemattn.cleaning.labels import TrainingLabels
+from riemattn.cleaning.rebuilding import band_precisions, conditional_covariance, rebuild_channels
+from riemattn.cleaning.tensors import TINY, apply_where, power
+from riemattn.cleaning.windows import interpolate_gains, lower_median, window_means
 
 CHANNEL_SHRINKAGE = 0.01  # Keeps the inverse finite after an average reference.
-# As a channel's power over that of the trial's typical channel.
-DEAD = 1e-10
+# Bounds on the thresholds, which apply to a channel's power relative to the trial's median channel.
+MIN_FLAT_THRESHOLD = 1e-10
 FLAT = 0.05**2  # A channel is never called flat above a twentieth of its usual amplitude.
-WILD = 3.0**2  # Nor is it called wild below three times its usual departure from the others.
-WILD_HEADROOM = 4.0  # A limit lies so many times beyond what is usual in any class.
-LEAST_EXPLAINED = 0.5  # Of a lost channel's variance, for its stand-in to be believed.
-MOST_LOST = 0.25  # Of the channels.
+MIN_WILD_THRESHOLD = 3.0**2  # Nor is it called wild below three times the median amplitude.
+CHANNEL_HEADROOM = 4.0  # The factor by which a threshold lies beyond what is usual in any class.
+# A trial is doubtful if the other channels explain a smaller fraction of a lost channel's variance.
+MIN_EXPLAINED_VARIANCE = 0.5
+MOST_LOST = 0.25  # It is also doubtful if a larger fraction of its channels is lost.
 
 
 def learn_precision(signals: Tensor) -> Tensor:
-    """Invert the covariance (n_channels, n_channels) of scaled trials, in which no burst stands out."""
-    flat = evened(signals).transpose(0, 1).flatten(1)
-    covariance = flat @ flat.T
+    """Estimate the regularised inverse covariance (n_channels, n_channels) of scaled trials.
+
+    The windows are first brought to equal power, so that bursts do not dominate the estimate.
+    """
+    samples = equalise_windows(signals).transpose(0, 1).flatten(1)
+    covariance = samples @ samples.T
     covariance /= covariance.diagonal().mean().clamp_min(TINY)
-    return torch.linalg.inv(covariance + CHANNEL_SHRINKAGE * torch.eye(len(flat), dtype=flat.dtype))
+    return torch.linalg.inv(
+        covariance + CHANNEL_SHRINKAGE * torch.eye(len(samples), dtype=samples.dtype)
+    )
 
 
-def evened(signals: Tensor) -> Tensor:
-    """Give every window of trials (n_trials, n_channels, n_times) about the same power."""
+def equalise_windows(signals: Tensor) -> Tensor:
+    """Scale every window of trials (n_trials, n_channels, n_times) to about the same power."""
     loudness = window_means(signals.square().mean(1)).clamp_min(1e-3)
-    return signals * envelope(loudness.rsqrt(), signals.shape[-1]).unsqueeze(1)
+    return signals * interpolate_gains(loudness.rsqrt(), signals.shape[-1]).unsqueeze(1)
 
 
 @dataclass
 class Repair:
-    """Holds each channel's ``flat`` and ``wild`` level, and the ``precisions`` to rebuild it by.
+    """The thresholds that detect lost channels, and the statistics that rebuild them.
 
-    The levels (n_channels,) are negative and infinite for a channel that is not used.
+    Attributes
+    ----------
+    flat : ndarray of shape (n_channels,)
+        A channel is flat if its mean power, relative to the median channel, is at most this. It is -1 for
+        an unused channel, which is one that was flat throughout training.
+    wild : ndarray of shape (n_channels,)
+        A channel may be wild if its median window power, relative to the median channel, exceeds this. It
+        is infinite for an unused channel.
+    precisions : ndarray of shape (n_bands, n_channels, n_channels)
+        The inverse covariance in each frequency band.
     """
 
     flat: NDArray
@@ -50,77 +70,84 @@ class Repair:
     precisions: NDArray
 
     @classmethod
-    def learn(cls, signals: Tensor, labels: Labels, is_used: Tensor) -> Self:
-        """Set the levels beyond those of every class, from scaled trials."""
+    def learn(cls, signals: Tensor, labels: TrainingLabels, is_used: Tensor) -> Self:
+        """Learn thresholds beyond what is usual in any class, for the channels in ``is_used``."""
         squares = signals.square()
-        flat = -labels.highest(-_overall_levels(squares, is_used), 0.9) / WILD_HEADROOM
-        wild = labels.highest(_sustained_levels(squares, is_used), 0.9) * WILD_HEADROOM
+        mean_powers = _relative_mean_powers(squares, is_used)
+        median_powers = _relative_median_powers(squares, is_used)
+        # Negating twice gives the lowest of the classes' 10th percentiles.
+        flat = -labels.max_class_quantile(-mean_powers, 0.9) / CHANNEL_HEADROOM
+        wild = labels.max_class_quantile(median_powers, 0.9) * CHANNEL_HEADROOM
         return cls(
-            flat.clamp(DEAD, FLAT).where(is_used, -1).numpy(),
-            wild.clamp_min(WILD).where(is_used, torch.inf).numpy(),
-            band_precisions(evened(signals.float())).numpy(),
+            flat.clamp(MIN_FLAT_THRESHOLD, FLAT).where(is_used, -1).numpy(),
+            wild.clamp_min(MIN_WILD_THRESHOLD).where(is_used, torch.inf).numpy(),
+            band_precisions(equalise_windows(signals.float())).numpy(),
         )
 
-    def joined(self, later: "Repair") -> Self:
-        """Allow what later trials have shown too."""
+    def widened(self, later: "Repair") -> Self:
+        """Return thresholds that also allow whatever ``later``, learned on further trials, allows."""
         return replace(
             self, flat=np.minimum(self.flat, later.flat), wild=np.maximum(self.wild, later.wild)
         )
 
-    def suspects(self, signals: Tensor) -> tuple[Tensor, Tensor]:
-        """Mark (n_trials, n_channels) the flat channels of scaled trials, and the loud ones."""
-        squares, limits = signals.square(), torch.from_numpy(self.flat)
-        is_used = limits > 0
-        flat = _overall_levels(squares, is_used) <= limits
-        wild = _sustained_levels(squares, is_used & ~flat) > torch.from_numpy(self.wild)
-        return flat, wild
+    def candidates(self, signals: Tensor) -> tuple[Tensor, Tensor]:
+        """Return masks (n_trials, n_channels) of the flat channels, and of the loud, possibly wild ones."""
+        squares, flat_thresholds = signals.square(), torch.from_numpy(self.flat)
+        is_used = flat_thresholds > 0
+        flat = _relative_mean_powers(squares, is_used) <= flat_thresholds
+        loud = _relative_median_powers(squares, is_used & ~flat) > torch.from_numpy(self.wild)
+        return flat, loud
 
     def find(
         self, signals: Tensor, precision: Tensor, is_signal: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor]:
-        """Mark (n_trials, n_channels) the flat and the wild channels of scaled trials.
+        """Return masks (n_trials, n_channels) of the flat and of the wild channels of scaled trials.
 
-        ``is_signal`` marks the channels of such trials whose loudness may be what is decoded.
+        A loud channel is wild if a regression on the other channels, given by ``precision``, explains under
+        half of its power. The exception is a channel whose loudness may be the signal that is decoded:
+        ``is_signal`` takes scaled trials, and returns a mask of such channels.
         """
-        flat, wild = self.suspects(signals)
+        flat, loud = self.candidates(signals)
 
-        def is_noise(some: Tensor) -> Tensor:
+        def is_noise(trials: Tensor) -> Tensor:
             # A blink or a strong rhythm is loud too, but shows in other channels as well.
-            unexplained = precision / precision.diagonal().unsqueeze(1) @ some
-            return (2 * power(unexplained) > power(some)) & ~is_signal(some)
+            residuals = precision / precision.diagonal().unsqueeze(1) @ trials
+            return (2 * power(residuals) > power(trials)) & ~is_signal(trials)
 
-        return flat, wild & where_needed(wild.any(1), wild, is_noise, signals)
+        return flat, loud & apply_where(loud.any(1), loud, is_noise, signals)
 
     def rebuild(self, signals: Tensor, lost: Tensor) -> Tensor:
-        """Replace the channels of scaled trials that ``lost`` (n_trials, n_channels) marks."""
+        """Return scaled trials with the channels in the mask ``lost`` (n_trials, n_channels) rebuilt."""
 
-        def compute(some: Tensor, their_lost: Tensor) -> Tensor:
-            return rebuilt(some, their_lost, torch.from_numpy(self.precisions))
+        def compute(trials: Tensor, lost_channels: Tensor) -> Tensor:
+            return rebuild_channels(trials, lost_channels, torch.from_numpy(self.precisions))
 
-        return where_needed(lost.any(1), signals, compute, signals, lost)
+        return apply_where(lost.any(1), signals, compute, signals, lost)
 
     def is_doubtful(self, lost: Tensor, precision: Tensor) -> Tensor:
-        """Mark the trials (n_trials,) whose other channels cannot stand in for the lost ones."""
-        patterns, index = lost.unique(dim=0, return_inverse=True)
-        left = conditional(precision, patterns).diagonal(dim1=1, dim2=2)
-        explained = 1 - left / torch.linalg.inv(precision).diagonal()
+        """Return a mask (n_trials,) of the trials whose lost channels cannot be rebuilt reliably."""
+        patterns, pattern_index = lost.unique(dim=0, return_inverse=True)
+        residual_variances = conditional_covariance(precision, patterns).diagonal(dim1=1, dim2=2)
+        explained = 1 - residual_variances / torch.linalg.inv(precision).diagonal()
         has_lost_many = lost.sum(1) > MOST_LOST * (self.flat > 0).sum()
-        return has_lost_many | (explained < LEAST_EXPLAINED).any(1)[index]
+        return has_lost_many | (explained < MIN_EXPLAINED_VARIANCE).any(1)[pattern_index]
 
 
-def _overall_levels(squares: Tensor, counts: Tensor) -> Tensor:
+def _relative_mean_powers(squares: Tensor, included: Tensor) -> Tensor:
+    """Return each channel's mean power (n_trials, n_channels) over the included channels' median."""
     powers = squares.mean(2)
-    # A channel of its usual power, which is one, is not flat however loud the others are.
-    return powers / (-_lower_median(-powers, counts)).clamp(TINY, 1)
+    # Cap the median at the usual power of one, so that loud channels do not make a normal one look flat.
+    return powers / (-_channel_median(-powers, included)).clamp(TINY, 1)
 
 
-def _sustained_levels(squares: Tensor, counts: Tensor) -> Tensor:
-    powers = middle(window_means(squares))
-    # Beside channels that are silent for most of the trial, a normal one is not wild.
-    return powers / _lower_median(powers, counts).clamp_min(0.1)
+def _relative_median_powers(squares: Tensor, included: Tensor) -> Tensor:
+    """Return each channel's median window power (n_trials, n_channels) over the included channels'."""
+    powers = lower_median(window_means(squares))
+    # The floor keeps a normal channel from looking wild when the others are mostly silent.
+    return powers / _channel_median(powers, included).clamp_min(0.1)
 
 
-def _lower_median(values: Tensor, counts: Tensor) -> Tensor:
-    """Take the median (n_trials, 1) of values (n_trials, n_channels) over the channels that count."""
+def _channel_median(values: Tensor, included: Tensor) -> Tensor:
+    """Return the lower median (n_trials, 1) of values (n_trials, n_channels) over included channels."""
     missing = values.new_tensor(torch.nan)  # A tensor, as torch 2.8 cannot save a plain NaN.
-    return values.where(counts, missing).nanmedian(1, keepdim=True).values.nan_to_num()
+    return values.where(included, missing).nanmedian(1, keepdim=True).values.nan_to_num()

@@ -1,9 +1,13 @@
-"""The remedies as a scikit-learn transformer, which every model holds as its first step."""
+"""The ``Cleaner`` transformer, which users put in a pipeline and every model holds as its first step.
+
+It reads and checks the input, and leaves the work to ``learning`` and ``application``. A "remedy" is one
+cleaning step, and "trust" is a weight from 0 to 1 for a stretch of signal.
+"""
 
 import copy
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,9 +15,9 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from riemattn.backend.defaults import threads, torch_defaults
-from riemattn.cleaning.application import Report, apply_remedies
+from riemattn.cleaning.application import QualityRecorder, apply_remedies
 from riemattn.cleaning.confounds import warn_of_confounds
-from riemattn.cleaning.labels import Finding, Labels
+from riemattn.cleaning.labels import Finding, TrainingLabels
 from riemattn.cleaning.learning import Switches, learn_remedies
 from riemattn.cleaning.piecewise import apply_in_pieces
 from riemattn.cleaning.quality import SignalQuality, warn_of_quality
@@ -23,7 +27,8 @@ from riemattn.inputs.amplitude import channel_gains, warn_of_other_unit
 from riemattn.inputs.annotated import annotated, carried_sfreq
 from riemattn.inputs.axes import warn_of_swapped_axes
 from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
-from riemattn.inputs.reading import TRIALS, read_trials
+from riemattn.inputs.parts import SavedState
+from riemattn.inputs.reading import TRIALS, TrialsLike, read_trials
 from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE
 from riemattn.inputs.sequence import Nights, with_electrodes_on
 from riemattn.inputs.tasks import Classes, Targets, are_class_labels
@@ -31,42 +36,45 @@ from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.legacy.migrations import upgraded_cleaning
 
-# The limits are learned from a sample of each class.
+# The thresholds are learned from a sample of each class, of about this many values in all.
 SAMPLED_VALUES = 2**21
-FEWEST_OF_A_CLASS = 16  # The limits are quantiles, which fewer trials cannot give.
-MOST_OF_A_CLASS = 128  # More would only cost time.
+MIN_TRIALS_PER_CLASS = 16  # The thresholds are quantiles, which fewer trials cannot estimate.
+MAX_TRIALS_PER_CLASS = 128  # More would only cost time.
 MIN_EPOCHS_FOR_OWN_GAINS = 10  # A shorter night does not show its usual amplitude.
 
 
 class Cleaner(Transformer):
     """Remove drift and mains hum from trials, rebuild lost electrodes, and mute bursts.
 
-    It removes only what the training labels show to be no signal. Loudness that may go with the
-    labels is at most turned down, so that more of it still gives more. Each trial is treated by
-    itself, and one without a fault passes unchanged. See :doc:`/dirty`.
+    It removes only what the training labels show is not signal. Loud activity that may correlate with
+    the labels is at most compressed, so that a stronger signal stays stronger. Each trial is cleaned
+    independently, and a trial without a fault passes unchanged. See :doc:`/dirty`.
 
     Parameters
     ----------
     sfreq : float, optional
-        The sampling rate in Hz. It is read from Epochs when not given. Without it hum stays.
+        The sampling rate in Hz. It is read from Epochs when not given. If it is unknown, hum is not
+        removed.
     remove_drift : bool, default=True
         Whether to remove a slow trend that swamps a trial.
     remove_hum : bool, default=True
         Whether to remove mains hum from a trial that has it.
     repair_channels : bool, default=True
-        Whether to rebuild a channel that is flat, wild or marked bad from the others.
+        Whether to rebuild, from the other channels, a channel that is flat, marked bad or wild (loud
+        throughout a trial, with noise that the others do not share).
     mute_bursts : bool, default=True
-        Whether to mute a loud stretch that is unlike the signal, and to bridge lost packets.
+        Whether to mute a loud stretch that is unlike the signal, and to interpolate over lost packets.
 
     Attributes
     ----------
     findings_ : list of Finding
-        What was found in the training trials, whether it is kept, and why. Each has the fields
-        ``fault``, ``share``, ``is_kept`` and ``reason``, and prints as a sentence.
+        For each kind of fault, how common it was in the training trials, whether it is kept, and why.
+        A finding has the fields ``fault``, ``share`` (the fraction of the trials), ``is_kept`` and
+        ``reason``, and prints as a sentence.
 
     See Also
     --------
-    riemattn.inspection.signal_quality : Tells which remedies act on given trials.
+    riemattn.inspection.signal_quality : Reports which cleaning steps act on given trials.
 
     Examples
     --------
@@ -86,7 +94,7 @@ class Cleaner(Transformer):
 
     layout_: Layout
     remedies_: Remedies | None
-    by_recording_: bool  # Whether each night of a sequence has its own unit.
+    by_recording_: bool  # Whether each night of an EpochSequence has its own channel gains.
 
     def __init__(
         self,
@@ -111,24 +119,25 @@ class Cleaner(Transformer):
     @torch_defaults()
     def fit(
         self,
-        X: Any,
+        X: TrialsLike,
         y: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> Self:
-        """Learn the limits.
+        """Learn the thresholds above which a trial counts as faulty.
 
         Parameters
         ----------
         X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
             The trials.
         y : array-like of shape (n_trials,) or (n_trials, n_targets), optional
-            Labels or targets. Without, anything in the training trials may be signal, so the
-            limits lie above all of it. Only hum that is in nearly every trial is still removed.
+            Labels or regression targets. Without them, anything in the training trials may be signal, so
+            the thresholds lie above all of it. Only hum that is in nearly every trial is still removed.
         sample_weight : array-like of shape (n_trials,), optional
-            Trials of little weight are left out.
+            The weight of each trial. Trials of little weight are left out.
         groups : array-like of shape (n_trials,), optional
-            The subject of each trial. Where each has one label, a confound is judged by subjects.
+            The subject of each trial. If each subject has a single label, the test that warns of
+            confounds compares subjects rather than trials.
 
         Returns
         -------
@@ -141,14 +150,14 @@ class Cleaner(Transformer):
         warn_of_swapped_axes(trials)
         layout = Layout.from_trials(trials, self.sfreq or carried_sfreq(X))
         y = np.zeros(len(trials)) if y is None else y
-        kind = Classes if are_class_labels(y) else Targets
-        data = TrainingSet.read(trials, y, kind, sample_weight, groups).distinct()
-        channel_gains(data.trials)  # Refuses trials that are all flat.
-        task = Classes(np.unique(data.y)) if kind is Classes else Targets.from_labels(data.y)
+        task_class = Classes if are_class_labels(y) else Targets
+        data = TrainingSet.read(trials, y, task_class, sample_weight, groups).distinct()
+        channel_gains(data.trials)  # Raises an error if every channel is flat in every trial.
+        task = Classes(np.unique(data.y)) if task_class is Classes else Targets.from_labels(data.y)
         return self.learn(data, task.design(data.y), layout)
 
     @torch_defaults()
-    def transform(self, X: Any) -> NDArray:
+    def transform(self, X: TrialsLike) -> NDArray:
         """Clean trials. A warning names any channel that is rebuilt.
 
         Parameters
@@ -159,7 +168,7 @@ class Cleaner(Transformer):
         Returns
         -------
         ndarray of shape (n_trials, n_channels, n_times)
-            In float64, and in the unit of X.
+            The cleaned trials, in float64 and in the unit of X.
         """
         trials, quality = self.clean(self.read_trials(X))
         if self.remedies_ and not self.by_recording_:
@@ -167,10 +176,10 @@ class Cleaner(Transformer):
         warn_of_quality(quality, self.ch_names_)
         return annotated(trials.read(), X, trials.sfreq)
 
-    # What the models call.
+    # The methods below are for the models and the live decoders, and are not public.
 
-    def read_trials(self, X: Any) -> Trials:
-        """Check that X is like the trials in ``fit``."""
+    def read_trials(self, X: TrialsLike) -> Trials:
+        """Read X as ``Trials``, and check that its layout matches the trials in ``fit``."""
         check_is_fitted(self)
         can_repair = bool(self.remedies_ and self.remedies_.repair)
         return read_trials(X, self.layout_, zero_bads=can_repair)
@@ -178,67 +187,76 @@ class Cleaner(Transformer):
     def learn(
         self, data: TrainingSet, design: NDArray, layout: Layout, by_recording: bool = False
     ) -> Self:
-        """Fit on a training set that has been read, and its design (n_trials, n_outputs)."""
+        """Fit on a training set that has already been read and checked, and return this cleaner.
+
+        ``design`` (n_trials, n_outputs) is the design matrix: one-hot labels or standardised targets. With
+        ``by_recording``, each night of an EpochSequence is scaled by its own channel gains.
+        """
         by_recording = by_recording and isinstance(data.trials, Nights)
         remedies = None
         if layout.are_signals and any(self._switches):
-            remedies = self._learned(data, design, layout.sfreq, by_recording, None)
-        return self._holding(remedies, layout, by_recording)
+            remedies = self._learn_from_sample(data, design, layout.sfreq, by_recording, None)
+        return self._set_remedies(remedies, layout, by_recording)
 
     def widened(self, data: TrainingSet, design: NDArray) -> Self:
-        """Make a cleaner whose limits also allow for further trials."""
+        """Return a cleaner whose thresholds also allow for further trials, without changing this one."""
         if not self.remedies_:
             return self
-        remedies = self._learned(data, design, self.sfreq_, self.by_recording_, self.remedies_)
-        return copy.copy(self)._holding(remedies, self.layout_, self.by_recording_)
+        remedies = self._learn_from_sample(
+            data, design, self.sfreq_, self.by_recording_, self.remedies_
+        )
+        return copy.copy(self)._set_remedies(remedies, self.layout_, self.by_recording_)
 
     def clean(self, trials: Trials) -> tuple[Trials, SignalQuality]:
-        """Give the treated trials, which carry their trust, and a report on them."""
+        """Return the cleaned trials, whose ``marks`` hold their trust, and a report on their quality.
+
+        Trials that have been cleaned before are returned as they are, with a report of no cleaning.
+        """
         remedies = self.remedies_
         if not remedies or trials.marks:
-            return trials, Report(trials).quality(trials.rows)
+            return trials, QualityRecorder(trials).quality(trials.rows)
         if trials.shape[2] != self.layout_.n_times:
             return apply_in_pieces(remedies, trials, self.layout_.n_times)
         if not isinstance(trials, Nights):
             return apply_remedies(remedies, trials, trials, None)
         nights, gains = list(trials.recordings()), np.tile(remedies.gains, (len(trials.data), 1))
         for night in nights:
-            gains[night.rows] = self._gains_of(night, remedies)
-        needed = replace(trials, rows=np.concatenate([night.rows for night in nights]))
-        return apply_remedies(remedies, trials, needed, gains)
+            gains[night.rows] = self._night_gains(night, remedies)
+        whole_nights = replace(trials, rows=np.concatenate([night.rows for night in nights]))
+        return apply_remedies(remedies, trials, whole_nights, gains)
 
     def for_recording(self, night: Trials) -> Self:
-        """Make a cleaner that treats plain epochs as if they belonged to a night."""
+        """Return a cleaner with the channel gains of ``night``, for that night's epochs as they arrive."""
         if not self.remedies_:
             return self
-        remedies = replace(self.remedies_, gains=self._gains_of(night, self.remedies_))
-        return copy.copy(self)._holding(remedies, self.layout_, False)
+        remedies = replace(self.remedies_, gains=self._night_gains(night, self.remedies_))
+        return copy.copy(self)._set_remedies(remedies, self.layout_, False)
 
-    def get_state(self) -> dict[str, Any] | None:
-        """Give what was learned as plain values and arrays."""
+    def get_state(self) -> SavedState | None:
+        """Return what was learned as plain values and arrays, or None if there are no remedies."""
         if not self.remedies_:
             return None
         return {"remedies": self.remedies_.get_state(), "by_recording": self.by_recording_}
 
     def for_layout(self, layout: Layout) -> Self:
-        """Say what the trials are like, as :meth:`from_state` needs. The cleaner then has no remedies."""
-        return self._holding(None, layout, False)
+        """Set the layout of the trials, as :meth:`from_state` requires, and drop any fitted remedies."""
+        return self._set_remedies(None, layout, False)
 
-    def from_state(self, saved: dict[str, Any] | None) -> Self:
-        """Take the result of :meth:`get_state`, and return this cleaner."""
+    def from_state(self, saved: SavedState | None) -> Self:
+        """Restore the result of :meth:`get_state` into this cleaner, and return the cleaner."""
         if not saved:
             return self
         remedies = Remedies.from_state(saved["remedies"])
-        return self._holding(remedies, self.layout_, saved["by_recording"])
+        return self._set_remedies(remedies, self.layout_, saved["by_recording"])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> SavedState:
         state = super().__getstate__()
         if "layout_" in state:
             state |= {"remedies_": self.get_state(), "layout_": self.layout_._asdict()}
         return state
 
     @torch_defaults()
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: SavedState) -> None:
         super().__setstate__(state)
         if "layout_" in state:
             saved = upgraded_cleaning(state["remedies_"], state["format_version"])
@@ -248,7 +266,7 @@ class Cleaner(Transformer):
     def _switches(self) -> Switches:
         return Switches(self.remove_drift, self.remove_hum, self.repair_channels, self.mute_bursts)
 
-    def _holding(self, remedies: Remedies | None, layout: Layout, by_recording: bool) -> Self:
+    def _set_remedies(self, remedies: Remedies | None, layout: Layout, by_recording: bool) -> Self:
         self.remedies_ = remedies
         self.layout_ = layout
         self.by_recording_ = by_recording
@@ -257,7 +275,7 @@ class Cleaner(Transformer):
         self.sfreq_ = layout.sfreq
         return self
 
-    def _learned(
+    def _learn_from_sample(
         self,
         data: TrainingSet,
         design: NDArray,
@@ -265,31 +283,39 @@ class Cleaner(Transformer):
         by_recording: bool,
         earlier: Remedies | None,
     ) -> Remedies:
-        trials, counted = data.trials, data.sample(len(data), seed=0)
-        groups = Labels(design[counted]).groups()
-        affordable = SAMPLED_VALUES // math.prod(trials.shape[1:]) // len(groups)
-        count = np.clip(affordable, FEWEST_OF_A_CLASS, MOST_OF_A_CLASS)
-        rng = np.random.default_rng(0)  # A stride could fall in step with a fault.
-        rows = counted[
-            np.unique(np.concatenate([rng.permutation(each)[:count] for each in groups]))
-        ]
-        units = None
+        """Fit the remedies on a random sample of each class, and warn of any confounds in it."""
+        trials, eligible = data.trials, data.sample(len(data), seed=0)
+        classes = TrainingLabels(design[eligible]).rows_by_class()
+        n_affordable = SAMPLED_VALUES // math.prod(trials.shape[1:]) // len(classes)
+        n_per_class = np.clip(n_affordable, MIN_TRIALS_PER_CLASS, MAX_TRIALS_PER_CLASS)
+        # Sample at random, because every n-th trial could coincide with a periodic fault.
+        rng = np.random.default_rng(0)
+        drawn = [rng.permutation(class_rows)[:n_per_class] for class_rows in classes]
+        rows = eligible[np.unique(np.concatenate(drawn))]
+        recordings = None
         if by_recording and isinstance(trials, Nights):
-            units = trials.recording[trials.rows[rows]]
-        sample, labels = torch.from_numpy(trials.read(rows)), Labels(design[rows].astype(float))
+            recordings = trials.recording[trials.rows[rows]]
+        sample = torch.from_numpy(trials.read(rows))
+        labels = TrainingLabels(design[rows].astype(float))
         with threads(1), torch.autocast("cpu", enabled=False):
-            remedies = learn_remedies(sample, labels, sfreq, self._switches, units, earlier)
+            remedies = learn_remedies(sample, labels, sfreq, self._switches, recordings, earlier)
             subjects = None if data.groups is None else data.groups[rows]
             warn_of_confounds(remedies.findings, sample, labels, subjects, sfreq)
         return remedies
 
-    def _gains_of(self, night: Trials, remedies: Remedies) -> NDArray:
+    def _night_gains(self, night: Trials, remedies: Remedies) -> NDArray:
+        """Return the gains (n_channels,) that scale one night's channels to an amplitude of one.
+
+        They are the training gains unless ``by_recording_`` is set and the night has enough signal.
+        """
         night = with_electrodes_on(night)
         if not self.by_recording_ or len(night) < MIN_EPOCHS_FOR_OWN_GAINS:
             return remedies.gains
         sample = remedies.filter(torch.from_numpy(night.read(night.sample(2**19)))).signals.numpy()
         if not sample.any():
             return remedies.gains
-        own = channel_gains(Trials.from_array(sample)) * (remedies.gains > 0)
-        unit = np.median(own[own > 0] / remedies.gains[own > 0]) if own.any() else 1
-        return np.where(own > 0, own, unit * remedies.gains)
+        gains = channel_gains(Trials.from_array(sample)) * (remedies.gains > 0)
+        # A channel that is flat in this night gets its training gain, converted to the night's unit.
+        is_live = gains > 0
+        unit_factor = np.median(gains[is_live] / remedies.gains[is_live]) if gains.any() else 1
+        return np.where(is_live, gains, unit_factor * remedies.gains)

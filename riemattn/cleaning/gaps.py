@@ -1,27 +1,36 @@
-"""Bridge the samples that a lost packet has left at zero, beside an amplifier's offset."""
+"""Interpolate over lost packets: samples at which every channel reads exactly zero.
+
+If a channel has a large DC offset, such a gap is a step far larger than the signal. ``Remedies.filter``
+bridges the gaps before any other cleaning step.
+"""
 
 import torch
 from torch import Tensor
 
-from riemattn.cleaning.tensors import is_needed, where_needed
+from riemattn.cleaning.tensors import any_or_exporting, apply_where
 
-IMPLAUSIBLE = 3.0  # Standard deviations from a channel's mean, at which a zero is no measurement.
+# A zero that lies more standard deviations than this from a channel's mean is not a measurement.
+IMPLAUSIBLE_Z_SCORE = 3.0
 
 
 def bridge_gaps(trials: Tensor) -> tuple[Tensor, Tensor]:
-    """Interpolate in trials (n_trials, n_channels, n_times), and mark (n_trials, n_times) where."""
+    """Interpolate linearly over the gaps in trials (n_trials, n_channels, n_times).
+
+    Returns the trials, and a mask (n_trials, n_times) of the samples that were interpolated.
+    """
     gaps = ~trials.any(1)
-    if not is_needed(gaps):
+    if not any_or_exporting(gaps):
         return trials, gaps
-    counts = (~gaps).sum(1).clamp_min(1)[:, None, None]
-    means = trials.sum(2, keepdim=True) / counts
-    variances = ((trials - means) * ~gaps.unsqueeze(1)).square().sum(2, keepdim=True) / counts
-    # Around a mean of zero, a gap is as good as muted already. So is deliberate padding.
-    gaps = gaps & (means.square() > IMPLAUSIBLE**2 * variances).any(1)
-    return where_needed(gaps.any(1), trials, _interpolated, trials, gaps), gaps
+    n_valid = (~gaps).sum(1).clamp_min(1)[:, None, None]
+    means = trials.sum(2, keepdim=True) / n_valid
+    variances = ((trials - means) * ~gaps.unsqueeze(1)).square().sum(2, keepdim=True) / n_valid
+    # Where all means are near zero, a gap or deliberate zero padding makes no step, so it is left alone.
+    gaps = gaps & (means.square() > IMPLAUSIBLE_Z_SCORE**2 * variances).any(1)
+    return apply_where(gaps.any(1), trials, _interpolated, trials, gaps), gaps
 
 
 def _interpolated(trials: Tensor, gaps: Tensor) -> Tensor:
+    """Replace each gap by a straight line between the valid samples on either side."""
     n_times = trials.shape[2]
     times = torch.arange(n_times)
     before = torch.where(gaps, -1, times).cummax(1).values
@@ -30,5 +39,7 @@ def _interpolated(trials: Tensor, gaps: Tensor) -> Tensor:
     left = torch.where(before < 0, after, before).clamp_max(n_times - 1)
     right = torch.where(after == n_times, left, after)
     progress = (times - left).to(trials.dtype) / (right - left).clamp_min(1)
-    first, last = (trials.gather(2, end.unsqueeze(1).expand_as(trials)) for end in (left, right))
-    return first.lerp(last, progress.unsqueeze(1))
+    left_values, right_values = (
+        trials.gather(2, end.unsqueeze(1).expand_as(trials)) for end in (left, right)
+    )
+    return left_values.lerp(right_values, progress.unsqueeze(1))

@@ -1,4 +1,7 @@
-"""Cleaned trials that may not fit in memory, as an array that is indexed by rows."""
+"""A lazy array of cleaned trials, which avoids a copy of data that may not fit in memory.
+
+``application.apply_remedies`` makes it the ``data`` of the trials that it returns.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,39 +9,41 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-KEPT_BYTES = 2**27  # Treated trials beyond this are treated again when they are read.
+KEPT_BYTES = 2**27  # The size of the cache. Trials that do not fit are cleaned again when read.
 
 
-class Patched:
-    """An array of which some rows read as treated. Those that are not kept are treated again.
+class PatchedArray:
+    """A read-only view of an array, indexed by rows, in which the changed rows read as cleaned.
+
+    Cleaned rows are cached up to about ``KEPT_BYTES``, and the others are cleaned again at each read.
 
     Parameters
     ----------
     data : array of shape (n_trials, n_channels, n_times)
-        The trials as they came.
-    treat : callable
-        Gives the treated version of some rows.
+        The original trials.
+    clean_rows : callable
+        Takes row indices, and returns these rows of ``data`` cleaned.
     """
 
     dtype = np.dtype(np.float64)
 
-    def __init__(self, data: NDArray, treat: Callable[[NDArray], NDArray]) -> None:
+    def __init__(self, data: NDArray, clean_rows: Callable[[NDArray], NDArray]) -> None:
         self.data = data
-        self.treat = treat
+        self.clean_rows = clean_rows
         self.shape = data.shape
         self.changed = np.zeros(len(data), bool)
-        self.kept: dict[int, NDArray] = {}
+        self.cache: dict[int, NDArray] = {}
 
-    def patch(self, rows: NDArray, treated: NDArray) -> None:
-        """Note that some rows have changed, and keep the result while there is room."""
+    def patch(self, rows: NDArray, cleaned: NDArray) -> None:
+        """Record that cleaning changes ``rows``, and cache their cleaned values if there is room."""
         self.changed[rows] = True
-        if len(rows) and len(self.kept) * treated[0].nbytes < KEPT_BYTES:
-            self.kept.update(zip(rows.tolist(), treated, strict=True))
+        if len(rows) and len(self.cache) * cleaned[0].nbytes < KEPT_BYTES:
+            self.cache.update(zip(rows.tolist(), cleaned, strict=True))
 
     @property
     def is_slow(self) -> bool:
-        """Whether some rows have to be treated again at each reading."""
-        return int(self.changed.sum()) > len(self.kept)
+        """Whether any changed rows are not cached, and so are cleaned again at each read."""
+        return int(self.changed.sum()) > len(self.cache)
 
     def __len__(self) -> int:
         return len(self.data)
@@ -47,9 +52,9 @@ class Patched:
         if np.ndim(rows) == 0:
             return self[np.array([rows])][0]
         chunk = self.data[rows].astype(np.float64)
-        is_kept = np.array([row in self.kept for row in rows])
-        for index in np.flatnonzero(is_kept):
-            chunk[index] = self.kept[rows[index]]
-        if (again := self.changed[rows] & ~is_kept).any():
-            chunk[again] = self.treat(rows[again])
+        is_cached = np.array([row in self.cache for row in rows])
+        for index in np.flatnonzero(is_cached):
+            chunk[index] = self.cache[rows[index]]
+        if (needs_cleaning := self.changed[rows] & ~is_cached).any():
+            chunk[needs_cleaning] = self.clean_rows(rows[needs_cleaning])
         return chunk

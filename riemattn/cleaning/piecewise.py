@@ -1,4 +1,7 @@
-"""Clean trials of another length than those in training, as pieces of that length."""
+"""Clean trials whose length differs from the training trials', in pieces of the training length.
+
+``Cleaner.clean`` calls this module because the learned thresholds and bases hold for one length only.
+"""
 
 from dataclasses import replace
 
@@ -13,27 +16,34 @@ from riemattn.inputs.trials import Marks, Trials
 
 
 def apply_in_pieces(remedies: Remedies, trials: Trials, size: int) -> tuple[Trials, SignalQuality]:
-    """Do what ``apply_remedies`` does, with remedies that were learned on ``size`` samples."""
+    """Clean trials of any length with remedies (cleaning steps) learned on trials of ``size`` samples.
+
+    Returns the cleaned trials and a report on them, as :func:`apply_remedies` does.
+    """
     n_times = trials.shape[2]
     pieces = Pieces(n_times, size)
-    cut = Trials.from_array(pieces.cut(trials.read()))
-    cleaned, quality = apply_remedies(remedies, cut, cut, None)
+    piece_trials = Trials.from_array(pieces.cut(trials.read()))
+    cleaned, quality = apply_remedies(remedies, piece_trials, piece_trials, None)
 
-    def in_any_piece(marks: NDArray) -> NDArray:
-        return marks.reshape(len(trials), -1, *marks.shape[1:]).max(1)
+    def in_any_piece(values: NDArray) -> NDArray:
+        """Reduce values (n_trials * n_pieces, ...) to the maximum over each trial's pieces."""
+        return values.reshape(len(trials), -1, *values.shape[1:]).max(1)
 
-    def in_windows(trust: NDArray) -> NDArray:
-        """Give the trust in windows about as long as those of training."""
+    def join_trust(trust: NDArray) -> NDArray:
+        """Join the pieces' trust (weights from 0 to 1) into windows about as long as in training.
+
+        Each window of the whole trial gets the lowest trust among its samples.
+        """
         by_sample = trust[:, None, np.arange(size) * trust.shape[1] // size]
         n_windows = max(1, n_times * trust.shape[1] // size)
         starts = np.ceil(np.arange(n_windows) * n_times / n_windows).astype(int)
         return np.minimum.reduceat(pieces.joined(by_sample)[:, 0], starts, 1)
 
     assert cleaned.marks is not None
-    marks = Marks(in_windows(cleaned.marks.trust), in_any_piece(cleaned.marks.repaired))
-    joined = Trials.from_array(pieces.joined(cleaned.read()))
-    joined = replace(joined, ch_names=trials.ch_names, sfreq=trials.sfreq, marks=marks)
-    whole = SignalQuality(
-        in_windows(quality.trust), in_any_piece(quality.repaired), in_any_piece(quality.doubtful)
+    marks = Marks(join_trust(cleaned.marks.trust), in_any_piece(cleaned.marks.repaired))
+    result = Trials.from_array(pieces.joined(cleaned.read()))
+    result = replace(result, ch_names=trials.ch_names, sfreq=trials.sfreq, marks=marks)
+    trial_quality = SignalQuality(
+        join_trust(quality.trust), in_any_piece(quality.repaired), in_any_piece(quality.doubtful)
     )
-    return joined, whole.with_actions(Actions(*map(in_any_piece, quality.actions)))
+    return result, trial_quality.with_actions(Actions(*map(in_any_piece, quality.actions)))

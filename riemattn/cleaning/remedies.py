@@ -1,74 +1,84 @@
-"""The remedies in their order, on a tensor of trials."""
+"""Apply the fitted remedies (cleaning steps) to a tensor of trials, in their fixed order.
+
+The order is lost packets, mains hum, drift, lost channels and bursts. ``learning`` builds ``Remedies``,
+``application`` runs it chunk by chunk, and ``deployment.export`` traces it into a graph.
+"""
 
 import math
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.cleaning.bursts import Bursts, WindowGains, turned_down
+from riemattn.cleaning.bursts import Bursts, WindowGains, attenuate_bursts
 from riemattn.cleaning.channels import Repair
 from riemattn.cleaning.drift import Drift, detrended
 from riemattn.cleaning.gaps import bridge_gaps
 from riemattn.cleaning.hum import MAINS, Hum, power_parts
 from riemattn.cleaning.labels import Finding
 from riemattn.cleaning.signature import Signature
-from riemattn.cleaning.tensors import centred, is_needed, where_needed
+from riemattn.cleaning.tensors import any_or_exporting, apply_where, centred
 from riemattn.cleaning.windows import count_cleaning_windows, window_means
 from riemattn.geometry.spectral import sqrtm
+from riemattn.inputs.parts import SavedState
 
 
 @dataclass
 class CleanedTrials:
-    """Trials on their way through the remedies. What no remedy has set is None.
+    """Trials during and after cleaning, with a record of what each remedy did.
+
+    An optional field is None if its remedy is off, or found nothing in any of the trials.
 
     Attributes
     ----------
     signals : Tensor, shape (n_trials, n_channels, n_times)
-        Centred, and in their own unit.
-    levels : Tensor, shape (n_trials, n_channels, 1)
-        The means that go with them.
+        The centred signals, in the unit of the input.
+    means : Tensor, shape (n_trials, n_channels, 1)
+        The channel means to add back to ``signals``.
     gaps : Tensor of bool, shape (n_trials, n_times)
-        The samples that were bridged.
-    mains : Tensor, shape (n_trials,)
+        The samples that were interpolated.
+    hum_frequency : Tensor, shape (n_trials,)
         The nominal frequency of the hum that was removed, or zero.
-    drifts : Tensor of bool, shape (n_trials,)
+    has_drift : Tensor of bool, shape (n_trials,)
         The trials that were detrended.
     flat, wild : Tensor of bool, shape (n_trials, n_channels)
-        The channels that were rebuilt.
-    windows : WindowGains
-        What each is worth.
+        The channels that were rebuilt, because they were flat or loud with noise of their own.
+    window_gains : WindowGains
+        The weights by which loud windows were turned down.
     """
 
     signals: Tensor
-    levels: Tensor
+    means: Tensor
     gaps: Tensor | None = None
-    mains: Tensor | None = None
-    drifts: Tensor | None = None
+    hum_frequency: Tensor | None = None
+    has_drift: Tensor | None = None
     flat: Tensor | None = None
     wild: Tensor | None = None
-    windows: WindowGains | None = None
+    window_gains: WindowGains | None = None
 
     @property
     def is_untouched(self) -> bool:
         """Whether no remedy has found anything in any trial."""
-        found = (self.gaps, self.mains, self.drifts, self.flat, self.windows)
-        return all(each is None for each in found)
+        records = (self.gaps, self.hum_frequency, self.has_drift, self.flat, self.window_gains)
+        return all(record is None for record in records)
 
     @property
     def trials(self) -> Tensor:
-        """The result, with its means."""
-        return self.signals + self.levels
+        """The cleaned trials (n_trials, n_channels, n_times), with their means added back."""
+        return self.signals + self.means
 
     @property
     def trust(self) -> Tensor:
-        """In each window (n_trials, n_windows), beside the rest of its trial."""
+        """A weight from 0 to 1 for each window (n_trials, n_windows), which bursts and gaps lower.
+
+        It compares a window with the rest of its trial, and leaves out ``window_gains.trial_trust``.
+        """
         n_trials, _, n_times = self.signals.shape
         ones = self.signals.new_ones(n_trials, count_cleaning_windows(n_times))
-        trust = self.windows.trust if self.windows else ones
+        trust = self.window_gains.trust if self.window_gains else ones
         if self.gaps is None:
             return trust
         return trust * (1 - window_means(self.gaps.double())).clamp_min(1e-6)
@@ -76,22 +86,29 @@ class CleanedTrials:
 
 @dataclass
 class Remedies:
-    """What each remedy has learned, or None where it is off. Format 3 lacks the last four.
+    """The fitted remedies, and the scaling that they share.
+
+    The field names, here and in each remedy's dataclass, are the keys of saved files. A field that a saved
+    file lacks takes its default.
 
     Attributes
     ----------
     gains : ndarray of shape (n_channels,)
-        Scale each channel, free of drift and hum, to an amplitude of one.
+        The factors that scale each channel to an amplitude of one, after drift and hum are removed. The
+        gain is zero for a channel that was flat throughout training.
     precision : ndarray of shape (n_channels, n_channels)
-        The inverse of their covariance then.
+        The inverse covariance of the scaled channels.
+    hum, drift, repair, bursts : Hum, Drift, Repair, Bursts, or None
+        Each remedy, or None if it is off.
     signature : Signature or None
-        Where loudness may be signal.
+        The channels and bands in which loudness may be signal.
     bridges_gaps : bool
         Whether to interpolate over lost packets.
     offsets : ndarray of shape (n_channels,), or None
-        The mean that a channel is given when its own is lost with a fault.
+        The typical mean of each channel in training, which replaces the mean of a detrended trial or of a
+        rebuilt channel. None stands for zero.
     findings : list of Finding
-        What training showed.
+        The faults that were found in training, and what was decided about each.
     """
 
     gains: NDArray
@@ -110,88 +127,97 @@ class Remedies:
         self.whitening = sqrtm(torch.tensor(self.precision, device="cpu"))
 
     def apply(self, trials: Tensor, gains: NDArray | None = None) -> CleanedTrials:
-        """Treat float64 trials (n_trials, n_channels, n_times), each by itself.
+        """Clean float64 trials (n_trials, n_channels, n_times), each independently of the others.
 
-        ``gains`` (n_trials, n_channels) are for trials that are not in the unit of training.
+        ``gains`` (n_trials, n_channels) replace the fitted gains, for trials in another unit than training.
         """
-        treated = self.filter(trials)
+        cleaned = self.filter(trials)
         scale = torch.from_numpy(self.gains if gains is None else gains).unsqueeze(-1)
-        signals = scaled = treated.signals * scale
+        signals = scaled = cleaned.signals * scale
         if self.repair:
             precision = torch.from_numpy(self.precision)
             flat, wild = self.repair.find(signals, precision, self._are_signal_channels)
-            if is_needed(lost := flat | wild):
-                treated.flat, treated.wild = flat, wild
+            if any_or_exporting(lost := flat | wild):
+                cleaned.flat, cleaned.wild = flat, wild
                 signals = self.repair.rebuild(signals, lost)
-                treated.levels = torch.where(lost.unsqueeze(2), self._offsets, treated.levels)
-        if self.bursts and (windows := self.bursts.judge(self.whitening @ signals, self.is_signal)):
-            treated.windows = windows
-            signals, added = turned_down(signals, windows)
-            treated.levels = treated.levels - torch.where(scale > 0, added / scale, 0)
+                cleaned.means = torch.where(lost.unsqueeze(2), self._offsets, cleaned.means)
+        if self.bursts and (
+            window_gains := self.bursts.judge(self.whitening @ signals, self.is_signal)
+        ):
+            cleaned.window_gains = window_gains
+            signals, burst_offsets = attenuate_bursts(signals, window_gains)
+            cleaned.means = cleaned.means - torch.where(scale > 0, burst_offsets / scale, 0)
         if signals is not scaled:
-            treated.signals = torch.where(scale > 0, signals / scale, treated.signals)
-        return treated
+            cleaned.signals = torch.where(scale > 0, signals / scale, cleaned.signals)
+        return cleaned
 
     def might_change(self, trials: Tensor) -> Tensor:
-        """Tell, as one boolean and without treating any, whether :meth:`apply` may change some trials."""
-        signals, found = centred(trials), [~trials.any(1)]
-        if either := self.hum or self.drift:
-            parts = power_parts(signals, either.sfreq)
-            found += [self.hum.find(parts)[0]] if self.hum else []
-            found += [self.drift.find(parts.slow, parts.total)] if self.drift else []
+        """Check, as a scalar boolean tensor, whether :meth:`apply` may change any trial.
+
+        It runs only the detectors, so that an exported graph can skip cleaning a batch with no fault.
+        """
+        signals, masks = centred(trials), [~trials.any(1)]
+        if hum_or_drift := self.hum or self.drift:
+            parts = power_parts(signals, hum_or_drift.sfreq)
+            masks += [self.hum.find(parts)[0]] if self.hum else []
+            masks += [self.drift.find(parts.slow, parts.total)] if self.drift else []
         signals = signals * torch.from_numpy(self.gains).unsqueeze(1)
-        found += self.repair.suspects(signals) if self.repair else []
-        found += [self.bursts.is_loud(self.whitening @ signals)] if self.bursts else []
-        return torch.stack([marks.any() for marks in found]).any()
+        masks += self.repair.candidates(signals) if self.repair else []
+        masks += [self.bursts.is_loud(self.whitening @ signals)] if self.bursts else []
+        return torch.stack([mask.any() for mask in masks]).any()
 
     def filter(self, trials: Tensor) -> CleanedTrials:
-        """Apply the remedies that do not depend on the unit: those for gaps, hum and drift."""
+        """Apply only the remedies that do not depend on the unit: gaps, hum and drift."""
         gaps = None
         if self.bridges_gaps:
             trials, gaps = bridge_gaps(trials)
-        treated = CleanedTrials(centred(trials), trials.mean(2, keepdim=True))
-        treated.gaps = gaps if gaps is not None and is_needed(gaps) else None
+        cleaned = CleanedTrials(centred(trials), trials.mean(2, keepdim=True))
+        cleaned.gaps = gaps if gaps is not None and any_or_exporting(gaps) else None
         drift = self.drift if self.drift and self.drift.limit < math.inf else None
-        if not (either := self.hum or drift):
-            return treated
-        parts = power_parts(treated.signals, either.sfreq)
+        if not (hum_or_drift := self.hum or drift):
+            return cleaned
+        parts = power_parts(cleaned.signals, hum_or_drift.sfreq)
         if self.hum:
-            hums, line = self.hum.find(parts)
-            if is_needed(hums):
-                signals = treated.signals
-                treated.signals = where_needed(hums, signals, self.hum.subtract, signals, line)
-                treated.mains = signals.new_tensor(MAINS)[line] * hums
-                parts = power_parts(treated.signals, either.sfreq)
-        if drift and is_needed(drifts := drift.find(parts.slow, parts.total)):
-            treated.drifts, marks = drifts, drifts[:, None, None]
-            treated.signals = torch.where(
-                marks, detrended(treated.signals, drift.sfreq), treated.signals
+            has_hum, line = self.hum.find(parts)
+            if any_or_exporting(has_hum):
+                signals = cleaned.signals
+                cleaned.signals = apply_where(has_hum, signals, self.hum.subtract, signals, line)
+                cleaned.hum_frequency = signals.new_tensor(MAINS)[line] * has_hum
+                parts = power_parts(cleaned.signals, hum_or_drift.sfreq)
+        if drift and any_or_exporting(has_drift := drift.find(parts.slow, parts.total)):
+            cleaned.has_drift, mask = has_drift, has_drift[:, None, None]
+            cleaned.signals = torch.where(
+                mask, detrended(cleaned.signals, drift.sfreq), cleaned.signals
             )
-            treated.levels = torch.where(marks, self._offsets, treated.levels)
-        return treated
+            cleaned.means = torch.where(mask, self._offsets, cleaned.means)
+        return cleaned
 
-    def is_signal(self, white: Tensor, gate: Tensor | None = None) -> Tensor:
-        """Mark the trials (n_trials,) in which a whitened part may be what is decoded."""
+    def is_signal(self, whitened: Tensor, gate: Tensor | None = None) -> Tensor:
+        """Return :meth:`Signature.is_signal` (n_trials,), or all false if there is no signature."""
         if not self.signature:
-            return white.new_zeros(white.shape[0], dtype=torch.bool)
-        return self.signature.explains(white, gate)
+            return whitened.new_zeros(whitened.shape[0], dtype=torch.bool)
+        return self.signature.is_signal(whitened, gate)
 
-    def get_state(self) -> dict[str, Any]:
-        """Give plain values and arrays."""
+    def get_state(self) -> SavedState:
+        """Return the fields as nested plain values and arrays, for saving."""
         return asdict(replace(self, findings=[])) | {"findings": list(map(tuple, self.findings))}
 
     @classmethod
-    def from_state(cls, saved: dict[str, Any]) -> Self:
-        """Undo :meth:`get_state`."""
-        kinds = {
+    def from_state(cls, saved: SavedState) -> Self:
+        """Rebuild the remedies from the result of :meth:`get_state`."""
+        classes = {
             "hum": Hum,
             "drift": Drift,
             "repair": Repair,
             "bursts": Bursts,
             "signature": Signature,
         }
-        parts = {name: kind(**saved[name]) for name, kind in kinds.items() if saved.get(name)}
-        findings = [Finding(*each) for each in saved.get("findings", [])]
+        parts = {
+            name: part_class(**saved[name])
+            for name, part_class in classes.items()
+            if saved.get(name)
+        }
+        findings = [Finding(*values) for values in saved.get("findings", [])]
         return replace(cls(**saved | parts), findings=findings)
 
     @property
@@ -202,4 +228,4 @@ class Remedies:
     def _are_signal_channels(self, signals: Tensor) -> Tensor:
         if not self.signature:
             return signals.new_zeros(signals.shape[:2], dtype=torch.bool)
-        return self.signature.explains_channels(self.whitening @ signals)
+        return self.signature.is_signal_by_channel(self.whitening @ signals)

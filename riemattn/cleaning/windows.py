@@ -1,4 +1,7 @@
-"""The short windows over which a trial's quality is judged."""
+"""Split a trial into short consecutive windows, in which its signal quality is measured.
+
+The cleaning steps in this package use these functions to go from samples to windows and back.
+"""
 
 import functools
 
@@ -12,37 +15,41 @@ MIN_SAMPLES = 8  # Fewer give no estimate of a window's power.
 
 
 def count_cleaning_windows(n_times: int) -> int:
-    """Count the windows of a trial."""
+    """Return the number of windows into which a trial of ``n_times`` samples is split."""
     return max(1, min(MAX_WINDOWS, n_times // MIN_SAMPLES))
 
 
 def window_means(values: Tensor) -> Tensor:
-    """Average (..., n_times) to (..., n_windows)."""
-    return values @ torch.from_numpy(averaging(values.shape[-1])).to(values.dtype)
+    """Average the samples in each window, from (..., n_times) to (..., n_windows)."""
+    return values @ torch.from_numpy(_averaging_matrix(values.shape[-1])).to(values.dtype)
 
 
-def envelope(gains: Tensor, n_times: int) -> Tensor:
-    """Spread gains (n_trials, n_windows) over the samples, nowhere above their window's own."""
+def interpolate_gains(gains: Tensor, n_times: int) -> Tensor:
+    """Interpolate gains (n_trials, n_windows) linearly to one for each sample, (n_trials, n_times).
+
+    The edge between two windows takes the lower of their gains, so no sample exceeds its window's gain.
+    """
     padded = torch.cat([gains[:, :1], gains, gains[:, -1:]], 1)
     at_edges = torch.minimum(padded[:, :-1], padded[:, 1:])
-    return at_edges @ torch.from_numpy(_ramps(n_times)).to(gains.dtype)
+    return at_edges @ torch.from_numpy(_interpolation_matrix(n_times)).to(gains.dtype)
 
 
-def middle(values: Tensor) -> Tensor:
-    """Take the median along the last axis; of an even number, the lower one."""
+def lower_median(values: Tensor) -> Tensor:
+    """Return the median along the last axis, or the lower middle value if the length is even."""
     return values.median(-1).values
 
 
 @functools.lru_cache(16)
-def averaging(n_times: int) -> NDArray:
-    """Give the map (n_times, n_windows) from samples to the means of the windows."""
+def _averaging_matrix(n_times: int) -> NDArray:
+    """Return the matrix (n_times, n_windows) that maps samples to the means of the windows."""
     n_windows = count_cleaning_windows(n_times)
-    members = np.eye(n_windows)[np.arange(n_times) * n_windows // n_times]
-    return members / members.sum(0)
+    membership = np.eye(n_windows)[np.arange(n_times) * n_windows // n_times]
+    return membership / membership.sum(0)
 
 
 @functools.lru_cache(16)
-def _ramps(n_times: int) -> NDArray:
+def _interpolation_matrix(n_times: int) -> NDArray:
+    """Return the matrix (n_windows + 1, n_times) that interpolates between the windows' edges."""
     n_windows = count_cleaning_windows(n_times)
-    places = (np.arange(n_times) + 0.5) * n_windows / n_times
-    return (1 - np.abs(places - np.arange(n_windows + 1)[:, None])).clip(0)
+    positions = (np.arange(n_times) + 0.5) * n_windows / n_times
+    return (1 - np.abs(positions - np.arange(n_windows + 1)[:, None])).clip(0)
