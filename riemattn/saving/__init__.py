@@ -1,1 +1,4 @@
-"""The file format of a fitted model. It knows no model. Private."""
+"""The file format of a fitted model.
+
+This package is private. It handles plain values and arrays, and knows none of the models' classes.
+"""

@@ -1,7 +1,8 @@
-"""The file format: nested plain values and arrays, as a flat dictionary of tensors.
+"""Serialise a ``Record`` of nested plain values and arrays, as a flat dictionary of tensors.
 
-``header`` holds the nesting as UTF-8 JSON, each array is one tensor, and ``checksum`` covers them
-all. So ``torch.load(weights_only=True)`` and safetensors can both carry it, and loading runs no code.
+The tensor ``header`` holds the nesting as UTF-8 JSON, each array is one further tensor, and ``checksum``
+covers them all. So both ``torch.load(weights_only=True)`` and safetensors can read the file, and loading
+runs no code. The estimators and ``OnlineDecoder`` save their models in this format.
 """
 
 import io
@@ -14,13 +15,14 @@ import torch
 from torch import Tensor
 
 from riemattn.backend.devices import on_host
+from riemattn.inputs.parts import SavedState
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format, damaged_file_error
 from riemattn.legacy.migrations import upgraded
 from riemattn.saving.record import Record
 
 
 def to_bytes(record: Record, use_safetensors: bool = False) -> bytes:
-    """Serialise a record; its tensors may be on any device."""
+    """Serialise a record. Its tensors may be on any device."""
     tensors: dict[str, Tensor] = {}
     tensors["header"] = _byte_tensor(json.dumps(_encode(vars(record), tensors)).encode())
     tensors["checksum"] = torch.tensor(_checksum(tensors))
@@ -29,14 +31,14 @@ def to_bytes(record: Record, use_safetensors: bool = False) -> bytes:
 
 
 def from_bytes(content: bytes, use_safetensors: bool = False) -> Record:
-    """Read a record back, in the current format and with its tensors on the CPU."""
+    """Read a record, verify its checksum, and upgrade it to the current format. Tensors go to the CPU."""
     try:
         tensors = load_state(content, use_safetensors)
         version = int(tensors.pop("format_version"))
         is_intact = int(tensors.pop("checksum", -1)) == _checksum(tensors)
     except ImportError:
         raise
-    except Exception as error:  # Each kind of damage surfaces as another kind of exception.
+    except Exception as error:  # Damaged files raise many different types of exception.
         raise damaged_file_error(f"it cannot be read ({type(error).__name__})") from error
     check_format(version)
     if not is_intact:
@@ -45,8 +47,8 @@ def from_bytes(content: bytes, use_safetensors: bool = False) -> Record:
     return Record(**upgraded(fields, version))
 
 
-def dump_state(state: dict[str, Any], use_safetensors: bool) -> bytes:
-    """Serialise a state dictionary as skorch does, but always from the CPU."""
+def dump_state(state: SavedState, use_safetensors: bool) -> bytes:
+    """Serialise a state dictionary as skorch does, but with its tensors copied to the CPU first."""
     if use_safetensors:
         from safetensors.torch import save
 
@@ -55,8 +57,8 @@ def dump_state(state: dict[str, Any], use_safetensors: bool) -> bytes:
     return buffer.getvalue()
 
 
-def load_state(content: bytes, use_safetensors: bool) -> dict[str, Any]:
-    """Undo :func:`dump_state`."""
+def load_state(content: bytes, use_safetensors: bool) -> SavedState:
+    """Read a state dictionary that :func:`dump_state` wrote."""
     if use_safetensors:
         from safetensors.torch import load
 
@@ -64,19 +66,24 @@ def load_state(content: bytes, use_safetensors: bool) -> dict[str, Any]:
     return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
 
 
-def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
-    def hoist(tensor: Tensor) -> str:
+def _encode(value: object, tensors: dict[str, Tensor]) -> object:
+    """Convert a nested value to what JSON can hold, and add its numeric arrays to ``tensors``.
+
+    Each type that JSON lacks becomes a dictionary with a single key, which names the type.
+    """
+
+    def store(tensor: Tensor) -> str:
         tensors[key := str(len(tensors))] = tensor
         return key
 
     if isinstance(value, Tensor):
-        return {"tensor": hoist(value.detach().cpu().clone(memory_format=torch.contiguous_format))}
+        return {"tensor": store(value.detach().cpu().clone(memory_format=torch.contiguous_format))}
     if isinstance(value, np.ndarray) and value.dtype == object:
         return {"objects": value.tolist()}
     if isinstance(value, np.ndarray) and isinstance(value.dtype, np.dtypes.StringDType):
-        return {"strings": value.tolist()}  # Its bytes are only pointers.
+        return {"strings": value.tolist()}  # The buffer of such an array holds only pointers.
     if isinstance(value, np.ndarray):
-        return {"array": [hoist(_byte_tensor(value.tobytes())), value.dtype.str, value.shape]}
+        return {"array": [store(_byte_tensor(value.tobytes())), value.dtype.str, value.shape]}
     if isinstance(value, bytes):
         return {"bytes": value.hex()}
     if isinstance(value, np.datetime64 | np.timedelta64):
@@ -91,6 +98,7 @@ def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
 
 
 def _decode(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """Rebuild the value that :func:`_encode` converted."""
     match value:
         case {"tensor": key}:
             return tensors[key]

@@ -1,8 +1,10 @@
-"""Reconcile the settings of a saved model with those of the estimator that loads it."""
+"""Reconcile the settings of a saved model with those of the estimator that loads it.
+
+The estimators use this in ``load_params`` and in pickling. Throughout, ``cls`` is the estimator's class.
+"""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 from riemattn.inputs.settings import off_values, settings_of, to_builtin
 from riemattn.saving.archive import from_bytes
@@ -10,12 +12,15 @@ from riemattn.saving.record import Record
 
 
 def saved_name(cls: type) -> str:
-    """Name the class that chose the recipe, which a user's subclass shares."""
+    """Return the name under which ``cls`` is saved: that of the nearest class that defines ``_recipe``.
+
+    A user's subclass can therefore exchange files with the estimator that it derives from.
+    """
     return next(base.__name__ for base in cls.__mro__ if "_recipe" in vars(base))
 
 
 def names_at_default(cls: type, values: Mapping[str, object]) -> list[str]:
-    """Name those of some values that are the defaults of a class's settings."""
+    """List the saved settings whose entries in ``values`` equal their defaults in ``cls``."""
     declared = settings_of(cls)
     return [
         name
@@ -27,7 +32,10 @@ def names_at_default(cls: type, values: Mapping[str, object]) -> list[str]:
 
 
 def open_record(content: bytes, cls: type, use_safetensors: bool = False) -> Record:
-    """Read a file's record, check that it is for a class, and switch off later settings."""
+    """Read a record from a file's content, and check that ``cls`` can load it.
+
+    A setting that the file lacks gets its ``off`` value, which gives the behaviour without that setting.
+    """
     record = from_bytes(content, use_safetensors)
     if record.estimator != (name := saved_name(cls)):
         raise ValueError(
@@ -37,24 +45,28 @@ def open_record(content: bytes, cls: type, use_safetensors: bool = False) -> Rec
     declared = settings_of(cls)
     if unknown := sorted(record.settings.keys() - declared.keys()):
         raise ValueError(f"The model has the settings {unknown} of a newer riemattn. Upgrade.")
-    added = {
+    missing = {
         setting: off
         for setting, off in off_values(cls).items()
         if setting not in record.settings and declared[setting].scope != "session"
     }
     return dataclasses.replace(
         record,
-        requested=added | record.requested,
-        defaults=[*added, *record.defaults],
-        settings=added | record.settings,
+        requested=missing | record.requested,
+        defaults=[*missing, *record.defaults],
+        settings=missing | record.settings,
     )
 
 
-def settings_to_adopt(record: Record, cls: type, current: dict[str, Any]) -> dict[str, Any]:
-    """Give a record's settings, except those of training that the user has changed."""
-    untouched = names_at_default(cls, current)
+def settings_to_adopt(record: Record, cls: type, current: dict[str, object]) -> dict[str, object]:
+    """Return the saved settings that the loading estimator should take over.
+
+    These are all the settings that define the model, and the training settings that are still at their
+    defaults in ``current``. A training setting that the user has changed is left out.
+    """
+    at_default = names_at_default(cls, current)
     return {
         name: value
         for name, value in record.requested.items()
-        if settings_of(cls)[name].scope == "model" or name in untouched
+        if settings_of(cls)[name].scope == "model" or name in at_default
     }
