@@ -1,4 +1,9 @@
-"""Give each person's trials the mean covariance of all (compare He and Wu, 2020)."""
+"""Align subjects, by mapping each one's trials to a common mean covariance (compare He and Wu, 2020).
+
+With ``align=True``, ``Model`` aligns each group of the training set, and ``adapt`` aligns a new subject.
+In this module, ``design`` (n_trials, n_outputs) is the design matrix of one-hot labels or standardised
+targets, and ``moments`` holds its mean and variance in training.
+"""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -19,28 +24,33 @@ from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 
 ALIGNMENT_SHRINKAGE = 0.01  # Keeps directions without variance from being magnified.
-LOUDEST = 3.0  # A trial counts with at most so many times the typical power, lest artefacts decide.
-PRIOR_TRIALS = 0.5  # The common mean counts as so many, which steadies a reference from very few.
-FEWEST_TRIALS = 4  # The mean of fewer differs from the subject's by as much as a trial's noise.
-ALIGNMENT_VALUES = 2**22  # Of a group. More hardly move its mean.
+# A trial enters a mean with at most this multiple of the typical power, so that artefacts cannot dominate.
+MAX_POWER_RATIO = 3.0
+# A subject's mean is shrunk towards the common mean, which counts as this many trials.
+PRIOR_TRIALS = 0.5
+MIN_TRIALS = 4  # The mean of fewer trials is too noisy to align by.
+# A group's mean is estimated from about this many values at most. More hardly change it.
+MAX_ALIGNMENT_VALUES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment(FittedPart):
-    """Maps a subject's trials by whitening with their mean covariance and colouring with the common one.
+    """The common mean covariance of the training groups, and the maps that align a subject to it.
 
-    So aligned trials keep their channels and their unit, and a subject who cannot be aligned is left
-    as they are. Every map, in training and in ``adapt``, comes from :meth:`map_of`.
+    A subject with mean covariance ``S`` is mapped by ``C^(1/2) S^(-1/2)``, where ``C`` is the common
+    mean. Because the trials are recoloured and not only whitened, they keep their channels and their
+    unit, and a subject who cannot be aligned can be left as they are. Every map, in training and in
+    ``adapt``, comes from :meth:`map_of`.
 
     Attributes
     ----------
     gains : ndarray of shape (n_channels,)
-        Scale the channels to an amplitude of one.
+        The factors that scale the channels to an amplitude of one.
     mean : ndarray of shape (n_bands, n_channels, n_channels)
         The common mean covariance of the scaled channels.
     label_mean : ndarray of shape (n_outputs,), or None
-        The proportions of the classes, or the mean target, in the trials that gave ``mean``. Release
-        0.3.0 did not save it.
+        The proportions of the classes, or the mean target, in the trials that gave ``mean``. None if the
+        saved file lacks it.
     """
 
     gains: NDArray
@@ -51,91 +61,110 @@ class Alignment(FittedPart):
     def learn(
         cls, data: TrainingSet, layout: Layout, design: NDArray, moments: LabelMoments
     ) -> Self:
-        """Average the means of the groups, given the design (n_trials, n_outputs) and its moments."""
-        sample = _covariances(data.trials.select(data.trials.sample(ALIGNMENT_VALUES)), layout)
+        """Estimate the common mean covariance, as the average of the groups' means.
+
+        Each group's mean is normalised by its power first, so that all groups count equally.
+        """
+        sample = _covariances(data.trials.select(data.trials.sample(MAX_ALIGNMENT_VALUES)), layout)
         variances = np.median(np.einsum("tbcc->tc", sample), 0)
         gains = 1 / np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
         groups = rows_by_group(data.groups, len(data))
         weights = [moments.balancing_weights(design[rows].astype(float)) for rows in groups]
         means = np.array(
             [
-                _mean(data.trials.select(rows), layout, gains, own_weights)
-                for rows, own_weights in zip(groups, weights, strict=True)
+                _mean_covariance(data.trials.select(rows), layout, gains, group_weights)
+                for rows, group_weights in zip(groups, weights, strict=True)
             ]
         )
-        sizes = _sizes(means)
-        return cls(gains, _regularised((means / sizes).mean(0) * np.median(sizes, 0)), moments.mean)
+        powers = _mean_variance(means)
+        common = (means / powers).mean(0) * np.median(powers, 0)
+        return cls(gains, _regularised(common), moments.mean)
 
     def map_of(
         self, trials: Trials, layout: Layout, design: NDArray, moments: LabelMoments
     ) -> NDArray:
-        """Find the map (n_bands, n_channels, n_channels) for one subject's trials.
+        """Compute the map (n_bands, n_channels, n_channels) that aligns one subject's trials.
 
-        The trials are weighted so that their design (n_trials, n_outputs) has the mean of training,
-        lest the map remove a class. If that cannot be done, or the trials are too few, the map is
-        the identity and a warning says so. A flat channel is not mixed with the others or magnified.
+        The trials are weighted to have the class proportions or the mean target of training, because the
+        map would otherwise remove what distinguishes a class. If no weights achieve that, or the trials
+        are too few, this warns and returns the identity. A flat channel is neither mixed with the other
+        channels nor magnified.
         """
         if self.label_mean is not None:
             moments = moments._replace(mean=self.label_mean)
         weights = moments.balancing_weights(design.astype(float))
         identity = np.broadcast_to(np.eye(len(self.gains)), self.mean.shape)
-        if len(trials) < FEWEST_TRIALS or not moments.is_balanced(design, weights):
+        if len(trials) < MIN_TRIALS or not moments.is_balanced(design, weights):
             warnings.warn(
                 "A group or a calibration is left unaligned, as it has too few of the classes, too "
-                f"narrow a range of targets, or under {FEWEST_TRIALS} trials. In such trials `align` "
+                f"narrow a range of targets, or under {MIN_TRIALS} trials. In such trials `align` "
                 "removes what tells the classes apart. Pass trials of all the classes together, or "
                 "set `align=False`.",
                 stacklevel=2,
             )
             return identity.copy()
-        own = _mean(trials, layout, self.gains, weights)
+        subject = _mean_covariance(trials, layout, self.gains, weights)
         # A channel that was flat in training has only the regularisation as its variance.
         variances = np.einsum("bcc->c", self.mean)
-        is_live = own.any((0, 1)) & (variances > ALIGNMENT_SHRINKAGE * variances.mean())
+        is_live = subject.any((0, 1)) & (variances > ALIGNMENT_SHRINKAGE * variances.mean())
         if not is_live.any():
             return identity.copy()
-        live = np.ix_(np.arange(len(own)), is_live, is_live)
-        own, common = _regularised(own[live]), self.mean[live]
-        ratio, n_trials = _sizes(own) / _sizes(common), weights.sum() ** 2 / (weights @ weights)
-        own = (n_trials * own + PRIOR_TRIALS * ratio * common) / (n_trials + PRIOR_TRIALS)
-        # A flat channel follows the subject's overall amplitude.
-        scaled = identity / np.sqrt(ratio)
-        scaled[live] = (sqrtm(torch.from_numpy(common)) @ invsqrtm(torch.from_numpy(own))).numpy()
-        return scaled * self.gains / self.gains[:, None]
+        live = np.ix_(np.arange(len(subject)), is_live, is_live)
+        subject, common = _regularised(subject[live]), self.mean[live]
+        power_ratio = _mean_variance(subject) / _mean_variance(common)
+        n_effective = weights.sum() ** 2 / (weights @ weights)
+        prior = PRIOR_TRIALS * power_ratio * common
+        subject = (n_effective * subject + prior) / (n_effective + PRIOR_TRIALS)
+        # A flat channel is only rescaled, by the subject's overall amplitude.
+        scaled_map = identity / np.sqrt(power_ratio)
+        recolouring = sqrtm(torch.from_numpy(common)) @ invsqrtm(torch.from_numpy(subject))
+        scaled_map[live] = recolouring.numpy()
+        # Convert the map from the scaled channels back to the trials' own unit.
+        return scaled_map * self.gains / self.gains[:, None]
 
     def by_group(
         self, data: TrainingSet, layout: Layout, design: NDArray, moments: LabelMoments
     ) -> TrainingSet:
-        """Align each group of a training set. Without groups it stays as it is."""
+        """Align each group of a training set by its own map. Without groups, return the set unchanged."""
         if data.groups is None:
             return data
-        maps, owners = [], np.zeros(len(data.trials.data), int)
+        maps, map_indices = [], np.zeros(len(data.trials.data), int)
         for index, rows in enumerate(rows_by_group(data.groups, len(data))):
             maps.append(self.map_of(data.trials.select(rows), layout, design[rows], moments))
-            owners[data.trials.rows[rows]] = index
-        return replace(data, trials=mapped(data.trials, layout, np.array(maps), owners))
+            map_indices[data.trials.rows[rows]] = index
+        return replace(data, trials=mapped(data.trials, layout, np.array(maps), map_indices))
 
 
-def mapped(trials: Trials, layout: Layout, maps: NDArray, owners: NDArray | None = None) -> Trials:
-    """View trials under maps (n_maps, n_bands, n, n): those of ``owners`` (n_stored,), or the first."""
-    owners = np.zeros(len(trials.data), int) if owners is None else owners
-    return replace(trials, data=_Mapped(trials.data, layout.are_matrices, maps, owners))  # type: ignore[arg-type]
+def mapped(
+    trials: Trials, layout: Layout, maps: NDArray, map_indices: NDArray | None = None
+) -> Trials:
+    """Return a lazy view of the trials, in which each is multiplied by one of ``maps``.
+
+    ``maps`` has the shape (n_maps, n_bands, n_channels, n_channels). ``map_indices`` (n_stored,) selects
+    the map for each row of ``trials.data``; by default all rows get the first.
+    """
+    map_indices = np.zeros(len(trials.data), int) if map_indices is None else map_indices
+    data = _MappedArray(trials.data, layout.are_matrices, maps, map_indices)
+    return replace(trials, data=data)  # type: ignore[arg-type]
 
 
-class _Mapped:
-    """An array that is indexed by rows, and maps them as they are read."""
+class _MappedArray:
+    """An array-like that maps rows as they are read: signals to ``M X``, and matrices to ``M P M^T``."""
 
     dtype = np.dtype(np.float64)
 
-    def __init__(self, data: NDArray, are_matrices: bool, maps: NDArray, owners: NDArray) -> None:
-        self.data, self.are_matrices, self.maps, self.owners = data, are_matrices, maps, owners
+    def __init__(
+        self, data: NDArray, are_matrices: bool, maps: NDArray, map_indices: NDArray
+    ) -> None:
+        self.data, self.are_matrices = data, are_matrices
+        self.maps, self.map_indices = maps, map_indices
         self.shape = data.shape
 
     def __len__(self) -> int:
         return len(self.data)
 
     def __getitem__(self, rows: NDArray) -> NDArray:
-        chunk, maps = self.data[rows], self.maps[self.owners[rows]]
+        chunk, maps = self.data[rows], self.maps[self.map_indices[rows]]
         if self.are_matrices:
             return (maps @ chunk.reshape(maps.shape) @ maps.mT).reshape(chunk.shape)
         bands = np.moveaxis(chunk.reshape(*chunk.shape[:3], -1), 3, 1)
@@ -143,17 +172,18 @@ class _Mapped:
 
 
 def _covariances(trials: Trials, layout: Layout) -> NDArray:
-    """Give the covariances (n_trials, n_bands, n, n) of signals, or the matrices themselves."""
+    """Compute the covariances (n_trials, n_bands, n, n) of signals. Matrices are only reshaped."""
     matrices = trials.read() if layout.are_matrices else per_band(sample_covariances, trials)
     return matrices.reshape(len(trials), -1, layout.n_channels, layout.n_channels)
 
 
-def _mean(trials: Trials, layout: Layout, gains: NDArray, weights: NDArray) -> NDArray:
-    """Average the scaled covariances (n_bands, n, n), each channel's over the trials in which it is live.
+def _mean_covariance(trials: Trials, layout: Layout, gains: NDArray, weights: NDArray) -> NDArray:
+    """Compute the weighted mean (n_bands, n, n) of the covariances of the scaled channels.
 
-    A channel that is flat in most of the trials gets zeros.
+    Each channel's variance is averaged over the trials in which that channel is live. A channel that is
+    flat in most of the trials gets zeros.
     """
-    if (n_affordable := len(trials.sample(ALIGNMENT_VALUES))) < len(trials):
+    if (n_affordable := len(trials.sample(MAX_ALIGNMENT_VALUES))) < len(trials):
         # Draw by weight, since a regular stride could fall in step with the classes.
         drawn = np.random.default_rng(0).choice(
             len(trials), n_affordable, p=weights / weights.sum()
@@ -165,18 +195,19 @@ def _mean(trials: Trials, layout: Layout, gains: NDArray, weights: NDArray) -> N
     is_live = variances > FLAT * np.median(variances, 1, keepdims=True).clip(max=1)
     if not (weights := weights * is_live.any(1)).any():
         return np.zeros(matrices.shape[1:])
-    sizes = _sizes(matrices)
-    typical = np.exp(np.average(np.log(sizes), 0, weights))
-    mean = np.average(matrices * np.minimum(1, LOUDEST * typical / sizes), 0, weights)
+    powers = _mean_variance(matrices)
+    typical = np.exp(np.average(np.log(powers), 0, weights))
+    mean = np.average(matrices * np.minimum(1, MAX_POWER_RATIO * typical / powers), 0, weights)
+    # Scale each channel's variance back up for the trials in which it was flat.
     live_fraction = np.average(is_live, 0, weights)
     factors = np.where(live_fraction >= 0.5, live_fraction.clip(0.5) ** -0.5, 0)
     return mean * np.outer(factors, factors)
 
 
 def _regularised(mean: NDArray) -> NDArray:
-    return mean + ALIGNMENT_SHRINKAGE * _sizes(mean) * np.eye(mean.shape[-1])
+    return mean + ALIGNMENT_SHRINKAGE * _mean_variance(mean) * np.eye(mean.shape[-1])
 
 
-def _sizes(matrices: NDArray) -> NDArray:
-    """Give the mean variance (..., 1, 1) of matrices (..., n, n), above zero."""
+def _mean_variance(matrices: NDArray) -> NDArray:
+    """Compute ``trace / n`` (..., 1, 1) of matrices (..., n, n), clipped to stay above zero."""
     return (np.einsum("...cc->...", matrices) / matrices.shape[-1]).clip(1e-12)[..., None, None]

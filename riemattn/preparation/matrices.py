@@ -1,4 +1,7 @@
-"""For MAtt and CorAtt when a transformer in front has made the bands or the matrices."""
+"""The preparation for an X that holds matrices or band-filtered signals, from an earlier transformer.
+
+MAtt, CorAtt, the classical estimators and the estimators of a user's own network use it for such an X.
+"""
 
 from dataclasses import dataclass
 
@@ -14,27 +17,31 @@ from riemattn.inputs.amplitude import CLIP, warn_of_amplitude_ratio
 from riemattn.inputs.trials import Trials
 from riemattn.preparation.base import Inputs, Preparation, TensorInputs
 
-REFERENCE_VALUES = 2**23  # More hardly move a mean.
+REFERENCE_VALUES = 2**23  # The Riemannian mean hardly changes with more values than this.
 
 
 @dataclass
 class MatrixState:
-    """The inverse root (n_matrices, n, n) of the training mean of each band or segment."""
+    """The inverse square root (n_matrices, n, n) of the training mean of each band or segment."""
 
     whitening: NDArray
 
 
 @dataclass
 class Matrices(Preparation[MatrixState]):
-    """Centres matrices on the identity. Of signals in bands it first takes the covariances."""
+    """Whitens matrices by their Riemannian mean in training, which centres them on the identity.
+
+    Unless ``are_matrices``, the trials are signals with a band axis. Each band is then cut into
+    ``n_segments`` segments, whose covariances are the matrices.
+    """
 
     are_matrices: bool
-    n_segments: int  # Of each band's signals.
+    n_segments: int
 
     State = MatrixState
 
     def fit_transform(self, trials: Trials, design: NDArray, device: torch.device) -> Inputs:
-        """Learn the Riemannian mean of each band or segment, and transform the trials."""
+        """Learn the Riemannian mean of each band or segment, and return the whitened matrices."""
         matrices = self._matrices(trials)
         sample = matrices[Trials.from_array(matrices).sample(REFERENCE_VALUES)]
         if not sample.any():
@@ -43,11 +50,11 @@ class Matrices(Preparation[MatrixState]):
         return self._whitened(matrices, device)
 
     def transform(self, trials: Trials, device: torch.device) -> Inputs:
-        """Give ``trials`` (n_trials, n_matrices, n, n)."""
+        """Return the whitened matrices, as the input ``trials`` (n_trials, n_matrices, n, n)."""
         return self._whitened(self._matrices(trials), device)
 
     def amplitudes(self, trials: Trials) -> NDArray:
-        """Give the roots of the whitened matrices' mean variances."""
+        """Compute the root of each whitened matrix's mean variance (n_trials, n_matrices)."""
         matrices = self.state.whitening @ self._matrices(trials) @ self.state.whitening.mT
         return np.sqrt(np.einsum("tmcc->tm", matrices).clip(0) / matrices.shape[-1])
 
@@ -62,10 +69,11 @@ class Matrices(Preparation[MatrixState]):
         matrices = self.state.whitening @ matrices @ self.state.whitening.mT
         power = np.einsum("tmcc->tm", matrices) / matrices.shape[-1]
         warn_of_amplitude_ratio(np.sqrt(power.clip(0)))
-        matrices /= (power / CLIP**2).clip(1)[..., None, None]  # So that float32 can hold them.
+        # Limit the power of outliers, so that float32 can hold them.
+        matrices /= (power / CLIP**2).clip(1)[..., None, None]
         return TensorInputs({"trials": torch.from_numpy(matrices).float()}, device)
 
 
 def matrix_features(inputs: Inputs, rows: NDArray) -> list[BandedFeatures]:
-    """Give the tangent vectors of some rows of what ``Matrices`` has prepared."""
+    """Compute tangent vectors for the classical decoders, from ``rows`` of :class:`Matrices` inputs."""
     return [BandedFeatures(plain_tangent_vectors(inputs.batch(rows)["trials"].cpu()))]

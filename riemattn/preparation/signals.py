@@ -1,4 +1,7 @@
-"""For the networks that read the signal itself: MAtt, CorAtt and BiMA."""
+"""The preparation for models that read the signal itself.
+
+MAtt, CorAtt, BiMA, the classical estimators and the estimators of a user's own network use it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +27,16 @@ class SignalState:
 
 @dataclass
 class Signals(Preparation[SignalState]):
-    """Centres, scales and downsamples the trials, and ``with_trust`` adds their ``trust``."""
+    """Centres, scales and downsamples the trials.
+
+    Attributes
+    ----------
+    with_trust : bool
+        Whether the network also takes ``trust``, the cleaner's weight from 0 to 1 for each stretch of
+        signal.
+    downsampling : int
+        The factor by which the sampling rate is lowered.
+    """
 
     with_trust: bool = False
     downsampling: int = 1
@@ -38,12 +50,12 @@ class Signals(Preparation[SignalState]):
         return StandardisedTrials(self, trials, device)
 
     def transform(self, trials: Trials, device: torch.device) -> Inputs:
-        """Give ``trials`` (n_trials, n_channels, n_times)."""
+        """Return the scaled signals, as the input ``trials`` (n_trials, n_channels, n_times)."""
         warn_of_other_unit(trials, self.state.gains)
         return StandardisedTrials(self, trials, device)
 
     def from_signals(self, trials: Tensor, trust: Tensor | None = None) -> dict[str, Tensor]:
-        """Give ``trials`` at the network's rate, and their ``trust`` if it takes that."""
+        """Return ``trials`` scaled and at the network's sampling rate, and ``trust`` if it takes that."""
         scaled = standardise(trials, torch.from_numpy(self.state.gains)).float()
         arguments = {"trials": downsampled(scaled, self.downsampling)}
         if self.with_trust and trust is not None:
@@ -52,22 +64,23 @@ class Signals(Preparation[SignalState]):
 
 
 class StandardisedTrials(Inputs):
-    """Trials of unit amplitude, held on the device if they fit and else read for each batch."""
+    """Trials of unit amplitude, cached on the device if they fit and otherwise read for each batch."""
 
     def __init__(self, preparation: Signals, trials: Trials, device: torch.device) -> None:
         self.preparation = preparation
         self.trials = trials
         self.device = device
-        self.others = TensorInputs(trust_argument(trials) if preparation.with_trust else {}, device)
+        self.trust = TensorInputs(trust_argument(trials) if preparation.with_trust else {}, device)
 
     @cached_property
     def held(self) -> Tensor | None:
-        """All the trials (n_trials, n_channels, n_times), or None if they do not fit."""
+        """The cache of all trials (n_trials, n_channels, n_times), or None if they do not fit in memory."""
         n_trials, n_channels, n_times = self.trials.shape
         shape = (n_trials, n_channels, math.ceil(n_times / self.preparation.downsampling))
-        # Treating dirty trials again in every pass costs more than the network does.
-        allowance = 4 if self.trials.is_slow and self.device.type == "cpu" else 1
-        if not has_room(self.device, 4 * math.prod(shape) // allowance):
+        # Allow more memory for trials that are cleaned anew at each reading, because cleaning them in
+        # every pass takes longer than the network does.
+        memory_factor = 4 if self.trials.is_slow and self.device.type == "cpu" else 1
+        if not has_room(self.device, 4 * math.prod(shape) // memory_factor):
             return None
         held = torch.empty(shape, dtype=torch.float32, device=self.device)
         for span in self.trials.spans():
@@ -78,9 +91,9 @@ class StandardisedTrials(Inputs):
         return len(self.trials)
 
     def batch(self, rows: NDArray) -> dict[str, Tensor]:
-        """Gather the trials (n_rows, n_channels, n_times) of some rows."""
+        """Return the ``trials`` (n_rows, n_channels, n_times) in ``rows``, with their ``trust`` if any."""
         trials = self._read(rows) if self.held is None else take(self.held, rows)
-        return {"trials": trials} | self.others.batch(rows)
+        return {"trials": trials} | self.trust.batch(rows)
 
     def _read(self, index: NDArray | slice) -> Tensor:
         signals = torch.from_numpy(self.trials.read(index))

@@ -1,4 +1,9 @@
-"""From plain trials or whole recordings to SPDTransNet's windows of tokens."""
+"""The preparation of SPDTransNet: the tokens of each epoch, and the window of epochs around it.
+
+It takes plain epochs or whole recordings (nights). A night is scaled and whitened by its own statistics,
+and plain epochs by those of the training set. The recipe in ``estimators.spdtransnet`` creates this
+preparation, and ``OnlineStager`` uses it on a stream.
+"""
 
 import copy
 import warnings
@@ -24,24 +29,44 @@ from riemattn.preparation.sleep_tokens import (
 )
 from riemattn.preparation.sleep_windows import Windows
 
-MIN_EPOCHS = 30  # Fewer are mostly of one stage, which their own whitening would remove.
+# A shorter recording is mostly of one stage, and whitening it by its own mean would remove that stage.
+MIN_EPOCHS = 30
 
 
 @dataclass
 class SleepState:
-    """What :class:`SleepWindows` learns."""
+    """What :class:`SleepWindows` learns. The field names are part of the file format.
 
-    is_ordered: bool  # Whether the training epochs came as recordings.
-    gains: NDArray  # (n_channels,)
-    projection: NDArray | None  # (n_channels, n_components)
-    reference: tuple[NDArray, ...]  # The training set's, as arrays.
+    Attributes
+    ----------
+    is_ordered : bool
+        Whether the training epochs came as whole recordings.
+    gains : ndarray of shape (n_channels,)
+        The factors that scale the channels to an amplitude of one: the median over the recordings.
+    projection : ndarray of shape (n_channels, n_components), or None
+        The principal components, if the channels are reduced.
+    reference : tuple of ndarray
+        The ``RecordingStatistics`` of the training set.
+    token_shape : tuple of int
+        The number of tokens in an epoch, and their width.
+    min_epochs : int
+        A shorter recording is not whitened by its own mean. The default is for a saved file that lacks it.
+    """
+
+    is_ordered: bool
+    gains: NDArray
+    projection: NDArray | None
+    reference: tuple[NDArray, ...]
     token_shape: tuple[int, ...]
-    min_epochs: int = 10  # A shorter recording is not whitened by itself.
+    min_epochs: int = 10
 
 
 @dataclass
 class SleepWindows(Preparation[SleepState]):
-    """Gives each epoch's tokens, and the window around it. The fields are SPDTransNet's settings."""
+    """Computes each epoch's tokens, and the indices of the epochs in its context window.
+
+    The fields after ``tokenizer`` are SPDTransNet's settings of the same names.
+    """
 
     tokenizer: Tokenizer
     context: int
@@ -51,49 +76,62 @@ class SleepWindows(Preparation[SleepState]):
     State = SleepState
 
     def fit_transform(self, trials: Trials, design: NDArray, device: torch.device) -> Windows:
-        """Learn the training set's scaling and whitening, and transform it."""
+        """Learn the scaling and whitening of the training set, and return its inputs."""
         nights = list(trials.recordings()) if isinstance(trials, Nights) else None
-        pieces: list[Trials] = [*nights] if nights else [trials]
-        parts = [(part, channel_gains(part)) for part in map(with_electrodes_on, pieces)]
+        recordings: list[Trials] = [*nights] if nights else [trials]
+        usable_parts = [(part, channel_gains(part)) for part in map(with_electrodes_on, recordings)]
         is_reduced = self.n_components < trials.shape[1]
-        projection = principal_components(parts, self.n_components) if is_reduced else None
-        lengths = [len(part) for part, _ in parts]
+        projection = principal_components(usable_parts, self.n_components) if is_reduced else None
+        lengths = [len(part) for part, _ in usable_parts]
         min_epochs = min(MIN_EPOCHS, int(np.median(lengths)) // 2) if nights else MIN_EPOCHS
-        tokenizer, references, results, waiting = self.tokenizer, [], {}, {}
-        for index, (part, gains) in enumerate(parts):
-            covariances, intact = tokenizer.covariances(pieces[index], gains, projection)
+
+        tokenizer, references, tokens, deferred = self.tokenizer, [], {}, {}
+        for index, (part, gains) in enumerate(usable_parts):
+            covariances, intact = tokenizer.covariances(recordings[index], gains, projection)
             if is_long := not nights or len(part) >= min_epochs:
-                references.append(self._reference(pieces[index], covariances, intact))
+                references.append(self._own_reference(recordings[index], covariances, intact))
             if is_long and self.whiten:
-                results[index] = tokenizer.tokens(covariances, references[-1])
+                tokens[index] = tokenizer.tokens(covariances, references[-1])
             else:  # Whitening by the training set has to wait until every recording has been seen.
-                waiting[index] = covariances
+                deferred[index] = covariances
+
         means, variances = map(torch.stack, zip(*references, strict=True))
         mean = torch.stack([riemannian_mean(band) for band in means.unbind(1)])
-        shared = RecordingStatistics(mean, variances.mean(0))
-        results |= {index: tokenizer.tokens(each, shared) for index, each in waiting.items()}
-        usual = median_gains([gains for _, gains in parts])
-        reference, shape = tuple(part.numpy() for part in shared), tuple(results[0].shape[1:])
-        self.state = SleepState(bool(nights), usual, projection, reference, shape, min_epochs)
-        return self._windows([results[index] for index in sorted(results)], trials, nights, device)
+        training_reference = RecordingStatistics(mean, variances.mean(0))
+        tokens |= {
+            index: tokenizer.tokens(matrices, training_reference)
+            for index, matrices in deferred.items()
+        }
+
+        typical_gains = median_gains([gains for _, gains in usable_parts])
+        reference = tuple(part.numpy() for part in training_reference)
+        shape = tuple(tokens[0].shape[1:])
+        self.state = SleepState(
+            bool(nights), typical_gains, projection, reference, shape, min_epochs
+        )
+        return self._windows([tokens[index] for index in sorted(tokens)], trials, nights, device)
 
     def transform(self, trials: Trials, device: torch.device) -> Windows:
         """Transform recordings by their own statistics, and plain trials by those of training."""
         if isinstance(trials, Nights) and self.state.is_ordered:
             nights = list(trials.recordings())
-            return self._windows(list(map(self._night, nights)), trials, nights, device)
+            return self._windows(list(map(self._night_tokens, nights)), trials, nights, device)
         if self.state.is_ordered:
             warnings.warn(
                 "The model was trained on whole nights, but X is plain epochs, which get neither "
                 "context nor their night's whitening. Pass `EpochSequence(X, recording)`.",
                 stacklevel=2,
             )
-        return self._windows([self._as_in_training(trials)], trials, None, device)
+        return self._windows([self._tokens_as_in_training(trials)], trials, None, device)
 
     def for_recording(self, night: Trials | None) -> Self:
-        """Make a copy for plain epochs, which get a night's scaling and whitening if one is given."""
-        twin = copy.copy(self)
-        twin.state = state = replace(self.state, is_ordered=False)
+        """Return a copy that transforms plain epochs, as they arrive in online staging.
+
+        If ``night`` is given and the model was trained on whole nights, the copy scales and whitens by
+        that night's statistics instead of the training set's.
+        """
+        copied = copy.copy(self)
+        copied.state = state = replace(self.state, is_ordered=False)
         if night and self.state.is_ordered:
             night = with_electrodes_on(night)
             if len(night) < state.min_epochs:
@@ -103,36 +141,45 @@ class SleepWindows(Preparation[SleepState]):
                 )
             state.gains = channel_gains(night)
             if self.whiten:
-                found = self.tokenizer.covariances(night, state.gains, state.projection)
-                state.reference = tuple(part.numpy() for part in self.tokenizer.reference(*found))
-        return twin
+                tokenizer = self.tokenizer
+                covariances, intact = tokenizer.covariances(night, state.gains, state.projection)
+                reference = tokenizer.reference(covariances, intact)
+                state.reference = tuple(part.numpy() for part in reference)
+        return copied
 
-    def _night(self, night: Nights) -> Tensor:
+    def _night_tokens(self, night: Nights) -> Tensor:
+        """Compute a night's tokens by its own statistics, or by those of training if it is too short."""
         if len(usable := with_electrodes_on(night)) < self.state.min_epochs:
             warnings.warn(
                 f"A recording of {len(usable)} epochs is too short for its own scaling and whitening, "
                 "and gets those of the training set. Pass the whole night, and index the sequence.",
                 stacklevel=2,
             )
-            return self._as_in_training(night)
+            return self._tokens_as_in_training(night)
         tokenizer, projection = self.tokenizer, self.state.projection
         covariances, intact = tokenizer.covariances(night, channel_gains(usable), projection)
-        reference = self._reference(night, covariances, intact) if self.whiten else self._shared()
+        reference = (
+            self._own_reference(night, covariances, intact)
+            if self.whiten
+            else self._training_reference()
+        )
         return tokenizer.tokens(covariances, reference)
 
-    def _reference(
+    def _own_reference(
         self, epochs: Trials, covariances: Tensor, intact: NDArray
     ) -> RecordingStatistics:
+        """Compute a recording's statistics, leaving out the epochs in which the electrodes were off."""
         if isinstance(epochs, Nights) and (is_off := epochs.is_off[epochs.rows]).any():
             covariances, intact = covariances[:, ~is_off], intact[~is_off]
         return self.tokenizer.reference(covariances, intact)
 
-    def _as_in_training(self, epochs: Trials) -> Tensor:
+    def _tokens_as_in_training(self, epochs: Trials) -> Tensor:
+        """Compute tokens with the training set's scaling and whitening."""
         warn_of_other_unit(epochs, self.state.gains)
         covariances, _ = self.tokenizer.covariances(epochs, self.state.gains, self.state.projection)
-        return self.tokenizer.tokens(covariances, self._shared())
+        return self.tokenizer.tokens(covariances, self._training_reference())
 
-    def _shared(self) -> RecordingStatistics:
+    def _training_reference(self) -> RecordingStatistics:
         return RecordingStatistics(*map(torch.tensor, self.state.reference))
 
     def _windows(
@@ -142,18 +189,20 @@ class SleepWindows(Preparation[SleepState]):
         nights: list[Nights] | None,
         device: torch.device,
     ) -> Windows:
-        epochs = {"tokens": torch.cat(tokens)} | (
-            trust_argument(*nights) if nights else trust_argument(trials)
-        )
-        if "trust" in epochs:  # The tokens run through the epoch once for each band.
+        """Concatenate the ``tokens`` of the recordings, and index the context window of each trial."""
+        trust = trust_argument(*nights) if nights else trust_argument(trials)
+        epochs = {"tokens": torch.cat(tokens)} | trust
+        if "trust" in epochs:
+            # Convert the cleaner's trust, a weight from 0 to 1 for each stretch of signal, to one value
+            # per token. The tokens run through the epoch once for each band.
             tokenizer, n_times = self.tokenizer, trials.shape[2]
             n_windows = n_times // window_size(tokenizer.window, tokenizer.sfreq, n_times)
             n_bands = epochs["tokens"].shape[1] // n_windows
             epochs["trust"] = segment_weights(epochs["trust"], n_windows).repeat(1, n_bands)
         if not nights:
             is_central = np.arange(self.context) == self.context // 2
-            alone = np.where(is_central, np.arange(len(trials))[:, None], -1)
-            return Windows(epochs, alone, device)
+            without_context = np.where(is_central, np.arange(len(trials))[:, None], -1)
+            return Windows(epochs, without_context, device)
         if isinstance(trials, Nights) and trials.is_off[trials.rows].any():
             warnings.warn(
                 "The electrodes seem to be off in some epochs, whose stages mean nothing. They do "

@@ -1,7 +1,11 @@
-"""SPDTransNet's tokens: the logarithms of augmented, whitened window covariances."""
+"""SPDTransNet's tokens: the matrix logarithms of augmented, whitened covariances of short windows.
+
+An epoch has one token for each band and window. ``preparation.sleep`` decides which recording's
+statistics whiten them.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.features import PCARankReducer
-from riemattn.features.bands import causal_band_pass, resolve_bands
+from riemattn.features.bands import Bands, causal_band_pass, resolve_bands
 from riemattn.features.covariances import sample_covariances
 from riemattn.features.filter_bank import filter_into
 from riemattn.geometry.affine import riemannian_mean, whitened_log
@@ -18,16 +22,17 @@ from riemattn.geometry.spectral import invsqrtm
 from riemattn.inputs.amplitude import standardise
 from riemattn.inputs.trials import Trials
 
-TOKEN_RIDGE = (
-    1e-4  # Of a band's typical variance. A narrow band has fewer dimensions than channels.
-)
-# An epoch in which a channel's amplitude leaves this range, around its usual one, has lost an electrode.
+# Added to the diagonal, as a fraction of the band's mean variance, because the covariance of a narrow
+# band can be rank-deficient.
+TOKEN_RIDGE = 1e-4
+# An epoch counts as having lost an electrode if a channel's amplitude, as a multiple of its usual one,
+# is outside this range.
 USUAL_AMPLITUDE = (0.02, 10.0)
 MAX_WINDOWS_IN_MEAN = 2**15
 
 
 class RecordingStatistics(NamedTuple):
-    """The mean covariance (n_bands, n, n) and mean variance (n_bands, n) of some windows."""
+    """The mean covariance (n_bands, n, n) and mean variance (n_bands, n) of a recording's windows."""
 
     covariance: Tensor
     variance: Tensor
@@ -35,10 +40,10 @@ class RecordingStatistics(NamedTuple):
 
 @dataclass
 class Tokenizer:
-    """Turns epochs into tokens. The fields are SPDTransNet's settings."""
+    """Turns epochs into tokens. The fields are SPDTransNet's settings of the same names."""
 
     sfreq: float
-    bands: Any
+    bands: str | Bands | None
     window: float
     augmentation: float
     floor: float
@@ -47,7 +52,24 @@ class Tokenizer:
     def covariances(
         self, epochs: Trials, gains: NDArray, projection: NDArray | None
     ) -> tuple[Tensor, NDArray]:
-        """Give covariances (n_bands, n_epochs, n_windows, n, n), and mark the intact epochs."""
+        """Compute the covariance of each window of each epoch, in each band.
+
+        Parameters
+        ----------
+        epochs : Trials
+            The cleaned epochs.
+        gains : ndarray of shape (n_channels,)
+            The factors that scale the channels to an amplitude of one.
+        projection : ndarray of shape (n_channels, n), or None
+            The principal components to reduce the channels to.
+
+        Returns
+        -------
+        covariances : Tensor of shape (n_bands, n_epochs, n_windows, n, n)
+            Unless the epochs came with a band axis, the first band is the unfiltered signal.
+        intact : ndarray of bool, shape (n_epochs,)
+            The epochs in which every channel has a usual amplitude, and none was rebuilt.
+        """
         size = window_size(self.window, self.sfreq, epochs.shape[2])
         parts, intact = [], []
         for chunk in epochs.chunks():
@@ -55,7 +77,7 @@ class Tokenizer:
             amplitude = _broadband(chunk).std(-1)[:, gains > 0]
             is_usual = (amplitude > USUAL_AMPLITUDE[0]) & (amplitude < USUAL_AMPLITUDE[1])
             intact.append(is_usual.all(1))
-            signals = self._versions(chunk, projection)
+            signals = self._filtered_versions(chunk, projection)
             whole = signals[..., : signals.shape[-1] // size * size]
             windows = whole.reshape(*signals.shape[:3], -1, size).swapaxes(2, 3)
             parts.append(torch.from_numpy(sample_covariances(np.ascontiguousarray(windows))))
@@ -63,7 +85,10 @@ class Tokenizer:
         return torch.cat(parts, 1), np.concatenate(intact) & ~repaired
 
     def reference(self, covariances: Tensor, intact: NDArray) -> RecordingStatistics:
-        """Average the windows of the intact epochs, or of all if most are not."""
+        """Compute the statistics to whiten by, from the intact epochs, or from all unless most are intact.
+
+        The mean covariance is the Riemannian mean.
+        """
         windows = (covariances[:, intact] if intact.mean() > 0.5 else covariances).flatten(1, 2)
         windows = windows[:, :: windows.shape[1] // MAX_WINDOWS_IN_MEAN + 1]
         variance = diagonal_of(windows).mean(1)
@@ -71,7 +96,11 @@ class Tokenizer:
         return RecordingStatistics(torch.stack(means), variance)
 
     def tokens(self, covariances: Tensor, reference: RecordingStatistics) -> Tensor:
-        """Give float32 tokens (n_epochs, n_bands * n_windows, width), band by band."""
+        """Compute the float32 tokens (n_epochs, n_bands * n_windows, width), ordered band by band.
+
+        A token is the upper triangle of ``log(G^(-1/2) A G^(-1/2))``, where ``A`` is the augmented
+        covariance of a window and ``G`` is the augmented covariance of ``reference``.
+        """
         whitening = invsqrtm(self._augment(*reference)).unsqueeze(1)
         parts = []
         for chunk in covariances.split(max(1, 2**18 // covariances[:, 0].numel()), 1):
@@ -85,8 +114,12 @@ class Tokenizer:
             )
         return torch.cat(parts)
 
-    def _versions(self, chunk: NDArray, projection: NDArray | None) -> NDArray:
-        """Give (n_versions, n_epochs, n, n_times): the bands given, or the signal and its bands."""
+    def _filtered_versions(self, chunk: NDArray, projection: NDArray | None) -> NDArray:
+        """Project and filter a chunk of epochs, and return (n_bands, n_epochs, n, n_times).
+
+        A chunk with a band axis keeps its bands. Otherwise the unfiltered signal comes first, followed by
+        one version for each of ``bands``.
+        """
         signals = np.moveaxis(chunk, 3, 0) if chunk.ndim == 4 else chunk
         signals = signals if projection is None else projection.T @ signals
         if chunk.ndim == 4:
@@ -94,7 +127,7 @@ class Tokenizer:
         bands = resolve_bands(self.bands, self.sfreq)
         if self.causal:
             return np.stack(
-                [signals, *(causal_band_pass(signals, b, self.sfreq, 4) for b in bands)]
+                [signals, *(causal_band_pass(signals, band, self.sfreq, 4) for band in bands)]
             )
         banded = filter_into(signals, bands, self.sfreq, order=4)
         return np.concatenate([signals[None], np.moveaxis(banded, 3, 0)])
@@ -105,22 +138,23 @@ class Tokenizer:
             return covariances
         # By Parseval's theorem the mean density is the variance over the bandwidth.
         v = torch.nn.functional.pad(alpha * variances / (self.sfreq / 2), (0, 1), value=1)
-        return torch.nn.functional.pad(covariances, (0, 1, 0, 1)) + v.unsqueeze(-1) * v.unsqueeze(
-            -2
-        )
+        padded = torch.nn.functional.pad(covariances, (0, 1, 0, 1))
+        return padded + v.unsqueeze(-1) * v.unsqueeze(-2)
 
 
 def window_size(window: float, sfreq: float, n_times: int) -> int:
-    """Count the samples of a window given in seconds; a shorter epoch is one window."""
+    """Convert a window's length from seconds to samples. A shorter epoch is a single window."""
     if (size := min(n_times, round(window * sfreq))) < 4:
         raise ValueError(f"`window` spans only {size} samples and needs 4. Lengthen it.")
     return size
 
 
 def principal_components(parts: list[tuple[Trials, NDArray]], n_components: int) -> NDArray:
-    """Find the projection (n_channels, n_components), from some epochs and their channel gains."""
-    budget = 2**22 // len(parts)
-    samples = [standardise(epochs.read(epochs.sample(budget)), gains) for epochs, gains in parts]
+    """Compute the PCA projection (n_channels, n_components), from pairs of epochs and channel gains."""
+    values_per_part = 2**22 // len(parts)
+    samples = [
+        standardise(epochs.read(epochs.sample(values_per_part)), gains) for epochs, gains in parts
+    ]
     covariances = sample_covariances(_broadband(np.concatenate(samples)))
     return PCARankReducer(n_components).fit(covariances).filters_
 

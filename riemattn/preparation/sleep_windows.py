@@ -1,4 +1,8 @@
-"""Batches of overlapping windows that store and encode each epoch once."""
+"""SPDTransNet's inputs: overlapping windows of sleep epochs, stored as indices.
+
+Neighbouring windows share most of their epochs, so each epoch is stored once, and is encoded only once in
+a batch. ``preparation.sleep`` creates these inputs.
+"""
 
 import numpy as np
 import torch
@@ -9,17 +13,17 @@ from riemattn.preparation.base import Inputs, TensorInputs
 
 
 class Windows(Inputs):
-    """The tokens of whole recordings, and the window around each row.
+    """The tokens of whole recordings, and the context window around each epoch that is to be predicted.
 
     Parameters
     ----------
     epochs : dict of Tensor
-        The ``tokens`` (n_epochs, n_tokens, token_width), recording after recording and in time
-        order, and perhaps their ``trust`` (n_epochs, n_tokens).
+        The ``tokens`` (n_epochs, n_tokens, token_width), recording after recording and in time order. It
+        may also hold their ``trust`` (n_epochs, n_tokens), the cleaner's weight from 0 to 1.
     windows : ndarray of int, shape (n_rows, context)
-        Indices into them; -1 where there is no epoch.
+        For each row, the indices of its window's epochs; -1 where there is no epoch.
     device : torch.device
-        Where to keep the tokens, if they fit.
+        Where to keep the tokens, if they fit in its memory.
     """
 
     def __init__(self, epochs: dict[str, Tensor], windows: NDArray, device: torch.device) -> None:
@@ -29,28 +33,27 @@ class Windows(Inputs):
         return len(self.windows)
 
     def batch(self, rows: NDArray) -> dict[str, Tensor]:
-        """Gather the epochs that some rows' windows hold, and index the windows into those."""
+        """Return the epochs that the windows of ``rows`` contain, and ``windows`` as indices into them."""
         needed, windows = self.compact(rows)
         return self.epochs.batch(needed) | {"windows": windows}
 
     def compact(self, rows: NDArray) -> tuple[NDArray, Tensor]:
-        """List the epochs that some rows need, and renumber their windows to match."""
+        """Return the indices of the epochs that ``rows`` need, and their windows renumbered to match."""
         windows = self.windows[rows]
         needed = np.unique(windows[windows >= 0])
-        return needed, torch.from_numpy(
-            np.where(windows >= 0, np.searchsorted(needed, windows), -1)
-        )
+        renumbered = np.where(windows >= 0, np.searchsorted(needed, windows), -1)
+        return needed, torch.from_numpy(renumbered)
 
     def own_epochs(self) -> NDArray:
-        """Find each row (n_rows,) among the epochs that all the windows need."""
+        """Return the index (n_rows,) of each row's central epoch, among all epochs in the windows."""
         return self.compact(np.arange(len(self)))[1][:, self.windows.shape[1] // 2].numpy()
 
     def shuffled(self, rng: np.random.Generator, batch_size: int) -> NDArray:
-        """Shuffle runs of consecutive epochs, long enough that their windows share most epochs."""
+        """Shuffle runs of consecutive rows, so that the windows in a batch share most of their epochs."""
         context = self.windows.shape[1]
         if np.count_nonzero(self.windows >= 0) == len(self):  # No row has a neighbour.
             return super().shuffled(rng, batch_size)
-        in_time = np.argsort(self.windows[:, context // 2], kind="stable")
+        time_order = np.argsort(self.windows[:, context // 2], kind="stable")
         length = min(batch_size, 2 * context)
-        runs = np.split(in_time, range(rng.integers(length) + 1, len(self), length))
+        runs = np.split(time_order, range(rng.integers(length) + 1, len(self), length))
         return np.concatenate([runs[index] for index in rng.permutation(len(runs))])
