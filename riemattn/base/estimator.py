@@ -32,10 +32,10 @@ from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import STAMP, check_format
 from riemattn.legacy.migrations import upgraded_pickle
-from riemattn.model.adaptation import adapt_model, carry_over_calibration, check_like_training
+from riemattn.model.adaptation import adapt_model, carry_over_calibration, is_usable_for_adaptation
 from riemattn.model.model import Model
 from riemattn.model.plan import Plan
-from riemattn.model.reading import FitArguments, read_first, read_further, read_like_training
+from riemattn.model.reading import FitArguments, read_first_fit, read_like_training, read_warm_fit
 from riemattn.model.recipe import Recipe
 from riemattn.model.records import model_from_record, model_to_record
 from riemattn.preparation.base import Preparation, PreparedTrials
@@ -170,7 +170,7 @@ class Estimator(BaseEstimator):
                 ("X_target_labeled", X_target_labeled, y_target_labeled),
             ]:
                 is_given = target is not None and len(target)
-                if is_given and check_like_training(self.plan_, X, target, name):
+                if is_given and is_usable_for_adaptation(self.plan_, X, target, name):
                     self.adapt(target, labels)
         return self
 
@@ -286,10 +286,10 @@ class Estimator(BaseEstimator):
         settings, seed = checked_settings(self), self._seed()
         if call.is_warm:
             declared = settings_of(type(self))
-            plan, data = read_further(call, self._recipe, self.plan_, declared, settings, seed)
+            plan, data = read_warm_fit(call, self._recipe, self.plan_, declared, settings, seed)
         else:
             name = saved_name(type(self))
-            plan, data = read_first(call, self._recipe, self._task, name, settings, seed)
+            plan, data = read_first_fit(call, self._recipe, self._task, name, settings, seed)
         calibration = self.model_.calibration if call.is_warm else None
         self._learn(call, plan, data)
         self._hold(

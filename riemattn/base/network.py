@@ -256,7 +256,7 @@ class NetworkEstimator(NetworkSaving):
         self.model_ = self.model_.with_provenance(
             optimizer=type(self.optimizer_).__name__,
             additions=additions,
-            stages=self.model_.provenance.stages_after(len(train), self._stage_settings()),
+            stages=self.model_.provenance.stages_with_call(len(train), self._stage_settings()),
         )
         batch_size = min(len(examples), self._batch_size(len(examples), training=True))
         with threads(loop.useful_threads(self.module_, batch_size * math.prod(plan.layout.shape))):

@@ -1,1 +1,4 @@
-"""What a fit decides and learns, with no knowledge of an estimator. Private."""
+"""What a fit decides and learns: the plan, the recipes' base classes and the fitted model.
+
+This package is private, and knows nothing of the estimators that use it.
+"""

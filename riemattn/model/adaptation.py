@@ -1,4 +1,9 @@
-"""Calibrate a fitted model to a new person or session, from all their trials so far."""
+"""Adapt a fitted model to a new subject or session.
+
+This module checks and cleans the calibration trials, and merges them with the trials of earlier calls;
+``calibration_solver`` then solves the calibration. ``Estimator.adapt`` calls :func:`adapt_model`.
+``fit``, ``partial_fit`` and ``with_share`` call :func:`carry_over_calibration`.
+"""
 
 import warnings
 from dataclasses import replace
@@ -19,18 +24,24 @@ from riemattn.model.model import Model, RunNetwork
 from riemattn.model.plan import Plan
 from riemattn.model.reading import read_like_training
 
-OTHER_UNIT = 30.0  # Amplitudes that differ by more are not of two people.
+# Two subjects do not differ in amplitude by more than this factor. A larger one means another unit.
+MAX_AMPLITUDE_RATIO = 30.0
 
 
-def check_like_training(plan: Plan, X: TrialsLike, X_target: TrialsLike, name: str) -> bool:
-    """Tell whether MOABB's calibration trials can be used, and warn if not.
+def is_usable_for_adaptation(plan: Plan, X: TrialsLike, X_target: TrialsLike, name: str) -> bool:
+    """Check whether the calibration trials that were passed to ``fit`` resemble ``X``, and warn if not.
 
-    They cannot if steps in front have changed only ``X``.
+    MOABB passes ``X_target`` as the fit parameter called ``name``. By default a Pipeline transforms only
+    ``X`` and not its fit parameters, so the two may differ in shape, in unit or in being recentred.
     """
     try:
-        target = np.median(rough_amplitude(read_like_training(plan, X_target)))
-        own = np.median(rough_amplitude(read_like_training(plan, X)))
-        if not own / OTHER_UNIT <= target <= own * OTHER_UNIT:
+        target_size = np.median(rough_amplitude(read_like_training(plan, X_target)))
+        training_size = np.median(rough_amplitude(read_like_training(plan, X)))
+        if (
+            not training_size / MAX_AMPLITUDE_RATIO
+            <= target_size
+            <= training_size * MAX_AMPLITUDE_RATIO
+        ):
             raise ValueError("Their amplitudes differ by far.")
         if is_recentred(X) and not is_recentred(X_target):
             raise ValueError("They have not been through Recenter.")
@@ -52,10 +63,26 @@ def adapt_model(
     centres: bool,
     adds_decoders: bool,
 ) -> Model:
-    """Add some trials, with their labels or targets ``y`` or with None, to the calibration.
+    """Return the model with a calibration that includes new trials of the present subject.
 
-    Unless it ``centres`` the outputs by them, they only move the alignment. Unless it
-    ``adds_decoders``, the subject gets no classical decoders of their own.
+    The model is returned unchanged, with a warning, if the trials are in another unit than the training
+    trials, or if they are labelled and it was trained on all of them.
+
+    Parameters
+    ----------
+    model : Model
+        The fitted model, which may have a calibration from earlier calls.
+    trials : Trials
+        The new trials, not yet cleaned.
+    y : array-like or None
+        The labels or targets of ``trials``, or None if they are unlabelled.
+    run_network : callable
+        Computes the network's outputs.
+    centres : bool
+        Whether the trials are used to centre the model's outputs. If False, they get a weight of zero and
+        only update the alignment.
+    adds_decoders : bool
+        Whether to fit classical decoders to the subject's labelled trials.
     """
     task, earlier = model.plan.task, model.calibration
     if y is None and model.totals.plain_mean is None:
@@ -66,12 +93,12 @@ def adapt_model(
     data = TrainingSet.read(trials, np.zeros(len(trials)) if y is None else y, task).distinct()
     is_sequence = isinstance(trials, Nights) and model.recipe.reads_recordings
     if not is_sequence and is_other_unit(model.preparation.amplitudes(trials)):
-        return _unchanged(
+        return _skip_with_warning(
             model, "X seems to be in another unit than the trials in fit", "Convert it"
         )
     if y is not None and not len(data := data.select(model.totals.is_new(data, task))):
         reason = "The model has learned from all these trials before"
-        return _unchanged(model, reason, "Pass trials of the new person or session")
+        return _skip_with_warning(model, reason, "Pass trials of the new person or session")
     cleaned, quality = model.cleaner.clean(data.trials)
     warn_of_quality(quality, model.plan.layout.ch_names)
     if not is_sequence:
@@ -80,22 +107,23 @@ def adapt_model(
     marks = Marks(quality.trust.astype(np.float32), np.any(quality.repaired, 1))
     if cleaned.marks is not None:
         marks = cleaned.marks.select(cleaned.rows)
-    given = SubjectTrials(
-        cleaned.read(), *marks, centres * training_weights(quality), data.fingerprints, design
-    )
+    weights = centres * training_weights(quality)  # All zero if the trials are only for alignment.
+    new_trials = SubjectTrials(cleaned.read(), *marks, weights, data.fingerprints, design)
     counts = np.array([len(data), 0] if y is not None else [0, len(data)])
-    if is_sequence:  # Its epochs need their whole nights, which are too large to keep.
+    if is_sequence:
+        # Sleep epochs need their whole nights as context, and those are too large to keep. So a
+        # sequence is solved by itself, and the calibration keeps none of its trials.
         _warn_of_replacing(earlier)
         unadapted = replace(model, calibration=None)
         calibration = solve_calibration(
-            unadapted, given, run_network, adds_decoders, cleaned
+            unadapted, new_trials, run_network, adds_decoders, cleaned
         ).trimmed()
     elif earlier is None:
-        calibration = solve_calibration(model, given, run_network, adds_decoders)
+        calibration = solve_calibration(model, new_trials, run_network, adds_decoders)
     else:
-        person = given if earlier.kept is None else earlier.kept.followed_by(given)
-        base = replace(model, calibration=earlier.unsolvable_part)
-        calibration = solve_calibration(base, person, run_network, adds_decoders)
+        subject = new_trials if earlier.kept is None else earlier.kept.merged_with(new_trials)
+        base_model = replace(model, calibration=earlier.fixed_part)
+        calibration = solve_calibration(base_model, subject, run_network, adds_decoders)
         counts += earlier.counts
     return replace(model, calibration=replace(calibration, counts=tuple(counts.tolist())))
 
@@ -103,12 +131,13 @@ def adapt_model(
 def carry_over_calibration(
     model: Model, earlier: Calibration | None, run_network: RunNetwork, adds_decoders: bool
 ) -> Model:
-    """Carry a calibration over to a model whose outputs have changed.
+    """Attach an ``earlier`` calibration to a model whose outputs have changed since it was solved.
 
-    It is solved again as far as it has kept its trials. With ``adds_decoders=False`` it gets no
-    decoders of the subject's own.
+    The calibration is solved again from the trials that it has kept. Any part whose trials were not kept
+    is reused as it is. With ``adds_decoders=False`` the result has no classical decoders of the subject's
+    own.
     """
-    fixed = None if earlier is None else earlier.unsolvable_part
+    fixed = None if earlier is None else earlier.fixed_part
     if fixed is not None and fixed.own.ensemble.in_use and not adds_decoders:
         warnings.warn(
             "Without the subject's own decoders the model loses what `adapt` learned from labels. Those "
@@ -132,6 +161,6 @@ def _warn_of_replacing(earlier: Calibration | None) -> None:
         )
 
 
-def _unchanged(model: Model, reason: str, remedy: str) -> Model:
-    warnings.warn(f"{reason}, so `adapt` changed nothing. {remedy}.", stacklevel=4)
+def _skip_with_warning(model: Model, reason: str, advice: str) -> Model:
+    warnings.warn(f"{reason}, so `adapt` changed nothing. {advice}.", stacklevel=4)
     return model

@@ -1,8 +1,11 @@
-"""Solve a subject's calibration from their trials: an alignment, an offset and their own decoders."""
+"""Solve a subject's calibration: an alignment, an offset and classical decoders of their own.
+
+The subject's decoders are stacked with the fitted model, by two gains that are fitted to their
+out-of-fold predictions. Only ``adaptation`` calls this module.
+"""
 
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,110 +29,108 @@ from riemattn.model.model import Model, RunNetwork
 from riemattn.preparation.alignment import mapped
 from riemattn.preparation.base import PreparedTrials
 
-ASSUMED_R2 = 0.5  # Of a regressor that has no held-out score.
-# Lopsided outputs with less than this fraction of their variance in training are of one class.
-LEAST_VARIETY = 0.25
-# If the targets of unlabelled trials are really off the training mean, centring them lowers R2 by their
-# imbalance. So a regressor warns at this imbalance, and a classifier only at `LARGEST_IMBALANCE`.
+ASSUMED_R2 = 0.5  # For a regressor that has no out-of-fold score.
+# Unlabelled trials count as one class if their predictions are imbalanced, and their outputs have less
+# than this fraction of the variance that the outputs had in training.
+MIN_VARIANCE_RATIO = 0.25
+# If the mean target of unlabelled trials really differs from that of training, centring the outputs lowers
+# R2 by the imbalance (see `LabelMoments.is_balanced`). So a regressor warns above this imbalance, and a
+# classifier only above `LARGEST_IMBALANCE`.
 TOLERATED_LOSS_OF_R2 = 0.06
-
-
-class Stacked(NamedTuple):
-    """The subject's outputs are ``gain`` times the model's, plus those of ``own``."""
-
-    gain: float
-    own: Ensemble
-
-
-class OwnDecoders(NamedTuple):
-    """The decoders of a subject's labelled trials, and their out-of-fold outputs for some of them."""
-
-    ensemble: Ensemble
-    out_of_fold: OutOfFold
 
 
 @torch.no_grad()
 def solve_calibration(
     model: Model,
-    person: SubjectTrials,
+    subject: SubjectTrials,
     run_network: RunNetwork,
     adds_decoders: bool,
     in_context: Trials | None = None,
 ) -> Calibration:
-    """Solve a calibration, on top of the model's present one if it has one.
+    """Solve a calibration from a subject's trials, on top of the model's present one if it has one.
 
     Parameters
     ----------
     model : Model
-        Any calibration that it has is one whose trials are gone, which is left as it is.
-    person : PersonsTrials
+        The fitted model. If it has a calibration, that is treated as fixed and is included in the result.
+    subject : SubjectTrials
         The trials to solve from.
     run_network : callable
-        Gives the network's outputs.
+        Computes the network's outputs.
     adds_decoders : bool
-        Whether the subject gets classical decoders of their own.
+        Whether to fit classical decoders to the labelled trials. Even then, none are fitted unless every
+        class is present.
     in_context : Trials, optional
-        The same trials within their nights.
+        For sleep staging, the same trials as a view of their whole nights, so that each has its context.
+
+    Returns
+    -------
+    Calibration
+        It keeps the most recent of the trials, for the next call.
     """
-    task, is_labelled, kept = model.plan.task, person.is_labelled, person.latest(model.moments)
-    trials = model.aligned(person.trials if in_context is None else in_context)
-    prepared, outputs = _outputs(model, trials, run_network)
-    person = _with_assumed_labels(model, person, outputs)
-    own_map = None
+    # Both come first, because the unlabelled trials are about to be given assumed labels.
+    is_labelled, kept = subject.is_labelled, subject.latest(model.moments)
+    task = model.plan.task
+    trials = model.aligned(subject.trials if in_context is None else in_context)
+    prepared, outputs = _prepare_and_predict(model, trials, run_network)
+    subject = _with_assumed_labels(model, subject, outputs)
+    subject_map = None
     if model.alignment is not None:
-        own_map = model.alignment.map_of(trials, model.plan.layout, person.design, model.moments)
-        trials = mapped(trials, model.plan.layout, own_map[None])
-        prepared, outputs = _outputs(model, trials, run_network)
-
-    labels = task.from_design(person.design)
-    data = replace(TrainingSet.read(trials, labels, task), weights=person.weights)
-    scaling, own = _scaling(model, data), None
-    if adds_decoders and _has_every_class(model, person.design[is_labelled]):
-        streams_of, families = (
-            model.feature_reader(prepared.inputs),
-            model.recipe.families(model.plan),
+        subject_map = model.alignment.map_of(
+            trials, model.plan.layout, subject.design, model.moments
         )
-        labelled = DecoderData(data, streams_of, task, families).select(np.flatnonzero(is_labelled))
-        decoders, out_of_fold = Decoders.learn(scaling, labelled, is_rate_open=False)
-        own = OwnDecoders(decoders.ensemble, out_of_fold)
+        trials = mapped(trials, model.plan.layout, subject_map[None])
+        prepared, outputs = _prepare_and_predict(model, trials, run_network)
 
-    stack = _stacked_logits if task.is_classification else _stacked_targets
-    gain, ensemble = stack(model, person, is_labelled, outputs, own)
+    labels = task.from_design(subject.design)
+    data = replace(TrainingSet.read(trials, labels, task), weights=subject.weights)
+    scaling, subject_fit = _subject_scaling(model, data), None
+    if adds_decoders and _has_every_class(model, subject.design[is_labelled]):
+        read_features = model.feature_reader(prepared.inputs)
+        decoder_data = DecoderData(data, read_features, task, model.recipe.families(model.plan))
+        labelled = decoder_data.select(np.flatnonzero(is_labelled))
+        subject_fit = Decoders.learn(scaling, labelled, is_rate_open=False)
+
+    stack = _stack_classifier if task.is_classification else _stack_regressor
+    gain, ensemble = stack(model, subject, is_labelled, outputs, subject_fit)
     counts = (int(is_labelled.sum()), int((~is_labelled).sum()))
-    solved = Calibration(own_map, gain, Decoders(scaling, ensemble), kept, counts)
+    solved = Calibration(subject_map, gain, Decoders(scaling, ensemble), kept, counts)
     return solved if model.calibration is None else solved.on_top_of(model.calibration)
 
 
-def _outputs(
+def _prepare_and_predict(
     model: Model, trials: Trials, run_network: RunNetwork
 ) -> tuple[PreparedTrials, NDArray]:
+    """Prepare cleaned trials on the CPU, and return them with the outputs (n_trials, n_outputs)."""
     prepared = model.prepare(trials, torch.device("cpu"))
     return prepared, model.outputs(prepared, run_network(prepared)).double().numpy(force=True)
 
 
-def _with_assumed_labels(model: Model, person: SubjectTrials, outputs: NDArray) -> SubjectTrials:
-    """Give the unlabelled trials the mean label of training, unless they seem to be of one class.
+def _with_assumed_labels(model: Model, subject: SubjectTrials, outputs: NDArray) -> SubjectTrials:
+    """Fill in the design matrix of the unlabelled trials, normally with the mean label of training.
 
-    In that case they get their predicted labels and no weight, so that the class is not removed.
-    The outputs of a subject who is only shifted are lopsided too, but vary as much as in training.
+    If those trials seem to be of one class, centring their outputs would erase that class. They then get
+    their predicted labels and a weight of zero instead. Imbalanced predictions alone do not show this
+    case, because a subject whose outputs are merely shifted has them too. The difference is that such a
+    subject's outputs still vary as much as in training.
     """
-    task, moments, is_unlabelled = model.plan.task, model.moments, ~person.is_labelled
-    design = np.where(is_unlabelled[:, None], moments.mean, person.design)
+    task, moments, is_unlabelled = model.plan.task, model.moments, ~subject.is_labelled
+    design = np.where(is_unlabelled[:, None], moments.mean, subject.design)
     if not is_unlabelled.any():
-        return person._replace(design=design)
+        return subject._replace(design=design)
     predictions, variance = predictions_and_variance(task, outputs[is_unlabelled])
-    is_uniform = variance < LEAST_VARIETY * (model.totals.output_variance or 0)
+    has_low_variance = variance < MIN_VARIANCE_RATIO * (model.totals.output_variance or 0)
     limit = LARGEST_IMBALANCE if task.is_classification else TOLERATED_LOSS_OF_R2
     if moments.is_balanced(predictions, limit=limit):
-        return person._replace(design=design)
-    if not is_uniform:
+        return subject._replace(design=design)
+    if not has_low_variance:
         warnings.warn(
             "The predictions for the unlabelled trials were lopsided. The model adapts on the "
             "assumption that the trials have the class proportions or the mean target of training. "
             "If they may not, call `reset_adaptation` and use labelled trials.",
             stacklevel=2,
         )
-        return person._replace(design=design)
+        return subject._replace(design=design)
     warnings.warn(
         "The unlabelled trials seem to be of one class or a narrow range of targets, which adapting "
         "to them would erase. So they count as what the model predicts for them, and do not centre "
@@ -137,14 +138,14 @@ def _with_assumed_labels(model: Model, person: SubjectTrials, outputs: NDArray) 
         stacklevel=2,
     )
     design[is_unlabelled] = predictions
-    return person._replace(design=design, weights=person.weights * ~is_unlabelled)
+    return subject._replace(design=design, weights=subject.weights * ~is_unlabelled)
 
 
-def _unexplained(model: Model) -> float:
+def _unexplained_fraction(model: Model) -> float:
     """Estimate the fraction by which a regressor shrinks its outputs, which is one minus its R2.
 
-    The R2 is the decoders' held-out one. Outputs that vary less than it implies, as those of a briefly
-    trained network do, are shrunk further.
+    The R2 is the best out-of-fold score among the classical decoders. If the outputs vary less than that
+    R2 implies, as those of a briefly trained network do, the estimate is raised to match.
     """
     scores = model.decoders.ensemble.scores.values() if model.decoders else []
     slope = r2 = max(0, max(filter(np.isfinite, scores), default=ASSUMED_R2))
@@ -153,75 +154,90 @@ def _unexplained(model: Model) -> float:
     return float(max(LEAST_NOISE, 1 - slope))
 
 
-def _stacked_logits(
+def _stack_classifier(
     model: Model,
-    person: SubjectTrials,
+    subject: SubjectTrials,
     is_labelled: NDArray,
     outputs: NDArray,
-    own: OwnDecoders | None,
-) -> Stacked:
-    """Centre a classifier's logits (n_trials, n_classes), and weigh them against the subject's own."""
-    shift = _shift_of_proportions(model, person.design, is_labelled)
-    offset = fit_offset(outputs + shift, Answers(person.design, person.weights, as_logits=True))
-    if own is None:
-        return Stacked(1.0, Ensemble.constant(offset))
-    tested, prior = np.flatnonzero(is_labelled)[own.out_of_fold.rows], own.out_of_fold.problem.prior
-    added = np.stack([(outputs + shift + offset)[tested], own.out_of_fold.outputs]) - prior
-    answers = Answers(person.design[tested], person.weights[tested], as_logits=True)
-    gain, own_gain = fit_gains(added, prior, answers).tolist()
-    # Both add to the subject's prior. The classes then get back the proportions of training.
-    training_prior = prior - shift[tested[0]]
-    bias = gain * (offset - training_prior) - own_gain * prior + training_prior
-    return Stacked(gain, own.ensemble.scaled_by(own_gain).shifted(bias))
+    subject_fit: tuple[Decoders, OutOfFold] | None,
+) -> tuple[float, Ensemble]:
+    """Centre a classifier's logits (n_trials, n_classes), and stack them with the subject's decoders.
 
-
-def _shift_of_proportions(model: Model, design: NDArray, is_labelled: NDArray) -> NDArray:
-    """Give what moves logits (n_trials, n_classes) from the classes' weights in training to these.
-
-    The proportions in a calibration are an accident of its protocol, and are not to be learned.
+    ``subject_fit`` holds the subject's decoders and their out-of-fold predictions, if any were fitted.
+    Returns the gain on the model's logits, and the ensemble whose logits are to be added to them.
     """
-    trained = model.totals.weighted_mean
-    trained = np.ones(design.shape[1]) if trained is None else trained
+    shift = _class_prior_shift(model, subject.design, is_labelled)
+    offset = fit_offset(outputs + shift, Answers(subject.design, subject.weights, as_logits=True))
+    if subject_fit is None:
+        return 1.0, Ensemble.constant(offset)
+    decoders, out_of_fold = subject_fit
+    tested, prior = np.flatnonzero(is_labelled)[out_of_fold.rows], out_of_fold.problem.prior
+    evidence = np.stack([(outputs + shift + offset)[tested], out_of_fold.outputs]) - prior
+    answers = Answers(subject.design[tested], subject.weights[tested], as_logits=True)
+    gain, subject_gain = fit_gains(evidence, prior, answers).tolist()
+    # The gains were fitted to what each model adds to the subject's log prior. The bias puts the log
+    # prior of training in its place.
+    training_prior = prior - shift[tested[0]]
+    bias = gain * (offset - training_prior) - subject_gain * prior + training_prior
+    return gain, decoders.ensemble.scaled_by(subject_gain).shifted(bias)
+
+
+def _class_prior_shift(model: Model, design: NDArray, is_labelled: NDArray) -> NDArray:
+    """Compute the shift of the logits (n_trials, n_classes) from the training prior to that of ``design``.
+
+    The class proportions of calibration trials are an accident of the protocol. Adding this shift before
+    the offset is fitted keeps the offset from learning them. The labelled and the unlabelled trials each
+    have their own proportions.
+    """
+    in_training = model.totals.weighted_mean
+    in_training = np.ones(design.shape[1]) if in_training is None else in_training
     shift = np.zeros(design.shape)
     for rows, pseudo_count in [(is_labelled, 0.5), (~is_labelled, 1e-3)]:
         counts = design[rows].sum(0) + pseudo_count
-        shift[rows] = np.log(counts / counts.sum()) - np.log((trained / trained.sum()).clip(1e-3))
+        shift[rows] = np.log(counts / counts.sum()) - np.log(
+            (in_training / in_training.sum()).clip(1e-3)
+        )
     return shift
 
 
-def _stacked_targets(
+def _stack_regressor(
     model: Model,
-    person: SubjectTrials,
+    subject: SubjectTrials,
     is_labelled: NDArray,
     outputs: NDArray,
-    own: OwnDecoders | None,
-) -> Stacked:
-    """Correct a regressor's outputs (n_trials, n_targets), as far as the trials' range can show."""
-    mean, scale, unexplained = model.moments.mean, model.moments.scale, _unexplained(model)
+    subject_fit: tuple[Decoders, OutOfFold] | None,
+) -> tuple[float, Ensemble]:
+    """Remove the bias of a regressor's outputs (n_trials, n_targets), and stack the subject's decoders.
+
+    The arguments and results are as in :func:`_stack_classifier`. The estimates allow for calibration
+    trials that cover only part of the targets' range; see ``classical.restricted_range``.
+    """
+    mean, scale, unexplained = model.moments.mean, model.moments.scale, _unexplained_fraction(model)
     unlabelled = (outputs[~is_labelled] - mean) / scale
-    offset = scale * unlabelled_bias(unlabelled, person.weights[~is_labelled], unexplained)
+    offset = scale * unlabelled_bias(unlabelled, subject.weights[~is_labelled], unexplained)
     if not is_labelled.any():
-        return Stacked(1.0, Ensemble.constant(offset))
-    targets = (person.design[is_labelled] - mean) / scale
-    weights = person.weights[is_labelled] * effective_size(targets) / len(targets)
+        return 1.0, Ensemble.constant(offset)
+    targets = (subject.design[is_labelled] - mean) / scale
+    weights = subject.weights[is_labelled] * effective_size(targets) / len(targets)
     outputs, gain, ensemble = outputs[is_labelled], 1.0, Ensemble.constant(np.zeros(len(mean)))
-    if own is not None:
-        rows = own.out_of_fold.rows
+    if subject_fit is not None:
+        decoders, out_of_fold = subject_fit
+        rows = out_of_fold.rows
         targets, weights = targets[rows], weights[rows]
-        both = np.stack([outputs[rows], own.out_of_fold.outputs])
-        gain, own_gain = gains_over_full_range(both / scale, targets, weights).tolist()
-        # The gains turn the outputs about their mean, which is left for the bias to move.
-        model_mean, own_mean = np.average(both, 1, weights)
-        pivot = (1 - gain) * model_mean - own_gain * own_mean
-        outputs = gain * both[0] + own_gain * both[1] + pivot
-        ensemble = own.ensemble.scaled_by(own_gain).shifted(pivot)
+        stacked = np.stack([outputs[rows], out_of_fold.outputs])
+        gain, subject_gain = gains_over_full_range(stacked / scale, targets, weights).tolist()
+        # Apply the gains about the mean output, so that only the bias below moves that mean.
+        model_mean, subject_mean = np.average(stacked, 1, weights)
+        pivot = (1 - gain) * model_mean - subject_gain * subject_mean
+        outputs = gain * stacked[0] + subject_gain * stacked[1] + pivot
+        ensemble = decoders.ensemble.scaled_by(subject_gain).shifted(pivot)
     standardised = (outputs + offset - mean) / scale
     bias = subject_bias(standardised, targets, weights, unexplained)
-    return Stacked(gain, ensemble.shifted(offset + bias * scale))
+    return gain, ensemble.shifted(offset + bias * scale)
 
 
-def _scaling(model: Model, data: TrainingSet) -> Scaling | None:
-    """Say how the subject's own decoders read the signals: as the model's do, if it has any."""
+def _subject_scaling(model: Model, data: TrainingSet) -> Scaling | None:
+    """Return the scaling of the signals for the subject's decoders, reusing the model's if it has one."""
     if model.calibration is not None:
         return model.calibration.own.scaling
     if model.decoders is not None:
@@ -230,7 +246,7 @@ def _scaling(model: Model, data: TrainingSet) -> Scaling | None:
 
 
 def _has_every_class(model: Model, design: NDArray) -> bool:
-    """Tell whether labelled trials have every class that the model knows, or targets that vary."""
+    """Check whether labelled trials have every class seen in training, or targets that vary."""
     if len(design) < 2 or not np.ptp(design, axis=0).any():
         return False
     is_known = model.moments.mean > 0

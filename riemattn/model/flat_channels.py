@@ -1,4 +1,8 @@
-"""Notice channels that are flat in one call's trials and live in another's."""
+"""Detect channels that are flat in training and live in later trials, or the reverse.
+
+``Model`` uses these checks when it learns from further trials, in ``partial_fit`` and ``adapt``. Their
+``gains`` (n_channels,) are the inverse amplitudes in training, with zero for a flat channel.
+"""
 
 import warnings
 
@@ -13,30 +17,29 @@ from riemattn.inputs.trials import Trials
 
 
 def revived_channels(trials: Trials, gains: NDArray) -> NDArray:
-    """Mark the channels (n_channels,) that had no signal in training, and have one in most trials.
-
-    The ``gains`` (n_channels,) are those of training, where a flat channel has zero.
-    """
+    """Return a mask (n_channels,) of the channels that were flat in training and are now mostly live."""
     amplitudes = np.median(rough_amplitude(trials), 0)
     return (gains == 0) & (amplitudes > 1e-12 * amplitudes.max())
 
 
 def warn_of_revived_channels(is_revived: NDArray, layout: Layout, outcome: str) -> None:
-    """Say what becomes of the channels that :func:`revived_channels` has marked."""
+    """Warn of the channels that :func:`revived_channels` found, and say what ``outcome`` follows."""
+    names = _channel_names(is_revived, layout)
     warnings.warn(
-        f"The channels {_names(is_revived, layout)} were flat in the earlier trials, and are live in "
+        f"The channels {names} were flat in the earlier trials, and are live in "
         f"these. {outcome} To learn from every trial and channel, call `fit` on all the trials.",
         stacklevel=2,
     )
 
 
 def warn_of_flat_channels(cleaned: Trials, gains: NDArray, layout: Layout) -> None:
-    """Warn of channels that a model uses, and that are flat in trials it is about to learn from."""
+    """Warn of channels that the model uses, and that are flat in trials it is about to learn from."""
     powers = np.square(rough_amplitude(cleaned) * gains)
     is_flat = (powers <= FLAT * powers.max(1, keepdims=True).clip(max=1)).any(0) & (gains > 0)
     if is_flat.any():
+        names = _channel_names(is_flat, layout)
         warnings.warn(
-            f"The channels {_names(is_flat, layout)} are flat in some of these trials, and were not "
+            f"The channels {names} are flat in some of these trials, and were not "
             "rebuilt. What the model learns from those trials holds only while the channels stay "
             "flat. Leave the trials out, or fit with `repair_channels=True`.",
             stacklevel=2,
@@ -44,17 +47,19 @@ def warn_of_flat_channels(cleaned: Trials, gains: NDArray, layout: Layout) -> No
 
 
 def warn_of_rebuilt_channels(quality: SignalQuality, layout: Layout) -> None:
-    """Warn of channels that most of some further training trials lack, and that cannot be made up for."""
+    """Warn of channels that were rebuilt in most trials, where that left the trials doubtful."""
     is_lost = (quality.repaired & quality.doubtful[:, None]).mean(0) > 0.5
     if is_lost.any():
+        names = _channel_names(is_lost, layout)
         warnings.warn(
-            f"The channels {_names(is_lost, layout)} are flat, wild or marked bad in most of these "
+            f"The channels {names} are flat, wild or marked bad in most of these "
             "trials, and the others cannot stand in for them. Learning from such trials may make the "
             "model worse. Check the electrodes, or leave the trials out.",
             stacklevel=2,
         )
 
 
-def _names(is_marked: NDArray, layout: Layout) -> list:
+def _channel_names(is_marked: NDArray, layout: Layout) -> list:
+    """List the names of the marked channels, or their indices if they have no names."""
     indices = np.flatnonzero(is_marked).tolist()
     return [layout.ch_names[index] for index in indices] if layout.ch_names else indices

@@ -1,4 +1,8 @@
-"""The fitted parts of an estimator: how they are learned, and how their outputs are added."""
+"""The fitted parts of an estimator: how they are learned, and how their outputs are added.
+
+Every estimator holds a :class:`Model` as ``model_``. A network's weights are not in it, but beside it in
+``module_``, so the methods here take the network's outputs as an argument.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -37,32 +41,38 @@ from riemattn.preparation.alignment import Alignment, mapped
 from riemattn.preparation.base import Inputs, Preparation, PreparedTrials
 from riemattn.training.batches import Examples
 
-# Gives a network's own outputs (n_trials, n_outputs), or None where a model has no network.
+# Returns the outputs (n_trials, n_outputs) of the network alone, or None if the model has no network.
 RunNetwork = Callable[[PreparedTrials], Tensor | None]
 
 
 @dataclass(frozen=True)
 class Model:
-    """All that a fit learns, but for a network's weights.
+    """Everything that a fit learns, except for a network's weights. Methods return updated copies.
 
     Attributes
     ----------
-    recipe, plan
-        What kind of model it is, and what was decided for it.
-    cleaner, preparation
-        The two steps from trials to a network's inputs.
+    recipe : Recipe
+        The stateless description of this kind of model.
+    plan : Plan
+        The settings, with every ``"auto"`` resolved.
+    cleaner : Cleaner
+        Removes artefacts from the trials.
+    preparation : Preparation
+        Turns cleaned trials into the network's inputs.
     totals : RunningTotals
-        Of the training sets so far.
+        Statistics of the labels and weights, over all training calls so far.
     provenance : Provenance
-        What is to be reported of training.
+        The facts about training that ``describe`` reports.
     decoders : Decoders or None
-        The classical decoders, unless their share is zero.
+        The classical decoders, which are linear models solved in closed form. None if the model was
+        fitted with ``linear_share=0``.
     components : Components or None
-        The sources that the decision follows, unless its outputs do not vary.
+        The spatial filters and patterns of the sources that the outputs follow. None if the outputs do
+        not vary.
     alignment : Alignment or None
-        The common mean of the groups, if the model aligns.
+        The common mean covariance of the groups, if the model aligns them.
     calibration : Calibration or None
-        What ``adapt`` has learned of the present person.
+        What ``adapt`` has learned about the present subject.
     """
 
     recipe: Recipe
@@ -85,15 +95,17 @@ class Model:
         device: torch.device,
         cleaner: Cleaner | None = None,
     ) -> tuple[Self, Examples]:
-        """Clean, align, decide, prepare and solve, and give the examples for a network to train on.
+        """Fit every part but the network, and return the model with the network's training examples.
 
-        A run that is resumed passes the fitted ``cleaner`` that it began with.
+        The steps are to clean the trials, align the groups, resolve the ``"auto"`` settings, fit the
+        preparation and solve the classical decoders. A run that resumes from a checkpoint passes the
+        fitted ``cleaner`` that it began with.
         """
         design = plan.task.design(data.y)
         totals = RunningTotals().updated(data, plan.task)
         if cleaner is None:
             cleaner = make_cleaner(plan).learn(data, design, plan.layout, recipe.reads_recordings)
-        data, _ = _cleaned(cleaner, data)
+        data, _ = _clean_training_set(cleaner, data)
         alignment, moments = None, totals.moments(plan.task)
         if plan.common.align:
             alignment = Alignment.learn(data, plan.layout, design, moments)
@@ -109,18 +121,22 @@ class Model:
         return model, Examples.from_training_set(inputs, data, plan.task, device)
 
     def updated(self, plan: Plan, data: TrainingSet, device: torch.device) -> tuple[Self, Examples]:
-        """Let the parts learn from further trials, and give the examples to train on."""
+        """Learn from further trials, and return the new model with the network's training examples.
+
+        The preparation and the alignment stay as they were fitted. The calibration is dropped, because it
+        was solved for the old outputs; ``carry_over_calibration`` solves it again.
+        """
         task, cleaner, decoders = plan.task, self.cleaner, self.decoders
-        if starts_afresh := self._starts_afresh_with(data):
+        if restarts := self._should_restart(data):
             cleaner = make_cleaner(plan).learn(data, task.design(data.y), plan.layout)
         elif self.totals.is_extended_by(data, task):
             cleaner = cleaner.widened(data, task.design(data.y))
-        cleaned, quality = _cleaned(cleaner, data)
+        cleaned, quality = _clean_training_set(cleaner, data)
         warn_of_rebuilt_channels(quality, plan.layout)
         self.warn_of_flat_channels(cleaned.trials)
         cleaned = self._aligned_by_group(plan, cleaned)
         inputs = self.preparation.transform(cleaned.trials, device)
-        if starts_afresh:
+        if restarts:
             decoders = replace(self, plan=plan)._learn_decoders(cleaned, inputs)
         elif decoders is not None:
             decoder_data = DecoderData(
@@ -141,14 +157,14 @@ class Model:
         return model, Examples.from_training_set(inputs, cleaned, task, device)
 
     def validation_examples(self, data: TrainingSet, device: torch.device) -> Examples:
-        """Prepare trials to monitor training by. Spoilt ones count in full, as in any score."""
+        """Prepare validation trials. As in any score, corrupted trials keep their full weight."""
         cleaned = replace(data, trials=self.cleaner.clean(data.trials)[0])
         cleaned = self._aligned_by_group(self.plan, cleaned)
         inputs = self.preparation.transform(cleaned.trials, device)
         return Examples.from_training_set(inputs, cleaned, self.plan.task, device)
 
     def trimmed(self) -> Self:
-        """Drop all that is kept of single trials."""
+        """Return a copy that predicts the same, without what is kept only for further learning."""
         return replace(
             self,
             decoders=None if self.decoders is None else self.decoders.trimmed(),
@@ -158,7 +174,7 @@ class Model:
 
     @property
     def first_seed(self) -> int:
-        """The seed from which the network is built, so that a copy draws the same fixed buffers."""
+        """The seed from which the network was built, so that a rebuilt one has the same random buffers."""
         return self.plan.seed if self.provenance.first_seed is None else self.provenance.first_seed
 
     @property
@@ -172,17 +188,18 @@ class Model:
             warn_of_flat_channels(cleaned, gains, self.plan.layout)
 
     def with_provenance(self, **facts: Any) -> Self:
-        """Set some fields of the provenance."""
+        """Return a copy in which the named fields of ``provenance`` are replaced."""
         return replace(self, provenance=replace(self.provenance, **facts))
 
     def read(self, X: TrialsLike) -> Trials:
-        """Check trials that are to be predicted, and view them as this model reads them."""
+        """Check trials for prediction against the training layout, and return them as ``Trials``."""
         shortest, n_times = self.recipe.shortest_trial(self.plan), self.plan.layout.n_times
         trials = read_like_training(self.plan, X, any_length=shortest is not None)
         if shortest is None or trials.shape[2] == n_times:
             return trials
         require_samples(trials.shape[2], min(shortest, n_times), "one segment")
-        # Only its length can show that an array has another rate, and this user did not opt out.
+        # An array carries no sampling rate, so another length is the only sign of another rate. A user
+        # who set `pooling` explicitly has asked for trials of any length, and is not warned.
         if is_auto(self.plan.requested.get("pooling")) and trials.sfreq is None:
             warnings.warn(
                 f"X has {trials.shape[2]} samples a trial, but fit saw {n_times}. The model reads "
@@ -193,42 +210,43 @@ class Model:
         return trials
 
     def clean(self, trials: Trials) -> Trials:
-        """Clean and align trials for prediction, and warn of what the user should know."""
+        """Clean and align trials for prediction, and warn if their signal quality is poor."""
         trials, quality = self.cleaner.clean(trials)
         warn_of_quality(quality, self.plan.layout.ch_names)
         return self.aligned(trials)
 
     def aligned(self, cleaned: Trials) -> Trials:
-        """Apply the present person's map, if there is one."""
+        """Apply the adapted subject's alignment to cleaned trials, if there is one."""
         if self.calibration is None or self.calibration.map is None:
             return cleaned
         return mapped(cleaned, self.plan.layout, self.calibration.map[None])
 
     def prepare(self, cleaned: Trials, device: torch.device) -> PreparedTrials:
-        """Add the network's inputs to some cleaned trials."""
+        """Compute the network's inputs for cleaned trials, and return the two together."""
         return PreparedTrials.all_rows(cleaned, self.preparation.transform(cleaned, device))
 
     def feature_reader(self, inputs: Inputs) -> FeatureReader:
-        """Give the function from rows to the features that the model lends to the decoders."""
+        """Return a function from rows of ``inputs`` to the recipe's extra features for the decoders."""
         return partial(self.recipe.decoder_features, self.plan, self.preparation, inputs)
 
     def add_outputs(self, network: Tensor | None, decode: Callable[[Decoders], Tensor]) -> Tensor:
-        """Add the outputs of the network and of the decoders, each times its share.
+        """Add the outputs of the network and of the classical decoders, each times its share.
 
-        After ``adapt``, the sum is scaled by the calibration's gain, and the adapted subject's own
-        decoders are added. Prediction, validation, inspection and export all get the sum from here.
+        The sum is ``(1 - linear_share) * network + linear_share * decoders``. After ``adapt``, it is
+        scaled by the calibration's gain, and the adapted subject's own decoders are added. Prediction,
+        validation, inspection and export all get the sum from here.
 
         Parameters
         ----------
         network : Tensor of shape (n_trials, n_outputs), or None
-            The network's own outputs, if the model has a network.
+            The outputs of the network alone, if the model has a network.
         decode : callable
-            Runs some decoders on the same trials.
+            Takes a ``Decoders``, and returns its outputs for the same trials.
 
         Returns
         -------
         Tensor of shape (n_trials, n_outputs)
-            The logits or coded targets, on the network's device.
+            The logits or standardised targets, on the network's device.
         """
         share, calibration = self.plan.linear_share, self.calibration
         gain = 1.0 if calibration is None else calibration.gain
@@ -240,14 +258,15 @@ class Model:
         if calibration is not None:
             parts.append(decode(calibration.own))
         first, *others = parts
-        return self.recipe.bounded(self.plan, sum((each.to(first) for each in others), first))
+        total = sum((part.to(first) for part in others), first)
+        return self.recipe.bounded(self.plan, total)
 
     def outputs(self, trials: PreparedTrials, network: Tensor | None) -> Tensor:
-        """Give the model's outputs (n_trials, n_outputs) for some trials, given the network's own."""
-        streams_of, n_times = self.feature_reader(trials.inputs), self.plan.layout.n_times
+        """Compute the model's outputs (n_trials, n_outputs), given those of the network alone."""
+        read_features, n_times = self.feature_reader(trials.inputs), self.plan.layout.n_times
         return self.add_outputs(
             network,
-            lambda decoders: decoders.outputs(trials.cleaned, streams_of, trials.rows, n_times),
+            lambda decoders: decoders.outputs(trials.cleaned, read_features, trials.rows, n_times),
         )
 
     def forward_signals(
@@ -256,12 +275,14 @@ class Model:
         trust: Tensor | None,
         infer: Callable[[dict[str, Tensor]], Tensor] | None,
     ) -> Tensor:
-        """Give the model's outputs (n_trials, n_outputs) in torch alone, for gradients and export.
+        """Compute the model's outputs (n_trials, n_outputs) in torch alone, for gradients and export.
 
         Parameters
         ----------
-        signals, trust : Tensor
-            As ``Preparation.from_signals`` takes them.
+        signals : Tensor of shape (n_trials, n_channels, n_times)
+            Cleaned trials, in float64 and in the user's unit.
+        trust : Tensor of shape (n_trials, n_windows), or None
+            The cleaner's weight, from 0 to 1, for each stretch of signal.
         infer : callable or None
             Runs the network on a batch, if the model has a network.
         """
@@ -272,7 +293,7 @@ class Model:
         )
 
     def attributes(self) -> dict[str, object]:
-        """Give what an estimator shows of these parts, by scikit-learn's convention."""
+        """Return the fitted attributes, such as ``sfreq_``, that the estimator exposes for this model."""
         layout, decoders = self.plan.layout, self.decoders
         components = vars(self.components) if self.components else {}
         return {
@@ -293,25 +314,25 @@ class Model:
             **{f"{name}_": value for name, value in components.items() if value is not None},
         }
 
-    def _starts_afresh_with(self, data: TrainingSet) -> bool:
-        """Tell whether further trials make it worth learning anew, as they bring channels to life.
+    def _should_restart(self, data: TrainingSet) -> bool:
+        """Check whether to refit the cleaner and the decoders, because flat channels are live in ``data``.
 
-        The cleaner and the decoders then give up the earlier trials, which lack those channels, if
-        the further ones are at least as many and have every class. In any case the user is told.
+        A restart gives up the earlier trials, which lack those channels. It therefore happens only if the
+        new trials are at least as many and have every class. Revived channels cause a warning either way.
         """
         scaling = self.decoders.scaling if self.decoders else None
         gains = scaling.gains if scaling else self.preparation.gains
         if gains is None or not (is_revived := revived_channels(data.trials, gains)).any():
             return False
         can_restart = scaling is not None and not isinstance(data.trials, Nights)
-        is_worth_it = can_restart and self.totals.is_outweighed_by(data, self.plan.task)
+        should_restart = can_restart and self.totals.is_outweighed_by(data, self.plan.task)
         outcome = "The model goes on ignoring them."
-        if is_worth_it:
+        if should_restart:
             outcome = "So the classical decoders start afresh from these trials."
             if isinstance(self.recipe, NetworkRecipe):
                 outcome += " The network goes on ignoring the channels."
         warn_of_revived_channels(is_revived, self.plan.layout, outcome)
-        return is_worth_it
+        return should_restart
 
     def _aligned_by_group(self, plan: Plan, data: TrainingSet) -> TrainingSet:
         if self.alignment is None:
@@ -330,10 +351,11 @@ class Model:
 
 
 def make_cleaner(plan: Plan) -> Cleaner:
-    """Make the cleaner of a plan, not yet fitted."""
+    """Make an unfitted cleaner with the plan's settings."""
     return plan.make(Cleaner, plan.layout.sfreq)
 
 
-def _cleaned(cleaner: Cleaner, data: TrainingSet) -> tuple[TrainingSet, SignalQuality]:
+def _clean_training_set(cleaner: Cleaner, data: TrainingSet) -> tuple[TrainingSet, SignalQuality]:
+    """Clean the trials and lower the weights of corrupted ones. Return the quality report too."""
     trials, quality = cleaner.clean(data.trials)
     return replace(data, trials=trials, weights=data.weights * training_weights(quality)), quality

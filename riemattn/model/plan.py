@@ -1,4 +1,8 @@
-"""The one record of what a fit has decided."""
+"""The plan of a fit: an immutable copy of the settings, in which each ``"auto"`` gets resolved.
+
+``model.reading`` creates the plan. The recipe, the preparation and the estimator then resolve its
+``"auto"`` settings, each returning a new plan.
+"""
 
 import inspect
 from collections.abc import Iterator, Mapping
@@ -13,12 +17,16 @@ from riemattn.training.own_module import OwnModule
 Settings = TypeVar("Settings", covariant=True)
 Part = TypeVar("Part")
 
-# The decoders stand beside the network, and the rate is the layout's.
-_NOT_FOR_PARTS = ("linear_share", "sfreq")
+# `Plan.make` does not pass these settings on. The model, and not the network, applies `linear_share`, and
+# the sampling rate comes from the layout, because the setting may be None.
+_NEVER_PASSED = ("linear_share", "sfreq")
 
 
 class CommonSettings:
-    """The types of the settings that are no one model's. Only a network has those of training."""
+    """The types of the settings that all models share, for type checkers.
+
+    Only a model with a network has the last three, which concern training.
+    """
 
     align: bool
     remove_drift: bool
@@ -31,13 +39,15 @@ class CommonSettings:
 
 
 class FrozenSettings(Mapping[str, Any]):
-    """Settings by name, to be read as items or as attributes.
+    """A read-only mapping of settings, whose items can also be read as attributes.
 
-    Lists and dictionaries are copied on the way in and on the way out, so that an edit of the user's
-    ``class_weight``, or of an attribute such as ``bands_``, cannot change them.
+    Lists and dictionaries are copied on the way in and on the way out, so that editing the user's
+    ``class_weight``, or an attribute such as ``bands_``, cannot change a plan.
     """
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    _values: dict[str, object]
+
+    def __init__(self, values: Mapping[str, object]) -> None:
         vars(self).update(_values=to_builtin(dict(values)))
 
     def __getitem__(self, name: str) -> Any:
@@ -49,8 +59,9 @@ class FrozenSettings(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._values)
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in vars(self).get("_values", ()):  # A copy is asked before it has any.
+    def __getattr__(self, name: str) -> object:
+        # `copy` and `pickle` look up attributes before `_values` exists, which must not recurse.
+        if name not in vars(self).get("_values", ()):
             raise AttributeError(f"There is no setting `{name}`.")
         return self[name]
 
@@ -65,29 +76,34 @@ class FrozenSettings(Mapping[str, Any]):
 
 @dataclass(frozen=True)
 class Plan(Generic[Settings]):
-    """The settings of one fit, and the facts from which they were chosen. It cannot be changed.
+    """The settings of one fit, and the facts about the data from which they were chosen.
 
-    The network, the saved file, the attributes such as ``max_epochs_`` and ``describe`` all read it.
+    The network, the saved file, the attributes such as ``max_epochs_`` and ``describe`` all read the
+    plan.
 
     Attributes
     ----------
     name : str
-        Of the estimator, for messages and saved files.
-    layout, task, seed
-        What the trials are like, what ``y`` means, and the seed of any random choice.
+        The estimator's class name, for messages and saved files.
+    layout : Layout
+        The channels, length and sampling rate of the trials.
+    task : Task
+        The classes or targets in ``y``, and how they are encoded.
+    seed : int
+        The seed of every random choice.
     requested : mapping
         The settings as the user gave them.
     values : mapping
-        The same, with what each ``"auto"`` has become.
+        The same settings, with each ``"auto"`` replaced by its value once that is chosen.
     module : OwnModule or None
-        The user's network, if it is not one of ours.
+        The user's own torch module, or None for the built-in models.
     """
 
     name: str
     layout: Layout
     task: Task
     seed: int
-    requested: Mapping[str, Any]
+    requested: Mapping[str, object]
     values: Mapping[str, Any]
     module: OwnModule | None = None
 
@@ -97,41 +113,44 @@ class Plan(Generic[Settings]):
 
     @property
     def settings(self) -> Settings:
-        """``values``, as the typed attributes that the model declares."""
+        """``values``, typed as the settings that this kind of model declares."""
         return cast(Settings, self.values)
 
     @property
     def common(self) -> CommonSettings:
-        """``values``, as the typed attributes that all models share."""
+        """``values``, typed as the settings that all models share."""
         return cast(CommonSettings, self.settings)
 
     @property
     def linear_share(self) -> float:
-        """The decoders' share of the answer: all of it, where there is no network."""
+        """The weight of the classical decoders in the model's outputs; 1 if there is no network."""
         return self.values.get("linear_share", 1.0)
 
     @property
     def sfreq(self) -> float:
-        """The sampling rate, for a model that cannot do without."""
+        """The sampling rate, for a model that requires it. Raises an error if it is unknown."""
         return self.layout.required_sfreq(self.name)
 
     def resolve_auto(self, **choices: object) -> Self:
-        """Make a plan in which those of some settings that are still ``"auto"`` have a value."""
+        """Return a plan with ``choices`` applied only to the settings that are still ``"auto"``."""
         return self.override(
             **{name: value for name, value in choices.items() if is_auto(self.values.get(name))}
         )
 
     def override(self, **values: object) -> Self:
-        """Make a plan in which some settings have a value, whatever the user gave."""
+        """Return a plan in which the named settings have these values, whatever the user gave."""
         return replace(self, values={**self.values, **values})
 
-    def make(self, cls: type[Part], *arguments: object, **others: object) -> Part:
-        """Make a part, passing it every setting that it or a base class has an argument for."""
-        constructors = [vars(base)["__init__"] for base in cls.__mro__ if "__init__" in vars(base)]
-        accepted = {name for each in constructors for name in inspect.signature(each).parameters}
-        names = accepted.intersection(self.values).difference(_NOT_FOR_PARTS)
-        return cls(*arguments, **{name: self.values[name] for name in names} | others)
+    def make(self, cls: type[Part], *args: object, **kwargs: object) -> Part:
+        """Instantiate ``cls``, passing every setting that its constructor or a base class's accepts.
 
-    def make_network(self, cls: type[Part], *sizes: object, **others: object) -> Part:
-        """Make a network from the sizes of its input, the number of outputs and the settings."""
-        return self.make(cls, *sizes, len(self.task.names), **others)
+        ``args`` and ``kwargs`` are passed too, and ``kwargs`` take precedence over the settings.
+        """
+        constructors = [vars(base)["__init__"] for base in cls.__mro__ if "__init__" in vars(base)]
+        accepted = {name for init in constructors for name in inspect.signature(init).parameters}
+        names = accepted.intersection(self.values).difference(_NEVER_PASSED)
+        return cls(*args, **{name: self.values[name] for name in names} | kwargs)
+
+    def make_network(self, cls: type[Part], *sizes: object, **kwargs: object) -> Part:
+        """Instantiate a network from the ``sizes`` of its input, the number of outputs and the settings."""
+        return self.make(cls, *sizes, len(self.task.names), **kwargs)

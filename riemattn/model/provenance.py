@@ -1,38 +1,44 @@
-"""How a model came about, as far as its weights and settings do not show it."""
+"""The history of a model's training, as far as its weights and settings do not show it.
+
+``Model`` and the network estimators update it at each fit, and ``inspection.describe`` reports it.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
-from riemattn.inputs.parts import FittedPart
+from riemattn.inputs.parts import FittedPart, SavedState
 from riemattn.inputs.versioning import VERSION
 
 
 @dataclass(frozen=True)
 class Provenance(FittedPart):
-    """The facts that a methods section needs. The defaults stand for a file of version 0.1.0.
+    """The facts about training that a paper's methods section needs.
+
+    A field keeps its default if the saved file lacks it.
 
     Attributes
     ----------
     version : str
-        The release that began the fit.
+        The release of riemattn that began the fit.
     n_trials, n_calls, n_epochs : int or None
-        The distinct training trials, the calls of ``fit`` or ``partial_fit``, and the epochs that
-        the network has had. None is unknown.
+        The numbers of distinct training trials, of calls of ``fit`` or ``partial_fit``, and of epochs
+        that the network was trained for. None if unknown.
     optimizer : str or None
-        The name of its class.
+        The name of the optimizer's class.
     additions : tuple of str
         What the user added to training, such as ``augment`` and the names of callbacks.
     prior_share : float or None
-        The share of the classical decoders before held-out trials checked it. Only a model that
-        was fitted by release 0.3.0 or earlier can have one.
+        The value of ``linear_share`` before validation trials revised it. It is only read from saved
+        files; no fit sets it.
     adaptations : tuple of (int, bool)
-        For each call of ``adapt`` that changed the weights before format 5, its trials and whether
-        they had labels.
+        For each call of ``adapt`` that changed the model's weights, the number of trials and whether they
+        had labels. It is only read from saved files; ``adapt`` does not set it.
     first_seed : int or None
-        The seed from which the network was built, once a later call has drawn another.
+        The seed from which the network was built. None until a later call replaces the plan's seed.
     stages : tuple of dict
-        For each run of calls that trained the network with the same ``settings``, its
-        ``first_epoch``, its ``n_calls`` and the ``n_trials`` of those calls together.
+        One entry for each series of consecutive calls that trained the network with the same settings.
+        The keys are ``settings``, ``first_epoch``, ``n_calls`` and ``n_trials``, which is summed over the
+        calls.
     """
 
     version: str = "0.1.0"
@@ -44,22 +50,27 @@ class Provenance(FittedPart):
     prior_share: float | None = None
     adaptations: tuple[tuple[int, bool], ...] = ()
     first_seed: int | None = None
-    stages: tuple[dict[str, Any], ...] = ()
+    stages: tuple[SavedState, ...] = ()
 
     @classmethod
     def of_first_call(cls, n_trials: int) -> Self:
-        """Begin the account of a fit."""
+        """Return the provenance of a fresh fit on ``n_trials`` trials."""
         return cls(VERSION, n_trials, n_calls=1, n_epochs=0)
 
     def plus(self, **counts: int) -> Self:
-        """Add to those of some counts that are known."""
+        """Return a copy with the named counters increased. An unknown counter stays None."""
         known = {name: getattr(self, name) for name in counts if getattr(self, name) is not None}
         return replace(self, **{name: value + counts[name] for name, value in known.items()})
 
-    def stages_after(self, n_trials: int, settings: dict[str, Any]) -> tuple[dict[str, Any], ...]:
-        """Give the stages with a call that is about to train on so many trials."""
+    def stages_with_call(
+        self, n_trials: int, settings: dict[str, object]
+    ) -> tuple[SavedState, ...]:
+        """Return ``stages``, extended by a call that is about to train on ``n_trials`` trials.
+
+        The call joins the last stage if that has the same ``settings``, and otherwise begins a new one.
+        """
         earlier = list(self.stages)
-        stage: dict[str, Any] = {"first_epoch": self.n_epochs, "settings": settings}
+        stage: SavedState = {"first_epoch": self.n_epochs, "settings": settings}
         stage |= {"n_calls": 0, "n_trials": 0}
         if earlier and earlier[-1]["settings"] == settings:
             stage = earlier.pop()

@@ -1,4 +1,9 @@
-"""From the arguments of ``fit`` to a training set, and to a plan in which nothing is chosen yet."""
+"""Validate the arguments of ``fit``, and turn them into a training set and a first plan.
+
+A plan is a fit's copy of the settings, whose ``"auto"`` values later steps resolve. ``Estimator`` calls
+:func:`read_first_fit` or :func:`read_warm_fit` at the start of each fit. Prediction and ``adapt`` check
+their trials with :func:`read_like_training`.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -24,7 +29,7 @@ from riemattn.model.recipe import Recipe
 
 @dataclass(frozen=True)
 class FitArguments:
-    """The arguments of ``fit`` or ``partial_fit``, and whether it goes on from a fitted model."""
+    """The arguments of ``fit`` or ``partial_fit``. ``is_warm`` is True if a fitted model is continued."""
 
     X: TrialsLike
     y: ArrayLike | None
@@ -35,27 +40,52 @@ class FitArguments:
     split_params: Mapping[str, object] = field(default_factory=dict)
 
     def refuse_split_params(self, reason: str) -> None:
-        """Raise an error if there are arguments for a splitter, where there is none."""
+        """Raise an error if there are extra arguments, for a caller that has no ``train_split``."""
         if self.split_params:
             raise TypeError(
                 f"fit got the unexpected arguments {sorted(self.split_params)}. {reason}"
             )
 
 
-def read_first(
+def read_first_fit(
     call: FitArguments,
     recipe: Recipe,
-    kind: type[Task],
+    task_type: type[Task],
     name: str,
     settings: dict[str, Any],
     seed: int,
 ) -> tuple[Plan, TrainingSet]:
-    """Read a fresh fit: learn what the trials are like, and what ``y`` means."""
-    X, y = with_labels(call.X, call.y, kind)
+    """Read the arguments of a fresh fit, and find the trials' layout and the classes or targets.
+
+    Parameters
+    ----------
+    call : FitArguments
+        The user's arguments.
+    recipe : Recipe
+        The kind of model, which determines the shapes that X may have.
+    task_type : type
+        ``Classes`` for a classifier, and ``Targets`` for a regressor.
+    name : str
+        The estimator's class name.
+    settings : dict
+        The estimator's settings, already validated.
+    seed : int
+        The seed of this fit.
+
+    Returns
+    -------
+    plan : Plan
+        No ``"auto"`` is resolved in it yet.
+    data : TrainingSet
+        Its weights include ``class_weight``.
+    """
+    X, y = with_labels(call.X, call.y, task_type)
     trials = read_trials(X, None, recipe.shapes, zero_bads=settings["repair_channels"])
-    data = TrainingSet.read(trials, y, kind, call.sample_weight, _groups(call, recipe, settings))
+    data = TrainingSet.read(
+        trials, y, task_type, call.sample_weight, _resolve_groups(call, recipe, settings)
+    )
     task: Task
-    if kind.is_classification:
+    if task_type.is_classification:
         labels = data.y[data.weights > 0] if call.classes is None else call.classes
         task = Classes.from_labels(labels, are_event_codes(call.X, data.y))
         if task.are_event_codes:
@@ -63,27 +93,30 @@ def read_first(
     else:
         distinct = data.distinct()
         task = Targets.from_labels(distinct.y, settings.get("bounded", False), distinct.weights)
-    plan: Plan = Plan(
-        name, _layout_of(call.X, trials, recipe, settings), task, seed, settings, settings
-    )
+    layout = _make_layout(call.X, trials, recipe, settings)
+    plan: Plan = Plan(name, layout, task, seed, requested=settings, values=settings)
     return plan, _with_class_weights(plan, data)
 
 
-def read_further(
+def read_warm_fit(
     call: FitArguments,
     recipe: Recipe,
     fitted: Plan,
     declared: dict[str, Setting],
-    settings: dict[str, Any],
+    settings: dict[str, object],
     seed: int,
 ) -> tuple[Plan, TrainingSet]:
-    """Read a warm fit. Its plan has the fitted model's settings, and today's for training."""
-    kept = {name: fitted.values[name] for name in settings if declared[name].scope == "model"}
-    _check_unchanged(fitted, kept, settings)
-    plan = replace(fitted, seed=seed, requested=settings, values=settings | kept)
-    data = read_labelled(
-        plan, call.X, call.y, call.sample_weight, _groups(call, recipe, plan.values)
-    )
+    """Read the arguments of a fit that continues from a model with the plan ``fitted``.
+
+    In the new plan, the settings that define the model (scope "model" in ``declared``) keep their fitted
+    values, and the training settings take their current values from ``settings``. The other arguments and
+    the results are as in :func:`read_first_fit`.
+    """
+    fixed = {name: fitted.values[name] for name in settings if declared[name].scope == "model"}
+    _check_model_settings_unchanged(fitted, fixed, settings)
+    plan = replace(fitted, seed=seed, requested=settings, values=settings | fixed)
+    groups = _resolve_groups(call, recipe, plan.values)
+    data = read_labelled(plan, call.X, call.y, call.sample_weight, groups)
     if isinstance(plan.task, Targets):
         plan = replace(plan, task=plan.task.scaled_by(data.y[data.weights > 0]))
     elif plan.values["class_weight"] == "balanced" and not data.strata.any():
@@ -96,7 +129,7 @@ def read_further(
 
 
 def read_like_training(plan: Plan, X: TrialsLike, any_length: bool = False) -> Trials:
-    """Check that X is like the training trials, and view it as they were viewed."""
+    """Check X against the layout of the training trials, and return it as ``Trials``."""
     if has_other_codes(X, plan.task):
         warnings.warn(
             "These Epochs number their events differently from those in fit. Labels that are their "
@@ -115,13 +148,15 @@ def read_labelled(
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
 ) -> TrainingSet:
-    """Read further trials with their labels or targets."""
+    """Check further trials against the plan, and return them with ``y`` as a training set."""
     X, y = with_labels(X, y, plan.task)
     return TrainingSet.read(read_like_training(plan, X), y, plan.task, sample_weight, groups)
 
 
-def _groups(call: FitArguments, recipe: Recipe, settings: Mapping[str, Any]) -> ArrayLike | None:
-    """Give the user's groups, or else for a model that aligns the Epochs of a list."""
+def _resolve_groups(
+    call: FitArguments, recipe: Recipe, settings: Mapping[str, object]
+) -> ArrayLike | None:
+    """Return the user's groups. Without any, a model that aligns takes each Epochs of a list as a group."""
     if not settings["align"]:
         return call.groups
     if recipe.reads_recordings and isinstance(call.X, EpochSequence):
@@ -131,7 +166,7 @@ def _groups(call: FitArguments, recipe: Recipe, settings: Mapping[str, Any]) -> 
     return runs_of(call.X) if call.groups is None else call.groups
 
 
-def _layout_of(X: TrialsLike, trials: Trials, recipe: Recipe, settings: dict[str, Any]) -> Layout:
+def _make_layout(X: TrialsLike, trials: Trials, recipe: Recipe, settings: dict[str, Any]) -> Layout:
     as_matrices = recipe.takes_as_matrices(trials, settings)
     if not as_matrices:
         require_samples(trials.shape[2], MIN_TIMES, "any model")
@@ -148,15 +183,17 @@ def _with_class_weights(plan: Plan, data: TrainingSet) -> TrainingSet:
     return replace(data, weights=weights)
 
 
-def _check_unchanged(fitted: Plan, kept: dict[str, Any], settings: dict[str, Any]) -> None:
-    """Refuse to go on under settings that describe another model."""
+def _check_model_settings_unchanged(
+    fitted: Plan, fixed: dict[str, object], settings: dict[str, object]
+) -> None:
+    """Raise an error if the current ``settings`` contradict the sampling rate or the ``fixed`` settings."""
     sfreq = fitted.layout.sfreq
     if settings["sfreq"] and sfreq not in (None, settings["sfreq"]):
         raise ValueError(
             f"`sfreq` is {settings['sfreq']:g} Hz, but the model was fitted at {sfreq:g} Hz. "
             "Resample the trials, or call `fit` with warm_start=False."
         )
-    for name, value in kept.items():
+    for name, value in fixed.items():
         if settings[name] not in ("auto", value, fitted.requested[name]):
             raise ValueError(
                 f"`{name}` is {settings[name]!r}, but the fitted model has {value!r}. "

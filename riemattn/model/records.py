@@ -1,4 +1,7 @@
-"""From a fitted model to the record that is saved, and back."""
+"""Convert a fitted ``Model`` to the ``Record`` that is saved, and back.
+
+The estimators use this for ``save_params``, ``load_params`` and pickling.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -16,7 +19,7 @@ from riemattn.model.recipe import Recipe
 from riemattn.preparation.alignment import Alignment
 from riemattn.saving.record import Record
 
-# The field of a record in which each fitted part of a model is saved.
+# For each fitted part of a `Model`, the field of `Record` in which it is saved.
 RECORD_FIELDS = {
     "cleaner": "cleaning",
     "preparation": "statistics",
@@ -30,7 +33,7 @@ RECORD_FIELDS = {
 
 
 def model_to_record(model: Model, defaults: list[str]) -> Record:
-    """Give a model as plain values and arrays. ``defaults`` names the settings left at theirs."""
+    """Return a model as plain values and arrays. ``defaults`` names the settings left at their defaults."""
     plan = model.plan
     parts = {field: getattr(model, name) for name, field in RECORD_FIELDS.items()}
     return Record(
@@ -46,12 +49,13 @@ def model_to_record(model: Model, defaults: list[str]) -> Record:
 
 
 def model_from_record(record: Record, recipe: Recipe, task_type: type[Task]) -> Model:
-    """Undo :func:`model_to_record`."""
+    """Rebuild a model from the result of :func:`model_to_record`."""
     layout, task = Layout(**record.layout), task_type(**record.coding)
     plan: Plan = Plan(
         record.estimator, layout, task, record.seed, record.requested, record.settings
     )
     cleaner, preparation = make_cleaner(plan).for_layout(layout), recipe.preparation(plan)
+    # The cleaner and the preparation need their settings, so they restore into instances.
     restorers: dict[str, Any] = {
         "cleaner": cleaner,
         "preparation": preparation,

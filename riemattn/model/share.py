@@ -1,20 +1,23 @@
-"""Give a fitted model another ``linear_share``, for the estimators' ``with_share``."""
+"""Change a fitted model's ``linear_share``, the weight of the classical decoders in its outputs.
+
+This implements the network estimators' ``with_share``.
+"""
 
 import warnings
 from dataclasses import replace
 
 from riemattn.model.adaptation import carry_over_calibration
 from riemattn.model.model import Model, RunNetwork
-from riemattn.model.patterns import kept_sample, with_patterns
+from riemattn.model.patterns import sample_of_kept_trials, with_patterns
 
 
 def with_share(
     model: Model, linear_share: float, run_network: RunNetwork, adds_decoders: bool
 ) -> Model:
-    """Change the share, and compute again what depends on the sum: the patterns and a calibration.
+    """Return the model with another share, and with its patterns and calibration computed again.
 
-    The calibration gets classical decoders of the adapted subject if it ``adds_decoders``, but never at
-    a share of zero.
+    The calibration includes classical decoders of the adapted subject's own only if ``adds_decoders`` is
+    True and the share is above zero.
     """
     if linear_share and model.decoders is None:
         raise ValueError(
@@ -31,7 +34,8 @@ def with_share(
 
 
 def _with_new_patterns(model: Model, run_network: RunNetwork) -> Model:
-    if (sample := kept_sample(model)) is not None:
+    """Compute the patterns from the decoders' kept trials. Without any, warn and keep the old ones."""
+    if (sample := sample_of_kept_trials(model)) is not None:
         return with_patterns(model, sample, run_network)
     if model.components is not None:
         warnings.warn(
