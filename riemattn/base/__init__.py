@@ -1,1 +1,4 @@
-"""The scikit-learn and skorch protocols that all the estimators share. Private."""
+"""The base classes of the estimators, which implement the scikit-learn and skorch protocols.
+
+This package is private.
+"""

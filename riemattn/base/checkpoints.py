@@ -1,4 +1,8 @@
-"""Look into a skorch checkpoint before a fit, so that the fit can resume the checkpoint's run."""
+"""Read a skorch checkpoint at the start of a fit, so that the fit can resume the checkpoint's run.
+
+skorch's ``LoadInitState`` loads a checkpoint only when training begins. By then ``NetworkEstimator`` has
+cleaned the trials and built the network, so it reads what those steps need from here first.
+"""
 
 from skorch import NeuralNet
 from skorch.callbacks import Callback, LoadInitState
@@ -14,38 +18,41 @@ from riemattn.saving.runs import earlier_choices
 from riemattn.saving.settings import open_record
 
 
-def as_run_began(
+def resumed_plan_and_cleaner(
     plan: Plan, callbacks: list[tuple[str, Callback]], cls: type
 ) -> tuple[Plan, Cleaner | None]:
-    """Give the choices and the cleaner of the checkpoint that this fit is about to resume, if any.
+    """Return the plan and the fitted cleaner with which the run that this fit resumes began.
 
-    Its run may have begun under a release with other defaults. ``cls`` is the estimator's class.
+    That run may have had other defaults, so its values replace the settings that both runs left at their
+    defaults. If there is no checkpoint to resume, this returns ``plan`` unchanged and None. ``cls`` is
+    the estimator's class.
     """
     for _, callback in callbacks:
-        if isinstance(callback, LoadInitState) and (record := _peek(callback, cls)):
-            # Older files lack the pass band and the positions.
+        if isinstance(callback, LoadInitState) and (record := _read_checkpoint(callback, cls)):
             saved, layout = Layout(**record.layout), plan.layout
+            # The pass band and the positions are not compared, as the saved file may lack them.
             if saved._replace(band=layout.band, ch_locs=layout.ch_locs) != layout:
-                break  # Loading it will say so.
+                break  # The trials differ, which is reported when the checkpoint is loaded.
             plan = plan.override(**earlier_choices(record, cls, plan.requested))
             return plan, make_cleaner(plan).for_layout(plan.layout).from_state(record.cleaning)
     return plan, None
 
 
-def _peek(callback: LoadInitState, cls: type) -> Record | None:
-    checkpoint = unwrapped(callback.checkpoint)
+def _read_checkpoint(callback: LoadInitState, cls: type) -> Record | None:
+    """Read the record that ``callback`` is going to load, or return None if there is no such file."""
+    checkpoint = unwrap_checkpoint(callback.checkpoint)
     history = History.from_file(checkpoint.f_history_) if is_on_disk(checkpoint.f_history_) else []
-    # The names of the files may hold the epoch, which the history tells.
-    holder = NeuralNet(module=None, criterion=None, history=History(history))
+    # The file names may contain the epoch, which skorch reads from the history of a net.
+    stand_in = NeuralNet(module=None, criterion=None, history=History(history))
     try:
-        source = checkpoint.get_formatted_files(holder)["f_params"]
-    except (IndexError, KeyError):  # There is no epoch to name yet.
+        source = checkpoint.get_formatted_files(stand_in)["f_params"]
+    except (IndexError, KeyError):  # The history has no epoch to put in the names yet.
         return None
     return open_record(read(source), cls, callback.use_safetensors) if is_on_disk(source) else None
 
 
-def unwrapped(checkpoint: Callback) -> Callback:
-    """Give the ``Checkpoint`` itself, which a ``TrainEndCheckpoint`` holds."""
+def unwrap_checkpoint(checkpoint: Callback) -> Callback:
+    """Return the ``Checkpoint`` inside a ``TrainEndCheckpoint``, or the argument if it is one already."""
     if hasattr(checkpoint, "get_formatted_files"):
         return checkpoint
     return checkpoint.initialize().checkpoint_

@@ -1,4 +1,7 @@
-"""What every classifier has, with a network or without: classes, probabilities and logits."""
+"""The classes, probabilities and logits that every classifier has, with or without a network.
+
+``ClassicalClassifier`` and the network classifiers' base class in ``base.tasks`` derive from this.
+"""
 
 from dataclasses import field
 from typing import TYPE_CHECKING
@@ -47,10 +50,10 @@ class BaseClassifier(Estimator):
         ndarray of shape (n_trials, n_classes)
             Probabilities, in the order of ``classes_``.
         """
-        return self._answers(X)
+        return self._decoded_outputs(X)
 
     def decision_function(self, X: TrialsLike) -> NDArray:
-        """Give the logits, whose softmax is :meth:`predict_proba`.
+        """Compute the logits, whose softmax is :meth:`predict_proba`.
 
         Parameters
         ----------
@@ -60,7 +63,7 @@ class BaseClassifier(Estimator):
         Returns
         -------
         ndarray of shape (n_trials, n_classes), or (n_trials,) for two classes
-            For two, the log odds of the second.
+            The logits. For two classes, the log odds of the second class.
         """
         logits = self._outputs(X).numpy()
         return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits

@@ -1,9 +1,13 @@
-"""The shell that every estimator shares: from the user's calls to a fitted ``Model``."""
+"""The base class of the estimators of trials: ``fit``, ``adapt``, ``predict`` and pickling.
+
+It validates the user's calls and rolls back a failed one, and leaves the learning to ``Model``. The
+classical estimators derive from it directly, and the others through ``NetworkEstimator``.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import torch
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +21,7 @@ from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs.labels import in_training_codes, with_labels
 from riemattn.inputs.layout import Layout
+from riemattn.inputs.parts import SavedState
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import BOOLEAN, NONE, POSITIVE
 from riemattn.inputs.settings import (
@@ -48,7 +53,11 @@ from riemattn.training.portability import portable, portable_params
 
 @has_settings
 class Estimator(BaseEstimator):
-    """Holds ``model_``. A subclass names its ``_recipe`` and ``_task``, and says how to ``_learn``."""
+    """Base class of the estimators, which keeps the fitted ``Model`` as ``model_``.
+
+    A subclass sets ``_recipe``, which describes the kind of model, and ``_task``, which says whether
+    ``y`` holds classes or targets. It also implements ``_learn`` and ``forward``.
+    """
 
     sfreq: float | None = setting(
         None,
@@ -59,23 +68,23 @@ class Estimator(BaseEstimator):
     align: bool = setting(
         False,
         BOOLEAN,
-        "Whether training gives each group, or each Epochs of a list, the same mean covariance. "
-        "``adapt`` then does so for a new person. See :doc:`/adaptation`.",
+        "Whether training maps each group, or each Epochs of a list, to the same mean covariance. "
+        "``adapt`` then does so for a new subject. See :doc:`/adaptation`.",
         off=False,
     )
     adapt_decoders: bool = setting(
         True,
         BOOLEAN,
-        "Whether ``adapt`` with labels also solves classical decoders for the new person. Without, it "
-        "only aligns them and centres the outputs, which is what a comparison of networks needs.",
+        "Whether ``adapt`` with labels also fits classical decoders to the new subject. If False, it "
+        "only aligns the subject and centres the outputs, which is what a comparison of networks needs.",
         "training",
         off=True,
     )
     remove_drift: bool = setting(
         True,
         BOOLEAN,
-        "Whether to remove a slow trend that swamps a trial. See :doc:`/dirty` for this and the "
-        "next three.",
+        "Whether to remove a slow trend that swamps a trial. See :doc:`/dirty` for this setting "
+        "and the next three.",
         off=False,
     )
     remove_hum: bool = setting(
@@ -87,14 +96,14 @@ class Estimator(BaseEstimator):
     repair_channels: bool = setting(
         True,
         BOOLEAN,
-        "Whether to rebuild a channel that is flat, wild or marked bad from the others.",
+        "Whether to rebuild a channel from the other channels if it is flat, very noisy or marked bad.",
         off=False,
     )
     mute_bursts: bool = setting(
         True,
         BOOLEAN,
-        "Whether to mute a loud stretch that is unlike the signal, bridge lost packets, and let a "
-        "spoilt training trial count for less.",
+        "Whether to mute loud stretches that are unlike the signal, interpolate across lost packets, "
+        "and give corrupted training trials less weight.",
         off=False,
     )
 
@@ -127,7 +136,7 @@ class Estimator(BaseEstimator):
         X_target_unlabeled: TrialsLike = None,
         **split_params: object,
     ) -> Self:
-        """Learn from trials, afresh unless a network's ``warm_start`` is set.
+        """Fit the model to trials, from scratch unless a network's ``warm_start`` is set.
 
         If this raises an error, an estimator that was fitted stays as it was. After Ctrl-C
         during training it holds the partly trained network.
@@ -136,21 +145,21 @@ class Estimator(BaseEstimator):
         ----------
         X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
             The trials, in any unit, or a torch dataset of them. Some models also take bands or
-            matrices from a transformer in front; see :doc:`/pipelines`.
+            matrices from an earlier transformer; see :doc:`/pipelines`.
         y : array-like of shape (n_trials,), or (n_trials, n_targets) for a regressor
             Labels or targets. By default those of the dataset, or the names of the Epochs' events.
         sample_weight : array-like of shape (n_trials,), optional
             How much each trial counts, for every part of the model. Trials of weight zero are left
             out, and a trial that is repeated counts as one with the weights of all its copies.
         groups, subjects : array-like of shape (n_trials,), optional
-            The person or recording of each trial. A group stays on one side of every split that
-            the fit makes, and reaches a ``train_split`` too. ``subjects`` is MOABB's name, and is
-            used if there are no ``groups``.
+            The subject or recording of each trial. A group stays on one side of every split that
+            the fit makes, and the groups are passed to a ``train_split`` too. ``subjects`` is MOABB's
+            name for them, and is used if there are no ``groups``.
         X_target_labeled, y_target_labeled : array-like, optional
-            Trials of a new person with their labels, to :meth:`adapt` to after training. MOABB's
-            cross-subject evaluation passes its calibration trials so.
+            Trials of a new subject with their labels, to :meth:`adapt` to after training. MOABB's
+            cross-subject evaluation passes its calibration trials in this way.
         X_target_unlabeled : array-like, optional
-            The same without labels. This **uses unlabelled data** of the person to be tested.
+            The same without labels. This **uses unlabelled data** of the subject to be tested.
         **split_params
             Passed to a network's ``train_split``.
 
@@ -163,7 +172,7 @@ class Estimator(BaseEstimator):
             raise ValueError("Pass both `X_target_labeled` and `y_target_labeled`, or neither.")
         groups = subjects if groups is None else groups
         is_warm = getattr(self, "warm_start", False) and self.__sklearn_is_fitted__()
-        with self._undone_on_error():
+        with self._rollback_on_error():
             self._fit(FitArguments(X, y, sample_weight, groups, is_warm, None, split_params))
             for name, target, labels in [
                 ("X_target_unlabeled", X_target_unlabeled, None),
@@ -184,9 +193,9 @@ class Estimator(BaseEstimator):
         groups: ArrayLike | None = None,
         **split_params: object,
     ) -> Self:
-        """Learn from further trials, keeping the scaling and the classes so far.
+        """Learn from further trials, keeping the scaling and the classes of the first call.
 
-        A network goes on from its weights, for ``max_epochs`` more epochs.
+        A network continues from its current weights, for ``max_epochs`` more epochs.
 
         Parameters
         ----------
@@ -194,7 +203,7 @@ class Estimator(BaseEstimator):
             As in :meth:`fit`. The trials and the weights are in the units of the first call, so
             trials of less weight than the earlier ones change the model less.
         classes : array-like of shape (n_classes,), optional
-            All the labels there will be, if the first call lacks some.
+            All the labels that will ever occur. Needed only if the first call lacks a class.
 
         Returns
         -------
@@ -202,25 +211,25 @@ class Estimator(BaseEstimator):
             The fitted estimator.
         """
         is_warm = self.__sklearn_is_fitted__()
-        with self._undone_on_error():
+        with self._rollback_on_error():
             self._fit(FitArguments(X, y, sample_weight, groups, is_warm, classes, split_params))
         return self
 
     def adapt(self, X: TrialsLike, y: ArrayLike | None = None) -> Self:
-        """Adapt the fitted model, in place, to a few trials of a new person or session.
+        """Adapt the fitted model, in place, to a few trials of a new subject or session.
 
-        A further call goes on with the same person, and gives what one call on all their trials
-        would have. What was fitted is not changed, so :meth:`reset_adaptation` can start on the
-        next person. See :doc:`/adaptation`.
+        A further call continues with the same subject, and gives the same result as one call on all
+        their trials. What ``fit`` learned is not changed, so :meth:`reset_adaptation` can restore it
+        for the next subject. See :doc:`/adaptation`.
 
         Parameters
         ----------
         X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or a list of them
             Trials with the channels, length, sampling rate and unit of those in ``fit``.
         y : array-like of shape (n_trials,), or (n_trials, n_targets) for a regressor, optional
-            Their labels or targets. Without, the model only aligns the person and centres its
-            outputs. That adapts to unlabelled data, and assumes that X has the classes in the
-            proportions of training, or its mean target. The events of Epochs are not read as labels.
+            The labels or targets of X. If None, the model only aligns the subject and centres its
+            outputs. That adapts to unlabelled data, and assumes that X has the class proportions or the
+            mean target of training. The events of Epochs are not read as labels.
 
         Returns
         -------
@@ -231,7 +240,7 @@ class Estimator(BaseEstimator):
         return self
 
     def reset_adaptation(self) -> Self:
-        """Forget the person that :meth:`adapt` has calibrated to, and keep what was fitted."""
+        """Forget the subject that :meth:`adapt` has adapted to, and keep what ``fit`` learned."""
         self.check_is_fitted()
         self._hold(replace(self.model_, calibration=None))
         return self
@@ -247,22 +256,22 @@ class Estimator(BaseEstimator):
         Returns
         -------
         ndarray of shape (n_trials,) or (n_trials, n_targets)
-            Of the type, in the unit and with the axes of ``y`` in ``fit``.
+            The predictions, with the type, the unit and the axes that ``y`` had in ``fit``.
         """
-        answers = self._answers(X)
-        return self.classes_[answers.argmax(1)] if self._task.is_classification else answers
+        decoded = self._decoded_outputs(X)
+        return self.classes_[decoded.argmax(1)] if self._task.is_classification else decoded
 
     def score(
         self, X: TrialsLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """Give a classifier's accuracy or a regressor's R2. ``y`` may come from X, as in :meth:`fit`."""
+        """Compute a classifier's accuracy or a regressor's R2. As in :meth:`fit`, ``y`` may come from X."""
         self.check_is_fitted()
         X, y = with_labels(X, y, self.task_)
         metric = accuracy_score if self._task.is_classification else r2_score
         return metric(y, self.predict(X), sample_weight=sample_weight)
 
     def trim_for_prediction(self) -> None:
-        """Drop the trials and the sums that are kept for further learning, for good.
+        """Permanently drop the trials and the sufficient statistics that are kept for further learning.
 
         The model predicts as before, and is much smaller when saved. See :doc:`/saving`.
         """
@@ -270,7 +279,7 @@ class Estimator(BaseEstimator):
         self._hold(self.model_.trimmed())
 
     def read_trials(self, X: TrialsLike) -> Trials:
-        """Check that X is like the trials in ``fit``, and view it as this model reads it."""
+        """Check that X is like the trials in ``fit``, and return it in the form that this model reads."""
         self.check_is_fitted()
         return self.model_.read(X)
 
@@ -283,6 +292,7 @@ class Estimator(BaseEstimator):
 
     @torch_defaults()
     def _fit(self, call: FitArguments) -> None:
+        """Validate the settings and the data, learn, and carry over any calibration of a warm model."""
         settings, seed = checked_settings(self), self._seed()
         if call.is_warm:
             declared = settings_of(type(self))
@@ -292,15 +302,14 @@ class Estimator(BaseEstimator):
             plan, data = read_first_fit(call, self._recipe, self._task, name, settings, seed)
         calibration = self.model_.calibration if call.is_warm else None
         self._learn(call, plan, data)
-        self._hold(
-            carry_over_calibration(
-                self.model_, calibration, self._network_outputs, self.adapt_decoders
-            )
-        )
+        run_network = self._network_outputs
+        model = carry_over_calibration(self.model_, calibration, run_network, self.adapt_decoders)
+        self._hold(model)
 
     def _adapt(self, X: TrialsLike, y: ArrayLike | None, centres: bool) -> None:
+        """Implement :meth:`adapt`. With ``centres=False`` the trials only update the alignment."""
         self.check_is_fitted()
-        with self._undone_on_error(), torch_defaults(), threads(1):
+        with self._rollback_on_error(), torch_defaults(), threads(1):
             self._device()
             trials, y = read_like_training(self.plan_, X), in_training_codes(X, y, self.task_)
             BOOLEAN.check("adapt_decoders", self.adapt_decoders)
@@ -310,6 +319,7 @@ class Estimator(BaseEstimator):
             )
 
     def _learn(self, call: FitArguments, plan: Plan, data: TrainingSet) -> None:
+        """Fit the model to validated data, or update it if ``call.is_warm``, and pass it to ``_hold``."""
         raise NotImplementedError
 
     def _seed(self) -> int:
@@ -319,30 +329,32 @@ class Estimator(BaseEstimator):
         return torch.device("cpu")
 
     def _network_outputs(self, trials: PreparedTrials) -> Tensor | None:
-        """Give the network's own outputs (n_trials, n_outputs), or None if there is no network."""
+        """Compute the outputs (n_trials, n_outputs) of the network alone; None if there is no network."""
         return None
 
     def _prepare(self, X: TrialsLike) -> PreparedTrials:
+        """Check, clean and align trials for prediction, and compute the network's inputs."""
         trials = self.read_trials(X)
         return self.model_.prepare(self.model_.clean(trials), self._device())
 
     def _outputs(self, X: TrialsLike) -> Tensor:
-        """Give the logits or coded targets (n_trials, n_outputs), in float64."""
+        """Compute the logits or standardised targets (n_trials, n_outputs), in float64."""
         return self.forward(X).detach().double()
 
-    def _answers(self, X: TrialsLike) -> NDArray:
-        """Give the probabilities or the targets."""
+    def _decoded_outputs(self, X: TrialsLike) -> NDArray:
+        """Compute the class probabilities, or the targets in the user's unit."""
         outputs = self._outputs(X)
         return self.task_.decode(outputs).numpy()
 
     def _hold(self, model: Model) -> None:
-        """Keep a model, and show its parts as attributes in place of the last one's."""
+        """Store ``model`` as ``model_``, and replace the previous model's fitted attributes by its own."""
         if "model_" in vars(self):
             for name in self._attributes_of(self.model_):
                 self.__dict__.pop(name, None)
         self.__dict__.update(self._attributes_of(model))
 
     def _attributes_of(self, model: Model) -> dict[str, object]:
+        """Return the fitted attributes of ``model``, with ``name_`` for each setting that allows "auto"."""
         declared = settings_of(type(self))
         return model.attributes() | {
             f"{name}_": value
@@ -351,18 +363,18 @@ class Estimator(BaseEstimator):
         }
 
     @contextmanager
-    def _undone_on_error(self) -> Iterator[None]:
+    def _rollback_on_error(self) -> Iterator[None]:
         undo = self._snapshot()
         try:
             yield
-        except TrainingInterrupted:  # The user may want what was trained so far.
+        except TrainingInterrupted:  # After Ctrl-C the user may want the partly trained network.
             raise
         except BaseException:
             undo()
             raise
 
     def _snapshot(self) -> Callable[[], None]:
-        """Give the function that brings the estimator back to how it is now."""
+        """Return a function that restores the estimator to its present state."""
         attributes = dict(vars(self))
 
         def undo() -> None:
@@ -371,43 +383,44 @@ class Estimator(BaseEstimator):
 
         return undo
 
-    # Saving. A pickle holds the settings and a record of arrays, and no live part of ours.
+    # Saving. A pickle holds the settings and a serialised record, rather than the fitted objects.
 
     def _record(self) -> Record:
-        """Give the fitted model as plain values and arrays."""
+        """Return the fitted model as plain values and arrays."""
         return model_to_record(self.model_, names_at_default(type(self), self.plan_.requested))
 
     def _restore(self, record: Record) -> None:
-        """Undo :meth:`_record`."""
+        """Become the fitted estimator that :meth:`_record` described."""
         self._hold(model_from_record(record, self._recipe, self._task))
 
-    def _pickle_fit(self) -> dict[str, Any]:
-        """Give the entries that a fit adds to the state of a pickle."""
+    def _pickle_fit(self) -> SavedState:
+        """Return the entries that a fitted estimator adds to its pickled state."""
         return {"fitted": to_bytes(self._record())}
 
-    def _unpickle_fit(self, state: dict[str, Any]) -> None:
-        """Undo :meth:`_pickle_fit`."""
+    def _unpickle_fit(self, state: SavedState) -> None:
+        """Restore the fitted model from the entries of :meth:`_pickle_fit`."""
         self._restore(open_record(state["fitted"], type(self)))
 
     def _rebuilt_attributes(self) -> Collection[str]:
-        """Name the attributes that a pickle leaves out, because unpickling makes them again."""
+        """List the attributes that a pickle leaves out, because unpickling rebuilds them."""
         return self._attributes_of(self.model_) if "model_" in vars(self) else ()
 
     @torch_defaults()
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> SavedState:
         params = self.get_params(deep=False)
         left_out = {*params, *self._rebuilt_attributes()}
-        others = {name: value for name, value in vars(self).items() if name not in left_out}
-        state = STAMP | {"params": portable_params(params), "attributes": portable(others)}
+        attributes = {name: value for name, value in vars(self).items() if name not in left_out}
+        state = STAMP | {"params": portable_params(params), "attributes": portable(attributes)}
         return state | self._pickle_fit() if self.__sklearn_is_fitted__() else state
 
     @torch_defaults()
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: SavedState) -> None:
         state = upgraded_pickle(state, check_format(state.get("format_version")))
         self.__dict__.update(state["attributes"])
         if "fitted" in state:
             self._unpickle_fit(state)
-        # Last, as settings that were changed since the fit are unchecked and wait for the next.
+        # The settings are restored last. Any that were changed after the fit have not been validated,
+        # and must not take effect before the next fit.
         self.__dict__.update(off_values(type(self)) | state["params"])
 
     def __sklearn_is_fitted__(self) -> bool:

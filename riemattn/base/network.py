@@ -1,4 +1,9 @@
-"""The shell of an estimator that has a network, joined to skorch by its hooks."""
+"""The base class of the estimators that train a network, which joins ``Estimator`` to skorch.
+
+``NetworkEstimator._learn`` fits the cleaner, the preparation of the inputs and the classical decoders,
+builds the network, and hands it to skorch's training loop. The second half of the class overrides
+skorch's hooks. The classifier and the regressor in ``base.tasks`` derive from it.
+"""
 
 import copy
 import inspect
@@ -13,16 +18,18 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from skorch import NeuralNet
 from skorch.callbacks import Callback
+from skorch.history import History
 from torch import Tensor
 
 from riemattn.backend.defaults import threads, torch_defaults
 from riemattn.backend.devices import resolve_device
 from riemattn.backend.gathering import concatenate_batches
 from riemattn.backend.generators import borrowed_generator
-from riemattn.base.checkpoints import as_run_began
+from riemattn.base.checkpoints import resumed_plan_and_cleaner
 from riemattn.base.network_saving import NetworkSaving
 from riemattn.classical.decoders import prior_shift
 from riemattn.inputs.labels import unpack_dataset
+from riemattn.inputs.parts import SavedState
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import real
 from riemattn.inputs.settings import Auto, has_settings, off_values, refuse_unknown, settings_of
@@ -64,7 +71,7 @@ from riemattn.training.validation import Split, apply_train_split, auto_fraction
 
 @has_settings
 class NetworkEstimator(NetworkSaving):
-    """Holds a network, ``module_``, beside the other fitted parts in ``model_``."""
+    """Base class of the estimators that keep a network, ``module_``, beside the parts in ``model_``."""
 
     expected_sfreq: float | None = settings.EXPECTED_SFREQ
     linear_share: Auto[float] = settings.LINEAR_SHARE
@@ -86,21 +93,21 @@ class NetworkEstimator(NetworkSaving):
     verbose: int = settings.VERBOSE
 
     _recipe: ClassVar[NetworkRecipe]
-    _monitor = "valid_loss"  # What `restore_best` goes by.
+    _monitor = "valid_loss"  # The column of the history by which `restore_best` chooses an epoch.
     is_training_ = False
-    requested_device_ = None  # The user's `device`, while skorch is shown the resolved one.
+    requested_device_ = None  # The user's `device`, saved here during `_on_resolved_device`.
 
     if TYPE_CHECKING:
         initialized_: bool = field(init=False)
         module_: torch.nn.Module = field(init=False)
         device_: torch.device = field(init=False)
-        history_: Any = field(init=False)
+        history_: History = field(init=False)
         best_: BestEpoch | None = field(init=False)
         callbacks_: list[tuple[str, Callback]] = field(init=False)
 
     @classmethod
     def from_paper(cls, dataset: str, **overrides: Any) -> Self:
-        """Make the estimator with the architecture and training that its paper used.
+        """Make an estimator with the architecture and the training settings of the model's paper.
 
         Parameters
         ----------
@@ -112,13 +119,13 @@ class NetworkEstimator(NetworkSaving):
         Returns
         -------
         estimator
-            Not yet fitted.
+            The unfitted estimator.
         """
         return cls(**cls._preset(dataset) | overrides)
 
     @classmethod
     def _preset(cls, dataset: str) -> dict[str, Any]:
-        """Give a paper's settings, in which every addition of ours is switched off."""
+        """Return the paper's settings for ``dataset``, with this package's additions switched off."""
         if not (presets := cls._recipe.presets):
             raise ValueError(
                 f"{cls.__name__} has no paper, and so no published settings. Call its constructor."
@@ -128,19 +135,21 @@ class NetworkEstimator(NetworkSaving):
                 f"{cls.__name__} has no published settings for {dataset!r}. Choose from: "
                 f"{', '.join(presets)}."
             )
-        own = {name: value for name, value in presets[dataset].items() if name in settings_of(cls)}
-        return off_values(cls) | own
+        published = {
+            name: value for name, value in presets[dataset].items() if name in settings_of(cls)
+        }
+        return off_values(cls) | published
 
     def __post_init__(self, **params: object) -> None:
-        """Finish the constructor: check the names, and let skorch add its own attributes."""
+        """Finish the constructor: check the settings' names, and let skorch add its own attributes."""
         self.__dict__.pop(DESCRIPTION, None)
-        given = dict(vars(self))
+        attributes = dict(vars(self))
         known = [*settings_of(type(self)), DESCRIPTION]
         refuse_unknown(
             flat_setting_names(params, TypeError, self._has_module), known, self, TypeError
         )
         NeuralNet.__init__(self, module=None, criterion=None)
-        self.__dict__.update(given)
+        self.__dict__.update(attributes)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Get the settings, by name.
@@ -168,9 +177,10 @@ class NetworkEstimator(NetworkSaving):
         return params | describe_objects(params) if deep else params
 
     def set_params(self, **params: object) -> Self:
-        """Change settings. A fitted model stays as it is until the next fit, but for ``device``.
+        """Change settings. Except for ``device``, they affect a fitted model only from the next fit on.
 
-        From a callback, ``lr``, ``weight_decay`` and ``optimizer__*`` apply from the next step on.
+        When a callback sets ``lr``, ``weight_decay`` or ``optimizer__*`` during a fit, the change
+        applies from the next step on.
 
         Parameters
         ----------
@@ -199,15 +209,17 @@ class NetworkEstimator(NetworkSaving):
 
     @torch_defaults()
     def with_share(self, linear_share: float) -> Self:
-        """Copy the fitted model, with another share for its classical decoders and no further fit.
+        """Copy the fitted model with another ``linear_share``, without fitting it again.
 
-        The two parts were each fitted alone, so the copy predicts as a fit with this share and the
-        same seed would, unless validation trials chose the last epoch. See :ref:`linear-path`.
+        The network and the classical decoders were fitted independently. So the copy predicts as a fit
+        with this share and the same seed would, unless validation trials chose the last epoch. See
+        :ref:`linear-path`.
 
         Parameters
         ----------
         linear_share : float
-            0 gives the network's own answer, and 1 that of the decoders.
+            The weight of the classical decoders: 0 predicts by the network alone, and 1 by the
+            decoders alone.
 
         Returns
         -------
@@ -216,18 +228,17 @@ class NetworkEstimator(NetworkSaving):
         """
         self.check_is_fitted()
         real(0, 1, "[]").check("linear_share", linear_share)
-        twin = copy.deepcopy(self).set_params(linear_share=linear_share)
+        copied = copy.deepcopy(self).set_params(linear_share=linear_share)
         with threads(1):
-            twin._hold(
-                with_share(twin.model_, linear_share, twin._network_outputs, self.adapt_decoders)
-            )
-        return twin
+            run_network = copied._network_outputs
+            copied._hold(with_share(copied.model_, linear_share, run_network, self.adapt_decoders))
+        return copied
 
     @property
     def _has_module(self) -> bool:
         return "module" in settings_of(type(self))
 
-    # A fit.
+    # The steps of a fit.
 
     def _fit(self, call: FitArguments) -> None:
         self.check_training_readiness()
@@ -235,22 +246,29 @@ class NetworkEstimator(NetworkSaving):
 
     def _learn(self, call: FitArguments, plan: Plan, data: TrainingSet) -> None:
         has_new_callbacks = self._begin_run(call.is_warm)
-        fraction = auto_fraction(self._users_callbacks(), data, self._recipe.reads_recordings)
+        validation_fraction = auto_fraction(
+            self._user_callbacks(), data, self._recipe.reads_recordings
+        )
         module = OwnModule.among(self.get_params(deep=False))
         if call.is_warm and plan.module is not None:
             check_same_module(
                 plan.module.get_state(), module, "Set it back, or fit with warm_start=False."
             )
-        plan = replace(plan.resolve_auto(validation_fraction=fraction), module=module)
+        plan = replace(plan.resolve_auto(validation_fraction=validation_fraction), module=module)
         train, valid = self._split(call, plan, data)
+        # If the new trials weigh less than the earlier ones, only this fraction of the update is kept.
         influence = self.model_.totals.influence(train) if call.is_warm else 1.0
         with threads(1):
-            examples = self._continue(plan, train) if call.is_warm else self._start(plan, train)
+            examples = (
+                self._continue_warm_fit(plan, train)
+                if call.is_warm
+                else self._start_fresh_fit(plan, train)
+            )
             validation = self.model_.validation_examples(valid, self.device_) if valid else None
         self._check_trainable(examples, is_weighted=np.ptp(data.weights[data.weights > 0]) > 0)
         additions = loop.additions_to_training(
             self.get_params(deep=False),
-            self._users_callbacks(),
+            self._user_callbacks(),
             settings_of(type(self))["criterion"].default,
         )
         self.model_ = self.model_.with_provenance(
@@ -260,13 +278,13 @@ class NetworkEstimator(NetworkSaving):
         )
         batch_size = min(len(examples), self._batch_size(len(examples), training=True))
         with threads(loop.useful_threads(self.module_, batch_size * math.prod(plan.layout.shape))):
-            given = unpack_dataset(call.X)[0], data.y
-            with limited_change(self.module_, influence), self._own_randomness():
-                self._train((examples, validation), given, has_new_callbacks)
+            X_and_y = unpack_dataset(call.X)[0], data.y
+            with limited_change(self.module_, influence), self._seeded_global_generator():
+                self._train((examples, validation), X_and_y, has_new_callbacks)
             self._hold(with_patterns_of_call(self.model_, examples, self._network_outputs))
 
-    def _stage_settings(self) -> dict[str, Any]:
-        """Give the settings of this call's training that a methods section reports."""
+    def _stage_settings(self) -> dict[str, object]:
+        """Return this call's training settings that the provenance records for a methods section."""
         names = ("lr", "lr_schedule", "weight_decay", "batch_size")
         optimizer = type(self.optimizer_).__name__
         return {name: self.plan_.values[name] for name in names} | {"optimizer": optimizer}
@@ -274,19 +292,20 @@ class NetworkEstimator(NetworkSaving):
     def _train(
         self,
         examples: tuple[Examples, Examples | None],
-        given: tuple[object, NDArray],
+        X_and_y: tuple[object, NDArray],
         has_new_callbacks: bool,
     ) -> None:
+        """Run the epochs on the training and validation ``examples``. ``X_and_y`` is for the callbacks."""
         self.best_, self.is_training_ = None, True
-        self.rng_ = np.random.default_rng(0)  # Each epoch seeds it.
+        self.rng_ = np.random.default_rng(0)  # `on_epoch_begin` seeds it again for each epoch.
         with self._on_resolved_device():
-            is_interrupted = loop.run_epochs(self, examples, given, has_new_callbacks)
+            is_interrupted = loop.run_epochs(self, examples, X_and_y, has_new_callbacks)
         self.is_training_ = False
         if is_interrupted:
             raise loop.TrainingInterrupted
 
     def _begin_run(self, is_warm: bool) -> bool:
-        """Settle the device and the callbacks, and tell whether those are new."""
+        """Resolve the device and set up the callbacks. Return whether the callbacks were built anew."""
         self.initialized_, self.is_training_ = is_warm, False
         self.history_ = copy.copy(self.history_)
         self._device()
@@ -297,6 +316,7 @@ class NetworkEstimator(NetworkSaving):
         return has_new_callbacks
 
     def _split(self, call: FitArguments, plan: Plan, data: TrainingSet) -> Split:
+        """Set validation trials aside, by ``train_split`` if it is set, or by ``validation_fraction``."""
         if self.train_split:
             return apply_train_split(
                 self.train_split, data, call.split_params, lambda X, y: read_labelled(plan, X, y)
@@ -304,28 +324,29 @@ class NetworkEstimator(NetworkSaving):
         call.refuse_split_params("Extra arguments go to `train_split`, which is not set.")
         return hold_out(data, plan.common.validation_fraction, plan.seed)
 
-    def _start(self, plan: Plan, train: TrainingSet) -> Examples:
-        """Fit the parts around the network, and build that."""
-        if self.augment is not None:  # A transform may have been told the sampling rate.
+    def _start_fresh_fit(self, plan: Plan, train: TrainingSet) -> Examples:
+        """Fit the model's other parts, build the network, and return its training examples."""
+        # The user's augmentation may assume the sampling rate of X, so do not downsample by default.
+        if self.augment is not None:
             plan = plan.resolve_auto(downsampling=1)
-        plan, cleaner = as_run_began(plan, self.callbacks_, type(self))
+        plan, cleaner = resumed_plan_and_cleaner(plan, self.callbacks_, type(self))
         model, examples = Model.learn(self._recipe, plan, train, self.device_, cleaner)
         self._hold(self._with_schedule(model, len(examples)))
         self.initialize()
         self._recipe.initialize_weights(self.plan_, self.module_, examples)
         return examples
 
-    def _continue(self, plan: Plan, train: TrainingSet) -> Examples:
-        """Let the parts around the network learn more, and apply today's settings of training."""
+    def _continue_warm_fit(self, plan: Plan, train: TrainingSet) -> Examples:
+        """Update the model's other parts, apply the current training settings, and return the examples."""
         model, examples = self.model_.updated(plan, train, self.device_)
         change = prior_shift(self.model_.totals, model.totals, plan.task)
         self._recipe.shift_bias(plan, self.module_, change)
         self._hold(self._with_schedule(model, len(examples)))
-        self._renew_optimizer()
+        self._rebuild_optimizer()
         return examples
 
     def _with_schedule(self, model: Model, n_trials: int) -> Model:
-        """Make the plan's last choices, which are those of the training schedule."""
+        """Resolve the last ``"auto"`` settings: ``max_epochs``, ``lr_schedule`` and label smoothing."""
         budget = self._recipe.budget(model.plan, n_trials)
         steps_per_epoch = math.ceil(n_trials / self._batch_size(n_trials, training=True))
         plan = model.plan.resolve_auto(
@@ -335,9 +356,10 @@ class NetworkEstimator(NetworkSaving):
         )
         return replace(model, plan=plan)
 
-    def _renew_optimizer(self) -> None:
-        """Apply the current settings of training, and keep what the optimizer had learned."""
-        previous, self.initialized_ = self.optimizer_, False  # Or skorch would announce it.
+    def _rebuild_optimizer(self) -> None:
+        """Rebuild the optimizer with the current settings, and carry over its moments and its schedule."""
+        # While `initialized_` is True, skorch would print that it re-initialises the optimizer.
+        previous, self.initialized_ = self.optimizer_, False
         with self._on_resolved_device():
             skorch_internals.build_optimizer(self)
         self.initialized_ = True
@@ -346,6 +368,7 @@ class NetworkEstimator(NetworkSaving):
             carry_schedule(previous, self.optimizer_, schedulers)
 
     def _set_params_while_training(self, params: dict[str, object]) -> None:
+        """Apply the settings that a callback has changed to the running optimizer and callbacks."""
         loop.check_retunable(params)
         before = self._optimizer_groups()
         self.__dict__.update(params)
@@ -356,6 +379,7 @@ class NetworkEstimator(NetworkSaving):
             callback.set_params(**self.get_params_for(f"callbacks__{name}"))
 
     def _optimizer_groups(self) -> list[dict]:
+        """Return the parameter groups, with all their options, that the current settings would give."""
         weights = self.get_all_learnable_params()
         (groups,), options = self.get_params_for_optimizer("optimizer", weights)
         return [options | group for group in groups]
@@ -365,8 +389,9 @@ class NetworkEstimator(NetworkSaving):
 
     @contextmanager
     def _on_resolved_device(self) -> Iterator[None]:
-        """Hide "auto" from skorch's methods and from callbacks, which send tensors to ``device``.
+        """Temporarily set ``device`` to the resolved device.
 
+        skorch's methods and callbacks send tensors to ``device``, and would not understand "auto".
         ``get_params``, and so any pickle or clone that a callback makes, still has the user's value.
         """
         before = self.device, self.requested_device_
@@ -386,7 +411,8 @@ class NetworkEstimator(NetworkSaving):
                 "that are computed once. Add the augmented trials to X instead."
             )
 
-    def _own_randomness(self) -> AbstractContextManager:
+    def _seeded_global_generator(self) -> AbstractContextManager:
+        """Seed torch's global generator within a context, if the network draws from that generator."""
         if not self._recipe.uses_global_generator:
             return nullcontext()
         return borrowed_generator(self.plan_.seed, self.device_)
@@ -397,11 +423,11 @@ class NetworkEstimator(NetworkSaving):
     def _validation_scores(self) -> list[tuple[str, Callback]]:
         return []
 
-    def _users_callbacks(self) -> list[Callback]:
-        ours = dict(self._standard_callbacks())
-        return [callback for name, callback in self.callbacks_ if name not in ours]
+    def _user_callbacks(self) -> list[Callback]:
+        standard = dict(self._standard_callbacks())
+        return [callback for name, callback in self.callbacks_ if name not in standard]
 
-    # What the shared shell asks of a network.
+    # The hooks of `Estimator`.
 
     def _seed(self) -> int:
         if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
@@ -409,7 +435,7 @@ class NetworkEstimator(NetworkSaving):
         return int(np.random.SeedSequence(self.random_state).generate_state(1)[0])
 
     def _device(self) -> torch.device:
-        """Resolve the setting, and move a fitted network there."""
+        """Resolve the setting ``device``, and move a fitted network there."""
         device = resolve_device(self.device)
         if not self.initialized_:
             self.device_ = device
@@ -427,7 +453,7 @@ class NetworkEstimator(NetworkSaving):
         )
 
     def _prepare(self, X: TrialsLike) -> PreparedTrials:
-        """Read, clean and prepare trials, unless a callback passes what is prepared already."""
+        """Check, clean and prepare trials, unless a callback has passed prepared ones."""
         self.check_is_fitted()
         self._device()
         if isinstance(X, Examples):
@@ -437,7 +463,8 @@ class NetworkEstimator(NetworkSaving):
         return X if isinstance(X, PreparedTrials) else super()._prepare(X)
 
     def _outputs(self, X: TrialsLike) -> Tensor:
-        # A scoring callback replaces forward_iter by a cache, which is on the device.
+        # Call `forward_iter`, because a scoring callback replaces that with cached outputs. They are on
+        # the network's device, so the CPU is asked for explicitly.
         outputs = torch.cat(list(self.forward_iter(X, device="cpu"))).detach().double()
         if len(rows := np.flatnonzero(~np.isfinite(outputs.numpy()).all(1))):
             if not all(weight.isfinite().all() for weight in self.module_.parameters()):
@@ -458,8 +485,8 @@ class NetworkEstimator(NetworkSaving):
         def undo() -> None:
             restore_attributes()
             load_weights(self.module_.to(self.device_).eval(), weights)
-            for weight, flag in zip(self.module_.parameters(), trainable, strict=True):
-                weight.requires_grad_(flag)
+            for weight, requires_grad in zip(self.module_.parameters(), trainable, strict=True):
+                weight.requires_grad_(requires_grad)
 
         return undo
 
@@ -479,7 +506,7 @@ class NetworkEstimator(NetworkSaving):
         return self
 
     def initialize_module(self) -> Self:
-        """Build ``module_`` by the plan."""
+        """Build ``module_`` with the settings that the fit has resolved."""
         with borrowed_generator(self.model_.first_seed, torch.device("cpu")):
             self.module_ = self._recipe.network(self.plan_, self.preparation_)
         if self.plan_.values["uniform_attention"] and not set_uniform_attention(self.module_, True):
@@ -490,7 +517,7 @@ class NetworkEstimator(NetworkSaving):
         return self
 
     def initialize_criterion(self) -> Self:
-        """Build ``criterion_``, with our label smoothing unless it was given its own."""
+        """Build ``criterion_``, and set its label smoothing unless the user gave the criterion its own."""
         options = self.get_params_for("criterion")
         criterion = copy.deepcopy(self.initialized_instance(self.criterion, options))
         if getattr(criterion, "label_smoothing", None) == 0 and "label_smoothing" not in options:
@@ -499,17 +526,19 @@ class NetworkEstimator(NetworkSaving):
         return self
 
     def initialize_optimizer(self) -> Self:
-        """Build ``optimizer_``, and note the settings of it, the criterion and the module."""
-        given = self.get_params(deep=False).items()
+        """Build ``optimizer_``, and record the module, optimizer and criterion settings for unpickling."""
+        params = self.get_params(deep=False).items()
         self.built_with_ = {
-            n: v for n, v in given if n.startswith(("module", "optimizer", "criterion"))
+            name: value
+            for name, value in params
+            if name.startswith(("module", "optimizer", "criterion"))
         }
         return super().initialize_optimizer()
 
     def get_params_for_optimizer(
         self, prefix: str, named_parameters: Iterator
     ) -> tuple[tuple, dict]:
-        """Add the flat settings to skorch's ``optimizer__*``, which take precedence."""
+        """Return the optimizer's arguments. ``optimizer__*`` overrides ``lr`` and ``weight_decay``."""
         (groups,), options = super().get_params_for_optimizer(prefix, named_parameters)
         exempt = exempt_from_decay(self.module_)
         complete_arguments(self.optimizer, groups, options, exempt, self.weight_decay)
@@ -529,7 +558,7 @@ class NetworkEstimator(NetworkSaving):
         return X
 
     def get_iterator(self, dataset: Examples, training: bool = False) -> Batches:
-        """Make the batches of training, which are shuffled and augmented, or of validation."""
+        """Return an iterable of batches. During a fit, training batches are shuffled and augmented."""
         size = self._batch_size(len(dataset), training)
         if not (training and self.is_training_):
             return Batches(dataset, size)
@@ -538,7 +567,7 @@ class NetworkEstimator(NetworkSaving):
 
     @torch_defaults()
     def get_dataset(self, X: TrialsLike, y: ArrayLike | None = None) -> Examples:
-        """Prepare trials as the network takes them, with ``y`` coded as the loss takes it."""
+        """Return a dataset of the network's inputs for X, with ``y`` encoded as the loss expects it."""
         prepared = self._prepare(X)
         if isinstance(X, Examples):
             if X.y is None or torch.is_tensor(X.y):
@@ -547,11 +576,11 @@ class NetworkEstimator(NetworkSaving):
         if y is None:
             return Examples(prepared, None, None)
         labels = self._task.read(y, len(prepared))
-        answers = loss_targets(self.task_, labels, np.ones(len(labels)), self.device_)
-        return Examples(prepared, torch.from_numpy(self.task_.encode(labels)), answers)
+        targets = loss_targets(self.task_, labels, np.ones(len(labels)), self.device_)
+        return Examples(prepared, torch.from_numpy(self.task_.encode(labels)), targets)
 
     def on_epoch_begin(self, net: NeuralNet, **kwargs: object) -> None:
-        """Seed the epoch."""
+        """Seed the shuffling and the network's random layers for this epoch."""
         super().on_epoch_begin(net, **kwargs)
         entropy = self.plan_.seed, len(self.history)
         loop.seed_epoch(
@@ -559,12 +588,16 @@ class NetworkEstimator(NetworkSaving):
         )
 
     def on_epoch_end(self, net: NeuralNet, **kwargs: object) -> None:
-        """Count the epoch."""
+        """Add the epoch to the count that ``describe`` reports."""
         super().on_epoch_end(net, **kwargs)
         self.model_ = replace(self.model_, provenance=self.model_.provenance.plus(n_epochs=1))
 
     def infer(self, x: dict[str, Tensor], **fit_params: object) -> Tensor:
-        """Run the network on a batch. Outside training, examples get the decoders' share too."""
+        """Run the network on a batch.
+
+        For a batch from :meth:`get_iterator` in evaluation mode, the classical decoders' share is added,
+        so that validation scores are those of the whole model.
+        """
         arguments = {
             name: tensor.to(self.device_, non_blocking=self.device_.type == "cuda")
             for name, tensor in x.items()
@@ -576,20 +609,24 @@ class NetworkEstimator(NetworkSaving):
         return outputs
 
     def get_loss(
-        self, y_pred: Tensor, y_true: Any, X: Batch | None = None, training: bool = False
+        self,
+        y_pred: Tensor,
+        y_true: Tensor | NDArray,
+        X: Batch | None = None,
+        training: bool = False,
     ) -> Tensor:
-        """Give the loss of a batch, by the coded targets and weights in ``X`` if there is one."""
+        """Compute the loss of a batch. If ``X`` is given, its targets and weights replace ``y_true``."""
         if isinstance(self.criterion_, torch.nn.NLLLoss):
             y_pred = y_pred.log_softmax(-1)
         if X is not None:
             return batch_loss(self.criterion_, y_pred, X)
-        coded = y_true if torch.is_tensor(y_true) else torch.tensor(self.task_.encode(y_true))
-        return self.criterion_(y_pred, coded.to(y_pred.device))
+        encoded = y_true if torch.is_tensor(y_true) else torch.tensor(self.task_.encode(y_true))
+        return self.criterion_(y_pred, encoded.to(y_pred.device))
 
     def forward_iter(
         self, X: TrialsLike, training: bool = False, device: str = "cpu"
     ) -> Iterator[Tensor]:
-        """Yield the logits or coded targets (batch_size, n_outputs) of trials, on some device."""
+        """Yield the logits or standardised targets (batch_size, n_outputs) of the trials, on ``device``."""
         with torch_defaults():
             prepared = self._prepare(X)
             with torch.inference_mode(not training):
@@ -603,7 +640,7 @@ class NetworkEstimator(NetworkSaving):
         skorch_internals.set_training(self, training)
 
     def trim_for_prediction(self) -> None:
-        """Drop all that only training needs, for good."""
+        """Permanently drop everything that only training needs."""
         super().trim_for_prediction()
         self.callbacks, self.callbacks_ = None, []  # skorch would empty the user's own list.
         # skorch also unsets these settings, without which a clone could neither load nor fit.
@@ -611,6 +648,6 @@ class NetworkEstimator(NetworkSaving):
         NeuralNet.trim_for_prediction(self)
         self.__dict__.update(kept)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: SavedState) -> None:
         NetworkEstimator.__init__(self)  # skorch's own attributes are not pickled.
         super().__setstate__(state)

@@ -1,10 +1,14 @@
-"""Save, load and pickle an estimator that has a network, with its optimizer and its history."""
+"""Save, load and pickle an estimator that has a network, with its optimizer and its history.
+
+These methods of ``NetworkEstimator`` replace skorch's, whose ``f_params`` holds only a network's weights,
+and not the other fitted parts that prediction needs.
+"""
 
 import json
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from skorch import NeuralNet
@@ -14,8 +18,9 @@ from skorch.history import History
 
 from riemattn.backend.defaults import torch_defaults
 from riemattn.backend.devices import resolve_device
-from riemattn.base.checkpoints import unwrapped
+from riemattn.base.checkpoints import unwrap_checkpoint
 from riemattn.base.estimator import Estimator
+from riemattn.inputs.parts import SavedState
 from riemattn.model.records import model_from_record
 from riemattn.saving.archive import dump_state, load_state, to_bytes
 from riemattn.saving.files import File, read, write
@@ -32,8 +37,8 @@ from riemattn.training.own_module import (
 )
 from riemattn.training.portability import portable_params
 
-# What a run leaves on the estimator, and unpickling builds again or does without.
-_OF_A_RUN = (
+# Attributes that training sets. A pickle leaves them out, as unpickling rebuilds them or needs none.
+_RUN_ATTRIBUTES = (
     "module_ criterion_ optimizer_ callbacks_ built_with_ device_ requested_device_ is_training_ "
     "rng_ best_ peak_rates_"
 ).split()
@@ -55,7 +60,7 @@ class NetworkSaving(Estimator, NeuralNet):
         *,
         f_module: File | None = None,
     ) -> None:
-        """Save the model, and on request what is needed to go on training it.
+        """Save the model, and optionally the state that is needed to continue training it.
 
         Parameters
         ----------
@@ -91,12 +96,13 @@ class NetworkSaving(Estimator, NeuralNet):
     ) -> Self:
         """Load what :meth:`save_params` wrote. The estimator need not be fitted.
 
-        It takes the saved model's settings, except those of training that you have changed.
+        The estimator takes the saved model's settings, except for training settings that you have
+        changed from their defaults.
 
         Parameters
         ----------
         f_params, f_optimizer, f_criterion, f_history : path or file, optional
-            The files.
+            The files to read, as in :meth:`save_params`.
         checkpoint : skorch.callbacks.Checkpoint or TrainEndCheckpoint, optional
             Supplies the files that are not given.
         use_safetensors : bool, default=False
@@ -109,21 +115,21 @@ class NetworkSaving(Estimator, NeuralNet):
         self
             The estimator, ready to predict.
         """
-        with self._undone_on_error(), torch_defaults():
-            named = self._load_history(f_history, checkpoint)
-            if source := f_params or f_module or named.get("f_params"):
+        with self._rollback_on_error(), torch_defaults():
+            checkpoint_files = self._load_history(f_history, checkpoint)
+            if source := f_params or f_module or checkpoint_files.get("f_params"):
                 self._load(open_record(read(source), type(self), use_safetensors))
-            if source := f_optimizer or named.get("f_optimizer"):
+            if source := f_optimizer or checkpoint_files.get("f_optimizer"):
                 self.check_is_fitted()
                 load_moments(self.optimizer_, load_state(read(source), use_safetensors))
-            if source := f_criterion or named.get("f_criterion"):
+            if source := f_criterion or checkpoint_files.get("f_criterion"):
                 self.check_is_fitted()
                 self.criterion_.load_state_dict(load_state(read(source), use_safetensors))
         return self
 
     def _load_history(self, file: File | None, checkpoint: Callback | None) -> dict[str, File]:
-        """Load the history, and give the checkpoint's files, whose names may hold the last epoch."""
-        checkpoint = None if checkpoint is None else unwrapped(checkpoint)
+        """Load the history, and return the checkpoint's files, whose names may depend on the last epoch."""
+        checkpoint = None if checkpoint is None else unwrap_checkpoint(checkpoint)
         if source := file or getattr(checkpoint, "f_history_", None):
             self.history_ = History.from_file(source)
         if checkpoint is None:
@@ -132,19 +138,23 @@ class NetworkSaving(Estimator, NeuralNet):
         return checkpoint.get_formatted_files(self)
 
     def _load(self, record: Record) -> None:
+        """Take over a record's settings and model. During a fit, resume from the record instead."""
         if self.is_training_:
             self._resume(record)
             return
         params = self.get_params(deep=False)
         self.__dict__.update(settings_to_adopt(record, type(self), params))
-        # The saved `module__*` that are plain values, where the user has not given them.
+        # Adopt the saved `module__*` arguments that are plain values, unless the user has given them.
         for name in record.module.keys() - {"module", LAYERS, *params}:
             if is_plain(record.module[name]):
                 self.__dict__[name] = record.module[name]
         self._restore(record)
 
     def _resume(self, record: Record) -> None:
-        """Take what the epochs so far have changed, in the middle of a fit."""
+        """Resume the running fit from a checkpoint's record, after checking that it is of the same run.
+
+        The weights, the best epoch, the classical decoders and the provenance come from the record.
+        """
         check_same_module(record.module, self.plan_.module, "Give the checkpoint a new `dirname`.")
         check_same_run(record, self._record(), type(self))
         saved = model_from_record(record, self._recipe, self._task)
@@ -176,13 +186,13 @@ class NetworkSaving(Estimator, NeuralNet):
             ) from error
         self.history_ = history or self.history_
 
-    def _pickle_fit(self) -> dict[str, Any]:
-        """Give what a pickle holds of a fit: the model, the optimizer's state and the history."""
+    def _pickle_fit(self) -> SavedState:
+        """Return what a fit adds to a pickle: the model, the optimizer's state and the history."""
         record = replace(
             self._record(),
             optimizer=None if self.optimizer_ is None else self.optimizer_.state_dict(),
             frozen=[
-                name for name, each in self.module_.named_parameters() if not each.requires_grad
+                name for name, weight in self.module_.named_parameters() if not weight.requires_grad
             ],
         )
         return {
@@ -191,8 +201,8 @@ class NetworkSaving(Estimator, NeuralNet):
             "built_with": portable_params(self.built_with_),
         }
 
-    def _unpickle_fit(self, state: dict[str, Any]) -> None:
-        """Undo :meth:`_pickle_fit`, in an estimator that has its default settings."""
+    def _unpickle_fit(self, state: SavedState) -> None:
+        """Restore the entries of :meth:`_pickle_fit`, into an estimator that has its default settings."""
         record, params = open_record(state["fitted"], type(self)), state["params"]
         params["device"] = _device_or_cpu(params["device"])
         self.__dict__.update(state["built_with"], device=params["device"])
@@ -210,10 +220,10 @@ class NetworkSaving(Estimator, NeuralNet):
                 self.__dict__[name] = value
 
     def _rebuilt_attributes(self) -> Collection[str]:
-        skorchs = [*dir(NeuralNet), *vars(NeuralNet(module=None, criterion=None))]
-        return [*super()._rebuilt_attributes(), *_OF_A_RUN, *skorchs]
+        skorch_attributes = [*dir(NeuralNet), *vars(NeuralNet(module=None, criterion=None))]
+        return [*super()._rebuilt_attributes(), *_RUN_ATTRIBUTES, *skorch_attributes]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: SavedState) -> None:
         for params in (state.get("params", {}), state.get("built_with", {})):
             if isinstance(params.get("module"), torch.nn.Module):
                 restore_parametrisations(params["module"])
@@ -221,7 +231,7 @@ class NetworkSaving(Estimator, NeuralNet):
 
 
 def _device_or_cpu(requested: str | torch.device) -> str | torch.device:
-    """Keep the ``device`` setting of a loaded model, unless this machine lacks that device."""
+    """Return the ``device`` setting of a loaded model, or warn and return "cpu" if it is unavailable."""
     try:
         resolve_device(requested)
     except ValueError:

@@ -1,4 +1,8 @@
-"""The two kinds of estimator with a network, and what each adds to training."""
+"""The base classes of the network classifiers and of the network regressors.
+
+They add the loss and the validation score of each task to ``NetworkEstimator``. Each public estimator
+with a network derives from one of them.
+"""
 
 from collections.abc import Callable
 from typing import NoReturn
@@ -22,11 +26,14 @@ class Classifier(BaseClassifier, NetworkEstimator, NeuralNetClassifier):
         "auto",
         FRACTION | AUTO,
         'The fraction of each label that the loss spreads over all classes. "auto" is 0.05, or 0 if '
-        "MAtt or CorAtt find the trials ``phase_locked``, where it left them underconfident.",
+        "MAtt or CorAtt find the trials ``phase_locked``, where smoothing makes them underconfident.",
         "training",
     )
     criterion: Callable = setting(
-        torch.nn.CrossEntropyLoss, CALLABLE, "The class of the loss, given logits.", "session"
+        torch.nn.CrossEntropyLoss,
+        CALLABLE,
+        "The class of the loss. It is applied to logits.",
+        "session",
     )
 
     def _validation_scores(self) -> list[tuple[str, Callback]]:
@@ -38,12 +45,15 @@ class Regressor(NetworkEstimator, NeuralNetRegressor):
     """Standardises each target for training, and undoes that in prediction."""
 
     criterion: Callable = setting(
-        torch.nn.MSELoss, CALLABLE, "The class of the loss, given standardised targets.", "session"
+        torch.nn.MSELoss,
+        CALLABLE,
+        "The class of the loss. It is applied to standardised targets.",
+        "session",
     )
 
     _task = Targets
 
     @property
     def predict_proba(self) -> NoReturn:
-        """Absent: skorch offers it, and scikit-learn would then take this for a classifier."""
+        """Not available. skorch defines it, and scikit-learn would then take this for a classifier."""
         raise AttributeError(f"{type(self).__name__} has no predict_proba; use predict.")

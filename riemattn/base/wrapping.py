@@ -1,4 +1,8 @@
-"""What an estimator of windows or of a stream needs from the estimator of trials that it holds."""
+"""Helpers for meta-estimators that wrap an estimator of trials.
+
+The windowed estimators and ``OnlineDecoder`` use them. The wrapped estimator may be one of riemattn's,
+any other scikit-learn estimator, a Pipeline, or a search such as ``GridSearchCV``.
+"""
 
 from numpy.typing import NDArray
 from sklearn import config_context
@@ -17,7 +21,7 @@ from riemattn.inputs.trials import Trials
 
 
 def layout_of(estimator: BaseEstimator) -> Layout:
-    """Describe the trials that a fitted estimator or pipeline takes."""
+    """Return the channels, length and sampling rate of the trials that a fitted estimator takes."""
     first = _first_step(estimator)
     if isinstance(first, Estimator) and first.layout_.are_signals:
         return first.layout_
@@ -25,7 +29,7 @@ def layout_of(estimator: BaseEstimator) -> Layout:
         n_channels, n_times = first.shape_
         known = first.ch_names_, getattr(first, "sfreq_", None), first.tmin_
         layout = Layout(n_channels, n_times, *known, band=first.band_)
-        return getattr(first, "layout_", layout)  # A Cleaner keeps a whole one.
+        return getattr(first, "layout_", layout)  # A Cleaner has a complete layout.
     raise TypeError(
         f"Cannot tell which signals this {type(first).__name__} was fitted on. Pass an estimator "
         "of riemattn that was fitted on trials, or a pipeline that begins with `Cleaner()`."
@@ -33,6 +37,7 @@ def layout_of(estimator: BaseEstimator) -> Layout:
 
 
 def _first_step(estimator: BaseEstimator) -> BaseEstimator:
+    """Return the estimator that receives X first, looking inside pipelines and searches."""
     if isinstance(estimator, Pipeline):
         return _first_step(estimator[0])
     if _is_search(estimator):
@@ -45,13 +50,13 @@ def _is_search(estimator: BaseEstimator) -> bool:
 
 
 def repairs_channels(estimator: BaseEstimator) -> bool:
-    """Tell whether an estimator, or the first step in it, rebuilds channels that read zero."""
+    """Check whether an estimator, or its first step, rebuilds channels that are all zero."""
     first = _first_step(estimator)
     return isinstance(first, Estimator | Cleaner) and first.repair_channels
 
 
 def aligns_groups(estimator: BaseEstimator) -> bool:
-    """Tell whether an estimator, or any step in it, moves each group to a common mean."""
+    """Check whether an estimator, or any step in it, maps each group to a common mean covariance."""
     steps = [estimator, *estimator.get_params().values()]
     return any(
         isinstance(step, Recenter) or (isinstance(step, Estimator) and step.align) for step in steps
@@ -59,27 +64,32 @@ def aligns_groups(estimator: BaseEstimator) -> bool:
 
 
 def as_input(estimator: BaseEstimator, trials: Trials) -> TrialsLike:
-    """Give trials as they are to an estimator of ours, which reads on demand, and else as an array."""
+    """Return ``trials`` unchanged for a riemattn estimator, which reads lazily, and else as an array."""
     return trials if isinstance(estimator, Estimator) else DescribedTrials.of(trials)
 
 
 def fit_with_groups(estimator: BaseEstimator, X: TrialsLike, y: NDArray, groups: NDArray) -> None:
-    """Pass the groups to an estimator, or to those steps of a pipeline, that take them."""
-    with config_context(enable_metadata_routing=False):  # Which would refuse the prefixes.
-        estimator.fit(X, y, **dict.fromkeys(_names_of_groups(estimator), groups))
+    """Fit an estimator, passing ``groups`` to it or to each step of a pipeline that accepts them."""
+    # Metadata routing would refuse prefixed names such as `step__groups`.
+    with config_context(enable_metadata_routing=False):
+        estimator.fit(X, y, **dict.fromkeys(_group_param_names(estimator), groups))
 
 
-def _names_of_groups(estimator: BaseEstimator) -> list[str]:
+def _group_param_names(estimator: BaseEstimator) -> list[str]:
+    """List the fit parameters, such as ``groups`` or ``step__groups``, by which groups can be passed."""
     if isinstance(estimator, Pipeline):
         return [
-            f"{name}__{each}" for name, step in estimator.steps for each in _names_of_groups(step)
+            f"{name}__{param}"
+            for name, step in estimator.steps
+            for param in _group_param_names(step)
         ]
+    # A search has no argument `groups`, but takes it among its `**params`.
     takes_groups = _is_search(estimator) or has_fit_parameter(estimator, "groups")
-    return ["groups"] if takes_groups else []  # A search takes them among its **params.
+    return ["groups"] if takes_groups else []
 
 
 def the_rate(rates: list[float | None]) -> float:
-    """Give the first sampling rate that is known, if all those that are known agree."""
+    """Return the first known sampling rate. Raise an error if none is known, or if they disagree."""
     known = [float(rate) for rate in rates if rate]
     if not known:
         raise ValueError(
@@ -94,9 +104,14 @@ def the_rate(rates: list[float | None]) -> float:
 
 
 def agree_on_rate(estimator: BaseEstimator, others: list[float | None]) -> float:
-    """Find the one sampling rate among an estimator's settings and others, and set it in every step."""
+    """Set every ``sfreq`` in an estimator to the rate on which those settings and ``others`` agree.
+
+    Returns that sampling rate.
+    """
     rates = {
-        name: v for name, v in estimator.get_params().items() if name.split("__")[-1] == "sfreq"
+        name: value
+        for name, value in estimator.get_params().items()
+        if name.split("__")[-1] == "sfreq"
     }
     sfreq = the_rate([*others, *rates.values()])
     estimator.set_params(**dict.fromkeys(rates, sfreq))
@@ -104,7 +119,7 @@ def agree_on_rate(estimator: BaseEstimator, others: list[float | None]) -> float
 
 
 def probabilities_of(classifier: BaseEstimator, X: TrialsLike) -> NDArray:
-    """Give probabilities (n_trials, n_classes). A classifier that has none is sure of its labels."""
+    """Return probabilities (n_trials, n_classes), or one-hot predictions without ``predict_proba``."""
     if hasattr(classifier, "predict_proba"):
         return classifier.predict_proba(X)
     return (classifier.predict(X)[:, None] == classifier.classes_).astype(float)
