@@ -1,1 +1,4 @@
-"""skorch's loop, with our batches, optimizer and callbacks. It knows no model. Private."""
+"""Training with skorch's loop: our batches, loss, optimizer handling and callbacks.
+
+The package is private and knows no particular model. Its main caller is ``riemattn.base.network``.
+"""

@@ -1,4 +1,4 @@
-"""Pass a training batch through the user's ``augment``."""
+"""Apply the user's ``augment`` setting to a training batch, for ``batches.Batches``."""
 
 from collections.abc import Callable
 
@@ -7,9 +7,11 @@ from torch import Tensor
 
 
 def augment_batch(batch: dict[str, Tensor], augment: Callable) -> None:
-    """Call ``augment(trials, target)``, which returns new trials, or those and a new target.
+    """Replace the trials and the target of a batch, in place, by what ``augment`` makes of them.
 
-    A target of three, as braindecode's ``Mixup`` returns it, is two targets and the first one's part.
+    ``augment(trials, target)`` returns new trials of the same shape, or a pair of new trials and a new
+    target. The target may be a tuple ``(target, other_target, mixing)``, as from braindecode's
+    ``Mixup``, in which ``mixing`` is the weight of the first target in the loss.
     """
     result = augment(batch["trials"], batch["target"])
     trials, target = result if isinstance(result, tuple | list) else (result, batch["target"])
@@ -18,7 +20,9 @@ def augment_batch(batch: dict[str, Tensor], augment: Callable) -> None:
             f"`augment` must return trials of the shape that it got, {tuple(batch['trials'].shape)}; "
             f"got {getattr(trials, 'shape', type(trials).__name__)}. Pad what it has cropped."
         )
-    batch.pop("trust", None)  # It may no longer be where the bursts are.
+    # The trust (a weight from 0 to 1 for each stretch of signal) marks where the artefacts were, and
+    # the augmentation may have moved them.
+    batch.pop("trust", None)
     batch["trials"] = torch.as_tensor(trials).to(batch["trials"])
     if isinstance(target, tuple):
         target, batch["other_target"], batch["mixing"] = target

@@ -1,9 +1,14 @@
-"""From prepared inputs to batches, by indexing whole tensors instead of collating trials."""
+"""The dataset and the batches that skorch's training loop iterates over.
+
+A batch is made by indexing whole prepared tensors, which is faster than letting a ``DataLoader``
+collate single trials. ``Model`` makes the ``Examples``, and ``NetworkEstimator.get_iterator`` makes the
+``Batches``.
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -16,28 +21,32 @@ from riemattn.inputs.training_set import TrainingSet
 from riemattn.preparation.base import Inputs, PreparedTrials, TensorInputs
 from riemattn.training.augmentation import augment_batch
 
-# The tensors of a batch that are for the loss, and not for the network.
+# The keys of a batch that the loss reads. All other keys are arguments of the network.
 FOR_THE_LOSS = ("target", "weight", "other_target", "mixing")
 
 
 class Batch(dict[str, Tensor]):
-    """The tensors of a step. A callback may pass it to ``predict``, which reads ``prepared``."""
+    """The tensors of one step, by name.
+
+    ``prepared`` holds the same trials in the form that the whole model reads, so that a callback can
+    pass a batch to ``predict``.
+    """
 
     prepared: PreparedTrials
 
 
 @dataclass(frozen=True)
 class LabelledBatch:
-    """Unpacks as skorch's pair ``X, y``.
+    """A batch and its labels, which unpack as skorch's pair ``X, y``.
 
-    It is no tuple, or skorch would count its trials by the tensors of X, which for windows of
-    sleep have several lengths.
+    Given a tuple, skorch would count the trials from the lengths of the tensors in ``X``. For sequences
+    of sleep epochs those lengths differ, so this class reports the number of trials itself.
     """
 
     X: Batch
     y: NDArray | Tensor | None
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: int) -> Batch | NDArray | Tensor | None:
         return (self.X, self.y)[index]
 
     def __len__(self) -> int:
@@ -45,14 +54,20 @@ class LabelledBatch:
 
 
 class Examples(Dataset):
-    """Prepared trials with their answers.
+    """A skorch dataset of prepared trials with their labels or targets.
 
-    ``y`` is what skorch's scoring sees. The loss reads the coded ``target`` and its ``weight``,
-    which travel with the inputs.
+    Parameters
+    ----------
+    prepared : PreparedTrials
+        The cleaned trials and the network's inputs. They are stored as ``X``.
+    y : ndarray, Tensor or None
+        The labels or targets that skorch's scoring callbacks see.
+    answers : TensorInputs or None
+        The result of :func:`loss_targets`. It is added to each batch's ``X``, where the loss reads it.
     """
 
     X: PreparedTrials
-    data: TrainingSet  # What the examples were made from, in a fit.
+    data: TrainingSet  # Only `from_training_set` sets this.
 
     def __init__(
         self, prepared: PreparedTrials, y: NDArray | Tensor | None, answers: TensorInputs | None
@@ -64,28 +79,36 @@ class Examples(Dataset):
     def from_training_set(
         cls, inputs: Inputs, data: TrainingSet, task: Task, device: torch.device
     ) -> Self:
-        """Join the inputs that were prepared from a cleaned training set with its answers."""
+        """Make the dataset from a cleaned training set and the inputs that were prepared from it."""
         prepared = PreparedTrials.all_rows(data.trials, inputs)
         examples = cls(prepared, data.y, loss_targets(task, data.y, data.weights, device))
         examples.data = data
         return examples
 
     def batch(self, rows: NDArray) -> LabelledBatch:
-        """Gather some rows (n_rows,), as the pair that skorch expects."""
+        """Return the batch that holds the trials at the indices ``rows`` (n_rows,)."""
         batch = Batch(self.X.batch(rows) | (self.answers.batch(rows) if self.answers else {}))
         batch.prepared = self.X.select(rows)
         return LabelledBatch(batch, None if self.y is None else self.y[rows])
 
 
 def loss_targets(task: Task, y: NDArray, weights: NDArray, device: torch.device) -> TensorInputs:
-    """Give what the loss needs of some trials: the coded ``target``, and a ``weight`` of mean one."""
+    """Return the tensors ``target`` and ``weight``, which the loss needs for each trial.
+
+    ``target`` holds class indices or standardised targets. ``weight`` is ``weights`` scaled to a mean
+    of one.
+    """
     weight = torch.tensor(weights / (weights.mean() or 1), dtype=torch.float32)
     return TensorInputs({"target": torch.from_numpy(task.encode(y)), "weight": weight}, device)
 
 
 @dataclass(frozen=True)
 class Batches:
-    """The batches of an epoch, all of about one size, so that none is a lone trial."""
+    """The batches of one epoch, which take the place of a ``DataLoader``.
+
+    A batch has at most ``size`` trials. The trials are spread evenly over the batches, so that the last
+    batch is not a small remainder. They are shuffled if there is an ``rng``.
+    """
 
     examples: Examples
     size: int

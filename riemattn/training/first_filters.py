@@ -1,6 +1,8 @@
-"""First weights for the front end: the bands and spatial patterns that best predict the targets."""
+"""Initialise a ``FrontEnd`` with the band-pass and spatial filters that best predict the targets.
 
-from typing import NamedTuple
+This implements the settings ``filter_init="supervised"`` and ``whiten``. It is called before training
+by the recipe of MAtt and CorAtt, and by ``estimators.own_front_end`` for a user's own network.
+"""
 
 import torch
 from torch import Tensor
@@ -14,25 +16,25 @@ from riemattn.geometry.spatial_filters import spatial_filters, whitening_matrix
 from riemattn.geometry.spectral import invsqrtm
 from riemattn.nn.front_end import FrontEnd
 
-# These two bound the time of the search.
-MAX_BANDS = 64  # But a kernel of over a second gets more, to reach the frequencies of flicker.
-MAX_SOURCES = 64
+# These two limits bound the time that the search takes. A kernel of 128 samples or more has narrow
+# bands, and gets up to four times as many so that they still reach the frequencies of SSVEP stimuli.
+MAX_BANDS = 64
+MAX_SOURCES = 64  # More channels are reduced to this many principal components.
 BAND_SHRINKAGE = 0.1  # Regularised, as plain CSP overfits (Lotte and Guan, 2011).
 EVOKED_FILTERS_PER_BAND = 3  # An evoked response has few sources.
-# Batch norm ignores the size of the weights, but Adam's steps do not grow with it. Weights this
-# large move slowly, so the designed filters are refined instead of overwritten.
-WEIGHT_SIZE = 0.3
-
-
-class _Candidates(NamedTuple):
-    scores: Tensor  # (n,), the correlation with a target
-    bands: Tensor  # (n,)
-    filters: Tensor  # (n, n_channels)
+# The root mean square of the initial weights. The batch norms make the output independent of it, and
+# Adam's steps do not grow with it. Weights this large therefore change slowly for their size, so
+# training refines the designed filters instead of overwriting them.
+INITIAL_WEIGHT_RMS = 0.3
 
 
 @full_precision
 def channel_whitening(trials: Tensor, shrinkage: float = 0.05) -> Tensor:
-    """Find the map (n_channels, n_channels) that decorrelates trials (n_trials, n_channels, n_times)."""
+    """Return the matrix (n_channels, n_channels) that decorrelates the channels.
+
+    It is ``(C + shrinkage I)^(-1/2)``, where ``C`` is the channel covariance of ``trials`` (n_trials,
+    n_channels, n_times) after each trial is scaled to unit power.
+    """
     covariance = _channel_covariance(normalise_power(trials))
     return invsqrtm(covariance + shrinkage * identity_like(covariance))
 
@@ -42,29 +44,34 @@ def channel_whitening(trials: Tensor, shrinkage: float = 0.05) -> Tensor:
 def design_filters(
     front_end: FrontEnd, trials: Tensor, design: Tensor, evoked: bool, mixed: bool
 ) -> None:
-    """Set a front end's weights to band-pass filters behind supervised spatial filters.
+    """Set a front end's weights to supervised spatial filters, each followed by a band-pass filter.
 
-    In every band the spatial filters are those of CSP (SPoC, for a regressor) or, for an evoked
-    response, of xDAWN. The best pairs that do not repeat each other are kept.
+    In every band the candidates are the spatial filters of CSP (SPoC, for a regressor) or, for an
+    evoked response, of xDAWN. The pairs of a band and a spatial filter that best predict the targets
+    are kept, passing over pairs that repeat a better one.
 
     Parameters
     ----------
     front_end : FrontEnd
-        Changed in place. Filters that no candidate is left for keep their random weights.
+        Changed in place. If it has more filters than there are candidates, the rest start from random
+        weights.
     trials : Tensor, shape (n_trials, n_channels, n_times)
         Training trials.
     design : Tensor, shape (n_trials, n_outputs)
-        One-hot labels, or standardised targets.
+        The design matrix: one-hot labels, or standardised targets.
     evoked : bool
         Whether to look for a phase-locked waveform rather than for a change of power.
     mixed : bool
-        Whether to rotate the filters into each other, which turns their powers into correlations.
+        Whether to mix the filters by a cosine transform. Differences between their powers then show as
+        correlations between the mixtures, which is all that CorAtt can see.
     """
     spatial, temporal = front_end.spatial.weight, front_end.temporal.weight
     trials = front_end.whitening.cpu() @ normalise_power(trials)
     kernels = _band_kernels(temporal.shape[-1])
     bands, filters = _choose_filters(trials, design, kernels, len(temporal), evoked)
 
+    # The spatial layer gets an orthonormal basis that spans the chosen filters, as far as it has room.
+    # The temporal layer then combines the basis into each filter, and applies the filter's band-pass.
     basis = torch.linalg.qr(torch.cat([filters, spatial.cpu()]).T).Q.T[: len(spatial)]
     basis = torch.eye(spatial.shape[1]) if len(spatial) >= spatial.shape[1] else basis
     sources = basis @ trials[:64]
@@ -73,16 +80,24 @@ def design_filters(
     if mixed:
         weights /= padded_convolution(sources, weights).std((0, 2)).clamp_min(1e-6)[:, None, None]
         weights = torch.einsum("ab,bck->ack", cosine_basis(len(weights)), weights)
-    weights *= sources.std((0, 2)).unsqueeze(-1)  # The first norm will divide by this.
+    weights *= sources.std((0, 2)).unsqueeze(-1)  # The first batch norm will divide by this.
     weights /= weights.square().mean((1, 2), keepdim=True).sqrt().clamp_min(1e-12)
-    spatial[: len(basis)] = WEIGHT_SIZE * basis.shape[1] ** 0.5 * basis
-    temporal[:, : len(basis)] = WEIGHT_SIZE * weights
+    spatial[: len(basis)] = INITIAL_WEIGHT_RMS * basis.shape[1] ** 0.5 * basis
+    temporal[:, : len(basis)] = INITIAL_WEIGHT_RMS * weights
 
 
 def _choose_filters(
     trials: Tensor, design: Tensor, kernels: Tensor, n_filters: int, evoked: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return the bands (n_chosen,) and spatial filters (n_chosen, n_channels)."""
+    """Choose up to ``n_filters`` pairs of a band and a spatial filter, the most predictive first.
+
+    Returns
+    -------
+    bands : Tensor of int, shape (n_chosen,)
+        Indices into ``kernels`` (n_bands, kernel_size).
+    filters : Tensor, shape (n_chosen, n_channels)
+        The spatial filter for each of those bands.
+    """
     subspace = torch.eye(trials.shape[1])
     if len(subspace) > MAX_SOURCES:
         subspace = torch.linalg.eigh(_channel_covariance(trials))[1].T[-MAX_SOURCES:]
@@ -91,23 +106,26 @@ def _choose_filters(
     responses = torch.fft.rfft(kernels, trials.shape[-1]).abs().square()
     responses /= responses.amax(1, keepdim=True)
     power = responses @ torch.view_as_real(spectra).square().sum((0, 1, 3))
-    found, covariances = [], {}
+    candidates, covariances = [], {}
     for band in torch.where(power > 1e-3 * power.max())[0].tolist():
-        inside = responses[band] > 0.02
-        passed = spectra[..., inside] * responses[band, inside].sqrt()
-        signals = torch.view_as_real(passed).flatten(2)
+        in_band = responses[band] > 0.02
+        band_spectra = spectra[..., in_band] * responses[band, in_band].sqrt()
+        signals = torch.view_as_real(band_spectra).flatten(2)
         scores, filters, covariances[band] = _band_candidates(signals, design, evoked)
-        found.append(_Candidates(scores, torch.full(scores.shape, band), filters))
-    scores, bands, filters = map(torch.cat, zip(*found, strict=True))
+        candidates.append((scores, torch.full(scores.shape, band), filters))
+    scores, bands, filters = map(torch.cat, zip(*candidates, strict=True))
 
+    # Choose greedily. Each choice lowers the score of every other candidate by how much the two
+    # overlap, both in space (the squared correlation of their outputs) and in frequency.
     responses, chosen = normalize(responses), []
     for _ in range(min(n_filters, len(scores))):
-        chosen.append(best := int(scores.argmax()))
+        best = int(scores.argmax())
+        chosen.append(best)
         patterns = filters @ covariances[int(bands[best])]
         variances = (patterns * filters).sum(1)
-        in_space = (patterns @ filters[best]).square() / (variances * variances[best])
-        in_frequency = (responses[bands] @ responses[bands[best]]).square()
-        scores *= 1 - (in_space * in_frequency).clamp_max(1)
+        spatial_overlap = (patterns @ filters[best]).square() / (variances * variances[best])
+        spectral_overlap = (responses[bands] @ responses[bands[best]]).square()
+        scores *= 1 - (spatial_overlap * spectral_overlap).clamp_max(1)
         scores[chosen] = -1
     return bands[chosen], filters[chosen] @ subspace
 
@@ -115,34 +133,58 @@ def _choose_filters(
 def _band_candidates(
     signals: Tensor, design: Tensor, evoked: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Find scores, filters and the covariance, from one band's (n_channels, n_trials, n_values)."""
+    """Compute the candidate spatial filters of one band.
+
+    Parameters
+    ----------
+    signals : Tensor, shape (n_channels, n_trials, n_values)
+        The real and imaginary parts of the band's Fourier coefficients.
+    design, evoked
+        As in :func:`design_filters`.
+
+    Returns
+    -------
+    scores : Tensor, shape (n_candidates,)
+        How strongly the output of each filter correlates with a class or a target.
+    filters : Tensor, shape (n_candidates, n_channels)
+        Each has unit norm, and its entry of largest magnitude is positive.
+    covariance : Tensor, shape (n_channels, n_channels)
+        The band's regularised covariance.
+    """
     power = signals.square().sum((0, 2))
-    # The loudest quarter of the trials are turned down, so that no artefact decides the filters.
-    capped = torch.maximum(power, power.quantile(0.75)).clamp_min(1e-12)
-    signals = signals / capped.sqrt().unsqueeze(1)
+    # Scale down the quarter of the trials with the most power, so that no artefact decides the filters.
+    floored_power = torch.maximum(power, power.quantile(0.75)).clamp_min(1e-12)
+    signals = signals / floored_power.sqrt().unsqueeze(1)
     flat = signals.flatten(1)
     covariance = flat @ flat.T
     covariance += BAND_SHRINKAGE * diagonal_of(covariance).mean() * identity_like(covariance)
-    find = _evoked_filters if evoked else _power_filters
-    scores, filters = find(signals, design, whitening_matrix(covariance))
+    find_filters = _evoked_filters if evoked else _power_filters
+    scores, filters = find_filters(signals, design, whitening_matrix(covariance))
     filters = normalize(filters)
     signs = filters.gather(1, filters.abs().argmax(1, keepdim=True)).sign()
     return scores, signs * filters, covariance
 
 
 def _evoked_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the scores and filters of xDAWN: those whose average response differs most."""
+    """Return the scores and filters of xDAWN, whose evoked response depends most on the targets."""
     averages = (contrasts_of(design).T @ signals).flatten(1)
-    sizes, filters = spatial_filters(averages @ averages.T, whitening)
-    return sizes[-EVOKED_FILTERS_PER_BAND:].clamp_min(0).sqrt(), filters[-EVOKED_FILTERS_PER_BAND:]
+    eigenvalues, filters = spatial_filters(averages @ averages.T, whitening)
+    return eigenvalues[-EVOKED_FILTERS_PER_BAND:].clamp_min(0).sqrt(), filters[
+        -EVOKED_FILTERS_PER_BAND:
+    ]
 
 
 def _power_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the scores and filters of SPoC, which for classes is CSP: those whose power follows."""
+    """Return the scores and filters of SPoC, whose output power covaries most with each target.
+
+    For classes SPoC is the same as CSP. The score is proportional to the absolute correlation between a
+    filter's log power and its target.
+    """
     flat = signals.flatten(1)
     targets = (design - design.mean(0)) / design.std(0, correction=0).clamp_min(1e-6)
     effects = [(signals * target.unsqueeze(1)).flatten(1) @ flat.T for target in targets.T]
-    # Power may rise or fall with a target; among several classes, one's fall is another's rise.
+    # Power may rise or fall with a regression target, so take the eigenvectors at both ends. For one-hot
+    # labels the top end is enough, since a fall for one class is a rise for another.
     extremes = [0, -1] if design.min() < 0 else [-1]
     filters = spatial_filters(torch.stack(effects), whitening)[1][:, extremes].flatten(0, 1)
     power = (filters @ flat).view(len(filters), len(design), -1).square().sum(2)
@@ -153,7 +195,10 @@ def _power_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[
 
 
 def _band_kernels(size: int) -> Tensor:
-    """Make Hann-windowed cosines (n_bands, size), from zero frequency up, at half their resolution."""
+    """Return band-pass kernels (n_bands, size), which are Hann-windowed cosines.
+
+    Their frequencies start at zero and rise in steps of ``1 / (2 * size)`` cycles per sample.
+    """
     n_bands = min(size, MAX_BANDS * max(1, min(4, size // MAX_BANDS)))
     frequencies = torch.arange(n_bands).unsqueeze(1) / (2 * size)
     window = torch.hann_window(size + 2, periodic=False)[1:-1]

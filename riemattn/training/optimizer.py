@@ -1,73 +1,125 @@
-"""Build the optimizer from the settings, and carry its progress from one fit to the next."""
+"""Build the optimizer's arguments from the settings, and carry its state from one fit to the next.
+
+``partial_fit`` and a warm start build a new optimizer so that changed settings apply, and then copy the
+old one's state into it. The callers are ``base.network`` and, for loading, ``base.network_saving``.
+"""
 
 import copy
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
+from skorch.callbacks import LRScheduler
 from torch.optim import Optimizer
 
-_OF_ONE_GROUP = re.compile(r"param_groups__(\d+)__(.+)")
+from riemattn.inputs.parts import SavedState
+
+# skorch's name for an option of one parameter group. It captures the group's index and the option.
+_GROUP_OPTION = re.compile(r"param_groups__(\d+)__(.+)")
 
 
 def complete_arguments(
-    optimizer: Any, groups: list[dict], options: dict, exempt: set[int], weight_decay: float
+    optimizer: Callable[..., Optimizer],
+    groups: list[dict],
+    options: dict,
+    exempt: set[int],
+    weight_decay: float,
 ) -> None:
-    """Add our settings to skorch's groups of weights and its ``optimizer__*``, in place.
+    """Add our settings, in place, to the arguments that skorch has collected for the optimizer.
 
-    The weights whose ids are ``exempt`` leave the last group for a twin of it without decay.
+    Adam and AdamW also become fused, unless the user has set ``fused`` or ``foreach``.
+
+    Parameters
+    ----------
+    optimizer : callable
+        The optimizer's class.
+    groups : list of dict
+        The parameter groups.
+    options : dict
+        The optimizer's keyword arguments, from ``optimizer__*``. Those named
+        ``param_groups__<index>__<option>`` are moved into their group.
+    exempt : set of int
+        The ids of weights that must not decay. They move from the last group to a new one, which has
+        the same options but by default no weight decay.
+    weight_decay : float
+        The default for the option of that name, if the optimizer has it.
     """
-    indexed = [(found, options.pop(n)) for n in list(options) if (found := _OF_ONE_GROUP.match(n))]
+    group_options = [
+        (match, options.pop(name)) for name in list(options) if (match := _GROUP_OPTION.match(name))
+    ]
     has_decay = "weight_decay" in inspect.signature(optimizer).parameters
     if has_decay:
         options.setdefault("weight_decay", weight_decay)
     if optimizer in (torch.optim.Adam, torch.optim.AdamW) and "foreach" not in options:
         options.setdefault("fused", True)
-    last, twins = groups[-1], []
+    last_group, exempt_groups = groups[-1], []
     if exempt and has_decay:
-        free = [weight for weight in last["params"] if id(weight) in exempt]
-        last["params"] = [weight for weight in last["params"] if id(weight) not in exempt]
-        twins = [{"weight_decay": 0.0} | last | {"params": free}]
-    groups += twins
-    for found, value in sorted(indexed, key=lambda pair: int(pair[0][1])):
-        if (index := int(found[1])) >= len(groups):
+        exempt_weights = [weight for weight in last_group["params"] if id(weight) in exempt]
+        last_group["params"] = [
+            weight for weight in last_group["params"] if id(weight) not in exempt
+        ]
+        exempt_groups = [{"weight_decay": 0.0} | last_group | {"params": exempt_weights}]
+    groups += exempt_groups
+    for match, value in sorted(group_options, key=lambda pair: int(pair[0][1])):
+        if (index := int(match[1])) >= len(groups):
             raise ValueError(
-                f"`optimizer__{found[0]}` names group {index}, but the optimizer has only "
+                f"`optimizer__{match[0]}` names group {index}, but the optimizer has only "
                 f"{len(groups)}. Make more with `optimizer__param_groups`."
             )
-        for group in [groups[index], *(twins if groups[index] is last else [])]:
-            group[found[2]] = value
+        for group in [groups[index], *(exempt_groups if groups[index] is last_group else [])]:
+            group[match[2]] = value
 
 
 def carry_moments(previous: Optimizer, optimizer: Optimizer) -> None:
-    """Copy the running moments to a new optimizer, wherever it keeps the same ones."""
+    """Copy each weight's state, such as Adam's running moments, from ``previous`` to ``optimizer``.
+
+    Nothing is copied to an optimizer of another class, or to a group that keeps other kinds of moments.
+    """
     if type(previous) is not type(optimizer):
         return
-    kinds = {id(w): _kind(group) for group in previous.param_groups for w in group["params"]}
+    switches = {
+        id(weight): _moment_switches(group)
+        for group in previous.param_groups
+        for weight in group["params"]
+    }
     for group in optimizer.param_groups:
         for weight in group["params"]:
-            if weight in previous.state and kinds[id(weight)] == _kind(group):
+            if weight in previous.state and switches[id(weight)] == _moment_switches(group):
                 optimizer.state[weight] = {
-                    name: v.to(weight.device, copy=True) if torch.is_tensor(v) else copy.deepcopy(v)
-                    for name, v in previous.state[weight].items()
+                    name: value.to(weight.device, copy=True)
+                    if torch.is_tensor(value)
+                    else copy.deepcopy(value)
+                    for name, value in previous.state[weight].items()
                 }
 
 
-def carry_schedule(previous: Optimizer, optimizer: Optimizer, schedulers: list[Any]) -> None:
-    """Let skorch's ``LRScheduler`` callbacks go on with a new optimizer, or join in after a fit."""
-    rates = [group.setdefault("initial_lr", group["lr"]) for group in optimizer.param_groups]
-    for callback in schedulers:  # A scheduler that starts late expects its notes in the groups.
+def carry_schedule(
+    previous: Optimizer, optimizer: Optimizer, schedulers: list[LRScheduler]
+) -> None:
+    """Prepare a new optimizer for ``LRScheduler`` callbacks that start after the first epoch.
+
+    If the initial learning rates have not changed, the rates that ``previous`` had reached are stored
+    in the new groups as ``reached_lr``, for :func:`settle_schedule`.
+    """
+    initial_rates = [
+        group.setdefault("initial_lr", group["lr"]) for group in optimizer.param_groups
+    ]
+    # A torch scheduler that starts late expects the entries that its constructor writes into the groups
+    # at epoch zero, so construct one for that side effect.
+    for callback in schedulers:
         callback.policy_(optimizer, **callback.kwargs)
-    if rates == [group.get("initial_lr") for group in previous.param_groups]:
-        for before, group in zip(previous.param_groups, optimizer.param_groups, strict=True):
-            group["reached_lr"] = before["lr"]
+    if initial_rates == [group.get("initial_lr") for group in previous.param_groups]:
+        for old_group, group in zip(previous.param_groups, optimizer.param_groups, strict=True):
+            group["reached_lr"] = old_group["lr"]
 
 
-def settle_schedule(optimizer: Optimizer, schedulers: list[Any]) -> None:
-    """Start from the rates that were reached: a scheduler that is made anew repeats its last step."""
+def settle_schedule(optimizer: Optimizer, schedulers: list[LRScheduler]) -> None:
+    """Restore the learning rates that :func:`carry_schedule` stored, once the schedulers are built.
+
+    A scheduler that is built anew repeats its last step, which would otherwise change the rates twice.
+    """
     for group in optimizer.param_groups if schedulers else []:
         group.setdefault("initial_lr", group["lr"])
         group["lr"] = group.pop("reached_lr", group["lr"])
@@ -76,29 +128,41 @@ def settle_schedule(optimizer: Optimizer, schedulers: list[Any]) -> None:
 
 
 def retune(optimizer: Optimizer, before: list[dict], after: list[dict]) -> None:
-    """Apply to a running optimizer the options that differ between two lists of groups."""
+    """Apply changed settings to an optimizer in the middle of a fit.
+
+    ``before`` and ``after`` are the parameter groups that the old and the new settings give. Only
+    options that differ between them are set. A group loses its state if it now keeps other kinds of
+    moments.
+    """
     if len(after) != len(optimizer.param_groups):
         raise ValueError("`optimizer__param_groups` cannot change during a fit. Set it before.")
     for group, old, new in zip(optimizer.param_groups, before, after, strict=True):
-        kind = _kind(group)
-        group.update({n: v for n, v in new.items() if n != "params" and v != old.get(n)})
-        if _kind(group) != kind:
+        switches = _moment_switches(group)
+        group.update(
+            {
+                name: value
+                for name, value in new.items()
+                if name != "params" and value != old.get(name)
+            }
+        )
+        if _moment_switches(group) != switches:
             for weight in group["params"]:
                 optimizer.state.pop(weight, None)
 
 
 def load_weights(network: torch.nn.Module, weights: dict[str, torch.Tensor]) -> None:
-    """Load a state, in which training may have changed the shape of a buffer."""
+    """Load a ``state_dict``, first resizing any buffer whose shape training has changed."""
     for name, buffer in network.named_buffers():
         if name in weights and weights[name].shape != buffer.shape:
             buffer.data = buffer.new_empty(weights[name].shape)
     network.load_state_dict(weights)
 
 
-def load_moments(optimizer: Optimizer, state: dict[str, Any]) -> None:
+def load_moments(optimizer: Optimizer, state: SavedState) -> None:
     """Load an optimizer's state, with each moment laid out in memory as its weight is.
 
-    Fused Adam reads both in the order of memory, and a file holds contiguous tensors.
+    Fused Adam pairs a weight's values with its moments' by their order in memory. A file holds
+    contiguous tensors, whereas the weight may not be contiguous.
     """
     optimizer.load_state_dict(state)
     for weight, moments in optimizer.state.items():
@@ -109,9 +173,10 @@ def load_moments(optimizer: Optimizer, state: dict[str, Any]) -> None:
 
 @contextmanager
 def limited_change(network: torch.nn.Module, fraction: float) -> Iterator[None]:
-    """Keep only a fraction of what training does to a network.
+    """Keep only a ``fraction`` of the change that the enclosed training makes to a network's weights.
 
-    This is how light trials count for little. Adam would undo any scaling of their loss.
+    This is how a ``partial_fit`` on trials of low ``sample_weight`` changes the network less. Scaling
+    their loss would not work, because Adam's steps do not depend on the scale of the gradient.
     """
     before = copy.deepcopy(network.state_dict()) if fraction < 1 else {}
     yield
@@ -120,6 +185,6 @@ def limited_change(network: torch.nn.Module, fraction: float) -> Iterator[None]:
             value.lerp_(before[name], 1 - fraction)
 
 
-def _kind(group: dict) -> list[bool]:
-    """List the switches that decide which moments torch's optimizers keep."""
+def _moment_switches(group: dict) -> list[bool]:
+    """Return the options of a parameter group that decide which moments torch's optimizers keep."""
     return [bool(group.get(name)) for name in ("amsgrad", "centered", "momentum")]

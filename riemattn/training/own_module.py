@@ -1,4 +1,8 @@
-"""The user's own module: what names it in a saved file, and how it passes through a pickle."""
+"""Identify a user's own ``module`` in a saved file, and make an instance of it picklable.
+
+A saved file holds no code, so the user supplies the module again when loading. The file records the
+module's name and arguments, and ``NetworkEstimator`` checks them on loading and on a warm start.
+"""
 
 import copy
 import functools
@@ -9,6 +13,7 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
+from riemattn.inputs.parts import SavedState
 from riemattn.inputs.settings import to_builtin
 from riemattn.training.nested import describe_value, is_plain
 
@@ -16,48 +21,69 @@ LAYERS = "module layers"  # The key under which an instance's nested layers are 
 
 
 class OwnModule(NamedTuple):
-    """The setting ``module``, and the ``arguments`` that ``module__*`` give it."""
+    """The user's network, as the estimator's settings specify it.
+
+    Attributes
+    ----------
+    make : callable
+        The setting ``module``: a class, a function that returns a module, or a module instance.
+    arguments : dict
+        The settings ``module__*``, without that prefix.
+    """
 
     make: Callable[..., nn.Module]
-    arguments: dict[str, Any]
+    arguments: dict[str, object]
 
     @classmethod
     def among(cls, params: Mapping[str, Any]) -> "OwnModule | None":
-        """Find it among an estimator's settings. Lists are copied, as the user may edit them later."""
+        """Read the module from an estimator's settings, or return None if they have none.
+
+        Plain arguments such as lists are copied, because the user may edit them after the fit.
+        """
         if params.get("module") is None:
             return None
-        given = {
+        arguments = {
             name.removeprefix("module__"): copy.deepcopy(value) if is_plain(value) else value
             for name, value in params.items()
             if name.startswith("module__")
         }
-        return cls(params["module"], given)
+        return cls(params["module"], arguments)
 
-    def get_state(self) -> dict[str, Any]:
-        """Give its settings as plain values. An object, which loading could not make, is only named."""
-        outline = {LAYERS: _outline_of(self.make)} if isinstance(self.make, nn.Module) else {}
-        return {"module": _name_of(self.make), **outline} | {
-            f"module__{name}": _as_given(value)
+    def get_state(self) -> SavedState:
+        """Return the module's name and arguments as plain values, for saving and comparing.
+
+        An argument that is an object cannot be rebuilt on loading, so only a description of it is kept.
+        """
+        outline = {LAYERS: _layer_outline(self.make)} if isinstance(self.make, nn.Module) else {}
+        return {"module": _module_name(self.make), **outline} | {
+            f"module__{name}": _without_numpy_types(value)
             if is_plain(value)
             else {"object": describe_value(value)}
             for name, value in self.arguments.items()
         }
 
 
-def check_same_module(saved: Mapping[str, Any], module: OwnModule | None, remedy: str) -> None:
-    """Refuse a module that is not the one that was saved or fitted."""
-    given = module.get_state() if module else {}
-    # Release 0.3.0 did not save the layers.
-    for name in sorted(saved.keys() | (given.keys() - {LAYERS})):
-        if saved.get(name) != given.get(name):
+def check_same_module(saved: SavedState, module: OwnModule | None, advice: str) -> None:
+    """Raise an error, ending in ``advice``, if ``module`` differs from the one that was saved or fitted.
+
+    ``saved`` is the earlier module's :meth:`OwnModule.get_state`.
+    """
+    current = module.get_state() if module else {}
+    # The layers are compared only if the saved file has them.
+    for name in sorted(saved.keys() | (current.keys() - {LAYERS})):
+        if saved.get(name) != current.get(name):
             raise ValueError(
                 f"The weights are those of another module: `{name}` was {saved.get(name)!r}, and is "
-                f"{given.get(name)!r}. {remedy}"
+                f"{current.get(name)!r}. {advice}"
             )
 
 
 def picklable(module: nn.Module) -> nn.Module:
-    """Copy a module to the CPU, without the classes that torch makes up for parametrisations."""
+    """Return a copy of a module, on the CPU, that can be pickled.
+
+    torch gives each parametrised layer a class that it creates at run time, and that cannot be pickled.
+    In the copy those layers have their original classes.
+    """
     module = copy.deepcopy(module).cpu()
     for layer in filter(parametrize.is_parametrized, module.modules()):
         layer.__class__ = parametrize.type_before_parametrizations(layer)
@@ -69,31 +95,33 @@ def restore_parametrisations(module: nn.Module) -> None:
     for layer in list(filter(parametrize.is_parametrized, module.modules())):
         originals = layer.get_submodule("parametrizations")
         del layer.parametrizations
-        for name, _ in originals.named_children():  # Registering makes the class again.
+        # Registering a placeholder makes torch create the parametrised class again.
+        for name, _ in originals.named_children():
             layer.register_buffer(name, torch.zeros(()))
             parametrize.register_parametrization(layer, name, nn.Identity())
         layer.parametrizations = originals
 
 
-def _as_given(value: Any) -> Any:
-    """Keep a tuple, which a constructor may need, but no NumPy type."""
-    return tuple(map(_as_given, value)) if isinstance(value, tuple) else to_builtin(value)
+def _without_numpy_types(value: object) -> object:
+    """Convert NumPy values to Python ones, but keep tuples, which a constructor may require."""
+    return (
+        tuple(map(_without_numpy_types, value)) if isinstance(value, tuple) else to_builtin(value)
+    )
 
 
-def _outline_of(module: nn.Module) -> str:
-    """Name a module's class, and in brackets those of all the layers inside it."""
+def _layer_outline(module: nn.Module) -> str:
+    """Return a module's class name, followed in brackets by the outline of each layer inside it."""
     name = parametrize.type_before_parametrizations(module).__qualname__
-    children = [each for key, each in module.named_children() if key != "parametrizations"]
-    return f"{name}({', '.join(map(_outline_of, children))})" if children else name
+    children = [child for key, child in module.named_children() if key != "parametrizations"]
+    return f"{name}({', '.join(map(_layer_outline, children))})" if children else name
 
 
-def _name_of(make: Callable[..., nn.Module]) -> str:
+def _module_name(make: Callable[..., nn.Module]) -> str:
+    """Return the name under which the setting ``module`` is saved."""
     if isinstance(make, nn.Module):  # Two instances of Sequential differ only in their layers.
         layers = map(parametrize.type_before_parametrizations, [make, *make.children()])
-        first, *children = (layer.__qualname__ for layer in layers)
-        return f"{first}({', '.join(children)})"
-    return (
-        describe_value(make)
-        if isinstance(make, functools.partial)
-        else getattr(make, "__name__", describe_value(make))
-    )
+        class_name, *children = (layer.__qualname__ for layer in layers)
+        return f"{class_name}({', '.join(children)})"
+    if isinstance(make, functools.partial):
+        return describe_value(make)
+    return getattr(make, "__name__", describe_value(make))

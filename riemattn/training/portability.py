@@ -1,4 +1,8 @@
-"""Copy the objects among an estimator's settings off their device, so that a pickle opens anywhere."""
+"""Copy the tensors in an estimator's settings and attributes to the CPU for pickling.
+
+A callback, a criterion or a module may hold GPU tensors, with which the pickle would not open on a
+machine without a GPU. The estimators' ``__getstate__`` uses this module.
+"""
 
 import copy
 from typing import Any
@@ -10,8 +14,8 @@ from riemattn.backend.devices import on_host
 from riemattn.training.own_module import picklable
 
 
-def portable_params(params: dict[str, Any]) -> dict[str, Any]:
-    """Give each of some settings, by name, in a form that holds no device's tensors."""
+def portable_params(params: dict[str, object]) -> dict[str, object]:
+    """Return the settings with all their tensors on the CPU, and a ``module`` instance made picklable."""
     return {
         name: picklable(value)
         if name == "module" and isinstance(value, torch.nn.Module)
@@ -20,15 +24,21 @@ def portable_params(params: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def portable(value: Any) -> Any:
-    """Give a value in a form that holds no device's tensors, for pickling."""
-    if type(value) in (list, tuple) and any(isinstance(v, Callback | list | tuple) for v in value):
+def portable(value: Any) -> object:
+    """Return a value with all its tensors on the CPU, including those that callbacks hold.
+
+    The original is never changed: whatever has to differ is copied.
+    """
+    if type(value) in (list, tuple) and any(
+        isinstance(item, Callback | list | tuple) for item in value
+    ):
         return type(value)(map(portable, value))
     if not isinstance(value, Callback):
         return on_host(value)
     state = vars(value)
     if isinstance(value, LRScheduler) and state.get("lr_scheduler_"):
-        state = state | {"lr_scheduler_": None}  # It holds the optimizer, and each fit makes one.
+        # Drop torch's scheduler, which refers to the optimizer. The next fit builds a new one.
+        state = state | {"lr_scheduler_": None}
     if (state := on_host(state)) is not vars(value):
         value = copy.copy(value)
         vars(value).update(state)

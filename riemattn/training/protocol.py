@@ -1,4 +1,8 @@
-"""What the training loop and our callbacks may use of the estimator that skorch passes to them."""
+"""The part of the estimator that the training loop and our callbacks may use.
+
+skorch passes the whole estimator to every callback. Typing it as ``TrainingNet`` makes that dependency
+explicit, without an import of the estimator's class.
+"""
 
 from collections.abc import Sized
 from typing import Protocol, TypedDict
@@ -27,9 +31,9 @@ class TrainingNet(Protocol):
     max_epochs_, lr_schedule_, restore_best
         The settings, with ``"auto"`` resolved.
     peak_rates_ : list of float
-        The highest learning rate of each of the optimizer's groups.
+        The learning rate of each of the optimizer's parameter groups at the peak of the schedule.
     best_ : BestEpoch or None
-        It is kept on the estimator so that a checkpoint carries it.
+        The best epoch so far. It is kept on the estimator so that a checkpoint saves it.
     """
 
     history: History

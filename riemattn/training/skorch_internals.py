@@ -1,27 +1,40 @@
-"""All that we need of skorch beyond its public hooks. Because of it, its version has an upper bound."""
+"""The private methods of skorch that ``NetworkEstimator`` calls, each with the reason for it.
+
+Private methods may change in any release, which is why our requirement on skorch has an upper bound.
+"""
 
 from skorch import NeuralNet
 
 
 def build_module(net: NeuralNet) -> None:
-    """Run ``initialize_module``, and register what it makes.
+    """Run ``initialize_module``, and register the new module with skorch.
 
-    The public ``initialize`` would reset the callbacks too, which the plan has consulted by then.
+    The public ``initialize`` would also reset the callbacks, which the fit has already consulted to
+    resolve its "auto" settings.
     """
     net._initialize_module()
 
 
 def build_optimizer(net: NeuralNet) -> None:
-    """Renew the criterion and the optimizer. skorch's ``set_params`` would renew the module too."""
+    """Build a new criterion and a new optimizer, and keep the module.
+
+    The public route, skorch's ``set_params``, would rebuild the module too.
+    """
     net._initialize_criterion()._initialize_optimizer()
 
 
 def named_callbacks(net: NeuralNet) -> list[tuple[str, object]]:
-    """List the callbacks by the names that ``callbacks__*`` may use, with those that it disables."""
+    """Return every callback with the name by which ``callbacks__<name>`` refers to it.
+
+    Unlike the public ``callbacks_``, this includes callbacks that such a setting has disabled.
+    """
     return list(net._uniquely_named_callbacks())
 
 
 def set_training(net: NeuralNet, training: bool) -> None:
-    """Set the mode of the modules, if it changes. skorch would walk every layer in every step."""
+    """Put the modules in training or evaluation mode, unless the network is in that mode already.
+
+    skorch would visit every layer in every step.
+    """
     if net.module_.training != training:
         NeuralNet._set_training(net, training)

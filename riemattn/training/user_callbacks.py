@@ -1,4 +1,7 @@
-"""What skorch's callbacks need from us in order to work as its manual says."""
+"""Recognise the skorch callbacks that a user has passed, and help them work as skorch documents.
+
+The training loop, the validation split and ``NetworkEstimator`` use these functions.
+"""
 
 import traceback
 
@@ -9,7 +12,7 @@ from riemattn.training.protocol import TrainingNet
 
 
 def watches_validation(callback: Callback) -> bool:
-    """Tell whether a callback, such as ``EarlyStopping()``, needs validation trials."""
+    """Check whether a callback, such as ``EarlyStopping()``, needs validation trials."""
     return (
         str(getattr(callback, "monitor", "")).startswith("valid")
         or getattr(callback, "on_train", True) is False
@@ -18,12 +21,16 @@ def watches_validation(callback: Callback) -> bool:
 
 
 def lr_schedulers(callbacks: list[tuple[str, Callback]]) -> list[LRScheduler]:
-    """List those of some named callbacks that set the learning rate."""
+    """Return the ``LRScheduler`` callbacks among skorch's pairs of a name and a callback."""
     return [callback for _, callback in callbacks if isinstance(callback, LRScheduler)]
 
 
 def catch_up_on_freezing(net: TrainingNet) -> None:
-    """Apply each ``Freezer`` and ``Unfreezer`` whose epoch passed before it was there to see it."""
+    """Apply, in order, each ``Freezer`` and ``Unfreezer`` whose epoch is already in the history.
+
+    Such a callback acts only in the one epoch that it names, so it would never act if it was added
+    after that epoch, or if the run resumes from a later checkpoint.
+    """
     overdue = [
         (epoch, callback)
         for _, callback in net.callbacks_
@@ -39,6 +46,6 @@ def catch_up_on_freezing(net: TrainingNet) -> None:
 
 
 def is_early_stop(interrupt: KeyboardInterrupt) -> bool:
-    """Tell Ctrl-C from an ``EarlyStopping``, which signals by raising the same exception."""
-    *_, (innermost, _) = traceback.walk_tb(interrupt.__traceback__)
-    return isinstance(innermost.f_locals.get("self"), EarlyStopping)
+    """Check whether a ``KeyboardInterrupt`` was raised by skorch's ``EarlyStopping``, not by Ctrl-C."""
+    *_, (innermost_frame, _) = traceback.walk_tb(interrupt.__traceback__)
+    return isinstance(innermost_frame.f_locals.get("self"), EarlyStopping)

@@ -1,4 +1,9 @@
-"""Set trials aside to monitor training."""
+"""Split a training set into the trials to train on and the trials that monitor training.
+
+``NetworkEstimator`` calls ``apply_train_split`` if the user has set ``train_split``, and otherwise
+``hold_out``. Both merge copies of a trial in the training part, and try to keep a trial's copies out of
+the validation part.
+"""
 
 import inspect
 import warnings
@@ -17,11 +22,15 @@ from riemattn.training.user_callbacks import watches_validation
 
 AUTO_FRACTION = 0.125  # As in MAtt's paper.
 
-Split = tuple[TrainingSet, TrainingSet | None]
+Split = tuple[TrainingSet, TrainingSet | None]  # The training and the validation trials.
 
 
 def auto_fraction(callbacks: list[Callback], data: TrainingSet, reads_recordings: bool) -> float:
-    """Set trials aside if a callback watches them, or if a model of whole nights can spare one."""
+    """Return the value of ``validation_fraction="auto"``, which is an eighth or zero.
+
+    It is an eighth if a callback needs validation trials, or if the model reads whole recordings
+    (``reads_recordings``) and an eighth of them is at least one recording.
+    """
     trials, n_nights = data.trials, 0
     if reads_recordings and isinstance(trials, Nights):
         n_nights = len(np.unique(trials.recording[trials.rows]))
@@ -30,24 +39,27 @@ def auto_fraction(callbacks: list[Callback], data: TrainingSet, reads_recordings
 
 
 def hold_out(data: TrainingSet, fraction: float, seed: int) -> Split:
-    """Split off a fraction of the distinct trials, as whole groups where there are several."""
+    """Set aside a fraction of the distinct trials for validation, as whole groups where possible.
+
+    The validation part of the result is None if ``fraction`` is zero.
+    """
     n_given, data = np.count_nonzero(data.weights), data.distinct()
     if not fraction:
         return data, None
-    held = validation_rows(data, fraction, np.random.default_rng(seed))
-    if not held.any() and len(data) < n_given:
+    is_validation = validation_rows(data, fraction, np.random.default_rng(seed))
+    if not is_validation.any() and len(data) < n_given:
         warnings.warn(
             f"The {n_given} trials are copies of only {len(data)}, too few to set any aside. The "
             "validation scores are those of the training trials.",
             stacklevel=2,
         )
         return data, data
-    if not held.any():
+    if not is_validation.any():
         raise ValueError(
-            f"{len(held)} trials are too few to set any aside for validation. Set "
+            f"{len(is_validation)} trials are too few to set any aside for validation. Set "
             "`validation_fraction=0`, and use no callback that monitors validation."
         )
-    return data.select(~held), data.select(held)
+    return data.select(~is_validation), data.select(is_validation)
 
 
 def apply_train_split(
@@ -56,13 +68,34 @@ def apply_train_split(
     split_params: Mapping[str, object],
     read: Callable[..., TrainingSet],
 ) -> Split:
-    """Run a skorch splitter. A dataset of its own that it returns goes through ``read(X, y)``."""
-    whole = Dataset(np.arange(len(data)), data.y)
+    """Split the trials with the user's skorch splitter.
 
-    def resolve(part: object) -> TrainingSet:
-        if part is whole:
+    Parameters
+    ----------
+    train_split : callable
+        The splitter. It is given a dataset of trial indices, the labels, and the groups if it takes
+        them.
+    data : TrainingSet
+        The trials to split.
+    split_params : mapping
+        Further keyword arguments for the splitter.
+    read : callable
+        ``read(X, y)`` makes a training set. It is used if the splitter returns a dataset of its own, as
+        ``predefined_split`` does.
+
+    Returns
+    -------
+    train : TrainingSet
+        The distinct training trials.
+    valid : TrainingSet or None
+        The validation trials, if the splitter returns any.
+    """
+    indices = Dataset(np.arange(len(data)), data.y)
+
+    def as_training_set(part: object) -> TrainingSet:
+        if part is indices:
             return data
-        if isinstance(part, Subset) and part.dataset is whole:
+        if isinstance(part, Subset) and part.dataset is indices:
             return data.select(np.asarray(part.indices))
         if isinstance(part, TorchDataset):
             return read(part.X, part.y) if isinstance(part, Dataset) else read(part, None)
@@ -73,13 +106,14 @@ def apply_train_split(
 
     if data.groups is not None and _takes_groups(train_split):
         split_params = {**split_params, "groups": data.groups}
-    train_part, valid_part = train_split(whole, data.y, **split_params)
-    train = resolve(train_part).distinct()
+    train_part, valid_part = train_split(indices, data.y, **split_params)
+    train = as_training_set(train_part).distinct()
     if valid_part is None:
         return train, None
-    valid = resolve(valid_part)
+    valid = as_training_set(valid_part)
     is_copy = np.isin(valid.fingerprints, train.fingerprints)
-    # A splitter cannot see copies. Validation trials that the user has chosen stay as they are.
+    # The splitter sees only indices, so it may put copies of training trials in the validation part.
+    # Drop those, but leave a validation set that the user has supplied as it is.
     if isinstance(valid_part, Subset) and not is_copy.all():
         valid = valid.select(~is_copy)
     return train, valid
@@ -88,5 +122,5 @@ def apply_train_split(
 def _takes_groups(train_split: Callable) -> bool:
     arguments = inspect.signature(train_split).parameters
     return "groups" in arguments or any(
-        each.kind == each.VAR_KEYWORD for each in arguments.values()
+        argument.kind == argument.VAR_KEYWORD for argument in arguments.values()
     )
