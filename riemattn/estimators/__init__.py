@@ -1,4 +1,8 @@
-"""The networks as scikit-learn classifiers and regressors, built on skorch."""
+"""The public scikit-learn classifiers and regressors, which ``riemattn`` exports.
+
+Each model's file holds its settings and its recipe, the object that says how to build the model from
+them. The methods that all the models share, such as ``fit`` and ``predict``, are in ``riemattn.base``.
+"""
 
 from riemattn.estimators.bima import BiMAClassifier, BiMARegressor
 from riemattn.estimators.classical import ClassicalClassifier, ClassicalRegressor

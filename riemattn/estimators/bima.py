@@ -1,4 +1,9 @@
-"""BiMA as a classifier and a regressor."""
+"""BiMA as a classifier and a regressor: its settings, its recipe and the two public classes.
+
+The recipe is the object that the base classes in ``riemattn.base`` call during a fit. It resolves the
+"auto" settings in the plan (the fit's copy of the settings), and makes the preparation (which turns
+trials into the network's tensors) and the network.
+"""
 
 import math
 
@@ -16,9 +21,12 @@ from riemattn.model.recipe import AttentionProfile, Budget, NetworkRecipe
 from riemattn.nn.bima import BiMA, patch_size
 from riemattn.preparation.signals import Signals
 
-AUTO_TOKENS = 256  # Attention's time grows with the square of the tokens.
-MAX_SCORES = 2**22  # For each trial, over all heads and layers: 2,048 tokens for one of each.
-TOKEN_RATE = 100.0  # The native stream keeps at least so many tokens a second, if they fit.
+# `decimation="auto"` leaves the native stream at least MIN_POSITION_RATE positions a second, unless that
+# would exceed MAX_AUTO_POSITIONS. The time of attention grows with the square of the length.
+MIN_POSITION_RATE = 100.0
+MAX_AUTO_POSITIONS = 256
+# For one trial and stream, over all heads and layers. With one head and one layer it allows 2,048 tokens.
+MAX_ATTENTION_SCORES = 2**22
 
 _PUBLISHED = {
     # What the paper states.
@@ -32,7 +40,7 @@ _PUBLISHED = {
     "label_smoothing": 0.0,
     "decimation": 1,
     "max_shift": 0.0,
-    # What it leaves open, as we chose it.
+    # Our choices for what the paper does not state.
     "n_filters": 16,
     "n_heads": 1,
     "n_layers": 1,
@@ -53,81 +61,101 @@ class BiMASettings:
     streams: str = setting(
         "both",
         one_of("both", "native", "spectral"),
-        "Whether to read the samples, their spectrum, or both. One alone also removes the "
-        "other's encoder, and its inputs to the head.",
+        'Which streams the network has. The "native" stream reads the samples, and the "spectral" '
+        "stream reads their complex spectrum. Choosing one also removes the other's encoder, and "
+        "the other's inputs to the head.",
     )
     fusion: str = setting(
         "features",
         one_of("features", "decisions", "encoder"),
-        "One head on the joined streams; one a stream, with their logits averaged; or one encoder "
-        "over the tokens of both.",
+        'How the streams are combined. "features" gives their concatenated outputs to one head. '
+        '"decisions" gives each stream its own head, and averages the logits. "encoder" runs one '
+        "shared encoder over the tokens of both streams, followed by one head.",
     )
     fmin: Auto[float] = setting(
         "auto",
         real(0) | AUTO,
-        'The lowest frequency of the spectrum in Hz. "auto" is 8, or a sixth of ``fmax`` if that '
-        "is less.",
+        'The lowest frequency of the spectral stream, in Hz. "auto" is 8, or a sixth of ``fmax`` '
+        "if that is less.",
     )
     fmax: Auto[float] = setting(
         "auto",
         POSITIVE | AUTO,
-        'The highest frequency in Hz. "auto" is 48, or the Nyquist frequency if that is less.',
+        'The highest frequency of the spectral stream, in Hz. "auto" is 48, or the Nyquist '
+        "frequency if that is less.",
     )
     resolution: Auto[float] = setting(
         "auto",
         real(0.001) | AUTO,
-        'The step of the spectrum in Hz, reached by zero padding. "auto" is 0.5, or for trials '
-        "of 2 to 6 s one over their length. A coarser step than that skips the frequencies in "
-        "between.",
+        "The spacing of the spectral stream's frequencies, in Hz. \"auto\" is one over the trial's "
+        "duration, but at most 0.5 and at least 1/6. A spacing finer than one over the duration "
+        "is reached by zero padding, and a coarser one skips the frequencies in between.",
     )
     decimation: Auto[int] = setting(
         "auto",
         integer(1) | AUTO,
-        'Samples averaged into one position of the native stream. "auto" '
-        "keeps 100 to 200 a second, and at most 256 in all.",
+        "The number of consecutive samples that are averaged into one position of the native "
+        'stream. "auto" lowers a high sampling rate to between 100 and 200 positions a second, '
+        "and further if a trial would have more than 256 positions.",
     )
     n_patches: int | None = setting(
         48,
         integer(1) | NONE,
-        "The most tokens in a stream. Neighbouring positions are projected into one token to keep "
-        "to that, as attention is quadratic in the tokens. None makes each position a token.",
+        "The largest number of tokens in a stream. In a longer stream, each patch of neighbouring "
+        "positions is projected to one token, because the cost of attention grows with the square "
+        "of the number of tokens. None makes every position a token.",
         off=None,
     )
     channel_filter: bool = setting(
         True,
         BOOLEAN,
-        "Whether to learn mixtures of the channels, or attend over the channels themselves.",
+        "Whether each stream first learns ``n_filters`` linear mixtures of the channels. If "
+        "False, the tokens hold the channels themselves.",
     )
     n_filters: int = setting(
-        16, integer(1, 1024), "Outputs of the channel filter, and so the width of the tokens."
+        16,
+        integer(1, 1024),
+        "The number of outputs of the channel filter, which is also the width of the tokens.",
     )
     positional_encoding: bool = setting(
-        True, BOOLEAN, "Whether to add a learned code of each token's position."
+        True, BOOLEAN, "Whether to add a learned position embedding to each token."
     )
     mask: bool = setting(
-        True, BOOLEAN, "Whether attention ignores the scores below their row's mean."
+        True,
+        BOOLEAN,
+        "Whether each token ignores the tokens to which it gives an attention score below its "
+        "mean score.",
     )
     n_heads: int = setting(
-        1, integer(1, 64), "Attention heads, which must divide the width of the tokens."
+        1, integer(1, 64), "The number of attention heads. It must divide the width of the tokens."
     )
-    n_layers: int = setting(1, integer(1, 16), "Encoder layers of each stream.")
-    head_width: int = setting(72, integer(2, 4096), "Units in the head's hidden layer.")
-    dropout: float = setting(0.6, FRACTION, "The fraction dropped after the head's hidden layer.")
+    n_layers: int = setting(1, integer(1, 16), "The number of layers in each encoder.")
+    head_width: int = setting(
+        72,
+        integer(2, 4096),
+        "The number of units in the hidden layer of the head, which maps the encoded tokens to "
+        "the outputs.",
+    )
+    dropout: float = setting(0.6, FRACTION, "The dropout rate after the head's hidden layer.")
     drop_features: bool = setting(
-        True, BOOLEAN, "Whether to drop that fraction in front of the head too.", off=True
+        True, BOOLEAN, "Whether to apply ``dropout`` to the head's inputs too.", off=True
     )
-    filter_dropout: float = setting(0.1, FRACTION, "The fraction dropped after the channel filter.")
+    filter_dropout: float = setting(0.1, FRACTION, "The dropout rate after the channel filter.")
     max_shift: float = setting(
-        0.008, real(0, 0.5, "[]"), "Roll each training trial by up to this fraction of its length."
+        0.008,
+        real(0, 0.5, "[]"),
+        "In training, each trial is shifted circularly in time by a random amount, of up to this "
+        "fraction of its length in either direction.",
     )
 
     lr = new_default(5e-3)
 
 
 class BiMARecipe(NetworkRecipe[BiMASettings]):
-    """Makes BiMA."""
+    """Resolves the settings of BiMA, and builds its network."""
 
-    # Its tokens are linear in the signal, so where band power is the signal it only adds noise.
+    # The classical decoders get most of the output. BiMA's tokens are linear in the signal, so the
+    # network only adds noise where the labels depend on band power.
     default_share = 0.85
     presets = {
         "nakanishi": _PUBLISHED | {"expected_sfreq": 256.0},
@@ -135,56 +163,65 @@ class BiMARecipe(NetworkRecipe[BiMASettings]):
     }
 
     def resolve_settings(self, plan: Plan[BiMASettings], data: TrainingSet) -> Plan[BiMASettings]:
-        """Choose the spectrum and the tokens, and refuse what would not fit in memory."""
+        """Resolve the frequencies and the decimation, and refuse streams too long for memory."""
         n_times, sfreq = plan.layout.n_times, plan.sfreq
-        step = max(int(sfreq // TOKEN_RATE), math.ceil(n_times / AUTO_TOKENS))
+        decimation = max(int(sfreq // MIN_POSITION_RATE), math.ceil(n_times / MAX_AUTO_POSITIONS))
         plan = plan.resolve_auto(
             fmax=min(48.0, sfreq / 2),
             resolution=min(0.5, sfreq / 16, max(sfreq / n_times, 1 / 6)),
-            decimation=min(step, n_times // 4),
+            decimation=min(decimation, n_times // 4),
         )
         plan = plan.resolve_auto(fmin=min(8.0, plan.settings.fmax / 6))
-        s = plan.settings
-        require_samples(n_times, 2 * s.decimation, f"`decimation`={s.decimation}")
-        if s.fmax > sfreq / 2:
+        settings = plan.settings
+        require_samples(n_times, 2 * settings.decimation, f"`decimation`={settings.decimation}")
+        if settings.fmax > sfreq / 2:
             raise ValueError(
-                f"`fmax` is {s.fmax:g} Hz, beyond the Nyquist frequency, {sfreq / 2:g} Hz. Lower it."
+                f"`fmax` is {settings.fmax:g} Hz, beyond the Nyquist frequency, {sfreq / 2:g} Hz. Lower it."
             )
-        _, (first, stop) = self._spectrum(plan)
-        if stop <= first:
+        _, (first_bin, stop_bin) = self._fft_bins(plan)
+        if stop_bin <= first_bin:
             raise ValueError(
                 "No frequency lies between `fmin` and `fmax` at this `resolution`. Widen the range."
             )
-        for stream, length, remedy in [
-            ("native", n_times // s.decimation, "decimation"),
-            ("spectral", 2 * (stop - first), "resolution"),
+        for stream, length, setting_to_raise in [
+            ("native", n_times // settings.decimation, "decimation"),
+            ("spectral", 2 * (stop_bin - first_bin), "resolution"),
         ]:
-            length = min(length, s.n_patches or length)
-            if s.streams in ("both", stream) and length**2 * s.n_heads * s.n_layers > MAX_SCORES:
+            length = min(length, settings.n_patches or length)
+            if (
+                settings.streams in ("both", stream)
+                and length**2 * settings.n_heads * settings.n_layers > MAX_ATTENTION_SCORES
+            ):
                 raise ValueError(
                     f"The {stream} stream has {length} tokens, which exceeds the limit of "
-                    f"{MAX_SCORES:,} attention scores a trial. Raise `{remedy}`."
+                    f"{MAX_ATTENTION_SCORES:,} attention scores a trial. Raise `{setting_to_raise}`."
                 )
         return plan
 
     def preparation(self, plan: Plan[BiMASettings]) -> Signals:
-        """Scale the signals."""
+        """Return the preparation that scales the signals."""
         return Signals()
 
     def budget(self, plan: Plan[BiMASettings], n_trials: int) -> Budget:
-        """Train longer on many trials."""
+        """Return the default number of training steps, which grows on large training sets."""
         return Budget().scaled(n_trials)
 
     def network(self, plan: Plan[BiMASettings], preparation: Signals) -> BiMA:
-        """Make the network."""
-        (n_fft, bins), sizes = self._spectrum(plan), (plan.layout.n_channels, plan.layout.n_times)
+        """Build the network."""
+        n_fft, bins = self._fft_bins(plan)
+        sizes = plan.layout.n_channels, plan.layout.n_times
         n_filters = plan.settings.n_filters if plan.settings.channel_filter else None
         return plan.make_network(BiMA, *sizes, n_fft=n_fft, bins=bins, n_filters=n_filters)
 
     def locate_attention(
         self, plan: Plan[BiMASettings], network: BiMA, layer: str, received: NDArray, times: NDArray
     ) -> AttentionProfile:
-        """Place the spectral tokens by frequency, with real and imaginary parts together."""
+        """Place the attention that a layer's tokens receive on an axis, for plotting.
+
+        The spectral stream's axis is frequency. A token's attention is divided among the positions in
+        its patch, and the real and the imaginary part of each frequency are summed. The native stream's
+        axis is time, and a shared encoder's is the index of the token.
+        """
         if layer.startswith("encoder"):
             return AttentionProfile(
                 np.arange(len(received)), received, "Token: samples, then spectrum"
@@ -193,14 +230,14 @@ class BiMARecipe(NetworkRecipe[BiMASettings]):
             return super().locate_attention(plan, network, layer, received, times)
         frequencies = np.arange(network.bins.start, network.bins.stop) * plan.sfreq / network.n_fft
         size = patch_size(2 * len(frequencies), plan.settings.n_patches)
-        token = np.arange(2 * len(frequencies)) // size
-        by_value = (received / np.bincount(token))[token]
-        return AttentionProfile(frequencies, by_value.reshape(2, -1).sum(0), "Frequency (Hz)")
+        token_of_position = np.arange(2 * len(frequencies)) // size
+        by_position = (received / np.bincount(token_of_position))[token_of_position]
+        return AttentionProfile(frequencies, by_position.reshape(2, -1).sum(0), "Frequency (Hz)")
 
-    def _spectrum(self, plan: Plan[BiMASettings]) -> tuple[int, tuple[int, int]]:
-        """Turn the settings in Hz into the length of the transform and its bins."""
+    def _fft_bins(self, plan: Plan[BiMASettings]) -> tuple[int, tuple[int, int]]:
+        """Return the length of the FFT, and the bins ``(first, stop)`` from ``fmin`` to ``fmax``."""
         n_fft = max(1, round(plan.sfreq / plan.settings.resolution))
-        first, last = (f * n_fft / plan.sfreq for f in (plan.settings.fmin, plan.settings.fmax))
+        first, last = (hz * n_fft / plan.sfreq for hz in (plan.settings.fmin, plan.settings.fmax))
         return n_fft, (math.ceil(first - 1e-9), math.floor(last + 1e-9) + 1)
 
 
@@ -209,14 +246,14 @@ class BiMAClassifier(BiMASettings, Classifier):
     """Classify phase-locked trials, such as SSVEP, by masked attention over samples and spectrum.
 
     The defaults depart from the published BiMA (Liu et al.) in decimation, dropout and training.
-    For that model call :meth:`from_paper` with "nakanishi" or "mamem-ii". The paper leaves all sizes
-    open, so they are ours in both. It needs the sampling rate.
+    For that model call :meth:`from_paper` with "nakanishi" or "mamem-ii". The paper does not state the
+    layers' sizes, so those are our choice in either case. The model needs the sampling rate.
 
     {settings}
 
     See Also
     --------
-    BiMARegressor : The same for targets.
+    BiMARegressor : The same model for regression.
     MAttClassifier : For trials of any kind.
 
     References
@@ -244,13 +281,13 @@ class BiMARegressor(BiMASettings, Regressor):
 
     The defaults depart from the published BiMA (Liu et al.) in decimation, dropout and training.
     For that network and training, with a squared error, call :meth:`from_paper` with "nakanishi"
-    or "mamem-ii". It needs the sampling rate.
+    or "mamem-ii". The model needs the sampling rate.
 
     {settings}
 
     See Also
     --------
-    BiMAClassifier : The same for labels.
+    BiMAClassifier : The same model for classification.
     MAttRegressor : For trials of any kind.
 
     References

@@ -1,4 +1,9 @@
-"""The classical decoders as a classifier and a regressor of their own."""
+"""The classical decoders as a classifier and a regressor of their own, without a network.
+
+The classical decoders are the linear models in ``riemattn.classical``, which are solved in closed form.
+The recipe here is the object that ``Model`` calls during a fit, to check the settings and to choose the
+preparation, which scales the trials.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import Protocol, Self
@@ -33,35 +38,36 @@ from riemattn.saving.settings import open_record, settings_to_adopt
 
 
 def _are_families(value: object) -> bool:
+    """Check whether a value is a non-empty list or tuple of names of decoder families."""
     if not isinstance(value, list | tuple):
         return False
     return len(value) > 0 and all(map(one_of(*FAMILIES).allows, value))
 
 
 class ClassicalSettings(Protocol):
-    """What the recipe reads."""
+    """The one setting that ``ClassicalRecipe`` reads, for type checking."""
 
     decoders: str | list[str]
 
 
 class ClassicalRecipe(Recipe[ClassicalSettings]):
-    """Makes a model without a network."""
+    """Checks the settings of a model that has only classical decoders."""
 
     shapes = BANDED_TRIALS
 
     def takes_as_matrices(self, trials: Trials, settings: Mapping[str, object]) -> bool:
-        """Recognise matrices."""
+        """Check whether the trials are symmetric matrices rather than signals."""
         return are_matrices(trials)
 
     def families(self, plan: Plan[ClassicalSettings]) -> Collection[str]:
-        """Give those that the user has named."""
+        """Return the families of decoders that the setting ``decoders`` names, or all for "auto"."""
         named = plan.settings.decoders
         if is_auto(named):
             return FAMILIES
         return [named] if isinstance(named, str) else named
 
     def resolve_settings(self, plan: Plan, data: TrainingSet) -> Plan:
-        """Refuse a decoder that cannot read these trials."""
+        """Raise an error if ``decoders`` names a family that does not suit the trials or the task."""
         if is_auto(plan.settings.decoders):
             return plan
         if "templates" in self.families(plan) and not plan.task.is_classification:
@@ -76,30 +82,32 @@ class ClassicalRecipe(Recipe[ClassicalSettings]):
         return plan
 
     def preparation(self, plan: Plan) -> Signals | Matrices:
-        """Scale the signals, or centre the matrices."""
+        """Return the preparation that scales signals, or that centres matrices on the identity."""
         return Signals() if plan.layout.are_signals else Matrices(plan.layout.are_matrices, 1)
 
     def decoder_features(
         self, plan: Plan, preparation: Preparation, inputs: Inputs, rows: NDArray
     ) -> list[BandedFeatures]:
-        """Give the tangent vectors of matrices, as there are no signals to read then."""
+        """Return the tangent vectors of matrices or bands. Signals need none: the decoders read them."""
         return [] if plan.layout.are_signals else matrix_features(inputs, rows)
 
 
 @has_settings
 class ClassicalEstimator(Estimator):
-    """Holds a ``model_`` that is all cleaner and decoders."""
+    """The base of both classical estimators, whose ``model_`` has no network."""
 
     decoders: str | list[str] = setting(
         "auto",
         one_of("auto", *FAMILIES) | Rule("list of those", _are_families),
-        'The decoders to try; "auto" is all that suit the data. Held-out trials decide the weight '
-        "of each. See :doc:`/classical`.",
+        'The families of decoders to try: on band "power", on the "waveform", on correlations '
+        'with class "templates", or on narrow spectral "lines". "auto" tries all that suit the '
+        "data. The decoders are then weighted by how good their out-of-fold predictions are. See "
+        ":doc:`/classical`.",
     )
 
     @torch_defaults()
     def forward(self, X: TrialsLike) -> torch.Tensor:
-        """Give the logits or coded targets (n_trials, n_outputs), as a network's ``forward`` does."""
+        """Return logits or standardised targets (n_trials, n_outputs), like a network's ``forward``."""
         with torch.inference_mode():
             prepared = self._prepare(X)
             return self.model_.outputs(prepared, network=None)
@@ -157,27 +165,29 @@ class ClassicalEstimator(Estimator):
 class ClassicalClassifier(ClassifierMixin, BaseClassifier, ClassicalEstimator):
     """Classify EEG trials by band power, waveform, templates or spectral lines.
 
-    It is solved in closed form, has no random state, and needs few trials. Every default network
-    holds the same decoders, so this is the baseline that shows what a network adds.
+    The model is solved in closed form, has no random state, and needs few trials. By default each of
+    the five published networks is combined with these same decoders, so this is the baseline that
+    shows what a network adds.
 
     {settings}
 
     Attributes
     ----------
     decoder_weights_ : dict of str to float
-        The weight in the answer of each decoder that was tried. They sum to one.
+        For each decoder that was tried, its weight in the output. The weights sum to one.
     decoder_scores_ : dict of str to float
-        The accuracy of each by itself, on training trials that were held out. With four or more
-        ``groups`` whole groups are held out; ``inspection.describe`` says how it was done.
+        The out-of-fold accuracy of each decoder by itself on the training trials. With four or more
+        ``groups`` the folds consist of whole groups; ``inspection.describe`` says how they were made.
     bands_ : list of (low, high)
-        The bands in Hz whose covariances are used, the one of most weight first. Without a
-        sampling rate they assume 128 Hz.
+        The bands in Hz whose covariances are used, in order of decreasing weight. If the sampling
+        rate is unknown, 128 Hz is assumed.
     filters_, patterns_ : ndarray of shape (n_components, n_channels)
-        The sources that the answer follows, the strongest first; see :doc:`/interpretation`.
+        The spatial filters and patterns of the sources that correlate most with the model's outputs,
+        the strongest first; see :doc:`/interpretation`.
 
     See Also
     --------
-    ClassicalRegressor : The same for targets.
+    ClassicalRegressor : The same model for regression.
     MAttClassifier : Adds a network.
 
     Examples
@@ -206,11 +216,11 @@ class ClassicalRegressor(RegressorMixin, ClassicalEstimator):
     decoder_weights_, bands_, filters_, patterns_
         As in :class:`ClassicalClassifier`.
     decoder_scores_ : dict of str to float
-        The R2 of each decoder by itself, on training trials that were held out.
+        The out-of-fold R2 of each decoder by itself on the training trials.
 
     See Also
     --------
-    ClassicalClassifier : The same for labels.
+    ClassicalClassifier : The same model for classification.
 
     Examples
     --------

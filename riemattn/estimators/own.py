@@ -1,4 +1,8 @@
-"""A network of the user's own as a classifier and a regressor."""
+"""``NetworkClassifier`` and ``NetworkRegressor``, which train a torch module of the user's own.
+
+``OwnRecipe`` is the object that the base classes in ``riemattn.base`` call during a fit. It builds the
+module for the shape of the trials, which it reads from the fit's plan, and checks the module's outputs.
+"""
 
 import copy
 import inspect
@@ -29,7 +33,8 @@ from riemattn.preparation.signals import Signals
 from riemattn.training.batches import Examples
 from riemattn.training.callbacks import not_finite_error
 
-# The attribute of a module that lists the values of its `training` for which it ends in a softmax.
+# The name of an attribute that we set on the user's module. It lists the modes (the values of
+# `module.training`) in which the module returns probabilities, whose logarithm we then take.
 SOFTMAX_MODES = "riemattn_softmax_modes"
 
 
@@ -40,10 +45,11 @@ class OwnSettings:
     module: Callable[..., nn.Module] = setting(
         None,
         Rule("class, function or instance of torch.nn.Module", callable),
-        "Maps trials (n_trials, n_channels, n_times) to outputs (n_trials, n_outputs). A class or "
-        "function is given your ``module__*``, and those of ``n_channels`` or ``n_chans``, "
-        "``n_times``, ``n_outputs``, ``sfreq`` and ``chs_info`` that it takes. An instance is copied, "
-        "with its weights.",
+        "The network, which maps trials (n_trials, n_channels, n_times) to logits or standardised "
+        "targets (n_trials, n_outputs). A class or a function is called with your ``module__*`` "
+        "settings, and with whichever of ``n_channels``, ``n_chans``, ``n_times``, ``n_outputs``, "
+        "``sfreq`` and ``chs_info`` it has arguments for. An instance is copied, and training "
+        "starts from its weights.",
         "session",
         is_positional=True,
     )
@@ -53,8 +59,10 @@ class OwnSettings:
     filter_init: str = setting(
         "random",
         one_of("random", "supervised"),
-        '"supervised" starts a ``FrontEnd`` that reads the trials as MAtt\'s starts: whitened, and with '
-        "the band-pass and spatial filters that best predict the training targets.",
+        'With "supervised", each ``FrontEnd`` in the module that reads the trials directly is '
+        "initialised as MAtt's is: it whitens the channels, and starts from the band-pass and "
+        'spatial filters that best predict the training targets. "random" leaves the module\'s '
+        "initial weights as they are.",
         off="random",
     )
     linear_share = new_default(0.0)
@@ -65,31 +73,31 @@ class OwnSettings:
 
 
 class OwnRecipe(NetworkRecipe[OwnSettings]):
-    """Makes the user's module, and knows nothing of its insides."""
+    """Builds and runs the user's module, relying only on the shapes of its input and output."""
 
     uses_global_generator = True
 
     def takes_as_matrices(self, trials: Trials, settings: Mapping[str, object]) -> bool:
-        """Recognise matrices."""
+        """Check whether the trials are symmetric matrices rather than signals."""
         return are_matrices(trials)
 
     def preparation(self, plan: Plan) -> Signals | Matrices:
-        """Scale the signals, or centre the matrices."""
+        """Return the preparation that scales signals, or that centres matrices on the identity."""
         return Signals() if plan.layout.are_signals else Matrices(True, 1)
 
     def decoder_features(
         self, plan: Plan, preparation: Preparation, inputs: Inputs, rows: NDArray
     ) -> list[BandedFeatures]:
-        """Give the tangent vectors of matrices, as there are no signals to read then."""
+        """Return the tangent vectors of matrices or bands. Signals need none: the decoders read them."""
         return [] if plan.layout.are_signals else matrix_features(inputs, rows)
 
     def budget(self, plan: Plan, n_trials: int) -> Budget:
-        """Train longer than the published networks, as the first weights are random."""
+        """Return a long default training, since the initial weights are usually random."""
         return Budget(500)
 
     def network(self, plan: Plan, preparation: Preparation) -> nn.Module:
-        """Make the module, and try it. That also gives lazy layers their sizes."""
-        network = _built(plan)
+        """Build the module, and check it on two dummy trials. That also gives lazy layers their sizes."""
+        network = _build_module(plan)
         trials = torch.randn(2, *plan.layout.shape)
         if plan.layout.are_matrices:
             trials = torch.eye(plan.layout.n_channels).expand(2, 1, -1, -1).contiguous()
@@ -100,45 +108,51 @@ class OwnRecipe(NetworkRecipe[OwnSettings]):
         return network.train()
 
     def _modes_with_softmax(self, plan: Plan, network: nn.Module, trials: Tensor) -> list[bool]:
-        """List the values of ``training`` for which a network gives probabilities, and not logits."""
+        """List the values of ``network.training`` for which it returns probabilities, not logits."""
 
-        def gives_probabilities(each: nn.Module) -> bool:
-            outputs = self.run(plan, each, {"trials": trials})
+        def gives_probabilities(module: nn.Module) -> bool:
+            outputs = self.run(plan, module, {"trials": trials})
             return bool((outputs >= 0).all() and ((outputs.sum(1) - 1).abs() < 1e-4).all())
 
         if not gives_probabilities(network):
             return []
-        # A copy, as a pass in training would change the statistics of batch norms.
+        # Use a copy, because a pass in training mode would change the statistics of batch norms.
         return [False, True] if gives_probabilities(copy.deepcopy(network).train()) else [False]
 
     def initialize_weights(
         self, plan: Plan[OwnSettings], network: nn.Module, examples: Examples
     ) -> None:
-        """Design the first filters if asked to, and check that every trial gets an answer."""
-        device, is_finite = next(network.parameters()).device, []
-        with torch.no_grad(), borrowed_generator(plan.seed, device):  # The module may draw numbers.
+        """Apply ``filter_init``, and check that the outputs are finite for every training trial."""
+        device = next(network.parameters()).device
+        is_finite = []
+        # The module may draw from torch's global generator, which a fit must leave as it was.
+        with torch.no_grad(), borrowed_generator(plan.seed, device):
             if plan.settings.filter_init == "supervised":
                 design_front_ends(plan, network, examples)
             for rows in batch_rows(len(examples), 64):
                 trials = examples.X.batch(rows)["trials"].to(device)
-                is_finite.append(
-                    self.run(plan, network.eval(), {"trials": trials}).isfinite().all(1)
-                )
+                outputs = self.run(plan, network.eval(), {"trials": trials})
+                is_finite.append(outputs.isfinite().all(1))
         network.train()
-        if len(rows := examples.data.trials.rows[~torch.cat(is_finite).numpy(force=True)]):
-            raise not_finite_error(rows)
+        failed_rows = examples.data.trials.rows[~torch.cat(is_finite).numpy(force=True)]
+        if len(failed_rows):
+            raise not_finite_error(failed_rows)
 
     def run(self, plan: Plan, network: nn.Module, arguments: dict[str, Tensor]) -> Tensor:
-        """Pass the trials by position, and check what comes back."""
+        """Call the module on a batch, and return logits or standardised targets (n_trials, n_outputs).
+
+        The trials are passed by position, since the name of the module's argument is unknown. If the
+        module returns probabilities, their logarithms serve as the logits.
+        """
         trials, n_outputs = arguments["trials"], len(plan.task.names)
         outputs = network(trials[:, 0] if plan.layout.are_matrices else trials)
         if torch.is_tensor(outputs) and outputs.ndim == n_outputs == 1:
             outputs = outputs.unsqueeze(1)
         if not torch.is_tensor(outputs) or outputs.shape != (trials.shape[0], n_outputs):
-            found = tuple(outputs.shape) if torch.is_tensor(outputs) else type(outputs).__name__
+            returned = tuple(outputs.shape) if torch.is_tensor(outputs) else type(outputs).__name__
             raise ValueError(
                 f"`module` must give one tensor (n_trials, n_outputs), here {(len(trials), n_outputs)}, "
-                f"with a column for each class or target; it gave {found}. End it in "
+                f"with a column for each class or target; it gave {returned}. End it in "
                 "`Flatten()` and `Linear(..., n_outputs)`, and let its constructor take `n_outputs`."
             )
         if network.training in getattr(network, SOFTMAX_MODES, []):
@@ -146,31 +160,37 @@ class OwnRecipe(NetworkRecipe[OwnSettings]):
         return outputs
 
     def last_layers(self, plan: Plan, network: nn.Module) -> list[nn.Module]:
-        """Find the last linear layer that has the size of the outputs, and other heads of its shape."""
+        """Return the module's final linear layers, whose inputs ``inspection.embed`` reports.
+
+        These are the last linear layer with ``n_outputs`` outputs, and any others of the same shape,
+        which are taken to be parallel heads.
+        """
         n_outputs = len(plan.task.names)
-        layers = [each for each in network.modules() if isinstance(each, nn.Linear)]
-        if not (fitting := [each for each in layers if each.out_features == n_outputs]):
+        linear_layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
+        candidates = [layer for layer in linear_layers if layer.out_features == n_outputs]
+        if not candidates:
             raise ValueError(
                 f"This needs a `module` that ends in a `torch.nn.Linear` with {n_outputs} outputs, "
                 f"and {type(network).__name__} has none. Read its layers with a forward hook instead."
             )
-        # A layer from as many features as there are outputs may be a hidden one, and is no head.
-        n_features = fitting[-1].in_features
-        heads = fitting if n_features != n_outputs else fitting[-1:]
-        return [each for each in heads if each.in_features == n_features]
+        # If the last layer is square, an earlier one of its shape may be a hidden layer, not a head.
+        n_features = candidates[-1].in_features
+        heads = candidates if n_features != n_outputs else candidates[-1:]
+        return [layer for layer in heads if layer.in_features == n_features]
 
 
-def _built(plan: Plan) -> nn.Module:
+def _build_module(plan: Plan) -> nn.Module:
+    """Copy the user's module instance, or call their class or function with the sizes that it takes."""
     assert plan.module is not None
-    make, given = plan.module
+    make, arguments = plan.module
     if isinstance(make, nn.Module):
-        if given:
+        if arguments:
             raise ValueError(
                 "`module__*` needs a class or a function as `module`, not an instance."
             )
         return copy.deepcopy(make)
-    layout, taken = plan.layout, inspect.signature(make).parameters
-    known: dict[str, object] = {
+    layout, accepted = plan.layout, inspect.signature(make).parameters
+    from_data: dict[str, object] = {
         "n_channels": layout.n_channels,
         "n_chans": layout.n_channels,
         "n_times": layout.n_times,
@@ -178,10 +198,14 @@ def _built(plan: Plan) -> nn.Module:
         "sfreq": layout.sfreq,
         "chs_info": _chs_info(layout),
     }
-    if "sfreq" in taken.keys() - given.keys() and taken["sfreq"].default is inspect.Parameter.empty:
-        known["sfreq"] = plan.sfreq
-    sizes = {name: value for name, value in known.items() if name in taken and value is not None}
-    if not isinstance(network := make(**sizes | given), nn.Module):
+    takes_our_sfreq = "sfreq" in accepted.keys() - arguments.keys()
+    if takes_our_sfreq and accepted["sfreq"].default is inspect.Parameter.empty:
+        from_data["sfreq"] = plan.sfreq  # This raises a helpful error if the rate is unknown.
+    sizes = {
+        name: value for name, value in from_data.items() if name in accepted and value is not None
+    }
+    network = make(**sizes | arguments)
+    if not isinstance(network, nn.Module):
         raise TypeError(
             f"`module` must make a torch.nn.Module; it made a {type(network).__name__}."
         )
@@ -189,27 +213,28 @@ def _built(plan: Plan) -> nn.Module:
 
 
 def _chs_info(layout: Layout) -> list[dict[str, object]] | None:
-    """Describe the channels as ``info["chs"]`` does, which braindecode reads, if they have positions."""
+    """Return the channels as MNE's ``info["chs"]``, for braindecode, or None if they lack positions."""
     if not (layout.ch_names and layout.ch_locs):
         return None
     channels = mne.create_info(layout.ch_names, 1.0, "eeg")["chs"]
     return [
-        each | {"loc": np.array(loc)} for each, loc in zip(channels, layout.ch_locs, strict=True)
+        channel | {"loc": np.array(loc)}
+        for channel, loc in zip(channels, layout.ch_locs, strict=True)
     ]
 
 
 @has_settings
 class NetworkClassifier(OwnSettings, Classifier):
-    """Classify EEG trials with any torch module, with all that the five published networks have.
+    """Classify EEG trials with any torch module, through the same interface as the built-in networks.
 
-    Each channel is centred and scaled to an amplitude near one. Cleaning and the classical decoders
-    are off until you ask for them, so the score is the module's own. See :doc:`/own`.
+    Each channel is centred and scaled to an amplitude near one before the module gets it. Cleaning and
+    the classical decoders are off by default, so that a score measures the module alone. See :doc:`/own`.
 
     {settings}
 
     See Also
     --------
-    NetworkRegressor : The same for targets.
+    NetworkRegressor : The same model for regression.
     riemattn.nn.SPDAttention : One of the layers to build with.
 
     Examples
@@ -230,13 +255,13 @@ class NetworkClassifier(OwnSettings, Classifier):
 
 @has_settings
 class NetworkRegressor(OwnSettings, Regressor):
-    """Predict one or several targets with any torch module, which learns them standardised.
+    """Predict one or several targets with any torch module, which is trained on standardised targets.
 
     {settings}
 
     See Also
     --------
-    NetworkClassifier : The same for labels, whose description holds here too.
+    NetworkClassifier : The same for classification. Its description applies here too.
 
     Examples
     --------

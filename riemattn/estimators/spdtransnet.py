@@ -1,9 +1,15 @@
-"""SPDTransNet as a classifier and a regressor."""
+"""SPDTransNet: its settings, its recipe, and the public classifier and regressor.
+
+The recipe is the object that the base classes in ``riemattn.base`` call during a fit. It resolves the
+"auto" settings in the plan (the fit's copy of the settings), and makes the preparation (which turns
+trials into the network's tensors) and the network. An epoch here is a stretch of sleep EEG, and a token
+is the logarithm of one covariance matrix, as a vector.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -33,8 +39,9 @@ from riemattn.preparation.sleep_tokens import Tokenizer, window_size
 from riemattn.preparation.sleep_windows import Windows
 
 SLEEP_BANDS: Bands = [[0.5, 4], [4, 8], [8, 13], [13, 22], [22, 30], [30, 45]]  # The paper's.
-MAX_TOKENS = 2048  # Attention's memory grows with the square of this.
-# What the authors' runs for the other rows of the paper's table change, by what marks the row.
+MAX_TOKENS = 2048  # Attention's memory grows with the square of the tokens in an epoch.
+# The authors tuned each row of the paper's table of results separately. A key here is the setting and
+# the value that define a row, and its entry has the settings that differ from the main row's.
 PUBLISHED_ROWS: dict[tuple[str, object], dict[str, object]] = {
     ("preserve_structure", False): {
         "lr": 1.11e-5,
@@ -70,78 +77,117 @@ class SPDTransNetSettings:
     context: Auto[int] = setting(
         "auto",
         integer(1, 255) | AUTO,
-        'Epochs in a window: an odd number. "auto" is 5 for an :class:`EpochSequence`, and else 1.',
+        "The number of consecutive epochs that the network sees in order to predict the central "
+        'one. It must be odd. "auto" is 5 for an :class:`EpochSequence`, and 1 for plain trials.',
     )
     whiten: bool = setting(
         True,
         BOOLEAN,
         "Whether each recording of an :class:`EpochSequence` is whitened by its own mean "
-        "covariance, which uses its unlabelled epochs. Otherwise, and for plain trials, the "
-        "training set's is used.",
+        "covariance. This uses the recording's epochs without their labels, in prediction too. If "
+        "False, and for plain trials or a very short recording, the mean covariance of the "
+        "training set is used.",
     )
     bands: str | Bands | None = setting(
         "auto",
         BANDS,
-        'Filtered versions beside the unfiltered one. "auto" is those of 0.5-4, 4-8, 8-13, 13-22, '
-        "22-30 and 30-45 Hz that lie below the Nyquist frequency. A band axis in X is used instead.",
+        "The frequency bands, as in :class:`FilterBank`. The network reads the signal in each "
+        'band, and the unfiltered signal too. "auto" is those of 0.5-4, 4-8, 8-13, 13-22, 22-30 '
+        "and 30-45 Hz that lie below the Nyquist frequency. If X has an axis of bands, only those "
+        "are used.",
     )
     causal: bool = setting(
-        False, BOOLEAN, "Whether the band filters run forwards only, or both ways.", off=False
+        False,
+        BOOLEAN,
+        "Whether the band-pass filters run forwards only. If False they run forwards and "
+        "backwards, and so do not shift the phase.",
+        off=False,
     )
     window: Auto[float] = setting(
         "auto",
         POSITIVE | AUTO,
-        'Seconds that each covariance spans. "auto" is a tenth of an epoch, and at least 1.',
+        "The length in seconds of the windows that an epoch is cut into. In each band, each "
+        'window gives one covariance matrix, which becomes one token. "auto" is a tenth of an '
+        "epoch, but at least 1.",
     )
     n_components: Auto[int] = setting(
         "auto",
         integer(1, 64) | AUTO,
-        "Principal components to reduce more channels to, as tokens grow with their square. "
-        '"auto" is up to 12.',
+        "If X has more channels than this, they are reduced to this many principal components, "
+        'because the length of a token grows with the square of the number of channels. "auto" is '
+        "the number of channels, but at most 12.",
     )
     augmentation: float = setting(
         0.0,
         real(0),
-        "The weight of the spectral density that borders each matrix; 0 for no border.",
+        "Each covariance matrix is augmented by a row and a column that hold the channels' mean "
+        "power spectral density, multiplied by this factor. 0 adds no row or column. This is "
+        "unrelated to ``augment``.",
     )
-    floor: float = setting(0.01, real(0, 1, "()"), "The lowest eigenvalue of a whitened matrix.")
+    floor: float = setting(
+        0.01,
+        real(0, 1, "()"),
+        "The eigenvalues of each whitened matrix are raised to at least this value before the "
+        "logarithm is taken.",
+    )
     width: Auto[int] = setting(
         "auto",
         integer(1, 4096) | AUTO,
-        'Of the tokens in the network: a triangular number that the heads divide. "auto" is the '
-        "least that fits, from 36.",
+        "The length of the tokens inside the network. It must be a triangular number, n (n + 1) / "
+        "2, that exceeds the length of the input tokens and is divisible by ``epoch_heads`` and "
+        '``context_heads``. "auto" is the smallest such number that is at least 36.',
     )
     hidden_width: int = setting(
-        105, integer(1, 2**14), "Of the feed-forward layers and the head: a triangular number."
+        105,
+        integer(1, 2**14),
+        "The number of hidden units in the feed-forward layers and in the head. It must be a "
+        "triangular number.",
     )
     n_groups: Auto[int] = setting(
         "auto",
         integer(1) | AUTO,
-        'Averages that an epoch\'s tokens are reduced to. "auto" is one for each version of the signal.',
+        "The number of tokens that summarise an epoch. After the encoder within an epoch, the "
+        "tokens are split into this many equal groups and each group is averaged, so it must "
+        'divide their number. "auto" is one group for each band, counting the unfiltered signal '
+        "as a band.",
     )
-    epoch_layers: int = setting(1, integer(1, 32), "Encoder layers within an epoch.")
-    epoch_heads: int = setting(3, integer(1, 32), "Their attention heads.")
-    context_layers: int = setting(1, integer(1, 32), "Encoder layers across epochs.")
-    context_heads: int = setting(3, integer(1, 32), "Their attention heads.")
+    epoch_layers: int = setting(
+        1, integer(1, 32), "The number of layers in the encoder that attends within an epoch."
+    )
+    epoch_heads: int = setting(
+        3,
+        integer(1, 32),
+        "The number of attention heads in the encoder that attends within an epoch.",
+    )
+    context_layers: int = setting(
+        1, integer(1, 32), "The number of layers in the encoder that attends across epochs."
+    )
+    context_heads: int = setting(
+        3,
+        integer(1, 32),
+        "The number of attention heads in the encoder that attends across epochs.",
+    )
     preserve_structure: bool = setting(
         True,
         BOOLEAN,
-        "False uses ordinary multi-head attention instead, which adds the "
-        "parameters of its value and output maps.",
+        "Whether to use the paper's structure-preserving attention. False uses ordinary "
+        "multi-head attention, which has additional parameters in its value and output "
+        "projections.",
     )
-    dropout: float = setting(0.1, FRACTION, "The fraction dropped in the encoders and the head.")
+    dropout: float = setting(0.1, FRACTION, "The dropout rate in the encoders and the head.")
     attention_dropout: float = setting(
-        0.0, FRACTION, "The fraction dropped of the attention maps.", off=0.0
+        0.0, FRACTION, "The dropout rate of the attention weights.", off=0.0
     )
     positions: str = setting(
         "learned",
         one_of("learned", "sinusoidal"),
-        "Whether to add a learned code of each token's place, or sinusoids followed by two layers.",
+        'How each token\'s position is encoded. "learned" adds a learned embedding. "sinusoidal" '
+        "adds fixed sinusoids and then applies two linear layers, as the authors do.",
         off="learned",
     )
 
     @classmethod
-    def from_paper(cls, dataset: str, **overrides: Any) -> Self:
+    def from_paper(cls, dataset: str, **overrides: object) -> Self:
         """Make the estimator with the architecture and training that its paper used.
 
         Parameters
@@ -150,7 +196,8 @@ class SPDTransNetSettings:
             The paper's dataset.
         **overrides
             Settings to change or add. ``context=13``, ``context=29`` and
-            ``preserve_structure=False`` are the paper's other rows, and bring their own settings.
+            ``preserve_structure=False`` select the other rows of the paper's results, and also set the
+            values that the authors tuned for those rows.
 
         Returns
         -------
@@ -165,9 +212,11 @@ class SPDTransNetSettings:
 
 
 class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
-    """Makes SPDTransNet."""
+    """Resolves the settings of SPDTransNet, and builds its tokens and its network."""
 
-    default_share = 0.8  # Its features discard phase, so on a waveform it only adds noise.
+    # The classical decoders get most of the output. The network's tokens discard phase, so it only
+    # adds noise where the labels depend on a phase-locked waveform.
+    default_share = 0.8
     shapes = BANDED_TRIALS
     reads_recordings = True
     presets = {
@@ -206,43 +255,49 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
     def resolve_settings(
         self, plan: Plan[SPDTransNetSettings], data: TrainingSet
     ) -> Plan[SPDTransNetSettings]:
-        """Choose the bands, the tokens and the width."""
+        """Resolve the "auto" settings, and refuse sizes from which no network can be built."""
         layout, sfreq = plan.layout, plan.sfreq
-        if isinstance(data.trials, Nights):  # The network was made for these, and counts more.
+        # The network was designed for whole nights, so on those it gets a larger part of the output.
+        if isinstance(data.trials, Nights):
             plan = plan.resolve_auto(context=5, linear_share=0.55)
+        bands = None if layout.n_bands else resolve_bands(plan.settings.bands, sfreq, SLEEP_BANDS)
         plan = plan.resolve_auto(
             context=1,
-            bands=None
-            if layout.n_bands
-            else resolve_bands(plan.settings.bands, sfreq, SLEEP_BANDS),
+            bands=bands,
             window=max(1.0, layout.n_times // 10 / sfreq),
             n_components=min(layout.n_channels, 12),
         )
-        s, n_versions = plan.settings, self._n_versions(plan)
-        size = min(layout.n_channels, s.n_components) + bool(s.augmentation)
-        heads = math.lcm(s.epoch_heads, s.context_heads)
-        widths = map(triangular, itertools.count(max(8, size + 1)))
-        width = next(width for width in widths if width % heads == 0)
+        settings, n_versions = plan.settings, self._n_versions(plan)
+        matrix_size = min(layout.n_channels, settings.n_components) + bool(settings.augmentation)
+        multiple_of_heads = math.lcm(settings.epoch_heads, settings.context_heads)
+        widths = map(triangular, itertools.count(max(8, matrix_size + 1)))
+        width = next(width for width in widths if width % multiple_of_heads == 0)
         plan = plan.resolve_auto(n_groups=n_versions, width=width)
-        n_tokens = n_versions * (layout.n_times // window_size(s.window, sfreq, layout.n_times))
+        n_windows = layout.n_times // window_size(settings.window, sfreq, layout.n_times)
+        n_tokens = n_versions * n_windows
         if n_tokens > MAX_TOKENS:
             raise ValueError(
                 f"An epoch has {n_tokens} tokens, above the limit of {MAX_TOKENS}. Raise `window`."
             )
-        with torch.device("meta"):  # Refuse impossible sizes before the slow part.
-            plan.make_network(SPDTransNet, n_tokens, triangular(size))
+        # Build a network without storage, so that it refuses bad sizes before the tokens are computed.
+        with torch.device("meta"):
+            plan.make_network(SPDTransNet, n_tokens, triangular(matrix_size))
         return plan
 
     def preparation(self, plan: Plan[SPDTransNetSettings]) -> SleepWindows:
-        """Make tokens of covariances."""
+        """Return the preparation that computes each epoch's tokens and finds its neighbours."""
         return plan.make(SleepWindows, plan.make(Tokenizer, plan.sfreq))
 
     def network(self, plan: Plan[SPDTransNetSettings], preparation: SleepWindows) -> SPDTransNet:
-        """Make the network."""
+        """Build the network, for the shape of the tokens that the preparation has found."""
         return plan.make_network(SPDTransNet, *preparation.state.token_shape)
 
     def scaling(self, plan: Plan[SPDTransNetSettings], data: TrainingSet) -> Scaling | None:
-        """Keep the decoders to the tokens of a sequence, as each night has its own unit."""
+        """Return how the classical decoders scale the signals, or None for a sequence of nights.
+
+        Each night may have its own unit, so no single scaling fits them all. The decoders then read
+        only the tokens.
+        """
         return None if isinstance(data.trials, Nights) else super().scaling(plan, data)
 
     def decoder_features(
@@ -252,7 +307,7 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         inputs: Inputs,
         rows: NDArray,
     ) -> list[BandedFeatures]:
-        """Give the averaged tokens of each epoch and of its window."""
+        """Return the decoders' features: each epoch's averaged tokens, and their mean over its context."""
         batch = {name: tensor.cpu() for name, tensor in inputs.batch(rows).items()}
         pooled = pool_tokens(batch["tokens"], plan.settings.n_groups, batch.get("trust"))
         return [BandedFeatures(centre_and_surround(pooled, batch["windows"]))]
@@ -264,18 +319,23 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         trials: PreparedTrials,
         batch_size: int,
     ) -> Iterator[torch.Tensor]:
-        """Encode every epoch first, so that not even those at a batch's edge are encoded twice."""
+        """Yield the network's outputs (batch_size, n_outputs), batch by batch.
+
+        All the epochs are encoded first. Otherwise an epoch near the edge of a batch would be encoded
+        again as context for the next batch.
+        """
         inputs, device = trials.inputs, network.output.weight.device
         if not isinstance(inputs, Windows):
             return super().outputs(network, infer, trials, batch_size)
-        needed, windows = inputs.compact(trials.rows)
+        needed_epochs, windows = inputs.compact(trials.rows)
 
-        def encode(some: NDArray) -> torch.Tensor:
-            epochs = inputs.epochs.batch(needed[some])
-            return network.encode(**{name: each.to(device) for name, each in epochs.items()})
+        def encode(rows: NDArray) -> torch.Tensor:
+            epochs = inputs.epochs.batch(needed_epochs[rows])
+            return network.encode(**{name: tensor.to(device) for name, tensor in epochs.items()})
 
-        joined = concatenate_batches(map(encode, batch_rows(len(needed), batch_size)), len(needed))
-        return (network.decide(joined, each) for each in windows.to(device).split(batch_size))
+        n_epochs = len(needed_epochs)
+        encoded = concatenate_batches(map(encode, batch_rows(n_epochs, batch_size)), n_epochs)
+        return (network.decide(encoded, batch) for batch in windows.to(device).split(batch_size))
 
     def locate_attention(
         self,
@@ -285,7 +345,11 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         received: NDArray,
         times: NDArray,
     ) -> AttentionProfile:
-        """Sum the tokens of each neighbouring epoch, or within an epoch those of each window."""
+        """Place the attention that a layer's tokens receive on an axis, for plotting.
+
+        Across epochs it is summed for each epoch of the context. Within an epoch it is summed over the
+        bands, for each time window.
+        """
         if layer.startswith("across"):
             offsets = np.arange(plan.settings.context) - plan.settings.context // 2
             return AttentionProfile(
@@ -295,6 +359,7 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         return super().locate_attention(plan, network, layer, by_window, times)
 
     def _n_versions(self, plan: Plan[SPDTransNetSettings]) -> int:
+        """Count the versions of the signal: the bands in X, or else our bands and the unfiltered signal."""
         return plan.layout.n_bands or len(resolve_bands(plan.settings.bands, plan.sfreq)) + 1
 
 
@@ -302,19 +367,20 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
 class SPDTransNetClassifier(SPDTransNetSettings, Classifier):
     """Stage sleep with structure-preserving transformers on sequences of covariance matrices.
 
-    The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), train
-    otherwise, and leave ``linear_share`` of the answer to the classical decoders. For that model
-    call :meth:`from_paper` with "mass-ss3". It needs the sampling rate.
+    The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), are trained
+    differently, and take the part ``linear_share`` of the output from the classical decoders. For the
+    published model call :meth:`from_paper` with "mass-ss3". The model needs the sampling rate.
 
-    Given an :class:`EpochSequence` it uses each epoch's neighbours and recording, unlabelled. Given
-    plain trials it uses neither, and a model fitted on those treats every input so. From eight
-    recordings on it sets an eighth of them aside, and keeps the epoch with their best macro-F1.
+    Given an :class:`EpochSequence`, the prediction for an epoch also uses its neighbours and the rest
+    of its recording, without their labels. Given plain trials it uses neither, and a model that was
+    fitted on plain trials treats every input as plain trials. With eight or more recordings, ``fit`` by
+    default sets an eighth of them aside, and keeps the weights that had the best macro-F1 on those.
 
     {settings}
 
     See Also
     --------
-    SPDTransNetRegressor : The same for targets.
+    SPDTransNetRegressor : The same model for regression.
     EpochSequence : Gives each epoch its neighbours.
 
     References
@@ -348,18 +414,19 @@ class SPDTransNetClassifier(SPDTransNetSettings, Classifier):
 
 @has_settings
 class SPDTransNetRegressor(SPDTransNetSettings, Regressor):
-    """Predict one or several targets an epoch, with transformers on sequences of covariances.
+    """Predict one or several targets for each epoch, with transformers on sequences of covariances.
 
-    The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), train
-    otherwise, and leave ``linear_share`` of the answer to the classical decoders. For that network,
-    with a squared error, call :meth:`from_paper` with "mass-ss3". It needs the sampling rate, and
-    treats sequences as :class:`SPDTransNetClassifier` does.
+    The defaults are far smaller than the published SPDTransNet (Seraphim et al., 2024), are trained
+    differently, and take the part ``linear_share`` of the output from the classical decoders. For the
+    published network, with a squared error, call :meth:`from_paper` with "mass-ss3". The model needs the
+    sampling rate. It treats sequences as :class:`SPDTransNetClassifier` does, except that it keeps the
+    weights that had the lowest validation loss.
 
     {settings}
 
     See Also
     --------
-    SPDTransNetClassifier : The same for labels.
+    SPDTransNetClassifier : The same model for classification.
     EpochSequence : Gives each epoch its neighbours.
 
     References
