@@ -1,1 +1,4 @@
-"""Compiled kernels, threads, devices and torch's global defaults. Private."""
+"""Private support code: numba kernels, threads, devices and torch's global settings.
+
+This is the lowest layer of the package, so it imports no other part of riemattn.
+"""

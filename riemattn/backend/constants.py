@@ -1,4 +1,7 @@
-"""Cache small constant tensors, which cost more to make, or to copy to a GPU, than to use."""
+"""Cache small constant tensors, which cost more to create, or to copy to a GPU, than to use.
+
+``geometry`` and ``nn.front_end`` use this for identity matrices, indices, filter taps and the like.
+"""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -10,11 +13,15 @@ T = TypeVar("T")
 
 
 def constant(make: Callable[..., T]) -> Callable[..., T]:
-    """Cache a function of hashable arguments, such as sizes and a device. Never write to its result."""
+    """Decorate a function so that its result is cached for each set of positional arguments.
+
+    The arguments must be hashable, as sizes, dtypes and devices are. All callers share the cached result,
+    so none may modify it in place.
+    """
 
     @functools.wraps(make)
     def get(*arguments: Hashable) -> T:
-        # What is made while a graph is traced holds no values, and must not outlive the trace.
+        # A tensor created while torch traces a graph holds no values, so it must not be cached.
         return make(*arguments) if torch.compiler.is_compiling() else cached_call(make, *arguments)
 
     return get
@@ -22,6 +29,7 @@ def constant(make: Callable[..., T]) -> Callable[..., T]:
 
 @functools.lru_cache(maxsize=256)
 def cached_call(make: Callable[..., T], *arguments: Hashable) -> T:
-    """Call a function once for each set of arguments."""
-    with torch.inference_mode(False):  # Or training could not use what prediction has made.
+    """Return ``make(*arguments)``, from the cache that all :func:`constant` functions share."""
+    # Autograd rejects tensors created in inference mode, and training may reuse this one later.
+    with torch.inference_mode(False):
         return make(*arguments)

@@ -1,4 +1,8 @@
-"""Where a model and its data live."""
+"""Choose the torch device of a model, and decide which data to keep there.
+
+``base`` resolves the ``device`` setting with this module, ``preparation`` asks whether its tensors fit
+in memory, and ``saving`` and ``training`` move tensors to the CPU before they are saved or pickled.
+"""
 
 import copy
 import functools
@@ -9,12 +13,13 @@ from typing import Any
 
 import torch
 
-MAX_HOST_BYTES = 2**27  # Larger inputs are read batch by batch, as the user holds a copy.
-_FIRST_CALL = threading.Lock()
+# On the CPU, larger inputs are read batch by batch, because the user already holds a copy in memory.
+MAX_HOST_BYTES = 2**27
+_FIRST_CALL = threading.Lock()  # Lets only one thread at a time load CUDA's solvers.
 
 
 def resolve_device(requested: str | torch.device) -> torch.device:
-    """Turn the ``device`` setting into a device that this machine has."""
+    """Return the device that the ``device`` setting names, or raise if this machine does not have it."""
     if requested == "auto":
         return _first_working_device()
     try:
@@ -38,13 +43,13 @@ def resolve_device(requested: str | torch.device) -> torch.device:
 
 
 def _first_working_device() -> torch.device:
-    """Give the GPU if torch can compute on it, and else the CPU."""
+    """Return the GPU if torch can compute on it, and otherwise the CPU."""
     if not torch.cuda.is_available():
         return torch.device("cpu")
     try:
         return resolve_device("cuda")
     except RuntimeError as error:
-        # As when this build of torch has no kernels for an old or a new GPU.
+        # For example, this build of torch has no kernels for a very old or a very new GPU.
         _warn_once(
             f'device="auto" uses the CPU, as torch cannot compute on this GPU: {error} Install a '
             'build of torch that supports it, or set device="cpu".'
@@ -59,19 +64,26 @@ def _warn_once(message: str) -> None:
 
 @functools.cache
 def _load_linear_algebra(device: torch.device) -> None:
-    """Make torch load its CUDA solvers, which crashes if two threads do (pytorch issue 90613)."""
+    """Make torch load its CUDA solvers, which it otherwise does on their first use.
+
+    Loading crashes if two threads do it at once (pytorch issue 90613), so the caller holds a lock.
+    """
     torch.linalg.eigh(torch.eye(2, device=device))
 
 
 def has_room(device: torch.device, n_bytes: int) -> bool:
-    """Tell whether to keep a copy of some data on a device, rather than read it batch by batch."""
+    """Check whether to keep ``n_bytes`` of data on a device, rather than read the data batch by batch."""
     if device.type == "cuda":
         return n_bytes <= torch.cuda.mem_get_info(device)[0] // 2
     return n_bytes <= MAX_HOST_BYTES
 
 
 def on_host(value: Any) -> Any:
-    """Move the tensors in a value, or in its lists and dictionaries, to the CPU without changing it."""
+    """Return a value with all its tensors on the CPU, so that it can be loaded without a GPU.
+
+    The value may be a tensor, a module, or nested lists, tuples and dictionaries of these. It is never
+    modified. If nothing has to be moved or detached from a graph, the same object is returned.
+    """
     if isinstance(value, torch.Tensor):
         return value if value.is_cpu and value.is_leaf else value.detach().cpu()
     if isinstance(value, torch.nn.Module):
@@ -81,6 +93,6 @@ def on_host(value: Any) -> Any:
         moved = {name: on_host(item) for name, item in value.items()}
         return value if all(map(operator.is_, moved.values(), value.values())) else moved
     if type(value) in (list, tuple):
-        items = type(value)(map(on_host, value))
-        return value if all(map(operator.is_, items, value)) else items
+        moved_items = type(value)(map(on_host, value))
+        return value if all(map(operator.is_, moved_items, value)) else moved_items
     return value

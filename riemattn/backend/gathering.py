@@ -1,4 +1,7 @@
-"""Join the results of many batches without holding on to the memory that each batch used."""
+"""Concatenate the results of many batches without holding on to the memory that each batch used.
+
+The networks and the classical decoders use this when they predict or compute features in batches.
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -7,29 +10,31 @@ from torch import Tensor
 
 
 def concatenate_batches(parts: Iterable[Tensor], n_rows: int) -> Tensor:
-    """Concatenate tensors as they come, and let each go once it is copied.
+    """Concatenate tensors along the first axis, copying each into the result as soon as it is computed.
 
-    A list of small results would lie scattered between the large blocks that computed them. The
-    allocator then cannot reuse those blocks, and memory grows with every batch.
+    If the small results were first collected in a list, they would lie scattered between the large blocks
+    of memory that were used to compute them. The allocator then cannot reuse the blocks, and memory grows
+    with every batch.
 
     Parameters
     ----------
     parts : iterable of Tensor of shape (n_rows_of_part, ...)
-        At least one.
+        The result of each batch. There must be at least one.
     n_rows : int
-        The rows of all the parts together.
+        The total number of rows in all the parts.
 
     Returns
     -------
     Tensor of shape (n_rows, ...)
+        The concatenated parts.
     """
     parts = iter(parts)
     first = next(parts)
     if len(first) == n_rows:
         return first
-    whole, start = first.new_empty(n_rows, *first.shape[1:]), 0
+    result, start = first.new_empty(n_rows, *first.shape[1:]), 0
     for part in itertools.chain([first], parts):
-        whole[start : start + len(part)] = part
+        result[start : start + len(part)] = part
         start += len(part)
     assert start == n_rows, "Some rows would be left unwritten."
-    return whole
+    return result

@@ -1,4 +1,8 @@
-"""Zero-phase recursive filtering, vectorised across signals as a recursion cannot be across time."""
+"""Zero-phase IIR filtering in numba, for the filter banks of ``features`` and ``preparation``.
+
+A recursive filter cannot be vectorised across time, so the kernels filter ``LANES`` signals at once
+instead (see ``backend.simd``).
+"""
 
 import functools
 
@@ -15,7 +19,7 @@ def zero_phase(sections: NDArray, signals: NDArray) -> NDArray:
     Parameters
     ----------
     sections : ndarray of shape (n_sections, 6), or (n_filters, n_sections, 6)
-        The second-order sections of a filter, or of a bank of them.
+        The second-order sections of a filter, or of each filter in a bank.
     signals : ndarray of shape (..., n_times)
         The signals.
 
@@ -34,48 +38,59 @@ def zero_phase(sections: NDArray, signals: NDArray) -> NDArray:
 
 @functools.lru_cache(maxsize=256)
 def _steady_states(bank: bytes, n_filters: int) -> NDArray:
-    return np.array([sosfilt_zi(each) for each in np.frombuffer(bank).reshape(n_filters, -1, 6)])
+    """Return ``sosfilt_zi`` of each filter, (n_filters, n_sections, 2). As bytes, the bank is hashable."""
+    filters = np.frombuffer(bank).reshape(n_filters, -1, 6)
+    return np.array([sosfilt_zi(sections) for sections in filters])
 
 
 @compiled
 def _filter_both_ways(
-    bank: NDArray, steady: NDArray, signals: NDArray, padding: int, filtered: NDArray
+    bank: NDArray, steady_states: NDArray, signals: NDArray, padding: int, filtered: NDArray
 ) -> None:
+    """Run every filter forwards and then backwards over signals (n_signals, n_times).
+
+    The signals are extended by ``padding`` samples at each end. The output is written to ``filtered``,
+    of shape (n_filters, n_signals, n_times).
+    """
     n_signals, n_times = signals.shape
     last = padding + n_times - 1
     blocks = aligned_zeros(2, n_times + 2 * padding, filtered)
-    source, block = blocks[0], blocks[1]
+    padded, block = blocks[0], blocks[1]
     for start in range(0, n_signals, LANES):
-        used = min(LANES, n_signals - start)
-        source[:, used:] = 0
+        n_used = min(LANES, n_signals - start)
+        padded[:, n_used:] = 0
         for time in range(n_times):
-            for lane in range(used):
-                source[padding + time, lane] = signals[start + lane, time]
-        first_value, last_value = load(source, (padding,)), load(source, (last,))
+            for lane in range(n_used):
+                padded[padding + time, lane] = signals[start + lane, time]
+        first_value, last_value = load(padded, (padding,)), load(padded, (last,))
         for step in range(1, padding + 1):  # Odd extension, at both ends.
-            store(source, (padding - step,), 2 * first_value - load(source, (padding + step,)))
-            store(source, (last + step,), 2 * last_value - load(source, (last - step,)))
+            store(padded, (padding - step,), 2 * first_value - load(padded, (padding + step,)))
+            store(padded, (last + step,), 2 * last_value - load(padded, (last - step,)))
         for index in range(len(bank)):
             for time in range(len(block)):
-                store(block, (time,), load(source, (time,)))
-            _filter(bank[index], steady[index], block, 0, len(block), 1)
-            _filter(bank[index], steady[index], block, len(block) - 1, -1, -1)
-            for lane in range(used):
+                store(block, (time,), load(padded, (time,)))
+            _filter_in_place(bank[index], steady_states[index], block, 0, len(block), 1)
+            _filter_in_place(bank[index], steady_states[index], block, len(block) - 1, -1, -1)
+            for lane in range(n_used):
                 for time in range(n_times):
                     filtered[index, start + lane, time] = block[padding + time, lane]
 
 
 @compiled
-def _filter(
-    sections: NDArray, steady: NDArray, block: NDArray, first: int, stop: int, step: int
+def _filter_in_place(
+    sections: NDArray, steady_states: NDArray, block: NDArray, first: int, stop: int, step: int
 ) -> None:
-    """Run each section in transposed direct form II, from the steady state of the first sample."""
-    level = load(block, (first,))
+    """Filter a block (n_times, LANES) in place, visiting the times in ``range(first, stop, step)``.
+
+    Each section runs in transposed direct form II. Its two delays ``z1`` and ``z2`` start in the steady
+    state that a constant input equal to the first sample would give.
+    """
+    first_value = load(block, (first,))
     for index in range(len(sections)):
         b0, b1, b2, _, a1, a2 = sections[index]
-        near, far = level * steady[index, 0], level * steady[index, 1]
+        z1, z2 = first_value * steady_states[index, 0], first_value * steady_states[index, 1]
         for time in range(first, stop, step):
             x = load(block, (time,))
-            y = b0 * x + near
-            near, far = b1 * x + far - a1 * y, b2 * x - a2 * y
+            y = b0 * x + z1
+            z1, z2 = b1 * x + z2 - a1 * y, b2 * x - a2 * y
             store(block, (time,), y)

@@ -1,4 +1,7 @@
-"""Share a compiled kernel's rows among as many threads as torch may use."""
+"""Split the rows that a compiled kernel works on among as many threads as torch may use.
+
+``geometry.linalg`` and ``geometry.fourier`` run their kernels through this module.
+"""
 
 import functools
 import os
@@ -9,28 +12,35 @@ import torch
 
 from riemattn.backend.simd import LANES
 
-# About a millisecond of arithmetic. Waking a thread for less costs more than it saves.
+# The least work for one thread, about a millisecond. Waking a thread for less costs more than it saves.
 MIN_OPERATIONS = 2**24
 
 
-def in_threads(work: Callable[[slice], None], n_rows: int, operations_a_row: int) -> None:
-    """Call ``work``, which must release the GIL, on consecutive runs that cover some rows."""
-    n_threads = min(torch.get_num_threads(), n_rows * operations_a_row // MIN_OPERATIONS)
+def in_threads(work: Callable[[slice], None], n_rows: int, operations_per_row: int) -> None:
+    """Call ``work`` on consecutive slices that cover ``range(n_rows)``, in parallel if that is faster.
+
+    ``work`` must release the GIL. ``operations_per_row`` is a rough count of the arithmetic in one row,
+    which decides how many threads are worth using.
+    """
+    n_threads = min(torch.get_num_threads(), n_rows * operations_per_row // MIN_OPERATIONS)
     if n_threads < 2:
         work(slice(None))
         return
-    size = LANES * -(-n_rows // (LANES * n_threads))  # Whole blocks, so the results are the same.
-    first, *others = (slice(start, start + size) for start in range(0, n_rows, size))
-    pending = [_pool(os.getpid()).submit(work, rows) for rows in others]
+    # Rounded up to whole blocks of LANES rows, so that results do not depend on the number of threads.
+    rows_per_thread = LANES * -(-n_rows // (LANES * n_threads))
+    first, *others = (
+        slice(start, start + rows_per_thread) for start in range(0, n_rows, rows_per_thread)
+    )
+    futures = [_pool(os.getpid()).submit(work, rows) for rows in others]
     try:
         work(first)
     finally:
-        wait(pending)
-    for each in pending:
-        each.result()
+        wait(futures)
+    for future in futures:
+        future.result()
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Keep one pool a process, as threads do not survive a fork."""
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """Return this process's thread pool. Each process has its own, as threads do not survive a fork."""
     return ThreadPoolExecutor(thread_name_prefix="riemattn")
