@@ -1,4 +1,8 @@
-"""Stateless, differentiable functions on batches of symmetric matrices."""
+"""Stateless, differentiable functions on batches of symmetric matrices, in plain torch.
+
+The networks, the transformers and the classical decoders are built on this package. Only the names in
+``__all__`` are public.
+"""
 
 from riemattn.geometry.affine import riemannian_mean
 from riemattn.geometry.correlation import off_exp, off_log, scaled_exp, scaled_log

@@ -1,4 +1,9 @@
-"""The two flat geometries of full-rank correlation matrices (Thanwerdas, 2024)."""
+"""The two flat geometries of full-rank correlation matrices (Thanwerdas, 2024).
+
+The off-log metric ("olm") and the log-scaled metric ("lsm") each have a logarithm that maps correlation
+matrices one to one onto a vector space of symmetric matrices, where distances and means are Euclidean.
+CorAtt, the layers in ``nn.matrices`` and the transformers in ``features`` use these maps.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +27,7 @@ def to_correlation(covariances: Tensor, shrinkage: float = 0.0, floor: float = 0
     shrinkage : float, default=0
         The result is ``(1 - shrinkage) C + shrinkage I``, so no eigenvalue is below this.
     floor : float, default=0
-        Variances are raised to this, so that a silent signal correlates with nothing.
+        Smaller variances are raised to this, so that a flat signal correlates with nothing.
 
     Returns
     -------
@@ -46,12 +51,14 @@ def zero_row_sums(matrices: Tensor) -> Tensor:
 
 
 def off_log(correlations: Tensor) -> Tensor:
-    """Map correlation matrices to the off-log plane: ``Off(log C)``.
+    """Map correlation matrices to the flat space of the off-log metric.
+
+    The result is ``Off(log C)``: the matrix logarithm, with its diagonal set to zero.
 
     Parameters
     ----------
     correlations : Tensor, shape (..., n, n)
-        Of full rank.
+        Correlation matrices of full rank.
 
     Returns
     -------
@@ -75,7 +82,10 @@ def off_log(correlations: Tensor) -> Tensor:
 
 @full_precision
 def off_exp(points: Tensor, tol: float | None = None) -> Tensor:
-    """Undo :func:`off_log`: ``exp(S + D)``, with the ``D`` that gives a unit diagonal.
+    """Map symmetric matrices back to correlation matrices, as the inverse of :func:`off_log`.
+
+    The result is ``exp(S + D)``, where the diagonal matrix ``D`` is solved for so that the result has a
+    unit diagonal.
 
     Parameters
     ----------
@@ -107,12 +117,15 @@ def off_exp(points: Tensor, tol: float | None = None) -> Tensor:
 
 @full_precision
 def scaled_log(correlations: Tensor, tol: float | None = None) -> Tensor:
-    """Map correlation matrices to the log-scaled plane: ``log(D C D)``, with unit row sums inside.
+    """Map correlation matrices to the flat space of the log-scaled metric.
+
+    The result is ``log(D C D)``, where the positive diagonal matrix ``D`` is solved for so that every row
+    of ``D C D`` sums to one.
 
     Parameters
     ----------
     correlations : Tensor, shape (..., n, n)
-        Of full rank.
+        Correlation matrices of full rank.
     tol : float, optional
         Relative tolerance of the solver, as in :func:`off_exp`.
 
@@ -138,7 +151,9 @@ def scaled_log(correlations: Tensor, tol: float | None = None) -> Tensor:
 
 
 def scaled_exp(points: Tensor) -> Tensor:
-    """Undo :func:`scaled_log`: ``Cor(exp S)``.
+    """Map symmetric matrices back to correlation matrices, as the inverse of :func:`scaled_log`.
+
+    The result is ``Cor(exp S)``: the matrix exponential, scaled to a unit diagonal.
 
     Parameters
     ----------
@@ -166,7 +181,11 @@ def scaled_exp(points: Tensor) -> Tensor:
 
 
 class FlatGeometry(NamedTuple):
-    """The maps to a plane and back, and the projection of symmetric matrices onto the plane."""
+    """The maps that define a flat geometry.
+
+    ``log`` maps matrices to the geometry's flat space, and ``exp`` maps them back. ``project`` takes any
+    symmetric matrix into the flat space.
+    """
 
     log: Callable[[Tensor], Tensor]
     exp: Callable[[Tensor], Tensor]

@@ -1,4 +1,4 @@
-"""From signals to covariance matrices."""
+"""Means and covariance matrices of consecutive segments of signals, for the layers in ``riemattn.nn``."""
 
 from typing import Any
 
@@ -10,13 +10,16 @@ from riemattn.geometry.precision import full_precision
 
 
 def segment_lengths(n_times: int, n_segments: int) -> list[int]:
-    """Cut time into consecutive pieces; the first ones share the remainder."""
+    """Return the number of samples in each segment. If they cannot be equal, the first have one more."""
     length, remainder = divmod(n_times, n_segments)
     return [length + (index < remainder) for index in range(n_segments)]
 
 
-def _segments(signals: Tensor, n_segments: int) -> list[Tensor]:
-    """View signals as (n_trials, n_pieces, n_signals, length), once for each length of segment."""
+def _segment_views(signals: Tensor, n_segments: int) -> list[Tensor]:
+    """Cut signals (n_trials, n_signals, n_times) into segments, as views grouped by the segments' length.
+
+    There are one or two views, the longer segments first, each (n_trials, count, n_signals, length).
+    """
     length, n_longer = divmod(signals.shape[-1], n_segments)
     parts = signals.tensor_split([n_longer * (length + 1)], -1)
     return [
@@ -27,19 +30,22 @@ def _segments(signals: Tensor, n_segments: int) -> list[Tensor]:
 
 
 class _SegmentMoments(torch.autograd.Function):
-    """By hand, as autograd would multiply twice and pass over the signals five times more."""
+    """Computes :func:`segment_moments`, with a hand-written backward pass.
+
+    Autograd's own would take two matrix products instead of one, and five more passes over the signals.
+    """
 
     @staticmethod
     def forward(ctx: Any, signals: Tensor, n_segments: int) -> tuple[Tensor, Tensor]:
-        segments = [
-            each.clone(memory_format=torch.contiguous_format)
-            for each in _segments(signals, n_segments)
+        groups = [
+            group.clone(memory_format=torch.contiguous_format)
+            for group in _segment_views(signals, n_segments)
         ]
-        means = [each.mean(-1, keepdim=True) for each in segments]
-        centred = [each.sub_(mean) for each, mean in zip(segments, means, strict=True)]
+        means = [group.mean(-1, keepdim=True) for group in groups]
+        centred = [group.sub_(mean) for group, mean in zip(groups, means, strict=True)]
         ctx.save_for_backward(*centred)
         ctx.shape = signals.shape
-        covariances = [each @ each.mT / each.shape[-1] for each in centred]
+        covariances = [group @ group.mT / group.shape[-1] for group in centred]
         return torch.cat(means, 1).squeeze(-1), torch.cat(covariances, 1)
 
     @staticmethod
@@ -47,16 +53,16 @@ class _SegmentMoments(torch.autograd.Function):
     @full_precision
     def backward(ctx: Any, grad_means: Tensor, grad_covariances: Tensor) -> tuple[Tensor, None]:
         grad_signals = grad_means.new_empty(ctx.shape)
-        counts = [each.shape[1] for each in ctx.saved_tensors]
-        for centred, of_mean, of_covariance, grad in zip(
+        counts = [group.shape[1] for group in ctx.saved_tensors]
+        for centred, grad_mean, grad_covariance, grad in zip(
             ctx.saved_tensors,
             grad_means.unsqueeze(-1).split(counts, 1),
             (grad_covariances + grad_covariances.mT).split(counts, 1),
-            _segments(grad_signals, sum(counts)),
+            _segment_views(grad_signals, sum(counts)),
             strict=True,
         ):
             length = centred.shape[-1]
-            torch.add(of_covariance / length @ centred, of_mean, alpha=1 / length, out=grad)
+            torch.add(grad_covariance / length @ centred, grad_mean, alpha=1 / length, out=grad)
         return grad_signals, None
 
 
@@ -69,19 +75,24 @@ def segment_moments(signals: Tensor, n_segments: int) -> tuple[Tensor, Tensor]:
     signals : Tensor, shape (n_trials, n_signals, n_times)
         The signals.
     n_segments : int
-        How many segments to cut time into.
+        The number of segments that each trial is cut into.
 
     Returns
     -------
     means : Tensor, shape (n_trials, n_segments, n_signals)
-        Means.
+        The mean of each signal in each segment.
     covariances : Tensor, shape (n_trials, n_segments, n_signals, n_signals)
-        Covariances, divided by the number of samples.
+        The covariances, normalised by the number of samples in the segment.
     """
     return _SegmentMoments.apply(signals, n_segments)
 
 
 def normalise_trace(covariances: Tensor) -> Tensor:
-    """Divide matrices (..., n, n) of signals near unit amplitude by their trace; silence stays zero."""
+    """Divide covariance matrices (..., n, n) by their traces.
+
+    The signals should have an amplitude near one, because traces below 1e-6 are raised to that value. A
+    matrix of zeros therefore stays zero.
+    """
     traces = diagonal_of(covariances).sum(-1).clamp_min(1e-6)
-    return covariances * traces.reciprocal()[..., None, None]  # A product has the cheaper gradient.
+    # The gradient of a multiplication is cheaper than that of a division.
+    return covariances * traces.reciprocal()[..., None, None]

@@ -1,4 +1,8 @@
-"""Symmetric matrices as points of a flat space, where the logarithmic geometries do their work."""
+"""Euclidean operations on batches of symmetric matrices: vectorisation, distances and congruence.
+
+Once a logarithm has mapped matrices to a flat space, these are all that is needed to work with them.
+The rest of ``geometry``, the networks, the transformers and the classical decoders use them.
+"""
 
 import math
 
@@ -10,7 +14,7 @@ from riemattn.geometry.precision import full_precision
 
 
 def upper_triangle(matrices: Tensor, *, diagonal: bool = True, isometric: bool = False) -> Tensor:
-    """List the entries of the upper triangle, row by row.
+    """Return the entries of each matrix's upper triangle as a vector, row by row.
 
     Parameters
     ----------
@@ -19,29 +23,32 @@ def upper_triangle(matrices: Tensor, *, diagonal: bool = True, isometric: bool =
     diagonal : bool, default=True
         Whether to keep the diagonal.
     isometric : bool, default=False
-        Whether to weight the other entries by the square root of 2, which keeps the norm.
+        Whether to multiply the off-diagonal entries by the square root of 2, so that the norm of the
+        vector equals the Frobenius norm of the matrix.
 
     Returns
     -------
     Tensor, shape (..., n (n + 1) / 2), or (..., n (n - 1) / 2) without the diagonal
         The entries.
     """
-    places, weights = _triangle(matrices.shape[-1], diagonal, matrices.dtype, matrices.device)
-    entries = matrices.flatten(-2).gather(-1, places.expand(*matrices.shape[:-2], -1))
+    indices, weights = _triangle_indices(
+        matrices.shape[-1], diagonal, matrices.dtype, matrices.device
+    )
+    entries = matrices.flatten(-2).gather(-1, indices.expand(*matrices.shape[:-2], -1))
     return entries * weights if isometric else entries
 
 
 @constant
-def _triangle(
+def _triangle_indices(
     n: int, diagonal: bool, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """Give the places of the upper triangle in a flattened matrix, and their isometric weights."""
+    """Return the indices of the upper triangle in a flattened matrix, and their isometric weights."""
     rows, columns = torch.triu_indices(n, n, int(not diagonal), device=device)
     return rows * n + columns, (1 + (rows != columns).to(dtype)).sqrt()
 
 
 def from_upper_triangle(vectors: Tensor, *, diagonal: bool = True) -> Tensor:
-    """Undo the isometric :func:`upper_triangle`: (..., entries) to (..., n, n)."""
+    """Rebuild symmetric matrices (..., n, n) from the vectors of ``upper_triangle(isometric=True)``."""
     n = math.isqrt(8 * vectors.shape[-1] + 1) // 2 + int(not diagonal)
     rows, columns = torch.triu_indices(n, n, int(not diagonal), device=vectors.device)
     matrices = vectors.new_zeros(*vectors.shape[:-1], n, n)
@@ -52,7 +59,7 @@ def from_upper_triangle(vectors: Tensor, *, diagonal: bool = True) -> Tensor:
 
 @full_precision
 def pairwise_distances(left: Tensor, right: Tensor) -> Tensor:
-    """Measure the Frobenius distance of every pair.
+    """Compute the Frobenius distance between every matrix in ``left`` and every matrix in ``right``.
 
     Parameters
     ----------
@@ -66,7 +73,7 @@ def pairwise_distances(left: Tensor, right: Tensor) -> Tensor:
     Tensor, shape (..., n_left, n_right)
         The distances. Their gradient is zero where two matrices coincide.
     """
-    # The differences are taken one by one, as expanding their squares would cancel digits.
+    # Subtract directly. The faster |a|^2 - 2 a.b + |b|^2 loses precision for nearby matrices.
     mode = "donot_use_mm_for_euclid_dist"
     return torch.cdist(left.flatten(-2), right.flatten(-2), compute_mode=mode)
 
@@ -92,18 +99,21 @@ def congruence(matrices: Tensor, maps: Tensor) -> Tensor:
         raise ValueError(
             f"Expected matrices (..., {n}, {n}); got the shape {tuple(matrices.shape)}."
         )
-    half = (maps @ matrices.reshape(-1, n).mT).view(n_maps, -1, n)
-    whole = (half @ maps.mT).view(n_maps, k, -1, k)
-    return whole.transpose(1, 2).reshape(n_maps, *matrices.shape[:-2], k, k)
+    left_product = (maps @ matrices.reshape(-1, n).mT).view(n_maps, -1, n)
+    product = (left_product @ maps.mT).view(n_maps, k, -1, k)
+    return product.transpose(1, 2).reshape(n_maps, *matrices.shape[:-2], k, k)
 
 
 def symmetric(matrices: Tensor) -> Tensor:
-    """Average matrices (..., n, n) with their transposes, so that both triangles count alike."""
+    """Return the symmetric part ``(A + A^T) / 2`` of matrices (..., n, n)."""
     return (matrices + matrices.mT) / 2
 
 
 def identity_like(matrices: Tensor) -> Tensor:
-    """Give the identity (n, n) that suits matrices (..., n, n). It is shared: do not write to it."""
+    """Return the identity (n, n) with the size, dtype and device of matrices (..., n, n).
+
+    The result is cached and shared between callers, so do not modify it in place.
+    """
     return _identity(matrices.shape[-1], matrices.dtype, matrices.device)
 
 
@@ -113,10 +123,13 @@ def _identity(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def diagonal_of(matrices: Tensor) -> Tensor:
-    """View the diagonals (..., n) of matrices (..., n, n)."""
+    """Return a view (..., n) of the diagonals of matrices (..., n, n)."""
     return matrices.diagonal(dim1=-2, dim2=-1)
 
 
 def in_chunks(tensor: Tensor, size: int) -> tuple[Tensor, ...]:
-    """Split the first axis, except in a graph, which has to leave its length free."""
+    """Split a tensor along its first axis into chunks of at most ``size`` rows.
+
+    While torch traces a graph the tensor stays whole, because splitting would fix the graph's batch size.
+    """
     return (tensor,) if torch.compiler.is_compiling() else tensor.split(size)

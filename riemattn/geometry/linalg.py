@@ -1,4 +1,8 @@
-"""Batched decompositions, each sent to the solver that is fastest for its shape and device."""
+"""Batched eigendecompositions and linear solves, each by the fastest solver for its shape and device.
+
+Batches of small matrices on the CPU go to the numba kernels in ``backend.matrices``, and all others to
+torch. The other modules of ``geometry`` are built on these functions.
+"""
 
 import math
 
@@ -10,7 +14,7 @@ from riemattn.backend.matrices import cholesky_solve, jacobi_eigh
 from riemattn.backend.threads import in_threads
 from riemattn.geometry.precision import full_precision
 
-# Measured: outside these bounds LAPACK is as fast as the batch-vectorised kernels.
+# For fewer or larger matrices than this, LAPACK was measured to be as fast as the numba kernels.
 MIN_BATCH = 6
 MAX_SIZE = 48
 
@@ -19,13 +23,13 @@ MAX_SIZE = 48
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Diagonalise symmetric matrices.
 
-    No gradient flows through the result, as that of an eigenvector does not exist where
-    eigenvalues meet. Differentiate a matrix function such as :func:`logm` instead.
+    No gradient flows through the result, because eigenvectors are not differentiable at repeated
+    eigenvalues. Differentiate a matrix function such as :func:`logm` instead.
 
     Parameters
     ----------
     matrices : Tensor, shape (..., n, n)
-        Symmetric, of any definiteness. One that is not finite gets NaN eigenvalues.
+        Symmetric, of any definiteness. A matrix with NaN or infinite entries gets NaN eigenvalues.
 
     Returns
     -------
@@ -48,19 +52,20 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """
     matrices = matrices.detach()
     require_square(matrices)
-    if torch.compiler.is_compiling():  # A graph can hold neither our kernels nor a test of values.
+    # A traced graph can hold neither the numba kernels nor a branch that depends on the values.
+    if torch.compiler.is_compiling():
         return _lapack_eigh(matrices)
     on_cpu = matrices.is_cpu
     if not on_cpu or not math.isfinite(matrices.sum()):
-        broken = ~matrices.isfinite().flatten(-2).all(-1, keepdim=True)
-        cleaned = matrices.masked_fill(broken.unsqueeze(-1), 0)
-        values, vectors = _cpu_eigh(cleaned) if on_cpu else _device_eigh(cleaned)
-        return values.masked_fill(broken, torch.nan), vectors
+        is_not_finite = ~matrices.isfinite().flatten(-2).all(-1, keepdim=True)
+        finite = matrices.masked_fill(is_not_finite.unsqueeze(-1), 0)
+        values, vectors = _cpu_eigh(finite) if on_cpu else _device_eigh(finite)
+        return values.masked_fill(is_not_finite, torch.nan), vectors
     return _cpu_eigh(matrices)
 
 
 def require_square(matrices: Tensor) -> None:
-    """Refuse a tensor that is not (..., n, n)."""
+    """Raise a ``ValueError`` unless the tensor has the shape (..., n, n)."""
     if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
         raise ValueError(f"Expected square matrices (..., n, n), got {tuple(matrices.shape)}.")
 
@@ -81,11 +86,12 @@ def solve_positive(matrices: Tensor, vectors: Tensor) -> Tensor:
         The solutions; NaN where ``A`` is not positive definite.
     """
     matrices, vectors, n = matrices.detach(), vectors.detach(), vectors.shape[-1]
-    if not _suits_kernels(matrices):
+    if not _prefers_numba(matrices):
         factor, failed = torch.linalg.cholesky_ex(matrices)
         halfway = torch.linalg.solve_triangular(factor, vectors.unsqueeze(-1), upper=False)
         solutions = torch.linalg.solve_triangular(factor.mT, halfway, upper=True).squeeze(-1)
-        # 0 / 0 is NaN. A constant would be copied from the host, and torch 2.8 cannot export one.
+        # Mark failures with NaN, computed as 0 / 0. A NaN constant would be copied from the host, and
+        # torch 2.8 cannot export one.
         is_solved = (failed == 0).to(solutions.dtype).unsqueeze(-1)
         return solutions * (is_solved / is_solved)
     solutions = vectors.new_empty(vectors.shape)
@@ -97,7 +103,8 @@ def solve_positive(matrices: Tensor, vectors: Tensor) -> Tensor:
     return solutions
 
 
-def _suits_kernels(matrices: Tensor) -> bool:
+def _prefers_numba(matrices: Tensor) -> bool:
+    """Check whether the numba kernels can take these matrices, and are faster on them than LAPACK."""
     return (
         not torch.compiler.is_compiling()
         and matrices.is_cpu
@@ -107,12 +114,13 @@ def _suits_kernels(matrices: Tensor) -> bool:
 
 
 def _device_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Diagonalise matrices on their GPU, and fall back on the CPU if the GPU's solver fails."""
     try:
         return torch.linalg.eigh(matrices)
     except RuntimeError as error:
         if not isinstance(error, torch.linalg.LinAlgError) and "cusolver" not in str(error).lower():
             raise
-    # CUDA's solver can fail to converge on repeated eigenvalues, where the CPU's do not.
+    # CUDA's solver can fail to converge on repeated eigenvalues, which the CPU's solvers handle.
     values, vectors = _cpu_eigh(matrices.cpu())
     return values.to(matrices.device), vectors.to(matrices.device)
 
@@ -124,7 +132,8 @@ def _lapack_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _cpu_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    if not _suits_kernels(matrices):
+    """Diagonalise finite matrices on the CPU, by the Jacobi kernel or by LAPACK."""
+    if not _prefers_numba(matrices):
         return _lapack_eigh(matrices)
     n = matrices.shape[-1]
     flat = np.ascontiguousarray(matrices.numpy()).reshape(-1, n, n)

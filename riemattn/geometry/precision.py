@@ -1,4 +1,7 @@
-"""Keep geometry out of half precision."""
+"""Keep computations out of half precision, even when the user has turned on ``torch.autocast``.
+
+Matrix functions, the networks' covariance layers and the classical decoders are guarded in this way.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +12,7 @@ import torch
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_HALF = (torch.float16, torch.bfloat16)
+_HALF_DTYPES = (torch.float16, torch.bfloat16)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
@@ -20,18 +23,18 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     Parameters
     ----------
     function : callable
-        Takes at least one tensor.
+        A function with at least one tensor among its arguments.
 
     Returns
     -------
     callable
-        The same function, with half-precision arguments promoted and autocast off.
+        The same function, with half-precision arguments promoted to float32 and autocast off.
     """
 
     @functools.wraps(function)
     def promoted(*args: Any, **kwargs: Any) -> R:
         tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, torch.Tensor)]
-        if any(tensor.dtype in _HALF for tensor in tensors):
+        if any(tensor.dtype in _HALF_DTYPES for tensor in tensors):
             args = tuple(map(_promote, args))
             kwargs = {name: _promote(value) for name, value in kwargs.items()}
         device = "cpu" if tensors[0].is_cpu else tensors[0].device.type
@@ -42,11 +45,10 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def without_autocast(device_type: str) -> AbstractContextManager:
-    """Turn autocast off, at no cost where it is not on."""
+    """Return a context manager that turns autocast off, or one that does nothing if it is off already."""
     is_on = device_type in ("cpu", "cuda") and torch.is_autocast_enabled(device_type)
     return torch.autocast(device_type, enabled=False) if is_on else nullcontext()
 
 
-def _promote(value: Any) -> Any:
-    is_half = torch.is_tensor(value) and value.dtype in _HALF
-    return value.float() if is_half else value
+def _promote(value: object) -> object:
+    return value.float() if torch.is_tensor(value) and value.dtype in _HALF_DTYPES else value

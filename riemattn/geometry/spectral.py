@@ -1,8 +1,9 @@
-"""Functions of symmetric matrices, with gradients that stay exact where eigenvalues meet.
+"""Functions of symmetric matrices, with gradients that stay exact at repeated eigenvalues.
 
-For ``A = U diag(w) U^T`` the derivative of ``f(A)`` scales each entry, in the eigenbasis, by the
-divided difference ``(f(w_i) - f(w_j)) / (w_i - w_j)`` (Daleckii and Krein). Each function states
-that quotient in a form that has no cancellation.
+For ``A = U diag(w) U^T``, the matrix function is ``f(A) = U diag(f(w)) U^T``. Its derivative scales
+each entry, in the eigenbasis, by the divided difference ``(f(w_i) - f(w_j)) / (w_i - w_j)`` (Daleckii
+and Krein). Each function here computes that quotient in a form that has no cancellation. The networks,
+the transformers and the classical decoders take their matrix logarithms and roots from this module.
 """
 
 from collections.abc import Callable
@@ -17,86 +18,108 @@ from riemattn.geometry.linalg import eigh, require_square
 from riemattn.geometry.precision import full_precision
 
 
-class Spectral(NamedTuple):
-    """A scalar function and its divided difference, given the lower and the higher argument.
+class SpectralFunction(NamedTuple):
+    """A scalar function ``f`` to apply to eigenvalues, with the divided difference that its gradient needs.
 
-    With ``floors_zeros``, eigenvalues that only rounding tells from zero are raised to that rounding.
+    Attributes
+    ----------
+    value : callable
+        Computes ``f(w)``.
+    divided_difference : callable
+        Computes ``(f(high) - f(low)) / (high - low)`` from ``(low, high)``, with ``low <= high``. Where
+        the two are equal, it returns the derivative of ``f``.
+    floors_zeros : bool
+        Whether eigenvalues within the rounding error of zero are raised to that error before ``f`` is
+        applied, so that a singular matrix has a finite logarithm.
     """
 
     value: Callable[[Tensor], Tensor]
-    slope: Callable[[Tensor, Tensor], Tensor]
+    divided_difference: Callable[[Tensor, Tensor], Tensor]
     floors_zeros: bool = False
 
-    def slopes(self, values: Tensor) -> Tensor:
-        """Map eigenvalues (..., n) to the divided differences of every pair (..., n, n)."""
+    def loewner_matrix(self, values: Tensor) -> Tensor:
+        """Return the divided differences (..., n, n) of every pair of the eigenvalues (..., n)."""
         rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
-        return self.slope(torch.minimum(rows, columns), torch.maximum(rows, columns))
+        return self.divided_difference(torch.minimum(rows, columns), torch.maximum(rows, columns))
 
 
-# Gaps are raised to this: the quotient then equals its limit, and nothing is subnormal.
+# Smaller gaps between eigenvalues are raised to this, which avoids 0 / 0. It is small enough for the
+# divided difference to equal the derivative, and large enough to avoid subnormal numbers.
 _TINY_GAP = 1e-17
-_ROUNDING = 30  # The error of an eigenvalue, in machine epsilons of the largest.
-_SILENCE = 1e-24  # The rounding of a matrix of zeros. It lies below any variance of EEG in volts.
+# The rounding error of an eigenvalue is taken as this many machine epsilons of the largest eigenvalue.
+_ROUNDING_EPSILONS = 30
+# The rounding error assumed for a matrix of zeros. It lies below any variance of EEG in volts.
+_MIN_ROUNDING_ERROR = 1e-24
 
 
-def _log_slope(low: Tensor, high: Tensor) -> Tensor:
+def _log_divided_difference(low: Tensor, high: Tensor) -> Tensor:
     gap = (high - low).div_(low).clamp_min_(_TINY_GAP)
     return gap.log1p().div_(gap).div_(low)
 
 
-def _exp_slope(low: Tensor, high: Tensor) -> Tensor:
+def _exp_divided_difference(low: Tensor, high: Tensor) -> Tensor:
     gap = (low - high).clamp_max_(-_TINY_GAP)
     return gap.expm1().div_(gap).mul_(high.exp())
 
 
-def _sqrt_slope(low: Tensor, high: Tensor) -> Tensor:
+def _sqrt_divided_difference(low: Tensor, high: Tensor) -> Tensor:
     return 1 / (low.sqrt() + high.sqrt())
 
 
-def _rectifier_slope(low: Tensor, high: Tensor) -> Tensor:
+def _invsqrt_divided_difference(low: Tensor, high: Tensor) -> Tensor:
+    return -_sqrt_divided_difference(low, high) / low.sqrt() / high.sqrt()
+
+
+def _rectifier_divided_difference(low: Tensor, high: Tensor) -> Tensor:
     return (high / (high - low)).masked_fill(high <= 0, 0).masked_fill(low > 0, 1)
 
 
-RECTIFIER = Spectral(torch.relu, _rectifier_slope)
-LOG = Spectral(torch.log, _log_slope)
+RECTIFIER = SpectralFunction(torch.relu, _rectifier_divided_difference)
+LOG = SpectralFunction(torch.log, _log_divided_difference)
 LOG_OF_SEMIDEFINITE = LOG._replace(floors_zeros=True)
-EXP = Spectral(torch.exp, _exp_slope)
-SQRT = Spectral(torch.sqrt, _sqrt_slope)
-INVSQRT = Spectral(
-    torch.rsqrt, lambda low, high: -_sqrt_slope(low, high) / low.sqrt() / high.sqrt()
-)
+EXP = SpectralFunction(torch.exp, _exp_divided_difference)
+SQRT = SpectralFunction(torch.sqrt, _sqrt_divided_difference)
+INVSQRT = SpectralFunction(torch.rsqrt, _invsqrt_divided_difference)
 
 
 def compose(values: Tensor, vectors: Tensor) -> Tensor:
-    """Build ``U diag(w) U^T`` (..., n, n) from eigenvalues (..., n) and vectors (..., n, n)."""
+    """Build ``U diag(w) U^T`` (..., n, n) from eigenvalues (..., n) and eigenvectors (..., n, n)."""
     return (vectors * values.unsqueeze(-2)) @ vectors.mT
 
 
-def pull_back(grad: Tensor, vectors: Tensor, slopes: Tensor) -> Tensor:
-    """Turn the gradient (..., n, n) of ``f(A)`` into that of the symmetric ``A``."""
-    rotated = vectors.mT @ grad @ vectors
-    return vectors @ (rotated + rotated.mT).mul_(slopes).mul_(0.5) @ vectors.mT
+def scale_in_eigenbasis(matrices: Tensor, vectors: Tensor, factors: Tensor) -> Tensor:
+    """Compute ``U (K * sym(U^T G U)) U^T``, where ``*`` is elementwise and ``sym`` symmetrises.
+
+    ``G`` is ``matrices``, ``U`` is ``vectors`` and ``K`` is ``factors``, all of shape (..., n, n). If
+    ``U`` holds the eigenvectors of ``A`` and ``K`` the divided differences of ``f``, this turns a gradient
+    ``G`` with respect to ``f(A)`` into the gradient with respect to the symmetric ``A``.
+    """
+    rotated = vectors.mT @ matrices @ vectors
+    return vectors @ (rotated + rotated.mT).mul_(factors).mul_(0.5) @ vectors.mT
 
 
-def _evaluate(matrices: Tensor, function: Spectral, lowest: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Give ``f(A)``, and the eigenvalues and eigenvectors of ``A``."""
+def _evaluate(
+    matrices: Tensor, function: SpectralFunction, min_eigenvalue: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return ``f(A)``, and the eigenvalues and eigenvectors of ``A``."""
     values, vectors = eigh(matrices)
-    if lowest > -torch.inf:
-        values.clamp_min_(lowest)
+    if min_eigenvalue > -torch.inf:
+        values.clamp_min_(min_eigenvalue)
     if function.floors_zeros:
-        rounding = (_ROUNDING * torch.finfo(values.dtype).eps * values[..., -1:]).clamp_min(
-            _SILENCE
-        )
-        values = torch.where(values.abs() < rounding, rounding, values)
+        relative_error = _ROUNDING_EPSILONS * torch.finfo(values.dtype).eps
+        rounding_error = (relative_error * values[..., -1:]).clamp_min(_MIN_ROUNDING_ERROR)
+        values = torch.where(values.abs() < rounding_error, rounding_error, values)
     return compose(function.value(values), vectors), values, vectors
 
 
 class _MatrixFunction(torch.autograd.Function):
+    """Computes ``f(A)`` and the eigenvalues of ``A``. Only ``f(A)`` has a gradient."""
+
     @staticmethod
     def forward(
-        ctx: Any, matrices: Tensor, function: Spectral, lowest: float
+        ctx: Any, matrices: Tensor, function: SpectralFunction, min_eigenvalue: float
     ) -> tuple[Tensor, Tensor]:
-        result, values, vectors = _evaluate(matrices, function, lowest)
+        result, values, vectors = _evaluate(matrices, function, min_eigenvalue)
         ctx.function = function
         ctx.save_for_backward(values, vectors)
         ctx.mark_non_differentiable(values)
@@ -107,20 +130,21 @@ class _MatrixFunction(torch.autograd.Function):
     @full_precision
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, None, None]:
         values, vectors = ctx.saved_tensors
-        return pull_back(grad, vectors, ctx.function.slopes(values)), None, None
+        return scale_in_eigenbasis(grad, vectors, ctx.function.loewner_matrix(values)), None, None
 
 
 @full_precision
 def apply_spectral(
-    matrices: Tensor, function: Spectral, lowest: float = -torch.inf
+    matrices: Tensor, function: SpectralFunction, min_eigenvalue: float = -torch.inf
 ) -> tuple[Tensor, Tensor]:
-    """Return ``f(A)`` (..., n, n) and, as a by-product, the eigenvalues of ``A`` (..., n).
+    """Return ``f(A)`` (..., n, n) and, as a by-product, the ascending eigenvalues of ``A`` (..., n).
 
-    ``lowest`` is a bound that the eigenvalues are known to keep, and only rounding could cross.
+    ``min_eigenvalue`` is a known lower bound on the eigenvalues, such as a ridge that was added to ``A``.
+    Eigenvalues that rounding has pushed below the bound are raised to it, and the gradient ignores this.
     """
     if matrices.requires_grad:
-        return _MatrixFunction.apply(matrices, function, lowest)
-    return _evaluate(matrices, function, lowest)[:2]
+        return _MatrixFunction.apply(matrices, function, min_eigenvalue)
+    return _evaluate(matrices, function, min_eigenvalue)[:2]
 
 
 def logm(matrices: Tensor) -> Tensor:
@@ -148,12 +172,15 @@ def logm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.expm(geometry.logm(C)), C, atol=1e-3)
     True
     """
-    return apply_spectral(_checked(matrices), LOG)[0]
+    return apply_spectral(_symmetrised(matrices), LOG)[0]
 
 
 def semidefinite_logm(matrices: Tensor) -> Tensor:
-    """Take :func:`logm` of covariances (..., n, n) that may be singular, as after an average reference."""
-    return apply_spectral(_checked(matrices), LOG_OF_SEMIDEFINITE)[0]
+    """Take the logarithm of covariances (..., n, n) that may be singular, as after an average reference.
+
+    Eigenvalues within the rounding error of zero are raised to that error, so the result is finite.
+    """
+    return apply_spectral(_symmetrised(matrices), LOG_OF_SEMIDEFINITE)[0]
 
 
 def expm(matrices: Tensor) -> Tensor:
@@ -181,7 +208,7 @@ def expm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.expm(geometry.logm(C)), C, atol=1e-3)
     True
     """
-    return apply_spectral(_checked(matrices), EXP)[0]
+    return apply_spectral(_symmetrised(matrices), EXP)[0]
 
 
 def sqrtm(matrices: Tensor) -> Tensor:
@@ -199,7 +226,7 @@ def sqrtm(matrices: Tensor) -> Tensor:
 
     See Also
     --------
-    invsqrtm : Its inverse matrix.
+    invsqrtm : The inverse of the square root.
 
     Examples
     --------
@@ -209,7 +236,7 @@ def sqrtm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.sqrtm(C @ C), C, atol=1e-3)
     True
     """
-    return apply_spectral(_checked(matrices), SQRT)[0]
+    return apply_spectral(_symmetrised(matrices), SQRT)[0]
 
 
 def invsqrtm(matrices: Tensor) -> Tensor:
@@ -227,7 +254,7 @@ def invsqrtm(matrices: Tensor) -> Tensor:
 
     See Also
     --------
-    sqrtm : Its inverse matrix.
+    sqrtm : The square root itself.
 
     Examples
     --------
@@ -237,18 +264,18 @@ def invsqrtm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.invsqrtm(C @ C), C.inverse(), atol=1e-3)
     True
     """
-    return apply_spectral(_checked(matrices), INVSQRT)[0]
+    return apply_spectral(_symmetrised(matrices), INVSQRT)[0]
 
 
 def floor_eigenvalues(matrices: Tensor, floor: float | Tensor) -> Tensor:
-    """Raise every eigenvalue below a floor to it.
+    """Replace every eigenvalue ``w`` by ``max(w, floor)``.
 
     Parameters
     ----------
     matrices : Tensor, shape (..., n, n)
         Symmetric.
     floor : float, or Tensor of shape () or (...)
-        The lowest eigenvalue allowed. A tensor gets its gradient.
+        The lowest eigenvalue allowed. If it is a tensor, gradients flow to it too.
 
     Returns
     -------
@@ -268,10 +295,11 @@ def floor_eigenvalues(matrices: Tensor, floor: float | Tensor) -> Tensor:
     True
     """
     floors = floor[..., None, None] if isinstance(floor, Tensor) else floor
-    lowest = floors * identity_like(matrices)
-    return apply_spectral(_checked(matrices) - lowest, RECTIFIER)[0] + lowest
+    floor_matrices = floors * identity_like(matrices)
+    return apply_spectral(_symmetrised(matrices) - floor_matrices, RECTIFIER)[0] + floor_matrices
 
 
-def _checked(matrices: Tensor) -> Tensor:
+def _symmetrised(matrices: Tensor) -> Tensor:
+    """Check that matrices are square, and return their symmetric part."""
     require_square(matrices)
     return symmetric(matrices)
