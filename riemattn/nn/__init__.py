@@ -1,4 +1,8 @@
-"""The five networks and their layers, as plain ``torch.nn.Module`` classes."""
+"""The five networks and their layers, as plain ``torch.nn.Module`` classes.
+
+The estimators build and train these networks. They can also be used in any torch training loop, and the
+layers can be combined into a network of your own for :class:`~riemattn.NetworkClassifier`.
+"""
 
 from riemattn.nn.bima import BiMA
 from riemattn.nn.coratt import CorAtt, CorrelationAttention

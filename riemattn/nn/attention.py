@@ -1,4 +1,8 @@
-"""Attention between matrices, computed in the flat space of their logarithms."""
+"""Attention between matrices, computed in the flat space of their logarithms, for MAtt and CorAtt.
+
+The module also defines ``AttentionMap``, through which every attention layer in the package passes its
+weights, so that ``riemattn.inspection`` can read them and an estimator can make them uniform.
+"""
 
 from torch import Tensor, nn
 
@@ -6,18 +10,27 @@ from riemattn.geometry.flat import pairwise_distances
 
 
 class AttentionMap(nn.Identity):
-    """Marks a layer's attention weights, which pass through it, so that inspection finds them."""
+    """An identity layer that a layer's attention weights pass through, so that inspection can read them.
 
-    per_epoch = False  # Whether the rows are all the epochs encoded, those of the context included.
+    Attributes
+    ----------
+    per_epoch : bool
+        Whether the weights have a row for every sleep epoch that was encoded, including the epochs that
+        are only context, rather than a row for each prediction.
+    is_uniform : bool
+        Whether to ignore the attention scores, as a control. See :func:`set_uniform_attention`.
+    """
+
+    per_epoch = False
     is_uniform = False
 
-    def effective(self, scores: Tensor) -> Tensor:
-        """Give a layer's scores before any mask is added, or zeros if its attention is uniform."""
+    def zero_if_uniform(self, scores: Tensor) -> Tensor:
+        """Return the attention scores, or zeros if attention is uniform. Call this before adding a mask."""
         return 0 * scores if self.is_uniform else scores
 
 
 def set_uniform_attention(network: nn.Module, is_uniform: bool) -> int:
-    """Make every attention layer in a network uniform or not, and count those layers."""
+    """Turn uniform attention on or off throughout a network, and return the number of attention layers."""
     maps = [layer for layer in network.modules() if isinstance(layer, AttentionMap)]
     for layer in maps:
         layer.is_uniform = is_uniform
@@ -44,9 +57,10 @@ class FlatAttention(nn.Module):
     def forward(
         self, queries: Tensor, keys: Tensor, values: Tensor, trust: Tensor | None = None
     ) -> Tensor:
-        """Attend between logarithms (n_trials, n_segments, n, n), giving the same.
+        """Attend between matrix logarithms (n_trials, n_segments, n, n), and return the same shape.
 
-        ``trust`` (n_trials, n_segments) multiplies the attention that a segment gets, and its residual.
+        ``trust`` (n_trials, n_segments) is a positive weight of at most 1, low where the signal was
+        corrupted. It multiplies the attention that a segment receives, and that segment's ``residual``.
         """
         if values.ndim != 4:
             raise ValueError(
@@ -54,9 +68,10 @@ class FlatAttention(nn.Module):
                 "`SegmentCovariances` or `FrontEnd` first."
             )
         scores = (1 + pairwise_distances(queries, keys).log1p()).reciprocal()
-        scores = self.weights.effective(scores)
-        own: Tensor | float = self.residual
+        scores = self.weights.zero_if_uniform(scores)
+        residual: Tensor | float = self.residual
         if trust is not None:
-            scores, own = scores + trust.log().unsqueeze(1), self.residual * trust[..., None, None]
+            scores = scores + trust.log().unsqueeze(1)
+            residual = self.residual * trust[..., None, None]
         means = (self.weights(scores.softmax(-1)) @ values.flatten(2)).view(values.shape)
-        return means + own * (values - means) if self.residual else means
+        return means + residual * (values - means) if self.residual else means

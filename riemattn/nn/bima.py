@@ -1,4 +1,7 @@
-"""BiMA: masked attention over a trial's samples and over its spectrum."""
+"""BiMA: masked attention over a trial's samples and over its spectrum.
+
+``BiMAClassifier`` and ``BiMARegressor`` train this network. Its attention is in ``nn.masked_attention``.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -18,38 +21,42 @@ class BiMA(nn.Module):
     Parameters
     ----------
     n_channels, n_times, n_outputs : int
-        The sizes of the data.
+        The numbers of channels and samples in a trial, and of classes or targets.
     n_fft : int
-        The spectrum is taken at multiples of ``1 / n_fft`` cycles a sample.
+        The spectrum is taken at multiples of ``1 / n_fft`` cycles per sample.
     bins : tuple of int
         The first frequency bin to keep, and the one after the last.
     streams : {"both", "native", "spectral"}, default="both"
-        Which streams to use.
+        Which streams to use. The native stream reads the samples, and the spectral one their FFT.
     fusion : {"features", "decisions", "encoder"}, default="features"
-        One head on the joined streams; one a stream, with their logits averaged; or one encoder
-        over the tokens of both.
+        How the streams are combined: by one head on their concatenated features, by averaging the
+        logits of one head for each stream, or by one encoder over the tokens of both.
     decimation : int, default=1
-        Samples averaged into one token of the native stream.
+        The number of samples averaged into one position of the native stream.
     n_filters : int or None, default=16
-        Outputs of the channel filter. None leaves it out.
+        The number of outputs of the channel filter. None leaves the filter out.
     n_heads, n_layers : int, default=1
-        Of each encoder.
+        The numbers of attention heads and of layers in each encoder.
     positional_encoding, mask : bool, default=True
-        Whether to learn positions, and whether to mask scores below their mean.
+        Whether to add a learned positional encoding, and whether to mask attention scores below the
+        mean of their row.
     head_width : int, default=72
-        Of the head's hidden layer.
+        The number of units in the head's hidden layer.
     dropout, filter_dropout : float, default=0.5
-        In the head, and after the channel filter.
+        The dropout rates in the head, and after the channel filter.
     drop_features : bool, default=True
         Whether ``dropout`` also acts in front of the head. The paper has none there.
     max_shift : float, default=0
         In training, roll each trial by up to this fraction of its length.
     n_patches : int, optional
-        The most tokens in a stream; neighbouring positions are projected into one to keep to it.
+        The largest number of tokens in a stream. In a longer stream, neighbouring positions are
+        projected into one token.
     linear_share : float, default=0
-        The share of the outputs, outside training, that comes from ``linear``.
+        If above zero, the network gets a submodule ``linear``, which is a linear model on band power,
+        waveform and template features. Outside training, the outputs are
+        ``(1 - linear_share) * network + linear_share * linear``.
     sfreq : float, default=256
-        The sampling rate, by which that places its bands.
+        The sampling rate in Hz. Only ``linear`` uses it.
     uniform_attention : bool, default=False
         Whether to give every token the same weight, as a control. Nothing else changes.
 
@@ -105,7 +112,7 @@ class BiMA(nn.Module):
         lengths = lengths if streams == "both" else {streams: lengths[streams]}
         width = n_filters or n_channels
         self.shift = RandomShift(max_shift)
-        n_own_layers = 0 if fusion == "encoder" else n_layers
+        n_stream_layers = 0 if fusion == "encoder" else n_layers
         self.streams = nn.ModuleDict(
             {
                 name: nn.Sequential(
@@ -113,7 +120,7 @@ class BiMA(nn.Module):
                     if n_filters
                     else nn.Identity(),
                     Tokens(length, width, positional_encoding, patch_size(length, n_patches)),
-                    *(MaskedEncoderLayer(width, n_heads, mask) for _ in range(n_own_layers)),
+                    *(MaskedEncoderLayer(width, n_heads, mask) for _ in range(n_stream_layers)),
                     nn.Flatten(),
                 )
                 for name, length in lengths.items()
@@ -125,7 +132,8 @@ class BiMA(nn.Module):
                 *(MaskedEncoderLayer(width, n_heads, mask) for _ in range(n_layers)),
                 nn.Flatten(),
             )
-        sizes = [width * -(-each // patch_size(each, n_patches)) for each in lengths.values()]
+        n_tokens = [-(-length // patch_size(length, n_patches)) for length in lengths.values()]
+        stream_sizes = [width * count for count in n_tokens]
         self.heads = nn.ModuleList(
             nn.Sequential(
                 Dropout(dropout * drop_features),
@@ -134,7 +142,7 @@ class BiMA(nn.Module):
                 nn.GELU(),
                 Dropout(dropout),
             )
-            for size in (sizes if fusion == "decisions" else [sum(sizes)])
+            for size in (stream_sizes if fusion == "decisions" else [sum(stream_sizes)])
         )
         self.output = nn.Linear(len(self.heads) * head_width, n_outputs)
         set_uniform_attention(self, uniform_attention)
@@ -150,12 +158,12 @@ class BiMA(nn.Module):
         Parameters
         ----------
         trials : Tensor, shape (n_trials, n_channels, n_times)
-            Of an amplitude near one, locked to the stimulus.
+            Scaled to an amplitude near one, and time-locked to the stimulus.
 
         Returns
         -------
         Tensor, shape (n_trials, n_outputs)
-            Logits or targets.
+            Logits or predicted targets.
         """
         trials = self.shift(trials)
         features = [
@@ -167,25 +175,31 @@ class BiMA(nn.Module):
             for name, stream in self.streams.items()
         ]
         if len(self.heads) == 1:
-            joined = torch.cat(features, 1)
-            return self.output(
-                self.heads[0](self.encoder(joined) if hasattr(self, "encoder") else joined)
-            )
-        # One layer on the joined heads is the sum of a decision from each.
+            concatenated = torch.cat(features, 1)
+            encoded = self.encoder(concatenated) if hasattr(self, "encoder") else concatenated
+            return self.output(self.heads[0](encoded))
+        # One linear layer on the concatenated heads equals the sum of a linear layer on each head.
         hidden = [head(part) for head, part in zip(self.heads, features, strict=True)]
         return self.output(torch.cat(hidden, 1)) / len(hidden)
 
     @full_precision
     def spectrum(self, trials: Tensor) -> Tensor:
-        """Give real, then imaginary parts (n_trials, n_channels, 2 n_bins), over the root of the length."""
-        periods = -(-trials.shape[-1] // self.n_fft)  # A longer trial is not cut short.
-        spectra = torch.fft.rfft(trials, periods * self.n_fft)[..., ::periods][..., self.bins]
+        """Return the input (n_trials, n_channels, 2 * n_bins) of the spectral stream.
+
+        It holds the real parts and then the imaginary parts of the FFT at ``bins``, divided by the square
+        root of the number of samples.
+        """
+        # The FFT would truncate a trial longer than n_fft, so pad to a multiple and skip the extra bins.
+        oversampling = -(-trials.shape[-1] // self.n_fft)
+        spectra = torch.fft.rfft(trials, oversampling * self.n_fft)[..., ::oversampling][
+            ..., self.bins
+        ]
         spectra = spectra / trials.shape[-1] ** 0.5
         return torch.cat([spectra.real, spectra.imag], -1)
 
 
 class ChannelFilter(nn.Module):
-    """Mix the channels, and normalise each mixture over the sequence."""
+    """Mix the channels linearly, then apply a layer norm along the sequence, GELU and dropout."""
 
     def __init__(self, n_channels: int, n_filters: int, length: int, dropout: float) -> None:
         super().__init__()
@@ -198,14 +212,14 @@ class ChannelFilter(nn.Module):
 
 
 def patch_size(length: int, n_patches: int | None) -> int:
-    """Count the positions that go into one token."""
+    """Return the number of positions in one token, such that there are at most ``n_patches`` tokens."""
     return -(-length // (n_patches or length))
 
 
 class Tokens(nn.Module):
-    """Make each patch of positions a token, and optionally add a learned code of its place."""
+    """Turn each patch of ``size`` positions into a token, and optionally add a learned positional code."""
 
-    size = 1
+    size = 1  # The value for a pickle that lacks this attribute.
 
     def __init__(self, length: int, width: int, encode_positions: bool, size: int = 1) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Where pickles of earlier releases look for these classes."""
+"""Aliases for pickles that name these classes under this module. No code of the package imports it."""
 
 from riemattn.classical.power import BandPower
 from riemattn.classical.templates import Templates

@@ -1,7 +1,11 @@
-"""Let the networks open pickles of earlier releases. A network works the same without this."""
+"""A class decorator that gives the networks their methods from ``riemattn.legacy.networks``.
+
+The methods load old pickles and support the argument ``linear_share``. They import ``legacy`` only when
+they are called, so a network that needs neither feature works the same without the decorator.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from torch import nn
 
@@ -9,24 +13,26 @@ Network = TypeVar("Network", bound=type[nn.Module])
 
 
 def with_legacy_methods(**functions: str) -> Callable[[Network], Network]:
-    """Make a class decorator that adds ``__setstate__`` and the methods of earlier releases.
+    """Return a class decorator that adds ``__setstate__`` and other methods from ``legacy.networks``.
 
-    Each keyword is the name of a method, and its value that of a function in ``legacy.networks``.
+    Each keyword is the name of a method to add, and its value is the name of the function to call.
     """
 
     def decorate(cls: Network) -> Network:
-        for name, function in {"__setstate__": "set_state", **functions}.items():
-            setattr(cls, name, _method(name, function))
+        for name, function_name in {"__setstate__": "set_state", **functions}.items():
+            setattr(cls, name, _lazy_method(name, function_name))
         return cls
 
     return decorate
 
 
-def _method(name: str, function: str) -> Callable[..., Any]:
-    def method(*arguments: Any, **named: Any) -> Any:
+def _lazy_method(name: str, function_name: str) -> Callable[..., object]:
+    """Return a method called ``name``, which imports ``legacy.networks`` and calls a function in it."""
+
+    def method(*args: object, **kwargs: object) -> object:
         from riemattn.legacy import networks
 
-        return getattr(networks, function)(*arguments, **named)
+        return getattr(networks, function_name)(*args, **kwargs)
 
     method.__name__ = name  # A bound method is pickled by its name.
     return method

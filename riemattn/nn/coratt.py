@@ -1,4 +1,8 @@
-"""CorAtt: attention on the manifold of full-rank correlation matrices."""
+"""CorAtt: attention on the manifold of full-rank correlation matrices.
+
+``CorAttClassifier`` and ``CorAttRegressor`` train this network. The layers before and after its attention
+are in ``nn.covariance_network``, and the two geometries are in ``geometry.correlation``.
+"""
 
 from typing import Any
 
@@ -8,7 +12,7 @@ from riemattn.geometry.correlation import CORRELATION_GEOMETRIES, to_correlation
 from riemattn.geometry.flat import congruence, upper_triangle
 from riemattn.nn.attention import FlatAttention, set_uniform_attention
 from riemattn.nn.covariance_network import CovarianceNetwork
-from riemattn.nn.matrices import SILENT_VARIANCE
+from riemattn.nn.matrices import MIN_VARIANCE
 from riemattn.nn.orthogonal import Cayley
 
 
@@ -20,19 +24,21 @@ class CorAtt(CovarianceNetwork):
     Parameters
     ----------
     n_channels, n_times, n_outputs : int
-        The sizes of the data.
+        The numbers of channels and samples in a trial, and of classes or targets.
     n_filters : int or None, default=20
-        Outputs of the front end. None leaves the front end out.
+        The number of filters in the front end. None leaves the front end out.
     geometry : {"olm", "lsm"}, default="olm"
-        Of the attention: off-log or log-scaled.
+        The geometry of the attention: that of the off-log or of the log-scaled metric.
     tangent_map : {"olm", "lsm"} or None, default="olm"
-        The geometry whose logarithm flattens the result. None takes the correlations themselves.
+        The geometry whose logarithm turns the attention's output into features. With None, the features
+        are the correlations themselves.
     n_blocks : int, default=1
         How many attention blocks to stack.
     shrinkage : float, default=1e-3
         Each matrix becomes ``(1 - shrinkage) C + shrinkage I``, and so has full rank.
     residual : float, default=0
-        The weight that each segment's own value keeps beside the attention's mean.
+        The weight of a residual connection: each segment becomes
+        ``(1 - residual) * attended + residual * value``, in the space of the logarithms.
     uniform_attention : bool, default=False
         Whether to give every token the same weight, as a control. Nothing else changes.
     **layers
@@ -87,29 +93,30 @@ class CorAtt(CovarianceNetwork):
     def tangent_vectors(self, covariances: Tensor, trust: Tensor | None = None) -> Tensor:
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
         geometry = CORRELATION_GEOMETRIES[self.geometry]
-        points = geometry.log(to_correlation(covariances, self.shrinkage, SILENT_VARIANCE))
+        matrices = geometry.log(to_correlation(covariances, self.shrinkage, MIN_VARIANCE))
         for block in self.blocks:
-            points = block.in_logarithms(points, trust)  # type: ignore[operator]
+            matrices = block.in_logarithms(matrices, trust)  # type: ignore[operator]
         if self.tangent_map != self.geometry:  # Otherwise the logarithm would undo the exponential.
-            points = geometry.exp(points)
+            matrices = geometry.exp(matrices)
             if self.tangent_map:
-                points = CORRELATION_GEOMETRIES[self.tangent_map].log(points)
-        return upper_triangle(points, diagonal=False)
+                matrices = CORRELATION_GEOMETRIES[self.tangent_map].log(matrices)
+        return upper_triangle(matrices, diagonal=False)
 
 
 class CorrelationAttention(nn.Module):
     """CorAtt's attention between the correlation matrices of a trial (Hu et al., 2025).
 
-    It keeps the shape (n_trials, n_segments, size, size). Each matrix goes to the geometry's plane,
-    where three rotations ``R^T L R``, projected back onto the plane, give the queries, keys and
-    values. These are mixed as in :class:`SPDAttention`, and mapped back to correlation matrices.
+    It keeps the shape (n_trials, n_segments, size, size). The geometry's logarithm maps each matrix to
+    a point ``L`` of a flat space. Three learned rotations ``R^T L R``, each projected back onto that
+    space, give the queries, keys and values. The values are averaged as in :class:`SPDAttention`, and the
+    results are mapped back to correlation matrices.
 
     Parameters
     ----------
     size : int
-        Of the matrices.
+        The number of rows of the matrices.
     geometry : {"olm", "lsm"}, default="olm"
-        Off-log or log-scaled.
+        The off-log or the log-scaled metric.
     residual : float, default=0
         How far to move each result back towards its own value.
     uniform_attention : bool, default=False
@@ -117,7 +124,7 @@ class CorrelationAttention(nn.Module):
 
     See Also
     --------
-    CorAtt : The whole network, which stays in the plane from block to block.
+    CorAtt : The whole network, which stays in the flat space from one block to the next.
 
     Examples
     --------
@@ -139,25 +146,31 @@ class CorrelationAttention(nn.Module):
         if geometry not in CORRELATION_GEOMETRIES:
             raise ValueError(f'`geometry` must be "olm" or "lsm"; got {geometry!r}.')
         self.geometry = geometry
-        self.maps = Cayley(3, size, spread=2.0)
+        self.maps = Cayley(3, size, init_std=2.0)
         self.attention = FlatAttention(residual)
         set_uniform_attention(self, uniform_attention)
 
     def forward(self, correlations: Tensor) -> Tensor:
-        """Give the mixed matrices."""
+        """Return the correlation matrices after attention."""
         geometry = CORRELATION_GEOMETRIES[self.geometry]
         return geometry.exp(self.in_logarithms(geometry.log(correlations)))
 
     def in_logarithms(self, points: Tensor, trust: Tensor | None = None) -> Tensor:
-        """Mix logarithms (n_trials, n_segments, size, size), keeping their shape."""
+        """Attend between logarithms (n_trials, n_segments, size, size), and return the same shape.
+
+        This is :meth:`forward` without the logarithm and the exponential. ``trust`` (n_trials, n_segments)
+        is a positive weight of at most 1, which multiplies the attention that a segment receives.
+        """
         project = CORRELATION_GEOMETRIES[self.geometry].project
-        return self.attention(*project(congruence(points, self.maps().mT)), trust)
+        queries, keys, values = project(congruence(points, self.maps().mT))
+        return self.attention(queries, keys, values, trust)
 
 
 class CorrelationTokens(nn.Module):
-    """CorAtt's tokens alone: the logarithms of correlation matrices of some ``size``, as vectors.
+    """Turn covariances into CorAtt's tokens, the vectorised logarithms of their correlation matrices.
 
-    The other arguments are those of :class:`CorAtt`.
+    ``PooledNetwork`` uses this layer. ``size`` is the number of rows of the matrices, and the other
+    arguments are as in :class:`CorAtt`.
     """
 
     def __init__(self, size: int, geometry: str, shrinkage: float) -> None:
@@ -169,7 +182,7 @@ class CorrelationTokens(nn.Module):
 
     def forward(self, covariances: Tensor) -> Tensor:
         """Map (n_trials, n_segments, size, size) to (n_trials, n_segments, n_features)."""
-        correlations = to_correlation(covariances, self.shrinkage, SILENT_VARIANCE)
+        correlations = to_correlation(covariances, self.shrinkage, MIN_VARIANCE)
         logs = CORRELATION_GEOMETRIES[self.geometry].log(correlations)
         return upper_triangle(logs, diagonal=False)
 

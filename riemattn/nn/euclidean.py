@@ -1,4 +1,7 @@
-"""The ablations of MAtt and CorAtt that never leave the flat space of the signal."""
+"""Ablations of MAtt and CorAtt that work on the filtered signals, without covariance matrices.
+
+``estimators.covariance`` builds this network when the setting ``attention`` is "euclidean" or None.
+"""
 
 from typing import Any
 
@@ -11,18 +14,19 @@ from riemattn.nn.covariance_network import CovarianceNetwork
 class EuclideanNetwork(CovarianceNetwork):
     """The front end and one linear layer, with or without ordinary self-attention in between.
 
-    A token is a segment of the filtered signals, flattened. Queries, keys and values mix its filters.
+    A token is a segment of the filtered signals, flattened. The queries, keys and values are linear
+    combinations of the filters' outputs at each sample.
 
     Parameters
     ----------
     n_channels, n_times, n_outputs : int
-        The sizes of the data.
+        The numbers of channels and samples in a trial, and of classes or targets.
     attention : {"euclidean"} or None
-        None gives the front end alone.
+        With None, the linear layer reads the filtered signals directly.
     n_filters : int or None
-        Outputs of the front end. None leaves it out.
+        The number of filters in the front end. None leaves the front end out.
     n_segments : int
-        The tokens. Samples that do not fill one are dropped.
+        The number of tokens. Samples that are left over at the end are dropped.
     **layers
         As in ``CovarianceNetwork``.
     """
@@ -39,7 +43,7 @@ class EuclideanNetwork(CovarianceNetwork):
         **layers: Any,
     ) -> None:
         if n_filters and layers.get("split") == "filters":
-            n_filters *= n_segments  # The front end's banks are all just filters here.
+            n_filters *= n_segments  # Keep the filters of all the banks, but as a single bank.
         if not attention:
             n_segments = 1
         size = n_filters or n_channels
@@ -72,6 +76,6 @@ class SegmentAttention(nn.Module):
 
     def forward(self, segments: Tensor) -> Tensor:
         """Map (n_trials, n_segments, length, n_filters) to (n_trials, n_segments, length * n_filters)."""
-        queries, keys, values = (each.flatten(2) for each in self.maps(segments).chunk(3, -1))
-        scores = self.weights.effective(queries @ keys.mT / keys.shape[-1] ** 0.5)
+        queries, keys, values = (part.flatten(2) for part in self.maps(segments).chunk(3, -1))
+        scores = self.weights.zero_if_uniform(queries @ keys.mT / keys.shape[-1] ** 0.5)
         return self.weights(scores.softmax(-1)) @ values

@@ -1,4 +1,8 @@
-"""From trials to the covariance matrices of learned filters."""
+"""The learned spatial and temporal filters that turn trials into covariance matrices.
+
+``CovarianceNetwork`` and ``PooledNetwork`` start with this layer, and ``training.first_filters`` sets its
+initial weights.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -15,30 +19,32 @@ class FrontEnd(nn.Module):
 
     It maps (n_trials, n_channels, n_times) to (n_trials, n_segments, n_filters, n_filters), and is
     the front end of MAtt and CorAtt. All four layers are linear, so they are computed as one
-    convolution. The first norm's statistics follow from the covariance of the channels, and the
-    second's from the segments' moments, which it then only has to rescale.
+    convolution. The first norm's statistics follow from the covariance of the channels. The second
+    norm's follow from the segments' moments, and it is applied by rescaling the covariances.
 
     Parameters
     ----------
     n_channels : int
-        Channels of the input.
+        The number of input channels.
     n_spatial_filters : int
-        Outputs of the spatial convolution.
+        The number of outputs of the spatial convolution.
     n_filters : int
-        Outputs of the temporal convolution.
+        The number of outputs of the temporal convolution.
     kernel_size : int
-        Its length in samples. Half of that is padded with zeros on each side.
+        The length of the temporal convolution, in samples. Each end of a trial is padded with
+        ``kernel_size // 2`` zeros.
     n_segments : int
-        Consecutive pieces that time is cut into.
+        The number of consecutive segments that a trial is cut into.
 
     Attributes
     ----------
     whitening : Tensor, shape (n_channels, n_channels)
-        A fixed map in front of the spatial convolution; at first the identity.
+        A matrix that is applied before the spatial convolution and is not trained. It is initially the
+        identity.
 
     See Also
     --------
-    SegmentCovariances : The covariances alone, behind filters of your own.
+    SegmentCovariances : The covariances alone, to follow filters of your own.
 
     Examples
     --------
@@ -68,28 +74,28 @@ class FrontEnd(nn.Module):
         self.temporal_norm = FoldedNorm(n_filters)
 
     def forward(self, trials: Tensor) -> Tensor:
-        """Give the covariances."""
+        """Return the covariance matrix of each segment of the filtered trials."""
         return self.with_waveform(trials)[0]
 
     @full_precision
     def with_waveform(
         self, trials: Tensor, pool_size: int | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """Filter the trials and summarise the result.
+        """Filter the trials, and return the segments' covariances and, optionally, the filtered signals.
 
         Parameters
         ----------
         trials : Tensor, shape (n_trials, n_channels, n_times)
             The trials.
         pool_size : int, optional
-            If given, also return the filtered signals, averaged over so many samples.
+            If given, also return the filtered signals, averaged in bins of this many samples.
 
         Returns
         -------
         covariances : Tensor, shape (n_trials, n_segments, n_filters, n_filters)
-            Of each segment.
+            The covariance matrix of each segment.
         waveform : Tensor, shape (n_trials, n_filters, n_times // pool_size), or None
-            The filtered signals.
+            The filtered signals, or None if ``pool_size`` is None.
         """
         signals = self._filter(trials)
         means, covariances = segment_moments(signals, self.n_segments)
@@ -105,15 +111,16 @@ class FrontEnd(nn.Module):
         return covariances, torch.addcmul(offset.unsqueeze(1), gain.unsqueeze(1), waveform)
 
     def _filter(self, trials: Tensor) -> Tensor:
+        """Apply all the layers but the second batch norm, folded into one convolution."""
         spatial = self.spatial.weight @ self.whitening
-        if spatial.shape[1] > 2 * len(spatial):  # Reducing so many channels first is cheaper.
+        if spatial.shape[1] > 2 * len(spatial):  # With many channels, projecting first is cheaper.
             trials = torch.bmm(spatial.expand(trials.shape[0], -1, -1), trials)
             spatial = torch.eye(len(spatial), dtype=trials.dtype, device=trials.device)
         # A channel of ones carries the norm's offset, which the zero padding must not receive.
         inputs = torch.cat([trials, torch.ones_like(trials[:, :1])], 1)
         if self.training:
             count = len(trials) * trials.shape[-1]
-            # The moments are centred in float64, as an offset would cancel digits.
+            # Centre in float64, because subtracting a large mean would lose precision in float32.
             moments = (inputs @ inputs.mT).sum(0, dtype=torch.float64) / count
             mean = moments[-1, :-1]
             covariance = (moments[:-1, :-1] - torch.outer(mean, mean)).to(spatial.dtype)
@@ -126,7 +133,10 @@ class FrontEnd(nn.Module):
 
 
 class FoldedNorm(nn.BatchNorm1d):
-    """A batch norm that is told its statistics, and returns its map instead of applying it."""
+    """A batch norm that receives the batch's statistics, and returns a gain and an offset to apply.
+
+    The caller can then fold the normalisation into a neighbouring linear operation.
+    """
 
     running_mean: Tensor
     running_var: Tensor
@@ -135,7 +145,11 @@ class FoldedNorm(nn.BatchNorm1d):
     def forward(  # type: ignore[override]
         self, mean: Tensor | None = None, variance: Tensor | None = None, count: int = 0
     ) -> tuple[Tensor, Tensor]:
-        """Return gain and offset (n_features,), by a batch's statistics or else the running ones."""
+        """Return the gain and the offset (n_features,) that normalise ``x`` as ``gain * x + offset``.
+
+        If a batch's ``mean`` and ``variance`` over ``count`` samples are given, they are used, and update
+        the running statistics. Otherwise the running statistics are used.
+        """
         if mean is None or variance is None:
             mean, variance = self.running_mean, self.running_var
         else:
@@ -146,15 +160,20 @@ class FoldedNorm(nn.BatchNorm1d):
 
 
 def _pooled_moments(means: Tensor, covariances: Tensor, n_times: int) -> tuple[Tensor, Tensor, int]:
-    """Combine the segments' moments into each filter's mean and variance over the batch."""
-    fractions = _fractions(n_times, means.shape[1], means.dtype, means.device)
+    """Return each filter's mean and variance over the batch, and the number of samples behind them.
+
+    They follow from the segments' means and covariances by the law of total variance.
+    """
+    fractions = _segment_fractions(n_times, means.shape[1], means.dtype, means.device)
     mean = means.mean(0).T @ fractions
-    spread = covariances.diagonal(dim1=-2, dim2=-1) + (means - mean).square()
-    return mean, spread.mean(0).T @ fractions, len(means) * n_times
+    mean_squared_deviations = covariances.diagonal(dim1=-2, dim2=-1) + (means - mean).square()
+    return mean, mean_squared_deviations.mean(0).T @ fractions, len(means) * n_times
 
 
 @constant
-def _fractions(n_times: int, n_segments: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Give each segment's fraction (n_segments,) of the samples."""
+def _segment_fractions(
+    n_times: int, n_segments: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """Return the fraction (n_segments,) of a trial's samples that lies in each segment."""
     lengths = torch.tensor(segment_lengths(n_times, n_segments), dtype=dtype, device="cpu")
     return lengths.to(device) / n_times

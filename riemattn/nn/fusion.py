@@ -1,6 +1,8 @@
-"""The spatial-temporal fusion network: an LSTM on band features, a perceptron on tangent vectors."""
+"""The spatio-temporal fusion network: an LSTM on band features, and a perceptron on tangent vectors.
 
-from typing import Any
+``SpatioTemporalFusionClassifier`` and ``SpatioTemporalFusionRegressor`` train this network, on features
+that ``preparation.band_features`` computes.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -10,40 +12,43 @@ from riemattn.nn.attention import AttentionMap, set_uniform_attention
 from riemattn.nn.compatibility import with_legacy_methods
 from riemattn.nn.stochastic import Dropout
 
-EMBEDDING = 64  # The paper's.
+EMBEDDING_SIZE = 64  # The size of each stream's output, as in the paper.
 
 
 @with_legacy_methods(_mixed_forward="forward_streams")
 class SpatioTemporalFusion(nn.Module):
-    """The network of Zhang and Etemad. The defaults are the published sizes.
+    """The two-stream network of Zhang and Etemad (2023). The defaults are the published sizes.
 
     Parameters
     ----------
     n_temporal : int or None
-        Features of each window. None leaves the temporal stream out.
+        The number of features in each window. None leaves the temporal stream out.
     n_spatial : int or None
         The length of the tangent vector. None leaves the spatial stream out.
     n_outputs : int
-        Classes or targets.
+        The number of classes or targets.
     fusion : {"attention", "alpha", "concatenate"}, default="attention"
-        Whether each embedding is multiplied by ``1 + alpha``, by ``alpha``, or by nothing.
+        Whether each stream's embedding is multiplied by ``1 + alpha``, by ``alpha``, or not at all,
+        where ``alpha`` is the attention weight of that stream.
     lstm_layers, lstm_size : int, default=3 and 256
         The depth and width of the LSTM.
     bidirectional : bool, default=False
-        Whether it also reads backwards.
+        Whether the LSTM also reads the windows backwards.
     lstm_regularizer : {"batch_norm", "dropout"}, default="batch_norm"
-        What follows each layer: batch norm and LeakyReLU, or dropout of 0.2 and then 0.1.
+        What follows each LSTM layer: batch norm and LeakyReLU, or dropout at a rate of 0.2 after the
+        first layer and 0.1 after the others.
     spatial_size : int, default=512
-        Units in the spatial stream's first layer.
+        The number of units in the spatial stream's first layer.
     dropout : float, default=0.5
-        After each layer of the spatial stream.
+        The dropout rate after each layer of the spatial stream.
     input_dropout : float, default=0
-        On the features of both streams.
+        The dropout rate on the input features of both streams.
     sigmoid : bool, default=False
         Whether to squash the outputs into (0, 1).
     linear_share : float, default=0
-        The share of the outputs, outside training, that comes from ``linear``: one layer on the
-        same features, whose weights are set by its ``absorb`` and get no gradient.
+        If above zero, the network gets a submodule ``linear``, which is one linear layer on the same
+        features. Its weights are set by ``linear.absorb``, and get no gradient. Outside training, the
+        outputs are ``(1 - linear_share) * network + linear_share * linear``.
     uniform_attention : bool, default=False
         Whether to give every token the same weight, as a control. Nothing else changes.
 
@@ -92,13 +97,13 @@ class SpatioTemporalFusion(nn.Module):
         if n_spatial:
             self.streams["spatial"] = nn.Sequential(
                 *(nn.Linear(n_spatial, spatial_size), nn.ReLU(), Dropout(dropout)),
-                *(nn.Linear(spatial_size, EMBEDDING), nn.ReLU(), Dropout(dropout)),
+                *(nn.Linear(spatial_size, EMBEDDING_SIZE), nn.ReLU(), Dropout(dropout)),
             )
         is_weighted = len(self.streams) == 2 and fusion != "concatenate"
         offset = float(fusion == "attention")
         self.fusion = StreamAttention(offset) if is_weighted else nn.Identity()
         self.hidden = nn.Sequential(
-            nn.Flatten(), nn.Linear(len(self.streams) * EMBEDDING, 128), nn.ReLU()
+            nn.Flatten(), nn.Linear(len(self.streams) * EMBEDDING_SIZE, 128), nn.ReLU()
         )
         self.output = nn.Linear(128, n_outputs)
         set_uniform_attention(self, uniform_attention)
@@ -123,19 +128,21 @@ class SpatioTemporalFusion(nn.Module):
         spatial : Tensor, shape (n_trials, n_spatial), optional
             The spatial stream's input.
         trust : Tensor, shape (n_trials, n_pieces), optional
-            From 0 to 1, in equal pieces of the trial. The half-overlapping windows count by it.
+            A weight from 0 to 1 for each of the equal pieces that cover a trial, low where the signal was
+            corrupted. The temporal stream, whose windows overlap by half, attends less to windows with
+            low trust.
 
         Returns
         -------
         Tensor, shape (n_trials, n_outputs)
-            Logits or targets.
+            Logits or predicted targets.
         """
-        features: dict[str, Any] = {"temporal": temporal, "spatial": spatial}
+        features = {"temporal": temporal, "spatial": spatial}
         weights = window_weights(temporal, trust)
-        embeddings = [
-            stream(self.input_dropout(features[name]), *([weights] if name == "temporal" else []))
-            for name, stream in self.streams.items()
-        ]
+        embeddings = []
+        for name, stream in self.streams.items():
+            inputs = self.input_dropout(features[name])
+            embeddings.append(stream(inputs, weights) if name == "temporal" else stream(inputs))
         outputs = self.output(self.hidden(self.fusion(torch.stack(embeddings, 1))))
         return outputs.sigmoid() if self.sigmoid else outputs
 
@@ -162,22 +169,25 @@ class TemporalStream(nn.Module):
         )
         self.score = nn.Linear(width, 1)
         self.weights = AttentionMap()
-        self.embed = nn.Sequential(nn.Linear(width, EMBEDDING), nn.ReLU())
+        self.embed = nn.Sequential(nn.Linear(width, EMBEDDING_SIZE), nn.ReLU())
 
     def forward(self, windows: Tensor, trust: Tensor | None = None) -> Tensor:
-        """Map (n_trials, n_windows, n_features), of some trust (n_trials, n_windows), to (n_trials, 64)."""
+        """Map windows (n_trials, n_windows, n_features) to embeddings (n_trials, 64).
+
+        ``trust`` (n_trials, n_windows), if given, multiplies the attention that each window receives.
+        """
         # Autocast makes torch's LSTM fail on the many CPUs without half-precision instructions.
         with torch.autocast("cpu", enabled=False):
             windows = windows.to(self.score.weight.dtype)
             for lstm, regularizer in zip(self.lstms, self.regularizers, strict=True):
                 windows = regularizer(lstm(windows)[0])
-        scores = self.weights.effective(self.score(windows).squeeze(-1).tanh())
+        scores = self.weights.zero_if_uniform(self.score(windows).squeeze(-1).tanh())
         weights = self.weights((scores if trust is None else scores + trust.log()).softmax(1))
         return self.embed((weights.unsqueeze(-1) * windows).sum(1))
 
 
 class WindowNorm(nn.BatchNorm1d):
-    """Batch norm over trials and windows. A lone window gets the running statistics."""
+    """Batch norm over trials and windows. A batch of a single window uses the running statistics."""
 
     def forward(self, windows: Tensor) -> Tensor:
         """Normalise (n_trials, n_windows, width), keeping the shape."""
@@ -193,20 +203,25 @@ class WindowNorm(nn.BatchNorm1d):
 
 
 class StreamAttention(nn.Module):
-    """Multiply each stream's embedding by ``offset + alpha``, a softmax over their own scores."""
+    """Multiply each stream's embedding by ``offset + alpha``, with ``alpha`` a softmax over the streams.
+
+    A small network for each stream computes that stream's score from its embedding.
+    """
 
     def __init__(self, offset: float) -> None:
         super().__init__()
         self.offset = offset
         self.scorers = nn.ModuleList(
-            nn.Sequential(nn.Linear(EMBEDDING, 32), nn.ReLU(), nn.Linear(32, 1)) for _ in range(2)
+            nn.Sequential(nn.Linear(EMBEDDING_SIZE, 32), nn.ReLU(), nn.Linear(32, 1))
+            for _ in range(2)
         )
         self.weights = AttentionMap()
 
     def forward(self, embeddings: Tensor) -> Tensor:
-        """Weight (n_trials, 2, 64), keeping the shape."""
+        """Weight the embeddings (n_trials, 2, 64), keeping the shape."""
         scores = [
-            scorer(each) for scorer, each in zip(self.scorers, embeddings.unbind(1), strict=True)
+            scorer(embedding)
+            for scorer, embedding in zip(self.scorers, embeddings.unbind(1), strict=True)
         ]
-        weights = self.weights(self.weights.effective(torch.cat(scores, 1)).softmax(1))
+        weights = self.weights(self.weights.zero_if_uniform(torch.cat(scores, 1)).softmax(1))
         return embeddings * (self.offset + weights).unsqueeze(-1)

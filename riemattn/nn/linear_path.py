@@ -1,4 +1,4 @@
-"""Where pickles of earlier releases look for this class."""
+"""An alias for pickles that name ``LinearPath`` under this module. No code of the package imports it."""
 
 from riemattn.legacy.linear_path import LinearPath
 

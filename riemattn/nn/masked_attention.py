@@ -1,4 +1,4 @@
-"""Self-attention that ignores every token scoring below the mean."""
+"""Self-attention that ignores every token scoring below the mean, for the encoders of ``nn.bima``."""
 
 import math
 
@@ -8,23 +8,23 @@ from torch import Tensor, nn
 from riemattn.geometry.flat import in_chunks
 from riemattn.nn.attention import AttentionMap, set_uniform_attention
 
-_CACHED_SCORES = 2**18  # Fits the processor's cache.
+_SCORES_PER_CHUNK = 2**18  # This many attention scores fit the processor's cache.
 
 
 class MaskedSelfAttention(nn.Module):
     """Multi-head self-attention in which scores below their row's mean get no weight.
 
-    This is BiMA's attention (Liu et al., 2025). It keeps the shape (n_trials, n_tokens, width). Each
-    head's softmax runs over those of the scores ``q . k / sqrt(d)`` that reach their mean.
+    This is BiMA's attention (Liu et al., 2025). It keeps the shape (n_trials, n_tokens, width). For each
+    head and query, the softmax includes only the scores ``q . k / sqrt(d)`` that are at least their mean.
 
     Parameters
     ----------
     width : int
-        Of the tokens.
+        The number of features in a token.
     n_heads : int, default=1
-        Must divide the width.
+        The number of attention heads. It must divide ``width``.
     mask : bool, default=True
-        Without the mask this is ``torch.nn.MultiheadAttention``.
+        Whether to mask the low scores. Without the mask this is ``torch.nn.MultiheadAttention``.
     uniform_attention : bool, default=False
         Whether to give every token the same weight, as a control. Nothing else changes.
 
@@ -55,22 +55,27 @@ class MaskedSelfAttention(nn.Module):
         set_uniform_attention(self, uniform_attention)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        """Mix tokens (n_trials, n_tokens, width), keeping their shape."""
+        """Attend between tokens (n_trials, n_tokens, width), and return the same shape."""
         projected = self.project_in(tokens).unflatten(-1, (3, self.n_heads, -1))
         queries, keys, values = projected.permute(2, 0, 3, 1, 4)
-        # A row's mean score is q . mean(k): against centred keys it is zero, and the softmax is unmoved.
+        # A row's mean score is q . mean(k). Centring the keys makes that mean zero, so the mask only has
+        # to test the sign of a score. The softmax is not changed by a shift of all its inputs.
         keys = (keys - keys.mean(-2, keepdim=True)) / math.sqrt(keys.shape[-1])
         # On a CPU, a few trials at a time keep the scores in cache.
-        size = max(1, _CACHED_SCORES // (self.n_heads * tokens.shape[1] ** 2))
-        parts = (in_chunks(t, size) if t.is_cpu else [t] for t in (queries, keys, values))
-        mixed = torch.cat([self._attend(*each) for each in zip(*parts, strict=True)])
-        return self.project_out(mixed.transpose(1, 2).flatten(2))
+        chunk_size = max(1, _SCORES_PER_CHUNK // (self.n_heads * tokens.shape[1] ** 2))
+        chunks = (
+            in_chunks(tensor, chunk_size) if tensor.is_cpu else [tensor]
+            for tensor in (queries, keys, values)
+        )
+        attended = torch.cat([self._attend(*chunk) for chunk in zip(*chunks, strict=True)])
+        return self.project_out(attended.transpose(1, 2).flatten(2))
 
     def _attend(self, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
-        scores = self.weights.effective(queries @ keys.mT)
+        scores = self.weights.zero_if_uniform(queries @ keys.mT)
         if self.mask:
-            # Finite, so that a row of equal scores which rounds below zero stays whole. The softmax
-            # sends no gradient to a weight of zero, so autograd need not know.
+            # Masked scores become the lowest finite number rather than -inf. A row of equal scores that
+            # all round below zero then gets equal weights instead of NaN. The mask can bypass autograd,
+            # because the softmax sends no gradient to a score whose weight is zero.
             limits = torch.finfo(scores.dtype)
             if torch.compiler.is_compiling():
                 scores = torch.threshold(scores, -limits.tiny, limits.min)

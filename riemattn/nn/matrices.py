@@ -1,4 +1,8 @@
-"""The layers that make matrices of signals, change them, and flatten them."""
+"""Public layers that turn signals into matrices, transform the matrices, and turn them into vectors.
+
+They are building blocks for a network of the user's own. MAtt and CorAtt share the constants here, but
+call the functions in ``riemattn.geometry`` directly.
+"""
 
 from torch import Tensor, nn
 
@@ -8,19 +12,20 @@ from riemattn.geometry.flat import congruence, identity_like, upper_triangle
 from riemattn.geometry.spectral import floor_eigenvalues, semidefinite_logm
 from riemattn.nn.orthogonal import Stiefel
 
-EIGENVALUE_FLOOR = 1e-4  # That of the published MAtt's rectifier.
-SILENT_VARIANCE = 1e-6  # Keeps the correlations of a flat signal finite.
+EIGENVALUE_FLOOR = 1e-4  # The threshold of the ReEig layer in the published MAtt.
+MIN_VARIANCE = 1e-6  # Keeps the correlations of a flat signal finite.
 
 
 class SegmentCovariances(nn.Module):
-    """Cut signals into consecutive segments, and give each one's ``(X - m)(X - m)^T / length``.
+    """Cut signals into consecutive segments, and compute the covariance matrix of each segment.
 
-    It maps (n_trials, n_signals, n_times) to (n_trials, n_segments, n_signals, n_signals).
+    It maps (n_trials, n_signals, n_times) to (n_trials, n_segments, n_signals, n_signals). A segment ``X``
+    with the mean ``m`` gives ``(X - m)(X - m)^T / length``.
 
     Parameters
     ----------
     n_segments : int, default=1
-        The first ones share any remainder of the samples.
+        The number of segments. If it does not divide ``n_times``, the first are one sample longer.
 
     See Also
     --------
@@ -39,7 +44,7 @@ class SegmentCovariances(nn.Module):
         self.n_segments = n_segments
 
     def forward(self, signals: Tensor) -> Tensor:
-        """Give the covariances."""
+        """Return the covariance matrix of each segment."""
         if signals.ndim != 3 or signals.shape[2] < 2 * self.n_segments:
             raise ValueError(
                 f"Expected signals (n_trials, n_signals, n_times) with two samples for each of "
@@ -49,12 +54,12 @@ class SegmentCovariances(nn.Module):
 
 
 class TraceNorm(nn.Module):
-    """Give ``C / trace(C) + ridge I``, which is positive definite, of covariances (..., n, n).
+    """Map covariances (..., n, n) to ``C / trace(C) + ridge I``, which is positive definite.
 
     Parameters
     ----------
     ridge : float, default=1e-5
-        The lowest eigenvalue of the result.
+        Added to the diagonal, so that no eigenvalue of the result is lower.
 
     See Also
     --------
@@ -73,21 +78,24 @@ class TraceNorm(nn.Module):
         self.ridge = ridge
 
     def forward(self, covariances: Tensor) -> Tensor:
-        """Give the scaled matrices."""
+        """Return the normalised matrices."""
         return normalise_trace(covariances) + self.ridge * identity_like(covariances)
 
 
 class Correlations(nn.Module):
-    """Turn covariances (..., n, n) into ``(1 - shrinkage) D C D + shrinkage I``, of unit diagonal.
+    """Turn covariances (..., n, n) into correlation matrices, shrunk towards the identity.
+
+    The result is ``(1 - shrinkage) D C D + shrinkage I``, where the diagonal matrix ``D`` holds the
+    inverse standard deviations.
 
     Parameters
     ----------
     shrinkage : float, default=1e-3
-        The lowest eigenvalue of the result.
+        The weight of the identity. No eigenvalue of the result is lower.
 
     See Also
     --------
-    CorrelationAttention : Attends between them.
+    CorrelationAttention : Attends between correlation matrices.
 
     Examples
     --------
@@ -102,20 +110,20 @@ class Correlations(nn.Module):
         self.shrinkage = shrinkage
 
     def forward(self, covariances: Tensor) -> Tensor:
-        """Give the correlations."""
-        return to_correlation(covariances, self.shrinkage, SILENT_VARIANCE)
+        """Return the correlation matrices."""
+        return to_correlation(covariances, self.shrinkage, MIN_VARIANCE)
 
 
 class BiMap(nn.Module):
     """Map matrices (..., n_in, n_in) to ``W C W^T`` (..., n_out, n_out), with orthonormal rows in ``W``.
 
-    ``W`` is the QR factor of free weights, so any optimizer keeps it so (compare Huang and Van Gool,
-    2017).
+    ``W`` comes from the QR decomposition of unconstrained weights, so its rows stay orthonormal under any
+    optimizer (compare Huang and Van Gool, 2017).
 
     Parameters
     ----------
     n_in, n_out : int
-        The sizes of the matrices. ``n_out`` is at most ``n_in``.
+        The numbers of rows of the input and the output matrices. ``n_out`` is at most ``n_in``.
 
     See Also
     --------
@@ -134,21 +142,21 @@ class BiMap(nn.Module):
         self.maps = Stiefel(1, n_out, n_in)
 
     def forward(self, matrices: Tensor) -> Tensor:
-        """Give the smaller matrices."""
+        """Return ``W C W^T`` for each matrix ``C``."""
         return congruence(matrices, self.maps())[0]
 
 
 class EigenvalueFloor(nn.Module):
-    """Map symmetric matrices (..., n, n) to ``U max(w, floor) U^T``, which is also called ReEig.
+    """Map symmetric matrices (..., n, n) to ``U max(w, floor) U^T``, the layer also called ReEig.
 
     Parameters
     ----------
     floor : float or torch.nn.Parameter, default=1e-4
-        The lowest eigenvalue of the result. A parameter is learned.
+        Lower eigenvalues are raised to this value. Pass a parameter to have it learned.
 
     See Also
     --------
-    riemattn.geometry.floor_eigenvalues : The function.
+    riemattn.geometry.floor_eigenvalues : The same operation as a function.
 
     Examples
     --------
@@ -163,16 +171,16 @@ class EigenvalueFloor(nn.Module):
         self.floor = floor
 
     def forward(self, matrices: Tensor) -> Tensor:
-        """Give the rectified matrices."""
+        """Return the matrices with their low eigenvalues raised."""
         return floor_eigenvalues(matrices, self.floor)
 
 
 class TangentVectors(nn.Module):
-    """Give the upper triangle of each matrix's logarithm, row by row, which is also called LogEig.
+    """Vectorise the upper triangle of each matrix's logarithm, row by row: the layer also called LogEig.
 
-    It maps (..., n, n) to (..., n (n + 1) / 2). Correlation matrices have no use for their
-    diagonal, and give (..., n (n - 1) / 2). The zero eigenvalues of a singular covariance are raised
-    to the size of the rounding error, so that it has a logarithm too.
+    It maps (..., n, n) to (..., n (n + 1) / 2). In the two geometries of correlation matrices the
+    diagonal is redundant, so the result is (..., n (n - 1) / 2). The zero eigenvalues of a singular
+    covariance are raised to the size of the rounding error, so that it has a logarithm too.
 
     Parameters
     ----------
@@ -202,7 +210,7 @@ class TangentVectors(nn.Module):
         self.geometry, self.isometric = geometry, isometric
 
     def forward(self, matrices: Tensor) -> Tensor:
-        """Give the vectors."""
+        """Return the tangent vectors."""
         if self.geometry == "spd":
             return upper_triangle(semidefinite_logm(matrices), isometric=self.isometric)
         logs = CORRELATION_GEOMETRIES[self.geometry].log(matrices)

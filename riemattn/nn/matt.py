@@ -1,4 +1,8 @@
-"""MAtt: attention on the manifold of symmetric positive definite matrices."""
+"""MAtt: attention on the manifold of symmetric positive definite matrices.
+
+``MAttClassifier`` and ``MAttRegressor`` train this network. The layers before and after its attention are
+in ``nn.covariance_network``.
+"""
 
 import math
 from typing import Any
@@ -21,7 +25,8 @@ from riemattn.nn.matrices import EIGENVALUE_FLOOR
 from riemattn.nn.orthogonal import Stiefel
 from riemattn.nn.stochastic import RandomGain
 
-# A short segment gives far noisier estimates off the diagonal, and there are many more of them.
+# `CovarianceTokens` scales the off-diagonal entries by this factor. In a short segment they are far
+# noisier than the diagonal entries, and there are many more of them.
 OFF_DIAGONAL_WEIGHT = 0.1
 
 
@@ -33,19 +38,22 @@ class MAtt(CovarianceNetwork):
     Parameters
     ----------
     n_channels, n_times, n_outputs : int
-        The sizes of the data.
+        The numbers of channels and samples in a trial, and of classes or targets.
     n_filters : int or None, default=20
-        Outputs of the front end. None leaves the front end out.
+        The number of filters in the front end. None leaves the front end out.
     n_components : int, default=18
-        The size of queries, keys and values; at most that of the covariance matrices.
+        The number of rows of the queries, keys and values; at most that of the covariance matrices.
     ridge : float, default=1e-5
         Added to the diagonal of the scaled covariance matrices.
     normalize_trace : bool, default=True
-        Whether to divide each matrix by its own trace, or all by the trace that they average.
+        Whether to divide each covariance matrix by its own trace. If False, all are divided by their
+        number of rows, which is their average trace when the signals have unit variance.
     residual : float, default=0
-        The weight that each segment's own value keeps beside the attention's mean.
+        The weight of a residual connection: each segment becomes
+        ``(1 - residual) * attended + residual * value``, in the space of the logarithms.
     gain_jitter : float, default=0
-        In training, amplify each trial by up to ``exp(gain_jitter)``, either way.
+        In training, scale each trial's amplitude by a random factor between ``exp(-gain_jitter)`` and
+        ``exp(gain_jitter)``. It has no effect with ``normalize_trace=True``.
     uniform_attention : bool, default=False
         Whether to give every token the same weight, as a control. Nothing else changes.
     **layers
@@ -102,22 +110,29 @@ class MAtt(CovarianceNetwork):
         """Map covariances (n_trials, n_segments, n, n) to (n_trials, n_segments, n_features)."""
         if self.normalize_trace:
             covariances = normalise_trace(covariances)
-        else:  # Whitened matrices may be large, and are not to vanish beside the ridge.
+        else:
+            # Input matrices are whitened already and may have many rows. Divided by that number, they
+            # could become negligible beside the ridge.
             scale = 1 if self.takes_matrices else covariances.shape[-1]
             covariances = self.gain(covariances) / scale
-        points = covariances + self.ridge * identity_like(covariances)
-        logs, value_spectra = _logs_under_maps(points, self.maps(), self.ridge)
-        return upper_triangle(self._floor(self.attention(*logs, trust), value_spectra))
+        regularised = covariances + self.ridge * identity_like(covariances)
+        logs, value_eigenvalues = _log_queries_keys_values(regularised, self.maps(), self.ridge)
+        attended = self.attention(*logs, trust)
+        return upper_triangle(self._rectify(attended, value_eigenvalues))
 
-    def _floor(self, logs: Tensor, value_spectra: Tensor) -> Tensor:
-        """Floor the eigenvalues of the means, which are no lower than those of the values."""
+    def _rectify(self, logs: Tensor, value_eigenvalues: Tensor) -> Tensor:
+        """Apply the paper's ReEig layer to the attention's outputs, which are matrix logarithms.
+
+        A log-Euclidean mean has no eigenvalue below the lowest of the matrices that it averages. So only
+        the trials in which a value matrix has an eigenvalue below the floor need another decomposition.
+        """
         if self.ridge >= EIGENVALUE_FLOOR:
             return logs
         floor = math.log(EIGENVALUE_FLOOR)
-        # Choosing trials would wait for a device, and a graph cannot.
+        # Selecting trials by their values would wait for the GPU, and cannot be traced into a graph.
         if not logs.is_cpu or torch.compiler.is_compiling():
             return floor_eigenvalues(logs, floor)
-        (at_risk,) = torch.where(value_spectra[..., 0].amin(-1) < EIGENVALUE_FLOOR)
+        (at_risk,) = torch.where(value_eigenvalues[..., 0].amin(-1) < EIGENVALUE_FLOOR)
         if not len(at_risk):
             return logs
         return logs.index_copy(0, at_risk, floor_eigenvalues(logs[at_risk], floor))
@@ -134,7 +149,7 @@ class SPDAttention(nn.Module):
     Parameters
     ----------
     n_in, n_out : int
-        The sizes of the matrices. ``n_out`` is at most ``n_in``.
+        The numbers of rows of the input and the output matrices. ``n_out`` is at most ``n_in``.
     residual : float, default=0
         How far to move each result back towards its own value. The weights are nearly uniform,
         so without this a second block could hardly tell the segments apart.
@@ -163,25 +178,34 @@ class SPDAttention(nn.Module):
         set_uniform_attention(self, uniform_attention)
 
     def forward(self, matrices: Tensor) -> Tensor:
-        """Give the mixed matrices."""
-        logs, _ = _logs_under_maps(symmetric(matrices), self.maps(), -torch.inf)
+        """Return the positive definite matrices after attention."""
+        logs, _ = _log_queries_keys_values(symmetric(matrices), self.maps(), -torch.inf)
         return expm(self.attention(*logs))
 
 
-def _logs_under_maps(points: Tensor, maps: Tensor, lowest: float) -> tuple[Tensor, Tensor]:
-    """Give the logarithms (3, ..., k, k) of queries, keys and values, and the values' eigenvalues."""
-    log = LOG if lowest > 0 else LOG_OF_SEMIDEFINITE
-    if maps.shape[-2] == maps.shape[-1]:  # A rotation commutes with the logarithm.
-        logs, spectra = apply_spectral(points, log, lowest)
-        return congruence(logs, maps), spectra
-    logs, spectra = apply_spectral(congruence(points, maps), log, lowest)
-    return logs, spectra[2]
+def _log_queries_keys_values(
+    matrices: Tensor, maps: Tensor, min_eigenvalue: float
+) -> tuple[Tensor, Tensor]:
+    """Compute ``log(W C W^T)`` for matrices ``C`` (..., n, n) and the three ``maps`` ``W`` (3, k, n).
+
+    Return the logarithms (3, ..., k, k) of the queries, keys and values, and the eigenvalues (..., k) of
+    the values. ``min_eigenvalue`` is a known lower bound on the eigenvalues of ``C``. Unless it is
+    positive, the matrices may be singular.
+    """
+    log = LOG if min_eigenvalue > 0 else LOG_OF_SEMIDEFINITE
+    if maps.shape[-2] == maps.shape[-1]:
+        # A square map is orthogonal, so log(W C W^T) = W log(C) W^T, and one logarithm serves all three.
+        logs, eigenvalues = apply_spectral(matrices, log, min_eigenvalue)
+        return congruence(logs, maps), eigenvalues
+    logs, eigenvalues = apply_spectral(congruence(matrices, maps), log, min_eigenvalue)
+    return logs, eigenvalues[2]
 
 
 class CovarianceTokens(nn.Module):
-    """MAtt's tokens alone: the logarithms of covariance matrices of some ``size``, as vectors.
+    """Turn covariances into MAtt's tokens, the vectorised logarithms of the matrices.
 
-    The other arguments are those of :class:`MAtt`.
+    ``PooledNetwork`` uses this layer. ``size`` is the number of rows of the matrices, and the other
+    arguments are as in :class:`MAtt`.
     """
 
     def __init__(self, size: int, ridge: float, normalize_trace: bool, gain_jitter: float) -> None:

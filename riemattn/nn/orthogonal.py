@@ -1,4 +1,7 @@
-"""Matrices with orthonormal rows, as functions of free weights, so any optimiser keeps them so."""
+"""Learned matrices with orthonormal rows, for MAtt, CorAtt and ``BiMap``.
+
+Each is computed from unconstrained weights, so it stays orthonormal under any optimiser.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +11,7 @@ from riemattn.geometry.flat import identity_like
 
 
 class Stiefel(nn.Module):
-    """Maps with orthonormal rows, from the QR decomposition of free weights.
+    """Matrices with orthonormal rows, from the QR decomposition of unconstrained weights.
 
     Parameters
     ----------
@@ -36,31 +39,33 @@ class Stiefel(nn.Module):
 
 
 class Cayley(nn.Module):
-    """Rotations ``(I - S)(I + S)^-1``, with ``S = A - A^T`` and ``A`` free.
+    """Rotations ``(I - S)(I + S)^-1``, with ``S = A - A^T`` and unconstrained weights ``A``.
 
     Parameters
     ----------
     n_maps, size : int
-        The shape of the result.
-    spread : float
-        The standard deviation of the first ``A``.
+        The number of rotations, and the number of rows of each.
+    init_std : float
+        The standard deviation of the initial entries of ``A``.
     """
 
-    def __init__(self, n_maps: int, size: int, spread: float) -> None:
+    def __init__(self, n_maps: int, size: int, init_std: float) -> None:
         super().__init__()
-        self.free = nn.Parameter(spread * torch.randn(n_maps, size, size))
+        self.free = nn.Parameter(init_std * torch.randn(n_maps, size, size))
 
     def forward(self) -> Tensor:
         """Return the rotations (n_maps, size, size)."""
         skew, identity = self.free - self.free.mT, identity_like(self.free)
-        # I + S is never singular, so there is no error to wait for.
+        # I + S is never singular, so use inv_ex, which does not wait for the GPU to check for errors.
         return 2 * torch.linalg.inv_ex(identity + skew).inverse - identity
 
 
 def exempt_from_decay(network: nn.Module) -> set[int]:
-    """Give the ids of the weights that are orthonormalised, whose steps decay would only inflate.
+    """Return the ``id`` of each parameter of a network that should get no weight decay.
 
-    The same goes for torch's parametrisations. Its ``orthogonal`` even turns to zero under decay.
+    These are the weights of ``Stiefel`` layers and of torch's parametrisations. Orthonormalisation ignores
+    the scale of the weights, so decay would not regularise them, and would only enlarge the effect of each
+    step. Under decay, torch's ``orthogonal`` parametrisation even collapses to zero.
     """
     return {
         id(weight)

@@ -1,41 +1,45 @@
-"""Attention that pools the short segments of a trial, so that a brief event can decide it."""
+"""Attention that pools the short segments of a trial, so that a brief event can decide the prediction.
 
-from typing import Any
+The MAtt and CorAtt estimators train ``PooledNetwork`` instead of the published network when ``pooling``
+is "attention".
+"""
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool1d
 
 from riemattn.geometry.precision import full_precision
-from riemattn.geometry.trust import LEAST_TRUST, SHARPNESS, weighted_mean
+from riemattn.geometry.trust import MIN_WEIGHT, TRUST_EXPONENT, weighted_mean
 from riemattn.nn.attention import AttentionMap, set_uniform_attention
+from riemattn.nn.coratt import CorrelationTokens
 from riemattn.nn.covariance_network import Center
 from riemattn.nn.front_end import FrontEnd
+from riemattn.nn.matt import CovarianceTokens
 from riemattn.nn.stochastic import Dropout, RandomShift
 
-N_HIDDEN = 32  # Few, as a window's label says little about each of its segments.
-# Adam moves every weight at one rate. These factors let the small layers below learn, in a few
-# hundred steps, at a rate that is safe for the filters in front of them.
+N_HIDDEN = 32  # Few hidden units, because a trial's label says little about each of its segments.
+# Adam moves all weights at about the same rate. Multiplying the outputs of the scoring and hidden layers
+# by these factors lets them learn in a few hundred steps, at a learning rate that is safe for the filters.
 SCORE_GAIN = 12.0
 HIDDEN_GAIN = 3.0
 
 
 class PooledNetwork(nn.Module):
-    """Front end, a token for each short segment, attention pooling, and one layer.
+    """Front end, a token for each short segment, attention pooling, and one linear layer.
 
-    The last layer reads three summaries of the tokens: their mean by attention, how far that lies
-    from their plain mean, and the plain mean of a small hidden layer. The first two find an event,
-    and the third tells how often each kind of segment occurs. A trial may have any length.
+    The last layer reads three summaries of the tokens: their attention-weighted mean, the difference
+    between that and their plain mean, and the plain mean of a small hidden layer. The first two detect an
+    event, and the third measures how often each kind of segment occurs. A trial may have any length.
 
     Parameters
     ----------
     n_channels, n_outputs : int
-        The sizes of the data.
-    tokens : nn.Module
+        The number of channels, and the number of classes or targets.
+    tokens : CovarianceTokens or CorrelationTokens
         Maps covariances (n_trials, n_segments, n, n) to logarithms (n_trials, n_segments,
         ``tokens.n_features``).
     hop : int
-        The samples from one segment to the next. A segment is twice as long.
+        The number of samples from the start of one segment to the next. A segment is twice as long.
     n_filters, n_spatial_filters, kernel_size, center_features, dropout, max_shift, output_gain
         As in ``CovarianceNetwork``.
     """
@@ -45,7 +49,7 @@ class PooledNetwork(nn.Module):
         n_channels: int,
         n_outputs: int,
         *,
-        tokens: Any,
+        tokens: CovarianceTokens | CorrelationTokens,
         hop: int,
         n_filters: int | None,
         n_spatial_filters: int,
@@ -79,30 +83,31 @@ class PooledNetwork(nn.Module):
         Parameters
         ----------
         trials : Tensor, shape (n_trials, n_channels, n_times)
-            Of an amplitude near one, and at least one segment long.
+            Scaled to an amplitude near one, and at least one segment long.
         trust : Tensor, shape (n_trials, n_windows), optional
-            From 0 to 1, in equal windows of the trial. All three summaries avoid what has little.
+            A weight from 0 to 1 for each of the equal windows that cover a trial, low where the signal
+            was corrupted. Segments with low trust count for less in all three summaries.
 
         Returns
         -------
         Tensor, shape (n_trials, n_outputs)
-            Logits or targets.
+            Logits or predicted targets.
         """
         trials = self.shift(trials)
         signals = self.front_end.with_waveform(trials, 1)[1] if self.front_end else trials
         assert signals is not None
         tokens = self.tokens(overlapping_moments(signals, self.hop))
         tokens = self.center(tokens.flatten(0, 1)).view(tokens.shape)
-        trust = None if trust is None else segment_trust(trust, tokens.shape[1])
+        trust = None if trust is None else overlapping_weights(trust, tokens.shape[1])
         pooled = self.pooling(tokens, trust)
         contrast = pooled - weighted_mean(tokens, trust)
-        kinds = weighted_mean((HIDDEN_GAIN * self.hidden(tokens)).relu(), trust)
-        features = torch.cat([pooled, contrast, kinds], 1)
+        mean_hidden = weighted_mean((HIDDEN_GAIN * self.hidden(tokens)).relu(), trust)
+        features = torch.cat([pooled, contrast, mean_hidden], 1)
         return self.output(self.dropout(self.output_gain * features))
 
 
 class AttentionPooling(nn.Module):
-    """Average tokens, weighted by the softmax over time of one linear score each.
+    """Average the tokens of a trial, weighted by the softmax of a learned linear score of each token.
 
     It maps (n_trials, n_segments, n_features) to ``sum_i softmax(12 s . x)_i x_i``, of shape
     (n_trials, n_features). For tangent vectors this is a weighted Frechet mean of their matrices. No
@@ -118,7 +123,7 @@ class AttentionPooling(nn.Module):
 
     See Also
     --------
-    TangentVectors : Makes tokens of matrices.
+    TangentVectors : Turns matrices into tokens.
 
     Examples
     --------
@@ -135,17 +140,21 @@ class AttentionPooling(nn.Module):
         set_uniform_attention(self, uniform_attention)
 
     def forward(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
-        """Pool (n_trials, n_segments, n_features); ``trust`` multiplies each segment's weight."""
-        scores = self.weights.effective(SCORE_GAIN * tokens @ self.score)
+        """Pool tokens (n_trials, n_segments, n_features) into (n_trials, n_features).
+
+        ``trust`` (n_trials, n_segments), if given, is a positive factor on each segment's attention.
+        """
+        scores = self.weights.zero_if_uniform(SCORE_GAIN * tokens @ self.score)
         if trust is not None:
             scores = scores + trust.log()
         return (self.weights(scores.softmax(1)).unsqueeze(2) * tokens).sum(1)
 
 
 def overlapping_moments(signals: Tensor, hop: int) -> Tensor:
-    """Map signals (n_trials, n, n_times) to the second moments (n_trials, n_segments, n, n).
+    """Return ``X X^T / length`` for each half-overlapping segment ``X`` of signals (n_trials, n, n_times).
 
-    A segment is two hops long, so each hop's products serve two segments.
+    The result has the shape (n_trials, n_segments, n, n). A segment is two hops long, so the products
+    within a hop are computed once and serve two segments.
     """
     n_hops = signals.shape[2] // hop
     hops = signals[..., : n_hops * hop].unflatten(2, (n_hops, hop)).transpose(1, 2).contiguous()
@@ -153,7 +162,7 @@ def overlapping_moments(signals: Tensor, hop: int) -> Tensor:
     return (products[:, :-1] + products[:, 1:]) / (2 * hop)
 
 
-def segment_trust(trust: Tensor, n_segments: int) -> Tensor:
-    """Map the trust (n_trials, n_windows) in equal windows to that in overlapping segments."""
-    in_hops = adaptive_avg_pool1d(trust, n_segments + 1)
-    return ((in_hops[:, :-1] + in_hops[:, 1:]) / 2).pow(SHARPNESS).clamp_min(LEAST_TRUST)
+def overlapping_weights(trust: Tensor, n_segments: int) -> Tensor:
+    """Turn trust (n_trials, n_windows) into weights (n_trials, n_segments) of half-overlapping segments."""
+    hop_trust = adaptive_avg_pool1d(trust, n_segments + 1)
+    return ((hop_trust[:, :-1] + hop_trust[:, 1:]) / 2).pow(TRUST_EXPONENT).clamp_min(MIN_WEIGHT)

@@ -1,4 +1,8 @@
-"""SPDTransNet: a transformer within each epoch, and another across neighbouring epochs."""
+"""SPDTransNet: a transformer within each epoch, and another across neighbouring epochs.
+
+An epoch is a stretch of a recording, as in sleep staging. ``SPDTransNetClassifier`` and
+``SPDTransNetRegressor`` train this network, and its encoder layers are in ``nn.structured_attention``.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -12,38 +16,40 @@ from riemattn.nn.structured_attention import EncoderLayer, check_triangular
 
 @with_legacy_methods(_mixed_forward="forward_windows", mix="mix_windows")
 class SPDTransNet(nn.Module):
-    """The structure-preserving transformer of Seraphim et al. (2024). The defaults are its sizes.
+    """The structure-preserving transformer of Seraphim et al. (2024). The defaults are the published sizes.
 
     Parameters
     ----------
     n_tokens, token_width : int
-        The shape of an epoch's tokens.
+        The number of tokens in an epoch, and the number of features in each.
     n_outputs : int
-        Classes or targets.
+        The number of classes or targets.
     context : int, default=21
-        Epochs in a window: an odd number.
+        The number of epochs in a window, whose central epoch is predicted. It must be odd.
     width : int, default=351
-        Of the tokens inside: triangular, above ``token_width``, and divisible by the heads.
+        The number of features in a token inside the network. It must be a triangular number
+        ``n (n + 1) / 2``, larger than ``token_width``, and divisible by both numbers of heads.
     n_groups : int, default=10
-        Averages that an epoch's tokens are reduced to; it must divide ``n_tokens``.
+        An epoch's encoded tokens are averaged in this many groups. It must divide ``n_tokens``.
     epoch_layers, epoch_heads : int, default=5 and 9
-        Of the encoder within an epoch.
+        The numbers of layers and of attention heads in the encoder within an epoch.
     context_layers, context_heads : int, default=4 and 3
-        Of the encoder across epochs.
+        The numbers of layers and of attention heads in the encoder across epochs.
     hidden_width : int, default=1035
-        Of the feed-forward layers and the head: triangular.
+        The number of hidden units in the feed-forward layers and the head. It must be triangular too.
     dropout : float, default=0.1
-        After each layer.
+        The dropout rate after each layer.
     attention_dropout : float, default=0
-        On the attention maps. The authors use ``dropout`` there too.
+        The dropout rate on the attention weights. The authors use ``dropout`` there too.
     positions : {"learned", "sinusoidal"}, default="learned"
-        Whether to add a learned code to each token, or, as the authors do, sinusoids followed by
-        two linear layers.
+        The positional encoding: a learned vector added to each token, or, as the authors have it,
+        sinusoids followed by two linear layers.
     preserve_structure : bool, default=True
         False uses ordinary multi-head attention.
     linear_share : float, default=0
-        The share of the outputs, outside training, that comes from ``linear``: one layer on the
-        averaged tokens, whose weights are set by its ``absorb`` and get no gradient.
+        If above zero, the network gets a submodule ``linear``, which is one linear layer on the averaged
+        tokens. Its weights are set by ``linear.absorb``, and get no gradient. Outside training, the
+        outputs are ``(1 - linear_share) * network + linear_share * linear``.
     uniform_attention : bool, default=False
         Whether to give every token the same weight, as a control. Nothing else changes.
 
@@ -105,7 +111,7 @@ class SPDTransNet(nn.Module):
         if context % 2 == 0:
             raise ValueError(f"`context` must be odd, to have a central epoch; got {context}.")
 
-        def encoder(n_layers: int, n_heads: int) -> nn.ModuleList:
+        def make_encoder(n_layers: int, n_heads: int) -> nn.ModuleList:
             return nn.ModuleList(
                 EncoderLayer(
                     width, n_heads, hidden_width, dropout, preserve_structure, attention_dropout
@@ -113,20 +119,20 @@ class SPDTransNet(nn.Module):
                 for _ in range(n_layers)
             )
 
-        def code(length: int) -> nn.Parameter | SinusoidalPositions:
+        def make_positional_encoding(length: int) -> nn.Parameter | SinusoidalPositions:
             if positions == "sinusoidal":
                 return SinusoidalPositions(length, width)
             return nn.Parameter(0.02 * torch.randn(length, width))
 
         self.n_groups = n_groups
         self.embed = nn.Linear(token_width, width)
-        self.epoch_positions = code(n_tokens)
-        self.within = encoder(epoch_layers, epoch_heads)
+        self.epoch_positions = make_positional_encoding(n_tokens)
+        self.within = make_encoder(epoch_layers, epoch_heads)
         for layer in self.within.modules():
             if isinstance(layer, AttentionMap):
                 layer.per_epoch = True
-        self.context_positions = code(context * n_groups)
-        self.across = encoder(context_layers, context_heads)
+        self.context_positions = make_positional_encoding(context * n_groups)
+        self.across = make_encoder(context_layers, context_heads)
         self.head = nn.Sequential(
             nn.Flatten(),
             *(nn.Linear(n_groups * width, hidden_width), nn.ReLU(), Dropout(dropout)),
@@ -141,45 +147,48 @@ class SPDTransNet(nn.Module):
             attach_linear_path(self, 2 * n_groups * token_width, n_outputs, linear_share)
 
     def forward(self, tokens: Tensor, windows: Tensor, trust: Tensor | None = None) -> Tensor:
-        """Stage the central epoch of each window. An epoch is encoded once, however many hold it.
+        """Predict the central epoch of each window. An epoch that several windows hold is encoded once.
 
         Parameters
         ----------
         tokens : Tensor, shape (n_epochs, n_tokens, token_width)
-            Of every epoch that some window holds.
+            The tokens of every epoch that occurs in a window.
         windows : Tensor of int, shape (n_windows, context)
-            Indices into them; -1 where there is no epoch.
+            The epochs of each window, as indices into ``tokens``; -1 where there is no epoch.
         trust : Tensor, shape (n_epochs, n_tokens), optional
-            Positive weights of the tokens, in attention and in the averages.
+            A positive weight for each token, low where the signal was corrupted. It multiplies the
+            attention that the token receives, and its weight in the average of its group.
 
         Returns
         -------
         Tensor, shape (n_windows, n_outputs)
-            Logits or targets.
+            Logits or predicted targets.
         """
         return self.decide(self.encode(tokens, trust), windows)
 
     def encode(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
         """Summarise each epoch: (n_epochs, n_tokens, token_width) to (n_epochs, n_groups, width)."""
-        tokens = _placed(self.embed(tokens), self.epoch_positions)
+        tokens = _with_positions(self.embed(tokens), self.epoch_positions)
         for layer in self.within:
             tokens = layer(tokens, None if trust is None else trust.log())
         return self.pool(tokens, trust)
 
     def decide(self, summaries: Tensor, windows: Tensor) -> Tensor:
-        """Give the transformers' outputs (n_windows, n_outputs), from the result of :meth:`encode`."""
+        """Return the outputs (n_windows, n_outputs) from the epoch summaries that :meth:`encode` computed.
+
+        This runs the encoder across epochs and the head. ``windows`` is as in :meth:`forward`.
+        """
         gathered = summaries.index_select(0, windows.clamp_min(0).flatten())
         tokens = gathered.view(windows.shape[0], -1, summaries.shape[-1])
-        tokens = _placed(tokens, self.context_positions)
-        absent = torch.where(windows < 0, -torch.inf, 0.0)
-        absent = absent.unsqueeze(-1).expand(-1, -1, self.n_groups).flatten(1)
+        tokens = _with_positions(tokens, self.context_positions)
+        padding_bias = torch.where(windows < 0, -torch.inf, 0.0)
+        padding_bias = padding_bias.unsqueeze(-1).expand(-1, -1, self.n_groups).flatten(1)
         start = windows.shape[1] // 2 * self.n_groups
         for layer in self.across[:-1]:
-            tokens = layer(tokens, absent)
-        # Only the central epoch's tokens go on, so the last layer computes no others.
-        return self.output(
-            self.head(self.across[-1](tokens, absent, slice(start, start + self.n_groups)))
-        )
+            tokens = layer(tokens, padding_bias)
+        # The head reads only the central epoch's tokens, so the last layer computes no others.
+        central = self.across[-1](tokens, padding_bias, slice(start, start + self.n_groups))
+        return self.output(self.head(central))
 
     def pool(self, tokens: Tensor, trust: Tensor | None = None) -> Tensor:
         """Average each group of tokens: (n_epochs, n_tokens, n) to (n_epochs, n_groups, n)."""
@@ -203,5 +212,6 @@ class SinusoidalPositions(nn.Module):
         return self.layers(tokens + self.sinusoids)
 
 
-def _placed(tokens: Tensor, code: Tensor | SinusoidalPositions) -> Tensor:
-    return code(tokens) if isinstance(code, SinusoidalPositions) else tokens + code
+def _with_positions(tokens: Tensor, encoding: Tensor | SinusoidalPositions) -> Tensor:
+    """Apply a positional encoding, which is either a learned tensor to add or a module to call."""
+    return encoding(tokens) if isinstance(encoding, SinusoidalPositions) else tokens + encoding

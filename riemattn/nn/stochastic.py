@@ -1,4 +1,8 @@
-"""Random layers that can draw from a generator of their own, so parallel fits stay repeatable."""
+"""Dropout and data augmentation layers that can draw from a generator of their own.
+
+The training loop gives each network its own generator, so fits that run in parallel threads stay
+repeatable. All the networks take their random layers from this module.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -10,17 +14,18 @@ class Stochastic(nn.Module):
     generator: torch.Generator | None = None
 
     def uniform(self, like: Tensor, *shape: int) -> Tensor:
-        """Draw numbers in [0, 1) on a tensor's device."""
+        """Draw uniform numbers in [0, 1), of the given shape and on the device of ``like``."""
         return torch.rand(shape, generator=self.generator, device=like.device)
 
     def __getstate__(self) -> dict:
+        """Leave the generator out of pickles and copies."""
         return {
             name: value for name, value in super().__getstate__().items() if name != "generator"
         }
 
 
 def use_generator(network: nn.Module, generator: torch.Generator | None) -> None:
-    """Make every random layer of a network draw from one generator."""
+    """Make every random layer of a network draw from one generator, or from the global one if None."""
     for layer in network.modules():
         if isinstance(layer, Stochastic):
             layer.generator = generator
@@ -43,7 +48,7 @@ class Dropout(Stochastic):
         """Drop values, of any shape."""
         if not self.training or not self.rate:
             return values
-        # Random numbers are the cost of dropout on a CPU, and each 64-bit draw serves four values.
+        # On a CPU, most of the time goes into random numbers, so split each 64-bit draw into four.
         draws = values.new_empty(values.numel() // 4 + 1, dtype=torch.int64)
         draws = draws.random_(-(2**63), None, generator=self.generator).view(torch.int16)
         keep = draws[: values.numel()].view(values.shape) >= int(self.rate * 2**16) - 2**15
@@ -66,11 +71,13 @@ class RandomShift(Stochastic):
     def forward(self, trials: Tensor) -> Tensor:
         """Shift trials (n_trials, n_channels, n_times)."""
         n_trials, _, n_times = trials.shape
-        reach = round(self.max_shift * n_times)
-        if not self.training or not reach:
+        max_samples = round(self.max_shift * n_times)
+        if not self.training or not max_samples:
             return trials
-        draws = (self.uniform(trials, n_trials, 1, 1) * (2 * reach + 1)).long().clamp_max(2 * reach)
-        times = (torch.arange(-reach, n_times - reach, device=trials.device) + draws) % n_times
+        draws = self.uniform(trials, n_trials, 1, 1)
+        offsets = (draws * (2 * max_samples + 1)).long().clamp_max(2 * max_samples)
+        earliest = torch.arange(-max_samples, n_times - max_samples, device=trials.device)
+        times = (earliest + offsets) % n_times
         return trials.gather(-1, times.expand_as(trials))
 
 
@@ -80,7 +87,7 @@ class RandomGain(Stochastic):
     Parameters
     ----------
     jitter : float
-        The largest natural logarithm of the amplification, either way.
+        The natural logarithm of the amplitude's gain is uniform between ``-jitter`` and ``jitter``.
     """
 
     def __init__(self, jitter: float) -> None:

@@ -1,4 +1,7 @@
-"""Transformer encoders whose tokens stay upper triangles of symmetric matrices."""
+"""The attention and encoder layers of ``nn.spdtransnet``.
+
+Its tokens are vectorised upper triangles of symmetric matrices, so their width is a triangular number.
+"""
 
 import math
 
@@ -15,7 +18,7 @@ def triangular(n: int) -> int:
 
 
 def check_triangular(name: str, width: int) -> None:
-    """Refuse a width that is not that of an upper triangle."""
+    """Raise a ``ValueError`` that names the setting, unless ``width`` is ``n (n + 1) / 2`` for some n."""
     n = (math.isqrt(8 * width + 1) - 1) // 2
     if triangular(n) != width:
         raise ValueError(
@@ -27,19 +30,20 @@ def check_triangular(name: str, width: int) -> None:
 class MultiHeadAttention(nn.Module):
     """Self-attention, of the ordinary or the structure-preserving kind.
 
-    The latter sums its heads' maps into one, with learned weights, and applies that to the tokens
-    themselves: each output is a linear combination of inputs.
+    The structure-preserving kind has no value or output projection. It sums the attention maps of its
+    heads with learned weights, and applies the sum to the tokens themselves, so each output token is a
+    linear combination of the input tokens.
 
     Parameters
     ----------
     width : int
-        Of the tokens.
+        The number of features in a token.
     n_heads : int
-        Must divide the width.
+        The number of attention heads. It must divide ``width``.
     preserve_structure : bool
-        Which kind.
+        Whether to use the structure-preserving kind.
     dropout : float, default=0
-        On each head's map.
+        The dropout rate on each head's attention weights.
     """
 
     def __init__(
@@ -55,21 +59,26 @@ class MultiHeadAttention(nn.Module):
         else:
             self.value, self.project = nn.Linear(width, width), nn.Linear(width, width)
 
-    def forward(self, asking: Tensor, tokens: Tensor, bias: Tensor | None = None) -> Tensor:
-        """Let (n, n_asking, width) attend to tokens (n, n_tokens, width), each with a bias on its score."""
-        queries, keys = self._by_head(self.query(asking)), self._by_head(self.key(tokens))
-        scores = self.weights.effective((queries / math.sqrt(queries.shape[-1])) @ keys.mT)
+    def forward(self, query_tokens: Tensor, tokens: Tensor, bias: Tensor | None = None) -> Tensor:
+        """Let ``query_tokens`` (n, n_queries, width) attend to ``tokens`` (n, n_tokens, width).
+
+        ``bias`` (n, n_tokens) is added to the scores that each token receives, so -inf masks a token. The
+        result has the shape of ``query_tokens``.
+        """
+        queries = self._split_heads(self.query(query_tokens))
+        keys = self._split_heads(self.key(tokens))
+        scores = self.weights.zero_if_uniform((queries / math.sqrt(queries.shape[-1])) @ keys.mT)
         if bias is not None:
             scores += bias[:, None, None]
         maps = self.dropout(scores.softmax(-1))
         if self.preserve_structure:
             combined = torch.bmm(self.head_weights.expand(maps.shape[0], 1, -1), maps.flatten(2))
             return self.weights(combined.view(-1, *maps.shape[2:])) @ tokens
-        return self.project(
-            (self.weights(maps) @ self._by_head(self.value(tokens))).transpose(1, 2).flatten(2)
-        )
+        attended = self.weights(maps) @ self._split_heads(self.value(tokens))
+        return self.project(attended.transpose(1, 2).flatten(2))
 
-    def _by_head(self, tokens: Tensor) -> Tensor:
+    def _split_heads(self, tokens: Tensor) -> Tensor:
+        """Reshape (n, n_tokens, width) to (n, n_heads, n_tokens, width // n_heads)."""
         return tokens.unflatten(-1, (self.n_heads, -1)).transpose(1, 2)
 
 
@@ -82,17 +91,17 @@ class StructurePreservingAttention(nn.Module):
     Parameters
     ----------
     width : int
-        Of the tokens.
+        The number of features in a token.
     n_heads : int, default=1
-        Must divide the width.
+        The number of attention heads. It must divide ``width``.
     dropout : float, default=0
-        On each head's map.
+        The dropout rate on each head's attention weights.
     uniform_attention : bool, default=False
         Whether to give every token the same weight, as a control. Nothing else changes.
 
     See Also
     --------
-    TangentVectors : Makes tokens of matrices.
+    TangentVectors : Turns matrices into tokens.
 
     Examples
     --------
@@ -114,7 +123,7 @@ class StructurePreservingAttention(nn.Module):
         set_uniform_attention(self, uniform_attention)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        """Give the mixed tokens."""
+        """Return the tokens after attention."""
         return self.attention(tokens, tokens)
 
 
@@ -142,9 +151,13 @@ class EncoderLayer(nn.Module):
         self.attention_norm, self.feed_forward_norm = nn.LayerNorm(width), nn.LayerNorm(width)
 
     def forward(
-        self, tokens: Tensor, bias: Tensor | None = None, wanted: slice = slice(None)
+        self, tokens: Tensor, bias: Tensor | None = None, query_range: slice = slice(None)
     ) -> Tensor:
-        """Encode the wanted ones of tokens (n, n_tokens, width), each with a bias on its score."""
-        asking = tokens[:, wanted]
-        asking = self.attention_norm(asking + self.dropout(self.attention(asking, tokens, bias)))
-        return self.feed_forward_norm(asking + self.dropout(self.feed_forward(asking)))
+        """Encode tokens (n, n_tokens, width), and return the outputs for ``tokens[:, query_range]``.
+
+        ``bias`` (n, n_tokens) is added to the attention scores that each token receives.
+        """
+        query_tokens = tokens[:, query_range]
+        outputs = self.attention(query_tokens, tokens, bias)
+        outputs = self.attention_norm(query_tokens + self.dropout(outputs))
+        return self.feed_forward_norm(outputs + self.dropout(self.feed_forward(outputs)))
