@@ -19,7 +19,7 @@ from riemattn.deployment.acquisition import Acquisition
 from riemattn.deployment.online import OnlineDecoder
 from riemattn.inputs.tasks import Classes
 from riemattn.inputs.versioning import VERSION
-from riemattn.inspection.unwrapping import bare
+from riemattn.inspection.unwrapping import unwrap_strictly
 
 
 @torch_defaults()
@@ -64,7 +64,7 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
     decoder = estimator if isinstance(estimator, OnlineDecoder) else None
     if decoder is not None:
         check_is_fitted(decoder)
-    net = bare(estimator if decoder is None else decoder.estimator_, "Exporting")
+    net = unwrap_strictly(estimator if decoder is None else decoder.estimator_, "Exporting")
     if not net.preparation_.is_differentiable:
         raise ValueError(
             "Only MAtt, CorAtt, BiMA and the classical estimators export from the raw signal, and "

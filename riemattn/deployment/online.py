@@ -55,7 +55,7 @@ from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import STAMP, check_format, without_version_stamp
 from riemattn.inputs.windows import WindowCounts
 from riemattn.inspection.facts import LiveFacts
-from riemattn.inspection.unwrapping import unwrap, unwrap_with
+from riemattn.inspection.unwrapping import unwrap, unwrap_with_trials
 from riemattn.legacy.wrappers import upgraded_decoder
 from riemattn.saving.files import File
 
@@ -554,7 +554,7 @@ class OnlineDecoder(BaseEstimator):
             raise TypeError(
                 "Only an estimator of this package can `adapt`, by itself or as a pipeline's last step."
             ) from error
-        return unwrap_with(self.estimator_, as_input(self.estimator_, trials))
+        return unwrap_with_trials(self.estimator_, as_input(self.estimator_, trials))
 
     def __sklearn_is_fitted__(self) -> bool:
         return "estimator_" in vars(self)

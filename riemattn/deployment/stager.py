@@ -18,7 +18,7 @@ from riemattn.classical.ridge import BandedFeatures
 from riemattn.cleaning.quality import warn_of_quality
 from riemattn.inputs.attachment import detached_epochs, epoch_amplitudes
 from riemattn.inputs.sequence import EpochSequence, Nights
-from riemattn.inspection.unwrapping import bare
+from riemattn.inspection.unwrapping import unwrap_strictly
 from riemattn.preparation.sleep import SleepWindows
 
 
@@ -73,7 +73,7 @@ class OnlineStager:
 
     @torch_defaults()
     def __init__(self, estimator: Any, reference: Any = None) -> None:
-        self._net = net = bare(estimator, "OnlineStager")
+        self._net = net = unwrap_strictly(estimator, "OnlineStager")
         if not isinstance(preparation := net.preparation_, SleepWindows):
             raise TypeError(
                 "OnlineStager needs a SPDTransNet. The other models "

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from riemattn.base.network import NetworkEstimator
 from riemattn.estimators.windowed import Windowed
-from riemattn.inspection.unwrapping import unwrap_with, with_network
+from riemattn.inspection.unwrapping import require_network, unwrap_with_trials
 from riemattn.nn.attention import AttentionMap
 from riemattn.preparation.base import PreparedTrials
 
@@ -50,14 +50,14 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
     >>> inspection.attention_weights(model, X)["attention"].shape
     (120, 3, 3)
     """
-    net, X = unwrap_with(estimator, X, also=Windowed)
+    net, X = unwrap_with_trials(estimator, X, stop_at=Windowed)
     if isinstance(net, Windowed):
         found = net.over_windows(X, partial(attention_weights, net.estimator_))
         return {
             name: np.array([np.concatenate([p[name] for p in parts]).mean(0) for _, parts in found])
             for name in found[0][1][0]
         }
-    prepared = with_network(net).get_dataset(X).X
+    prepared = require_network(net).get_dataset(X).X
     layers = {
         name.removesuffix(".weights"): layer
         for name, layer in net.module_.named_modules()
@@ -99,11 +99,11 @@ def embed(estimator: Any, X: Any) -> NDArray:
     >>> inspection.embed(model, X).shape
     (120, 408)
     """
-    net, X = unwrap_with(estimator, X, also=Windowed)
+    net, X = unwrap_with_trials(estimator, X, stop_at=Windowed)
     if isinstance(net, Windowed):
         found = net.over_windows(X, partial(embed, net.estimator_))
         return np.array([np.concatenate(parts).mean(0) for _, parts in found])
-    heads = with_network(net)._recipe.last_layers(net.plan_, net.module_)
+    heads = require_network(net)._recipe.last_layers(net.plan_, net.module_)
     prepared = net.get_dataset(X).X
     features = list(
         _inputs_of({str(k): head for k, head in enumerate(heads)}, net, prepared).values()

@@ -126,7 +126,7 @@ def describe(estimator: Any) -> Description:
     [8, 256]
     """
     live = estimator.live_facts() if isinstance(estimator, facts.LiveDecoder) else None
-    net, in_front = unwrap(estimator.estimator_ if live else estimator, also=Windowed)
+    net, in_front = unwrap(estimator.estimator_ if live else estimator, stop_at=Windowed)
     windows = None
     if isinstance(net, Windowed):
         windows = {"window": net.n_times_ / net.sfreq_, "stride": float(net.stride_)}

@@ -9,7 +9,7 @@ from riemattn.estimators.covariance import segment_centres
 from riemattn.estimators.windowed import Windowed
 from riemattn.inputs.epochs import as_epochs_list
 from riemattn.inspection.activations import attention_weights
-from riemattn.inspection.unwrapping import unwrap, unwrap_with, with_network
+from riemattn.inspection.unwrapping import require_network, unwrap, unwrap_with_trials
 
 
 class AttentionCourse(NamedTuple):
@@ -61,10 +61,10 @@ def attention_over_time(estimator: Any, X: Any) -> Any:
     >>> times.tolist(), weights.shape
     ([0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75], (120, 7))
     """
-    net, trials = unwrap_with(estimator, X, also=Windowed)
+    net, trials = unwrap_with_trials(estimator, X, stop_at=Windowed)
     if isinstance(net, Windowed):
         return _over_recordings(net, trials)
-    if not getattr(with_network(net), "pooling_", None):
+    if not getattr(require_network(net), "pooling_", None):
         raise ValueError(
             'This model does not pool by attention. Fit MAtt or CorAtt with `pooling="attention"`, '
             "or use `attention_weights` or `saliency`."

@@ -7,7 +7,7 @@ from riemattn.backend.defaults import torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.cleaning.quality import SignalQuality
 from riemattn.estimators.windowed import Windowed
-from riemattn.inspection.unwrapping import unwrap_with
+from riemattn.inspection.unwrapping import unwrap_with_trials
 
 
 @torch_defaults()
@@ -42,7 +42,7 @@ def signal_quality(estimator: Any, X: Any) -> SignalQuality | list[SignalQuality
     >>> inspection.signal_quality(model, X).trust.shape
     (120, 32)
     """
-    holder, X = unwrap_with(estimator, X, also=(Cleaner, Windowed))
+    holder, X = unwrap_with_trials(estimator, X, stop_at=(Cleaner, Windowed))
     if isinstance(holder, Windowed):
         found = holder.over_windows(X, partial(_of_trials, holder.estimator_))
         return [SignalQuality.joined(parts) for _, parts in found]
@@ -50,7 +50,7 @@ def signal_quality(estimator: Any, X: Any) -> SignalQuality | list[SignalQuality
 
 
 def _of_trials(estimator: Any, X: Any) -> SignalQuality:
-    holder, X = unwrap_with(estimator, X, also=Cleaner)
+    holder, X = unwrap_with_trials(estimator, X, stop_at=Cleaner)
     cleaner = holder if isinstance(holder, Cleaner) else holder.cleaner_
     if not cleaner.remedies_:
         raise ValueError(

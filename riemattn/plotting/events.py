@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from riemattn.inspection import attention_over_time
-from riemattn.inspection.unwrapping import unwrap_with
+from riemattn.inspection.unwrapping import unwrap_with_trials
 from riemattn.plotting.canvas import panels, sample_times
 
 MAX_TRACES = 8  # More could not be told apart in one panel.
@@ -46,7 +46,7 @@ def plot_attention_over_time(
     >>> model = MAttClassifier(sfreq=128, pooling="attention", max_epochs=2).fit(X, y)
     >>> figure = plotting.plot_attention_over_time(model, X)
     """
-    net, inputs = unwrap_with(estimator, X)
+    net, inputs = unwrap_with_trials(estimator, X)
     centres, weights = attention_over_time(estimator, X)
     every = range(len(weights))
     rows = list(every[:3]) if trials is None else np.ravel(trials).tolist()

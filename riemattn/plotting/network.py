@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA
 from riemattn.estimators.windowed import Windowed
 from riemattn.inputs.rules import one_of
 from riemattn.inspection import attention_weights, embed
-from riemattn.inspection.unwrapping import unwrap, unwrap_with, with_network
+from riemattn.inspection.unwrapping import require_network, unwrap, unwrap_with_trials
 from riemattn.plotting.canvas import panels, sample_times
 
 
@@ -45,7 +45,7 @@ def plot_attention(estimator: Any, X: Any, *, layer: str | None = None, axes: An
     >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
     >>> figure = plotting.plot_attention(model, X)
     """
-    net, trials = unwrap_with(estimator, X)
+    net, trials = unwrap_with_trials(estimator, X)
     if not (weights := attention_weights(net, trials)):
         raise ValueError(
             'This network has no attention layer. Fit it with streams="both" or "temporal".'
@@ -94,7 +94,7 @@ def plot_embedding(estimator: Any, X: Any, y: Any = None, *, axes: Any = None) -
     >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
     >>> figure = plotting.plot_embedding(model, X, y)
     """
-    holder, X = unwrap_with(estimator, X, also=Windowed)
+    holder, X = unwrap_with_trials(estimator, X, stop_at=Windowed)
     net, features = unwrap(holder)[0], embed(holder, X)
     if min(features.shape) < 2:
         raise ValueError(
@@ -152,7 +152,7 @@ def plot_learning_curves(estimator: Any, *, axes: Any = None) -> Figure:
     >>> model = MAttClassifier(sfreq=128, max_epochs=2).fit(X, y)
     >>> figure = plotting.plot_learning_curves(model)
     """
-    history = with_network(unwrap(estimator)[0]).history
+    history = require_network(unwrap(estimator)[0]).history
     if not history:
         raise ValueError("The estimator has no history. Train it, or load one with `f_history`.")
     figure, (panel,) = panels(axes, 1, (4.5, 3))
