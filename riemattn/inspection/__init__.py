@@ -1,4 +1,7 @@
-"""What a fitted model did, and what it responds to, attends to, and makes of a trial."""
+"""Look inside a fitted model: its description, saliency, attention, embedding and signal quality.
+
+These functions return numbers and text. ``riemattn.plotting`` draws them.
+"""
 
 from riemattn.inspection.activations import attention_weights, embed
 from riemattn.inspection.description import describe

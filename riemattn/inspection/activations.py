@@ -1,25 +1,29 @@
-"""Read values from inside a network while it predicts."""
+"""The public ``attention_weights`` and ``embed``, which read values from inside a network.
+
+Both run a prediction with forward hooks that record the inputs of the layers in question.
+"""
 
 import threading
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
 
 from riemattn.base.network import NetworkEstimator
 from riemattn.estimators.windowed import Windowed
+from riemattn.inputs.reading import TrialsLike
 from riemattn.inspection.unwrapping import require_network, unwrap_with_trials
 from riemattn.nn.attention import AttentionMap
 from riemattn.preparation.base import PreparedTrials
 
 
-def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
-    """Give each attention layer's weights.
+def attention_weights(estimator: BaseEstimator, X: TrialsLike) -> dict[str, NDArray]:
+    """Return the weights of each attention layer of a network, for every trial.
 
     Parameters
     ----------
@@ -31,7 +35,7 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
     Returns
     -------
     dict of str to ndarray of shape (n_trials, ..., n_attended)
-        By the layer's name in ``module_``. The last axis is what receives attention: segments
+        The keys are the layers' names in ``module_``. The last axis is what receives attention: segments
         (MAtt, CorAtt), samples or spectral values (BiMA), windows or streams (the fusion model),
         or tokens (SPDTransNet). It sums to one, or for structure-preserving attention to the sum
         of the heads' learned weights. For a windowed estimator each row is the mean over a
@@ -52,10 +56,13 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
     """
     net, X = unwrap_with_trials(estimator, X, stop_at=Windowed)
     if isinstance(net, Windowed):
-        found = net.over_windows(X, partial(attention_weights, net.estimator_))
+        results = net.over_windows(X, partial(attention_weights, net.estimator_))
+        recordings = [batches for _, batches in results]
         return {
-            name: np.array([np.concatenate([p[name] for p in parts]).mean(0) for _, parts in found])
-            for name in found[0][1][0]
+            name: np.array(
+                [_mean_over_windows([batch[name] for batch in batches]) for batches in recordings]
+            )
+            for name in recordings[0][0]
         }
     prepared = require_network(net).get_dataset(X).X
     layers = {
@@ -63,15 +70,19 @@ def attention_weights(estimator: Any, X: Any) -> dict[str, NDArray]:
         for name, layer in net.module_.named_modules()
         if isinstance(layer, AttentionMap)
     }
-    weights = _inputs_of(layers, net, prepared)
-    own = prepared.inputs.own_epochs()[prepared.rows]
-    return {name: each[own] if layers[name].per_epoch else each for name, each in weights.items()}
+    weights = _record_layer_inputs(layers, net, prepared)
+    # A per-epoch layer also runs on sleep epochs that are only context, so select the requested ones.
+    rows = prepared.inputs.own_epochs()[prepared.rows]
+    return {
+        name: values[rows] if layers[name].per_epoch else values for name, values in weights.items()
+    }
 
 
-def embed(estimator: Any, X: Any) -> NDArray:
-    """Give the features in front of the network's last layer.
+def embed(estimator: BaseEstimator, X: TrialsLike) -> NDArray:
+    """Return the embedding of each trial: the features that enter the network's last layer.
 
-    The classical decoders bypass them. Those of several heads are put side by side.
+    The classical decoders (the ridge regressions whose outputs are added to the network's) do not use
+    these features. If the network has several output heads, their features are concatenated.
 
     Parameters
     ----------
@@ -101,14 +112,13 @@ def embed(estimator: Any, X: Any) -> NDArray:
     """
     net, X = unwrap_with_trials(estimator, X, stop_at=Windowed)
     if isinstance(net, Windowed):
-        found = net.over_windows(X, partial(embed, net.estimator_))
-        return np.array([np.concatenate(parts).mean(0) for _, parts in found])
+        results = net.over_windows(X, partial(embed, net.estimator_))
+        return np.array([_mean_over_windows(batches) for _, batches in results])
     heads = require_network(net)._recipe.last_layers(net.plan_, net.module_)
     prepared = net.get_dataset(X).X
-    features = list(
-        _inputs_of({str(k): head for k, head in enumerate(heads)}, net, prepared).values()
-    )
-    if any(len(each) != len(prepared) for each in features):
+    layers = {str(index): head for index, head in enumerate(heads)}
+    features = list(_record_layer_inputs(layers, net, prepared).values())
+    if any(len(head_features) != len(prepared) for head_features in features):
         raise ValueError(
             "The network's last linear layer is not applied once to each trial, so its inputs are no "
             "embedding. Read the layer that you mean with a forward hook."
@@ -116,18 +126,26 @@ def embed(estimator: Any, X: Any) -> NDArray:
     return np.concatenate(features, -1)
 
 
-def _inputs_of(
+def _mean_over_windows(batches: list[NDArray]) -> NDArray:
+    """Average the values of one recording, which come in batches (n_windows, ...)."""
+    return np.concatenate(batches).mean(0)
+
+
+def _record_layer_inputs(
     layers: Mapping[str, torch.nn.Module], net: NetworkEstimator, prepared: PreparedTrials
 ) -> dict[str, NDArray]:
-    seen: dict[torch.nn.Module, list[NDArray]] = defaultdict(list)
+    """Run a prediction, and return by name the first input of each of the ``layers`` that ran."""
+    recorded: dict[torch.nn.Module, list[NDArray]] = defaultdict(list)
     thread = threading.get_ident()
 
-    def note(layer: torch.nn.Module, arguments: tuple[torch.Tensor, ...]) -> None:
-        if threading.get_ident() == thread:  # Others may be running the same network.
-            seen[layer].append(arguments[0].float().numpy(force=True))
+    def record(layer: torch.nn.Module, arguments: tuple[torch.Tensor, ...]) -> None:
+        if threading.get_ident() == thread:  # Other threads may be running the same network.
+            recorded[layer].append(arguments[0].float().numpy(force=True))
 
     with ExitStack() as hooks:
         for layer in layers.values():
-            hooks.enter_context(layer.register_forward_pre_hook(note))
+            hooks.enter_context(layer.register_forward_pre_hook(record))
         net.forward(prepared)
-    return {name: np.concatenate(seen[layer]) for name, layer in layers.items() if layer in seen}
+    return {
+        name: np.concatenate(recorded[layer]) for name, layer in layers.items() if layer in recorded
+    }

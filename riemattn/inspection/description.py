@@ -1,4 +1,7 @@
-"""What a fitted model did, as a methods paragraph, as plain values and as a table."""
+"""The public ``describe``, which reports a fitted model as a methods paragraph, a dictionary or a table.
+
+``facts.py`` reads the values from the model, and ``prose.py`` puts them into sentences.
+"""
 
 import html
 import textwrap
@@ -6,9 +9,11 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from sklearn.base import BaseEstimator
+
 from riemattn.estimators.windowed import Windowed
 from riemattn.inspection import facts, prose
-from riemattn.inspection.references import DECODERS, NETWORKS, POOLING, Network
+from riemattn.inspection.references import DECODERS, NETWORKS, POOLING, Method
 from riemattn.inspection.unwrapping import unwrap
 
 LINE_WIDTH = 88  # Fits a notebook and a terminal.
@@ -16,7 +21,21 @@ LINE_WIDTH = 88  # Fits a notebook and a terminal.
 
 @dataclass(frozen=True, repr=False)
 class Description:
-    """What :func:`describe` gives. Its fields are the keys of :meth:`to_dict`."""
+    """The result of :func:`describe`. Its fields are keys of :meth:`to_dict`.
+
+    Attributes
+    ----------
+    version, estimator : str
+        The release of riemattn that began the fit, and the name of the estimator.
+    in_front : list of str
+        The ``repr`` of each pipeline step before the estimator.
+    windows : dict or None
+        The "window" and "stride" of a windowed estimator, in seconds.
+    adaptations : list of dict
+        The "n_trials" that were given to ``adapt``, and whether they were "labelled".
+    data, cleaning, decoders, network, live, calibration
+        The records of ``facts.py``. Each of the last four is None if the model has no such part.
+    """
 
     version: str
     estimator: str
@@ -26,7 +45,7 @@ class Description:
     cleaning: facts.CleaningFacts
     decoders: facts.DecoderFacts | None
     network: facts.NetworkFacts | None
-    adaptations: list[dict[str, Any]]
+    adaptations: list[dict[str, int]]
     live: facts.LiveFacts | None = None
     calibration: facts.CalibrationFacts | None = None
 
@@ -38,23 +57,24 @@ class Description:
     @property
     def references(self) -> list[str]:
         """The papers that the paragraph cites."""
-        cited = [DECODERS[name][1] for name in self.decoders.in_use] if self.decoders else []
+        cited = [DECODERS[name].paper for name in self.decoders.in_use] if self.decoders else []
         if self.calibration:
-            cited += [DECODERS[name][1] for name in self.calibration.own_decoders]
-        if self._known_network:
-            cited.append(self._known_network.paper)
+            cited += [DECODERS[name].paper for name in self.calibration.own_decoders]
+        if self._published_network:
+            cited.append(self._published_network.paper)
         if self.network and self.network.settings.get("pooling"):
             cited.append(POOLING)
         return sorted({reference.full for reference in cited})
 
     def to_dict(self) -> dict[str, Any]:
-        """Give everything as plain values, which ``json.dumps`` takes."""
+        """Return the whole description as plain values, which ``json.dumps`` accepts."""
         return asdict(self) | {"is_published": self.is_published, "references": self.references}
 
     def __str__(self) -> str:
         paragraph = textwrap.fill(" ".join(self._sentences()), LINE_WIDTH, break_on_hyphens=False)
         entries = [
-            textwrap.fill(each, LINE_WIDTH, subsequent_indent="  ") for each in self.references
+            textwrap.fill(reference, LINE_WIDTH, subsequent_indent="  ")
+            for reference in self.references
         ]
         return "\n".join([paragraph, "", "References", *entries]) if entries else paragraph
 
@@ -64,7 +84,8 @@ class Description:
         return _as_html(self.to_dict())
 
     @property
-    def _known_network(self) -> Network | None:
+    def _published_network(self) -> Method | None:
+        """The name and paper of the estimator's network, or None if it is not one of the published five."""
         return NETWORKS.get(self.estimator.removesuffix("Classifier").removesuffix("Regressor"))
 
     def _sentences(self) -> Iterator[str]:
@@ -75,28 +96,28 @@ class Description:
                 f"{self.windows['stride']:g} s, whose outputs were averaged."
             )
         if self.live:
-            yield from prose.of_live(self.live)
+            yield from prose.live_sentences(self.live)
         if self.in_front:
             yield f"The trials first passed through {', then '.join(self.in_front)}."
-        yield from prose.of_data(self.data)
-        yield from prose.of_class_weight(self.decoders, self.network)
-        yield from prose.of_cleaning(self.cleaning)
-        yield from prose.of_downsampling(self.data, self.decoders, self.network)
+        yield from prose.data_sentences(self.data)
+        yield from prose.class_weight_sentences(self.decoders, self.network)
+        yield from prose.cleaning_sentences(self.cleaning)
+        yield from prose.downsampling_sentences(self.data, self.decoders, self.network)
         if self.decoders:
-            yield from prose.of_decoders(self.decoders, self.data)
+            yield from prose.decoder_sentences(self.decoders, self.data)
         if self.network:
-            yield from prose.of_network(self.network, self._known_network)
-            yield from prose.of_mixture(self.decoders, self.network, self.calibration)
-            yield from prose.of_paper(self.network)
-        yield from prose.of_adaptations(self.adaptations)
+            yield from prose.network_sentences(self.network, self._published_network)
+            yield from prose.mixture_sentences(self.decoders, self.network, self.calibration)
+            yield from prose.paper_sentences(self.network)
+        yield from prose.adaptation_sentences(self.adaptations)
         if self.calibration:
-            yield from prose.of_calibration(self.calibration)
+            yield from prose.calibration_sentences(self.calibration)
         if self.data.n_trials is None:
             yield "That version did not record the course of training, or any adaptation."
 
 
-def describe(estimator: Any) -> Description:
-    """Say what a fitted model did, so that a paper can report it.
+def describe(estimator: BaseEstimator) -> Description:
+    """Describe how a model was fitted, in a form that a paper can report.
 
     The result is the same after saving and loading. See :doc:`/reporting`.
 
@@ -114,7 +135,7 @@ def describe(estimator: Any) -> Description:
 
     See Also
     --------
-    signal_quality : Tells which remedies act on given trials.
+    signal_quality : Reports which cleaning steps act on given trials.
 
     Examples
     --------
@@ -130,8 +151,8 @@ def describe(estimator: Any) -> Description:
     windows = None
     if isinstance(net, Windowed):
         windows = {"window": net.n_times_ / net.sfreq_, "stride": float(net.stride_)}
-        net, further = unwrap(net.estimator_)
-        in_front += further
+        net, inner_steps = unwrap(net.estimator_)
+        in_front += inner_steps
     model = net.model_
     return Description(
         version=model.provenance.version,
@@ -148,16 +169,16 @@ def describe(estimator: Any) -> Description:
     )
 
 
-def _as_html(value: Any) -> str:
-    """Nest a table for each dictionary, and escape all else."""
+def _as_html(value: object) -> str:
+    """Render a value as HTML, with a nested table for each dictionary and all text escaped."""
     if isinstance(value, dict):
         rows = [
-            f"<tr><th>{_as_html(name)}</th><td style='text-align: left'>{_as_html(each)}</td></tr>"
-            for name, each in value.items()
+            f"<tr><th>{_as_html(name)}</th><td style='text-align: left'>{_as_html(item)}</td></tr>"
+            for name, item in value.items()
         ]
         return f"<table>{''.join(rows)}</table>"
     if isinstance(value, list):
         return ", ".join(
-            f"[{_as_html(each)}]" if isinstance(each, list) else _as_html(each) for each in value
+            f"[{_as_html(item)}]" if isinstance(item, list) else _as_html(item) for item in value
         )
     return html.escape(f"{value:.4g}" if isinstance(value, float) else str(value))

@@ -1,29 +1,31 @@
-"""When a network that pools by attention finds what it is looking for."""
+"""The public ``attention_over_time``, which reads a network's attention pooling as a time course."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
 
 from riemattn.estimators.covariance import segment_centres
 from riemattn.estimators.windowed import Windowed
 from riemattn.inputs.epochs import as_epochs_list
+from riemattn.inputs.reading import TrialsLike
 from riemattn.inspection.activations import attention_weights
 from riemattn.inspection.unwrapping import require_network, unwrap, unwrap_with_trials
 
 
 class AttentionCourse(NamedTuple):
-    """The centres of the segments, and the weight of each."""
+    """The result of :func:`attention_over_time`: the time and the weight of each segment."""
 
     times: NDArray  # (n_segments,)
     weights: NDArray  # (n_trials, n_segments), or (n_segments,) for a recording
 
 
-def attention_over_time(estimator: Any, X: Any) -> Any:
-    """Give the weight that a model which pools by attention lays on each moment.
+def attention_over_time(estimator: BaseEstimator, X: TrialsLike) -> Any:
+    """Return the weight that a model's attention pooling gives to each segment in time.
 
-    The weights of a trial sum to one, so they say where its best candidate for an event lies.
-    Whether there is an event is for ``predict_proba`` to say. See :doc:`/events`.
+    The weights of a trial sum to one, so they show where in the trial an event is most likely.
+    They do not show whether there is an event; use ``predict_proba`` for that. See :doc:`/events`.
 
     Parameters
     ----------
@@ -39,7 +41,7 @@ def attention_over_time(estimator: Any, X: Any) -> Any:
         The centres of the segments in seconds, from the start of the trial or in the Epochs' own
         time. Without a sampling rate they are in samples.
     weights : ndarray of shape (n_trials, n_segments)
-        The weights.
+        The pooling weight of each segment.
 
     Notes
     -----
@@ -49,7 +51,7 @@ def attention_over_time(estimator: Any, X: Any) -> Any:
 
     See Also
     --------
-    riemattn.plotting.plot_attention_over_time : Lays them over the signal.
+    riemattn.plotting.plot_attention_over_time : Draws the weights over the signal.
 
     Examples
     --------
@@ -71,24 +73,27 @@ def attention_over_time(estimator: Any, X: Any) -> Any:
         )
     weights = attention_weights(net, trials)["pooling"]
     centres = segment_centres(net.plan_, weights.shape[1])
-    if parts := as_epochs_list(X):
-        return AttentionCourse(parts[0].tmin + centres / parts[0].info["sfreq"], weights)
+    if epochs := as_epochs_list(X):
+        return AttentionCourse(epochs[0].tmin + centres / epochs[0].info["sfreq"], weights)
     return AttentionCourse(centres / (net.sfreq_ or 1), weights)
 
 
-def _over_recordings(windowed: Windowed, X: Any) -> list[AttentionCourse]:
+def _over_recordings(windowed: Windowed, X: TrialsLike) -> list[AttentionCourse]:
+    """Join the pooling weights of each recording's windows into one time course."""
     net = unwrap(windowed.estimator_)[0]
-    found = windowed.over_windows(X, lambda each: attention_over_time(windowed.estimator_, each)[1])
+    results = windowed.over_windows(
+        X, lambda windows: attention_over_time(windowed.estimator_, windows)[1]
+    )
     courses = []
-    for starts, parts in found:
-        weights = np.concatenate(parts)
+    for starts, batches in results:
+        weights = np.concatenate(batches)
         centres = segment_centres(net.plan_, weights.shape[1])
-        # Segments of overlapping windows that lie within half a hop count as one.
-        _, slots = np.unique(
-            np.round((starts[:, None] + centres) / centres[0]), return_inverse=True
-        )
-        counts = np.bincount(slots.ravel())
-        samples = np.bincount(slots.ravel(), (starts[:, None] + centres).ravel()) / counts
-        means = np.bincount(slots.ravel(), weights.ravel()) / counts
+        positions = starts[:, None] + centres  # In samples of the recording.
+        # Merge the segments of overlapping windows that round to the same multiple of the hop between
+        # segments. The first centre lies at one hop.
+        _, segment_index = np.unique(np.round(positions / centres[0]), return_inverse=True)
+        counts = np.bincount(segment_index.ravel())
+        samples = np.bincount(segment_index.ravel(), positions.ravel()) / counts
+        means = np.bincount(segment_index.ravel(), weights.ravel()) / counts
         courses.append(AttentionCourse(samples / windowed.sfreq_, means))
     return courses

@@ -1,4 +1,8 @@
-"""Put the facts of a fitted model into the sentences of a methods section."""
+"""Put the records of ``facts.py`` into the sentences of a methods section.
+
+Each public function yields the sentences on one topic, or none if the topic does not apply.
+``Description`` joins them into a paragraph.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -13,50 +17,51 @@ from riemattn.inspection.facts import (
     LiveFacts,
     NetworkFacts,
 )
-from riemattn.inspection.references import DECODERS, POOLING, Network
+from riemattn.inspection.references import DECODERS, POOLING, Method
 
 MAX_NAMED_BANDS = 6
 MAX_NAMED_LINES = 12
-MAX_STAGES = 5  # Of training, that are told one by one.
-MAX_DEPARTURES = 4  # That are given with their values.
+MAX_STAGES = 5  # Further stages of training are only counted.
+MAX_DEPARTURES = 4  # If there are more departures from the paper, they are only counted.
+# The fault that each cleaning step treats, by the name of its setting.
 _FAULTS = {
     "remove_drift": "drift",
     "remove_hum": "mains hum",
     "repair_channels": "lost electrodes",
     "mute_bursts": "bursts",
 }
-# The settings that say how large a network is. A model has some of them.
-_SIZES = (
+# The settings that determine the size of a network. Each model has only a subset of them.
+_SIZE_SETTINGS = (
     "n_spatial_filters n_filters kernel_size n_segments pool_size n_components n_blocks n_patches "
     "n_heads n_layers head_width lstm_layers lstm_size spatial_size window context width "
     "epoch_layers context_layers bands"
 ).split()
 
 
-def of_data(data: DataFacts) -> Iterator[str]:
+def data_sentences(data: DataFacts) -> Iterator[str]:
     """Say what the model was fitted on."""
     shape = " x ".join(map(str, data.trial_shape))
-    held = {
-        "signals": f"{_count(data.trial_shape[0], 'channel')} and {data.trial_shape[1]} samples",
+    contents = {
+        "signals": f"{_with_noun(data.trial_shape[0], 'channel')} and {data.trial_shape[1]} samples",
         "bands": f"{shape} channels, samples and bands",
         "matrices": f"matrices ({shape})",
     }[data.kind]
     rate = f" at {data.sfreq:g} Hz" if data.sfreq else ""
-    aim = f"predict {_count(data.n_outputs, 'target')}"
+    aim = f"predict {_with_noun(data.n_outputs, 'target')}"
     if data.classes:
         aim = f"tell apart {len(data.classes)} classes ({', '.join(map(str, data.classes))})"
-    trials = _count(data.n_trials, "trial") if data.n_trials else "trials"
-    yield f"The model was fitted on {trials} of {held}{rate}, to {aim}."
+    trials = _with_noun(data.n_trials, "trial") if data.n_trials else "trials"
+    yield f"The model was fitted on {trials} of {contents}{rate}, to {aim}."
     if data.is_aligned:
         yield "Each group's trials were aligned to the mean covariance of all groups."
 
 
-def of_live(live: LiveFacts) -> Iterator[str]:
+def live_sentences(live: LiveFacts) -> Iterator[str]:
     """Say how a stream is filtered and cut, and when a command is given."""
     edges = zip(("high-pass", "low-pass"), live.band, strict=True)
     if filters := [f"{kind} at {edge:g} Hz" for kind, edge in edges if edge]:
         yield (
-            f"The stream passed a causal Butterworth {_listed(filters)} (order {live.filter_order})."
+            f"The stream passed a causal Butterworth {_join_with_and(filters)} (order {live.filter_order})."
         )
     else:
         yield "The stream was not filtered."
@@ -74,86 +79,92 @@ def of_live(live: LiveFacts) -> Iterator[str]:
         )
     totals: Counter[str] = sum(map(Counter, live.window_counts.values()), Counter())
     if dropped := [f"{count} ({cause})" for cause, count in totals.items() if cause != USED]:
-        yield f"Of {totals.total()} calibration windows, {_listed(dropped)} were left out."
+        yield f"Of {totals.total()} calibration windows, {_join_with_and(dropped)} were left out."
 
 
-def of_cleaning(cleaning: CleaningFacts) -> Iterator[str]:
-    """Say which faults are looked for, and what became of those in training."""
+def cleaning_sentences(cleaning: CleaningFacts) -> Iterator[str]:
+    """Say which faults the cleaner checks for, and how it treated those in the training trials."""
     if not cleaning.remedies:
         yield "It did not clean the trials."
         return
-    faults = _listed([_FAULTS[name] for name in cleaning.remedies])
+    faults = _join_with_and([_FAULTS[name] for name in cleaning.remedies])
     yield f"Each trial was checked for {faults}, by limits learned in training, and treated if needed."
     if cleaning.findings is None:
         yield "What was found in the training trials was not recorded."
         return
-    treated = [each for each in cleaning.findings if not each["is_kept"]]
-    fractions = [f"{each['fault']} in {each['share']:.1%}" for each in treated]
+    treated = [finding for finding in cleaning.findings if not finding["is_kept"]]
+    fractions = [f"{finding['fault']} in {finding['share']:.1%}" for finding in treated]
     if fractions:
-        yield f"This treated {_listed(fractions)} of the training trials that were examined."
+        yield f"This treated {_join_with_and(fractions)} of the training trials that were examined."
     else:
         yield "None of the training trials that were examined needed treatment."
-    for each in cleaning.findings:
-        if each["is_kept"]:
-            yield f"It did not treat apparent {each['fault']}, because {each['reason']}."
+    for finding in cleaning.findings:
+        if finding["is_kept"]:
+            yield f"It did not treat apparent {finding['fault']}, because {finding['reason']}."
 
 
-def of_downsampling(
+def downsampling_sentences(
     data: DataFacts, decoders: DecoderFacts | None, network: NetworkFacts | None
 ) -> Iterator[str]:
-    """Say for which parts the rate was lowered."""
+    """Say whether the signals were downsampled for the classical decoders or for the network."""
     factors = {
         "the classical decoders": decoders.downsampling if decoders else 1,
         "the network": network.settings.get("downsampling", 1) if network else 1,
     }
     for factor in sorted(set(factors.values()) - {1}):
-        parts = _listed([part for part in factors if factors[part] == factor])
+        parts = _join_with_and([part for part in factors if factors[part] == factor])
         amount = f"to {data.sfreq / factor:.4g} Hz" if data.sfreq else f"by a factor of {factor}"
         yield f"The signals were downsampled {amount} for {parts}."
 
 
-def of_decoders(decoders: DecoderFacts, data: DataFacts) -> Iterator[str]:
-    """Say what the classical decoders read, and how much each counts."""
+def decoder_sentences(decoders: DecoderFacts, data: DataFacts) -> Iterator[str]:
+    """Say which features the classical decoders use, and the weight of each decoder."""
     if not decoders.in_use:
         yield "The classical decoders found nothing that held on held-out trials."
         return
-    yield f"The classical decoders were ridge regressions on {_kinds(decoders.in_use)}."
+    yield f"The classical decoders were ridge regressions on {_decoder_features(decoders.in_use)}."
     unit = "Hz" if data.sfreq else "Hz, at an assumed rate of 128 Hz"
     if decoders.bands:
         edges = [f"{low:.3g}-{high:.3g}" for low, high in decoders.bands[:MAX_NAMED_BANDS]]
         which = "bands" if len(edges) == len(decoders.bands) else "bands of most weight"
-        verb = f"{which} were" if len(edges) > 1 else "band was"
-        yield f"The {verb} {_listed(edges)} {unit}."
-    if lines := [f"{each:g}" for each in sorted(decoders.lines[:MAX_NAMED_LINES])]:
-        yield f"The spectral lines of most weight lay at {_listed(lines)} {unit}."
+        subject_and_verb = f"{which} were" if len(edges) > 1 else "band was"
+        yield f"The {subject_and_verb} {_join_with_and(edges)} {unit}."
+    if lines := [f"{frequency:g}" for frequency in sorted(decoders.lines[:MAX_NAMED_LINES])]:
+        yield f"The spectral lines of most weight lay at {_join_with_and(lines)} {unit}."
     weights = [f"{weight:.2f} ({name})" for name, weight in decoders.weights.items()]
     if weights and decoders.is_cross_validated:
-        yield f"Cross-validation within the training trials set the weights at {_listed(weights)}."
+        yield f"Cross-validation within the training trials set the weights at {_join_with_and(weights)}."
         if decoders.holds_out_groups is not None:
             held_out = (
                 "whole groups" if decoders.holds_out_groups else "runs of each group's trials"
             )
             yield f"Its folds held out {held_out}."
     elif weights:
-        yield f"The weights, which no held-out trials could check, were {_listed(weights)}."
+        yield f"The weights, which no held-out trials could check, were {_join_with_and(weights)}."
 
 
-def of_class_weight(decoders: DecoderFacts | None, network: NetworkFacts | None) -> Iterator[str]:
+def class_weight_sentences(
+    decoders: DecoderFacts | None, network: NetworkFacts | None
+) -> Iterator[str]:
     """Say how the classes were weighted, if they were."""
     class_weight = network.training.get("class_weight") if network else None
-    if class_weight := decoders.class_weight if decoders else class_weight:
+    if decoders:
+        class_weight = decoders.class_weight
+    if class_weight:
         yield f"The classes were weighted in training (class_weight={class_weight!r})."
 
 
-def of_network(network: NetworkFacts, known: Network | None) -> Iterator[str]:
+def network_sentences(network: NetworkFacts, published: Method | None) -> Iterator[str]:
     """Say what the network is, and how it was trained."""
     settings, training = network.settings, network.training
     name = (
-        f"{known.name} ({known.paper.short})"
-        if known
+        f"{published.name} ({published.paper.short})"
+        if published
         else settings.get("module", "a model of the user's own")
     )
-    sizes = [f"{size}={settings[size]}" for size in _SIZES if settings.get(size) is not None]
+    sizes = [
+        f"{size}={settings[size]}" for size in _SIZE_SETTINGS if settings.get(size) is not None
+    ]
     sizes += [f"{name}={value}" for name, value in settings.items() if name.startswith("module__")]
     details = f" ({', '.join(sizes)})" if sizes else ""
     yield f"The network was based on {name}, with {network.n_parameters:,} parameters{details}."
@@ -164,34 +175,35 @@ def of_network(network: NetworkFacts, known: Network | None) -> Iterator[str]:
         )
     if settings.get("uniform_attention"):
         yield "As a control, its attention weights were replaced by equal ones."
-    yield from _of_training(network)
+    yield from _training_sentences(network)
     if fraction := training["validation_fraction"]:
         yield f"A fraction of {fraction:g} of the trials was set aside to monitor training."
     if training["additions"]:
-        yield f"Training also used {_listed(training['additions'])}."
+        yield f"Training also used {_join_with_and(training['additions'])}."
 
 
-def _of_training(network: NetworkFacts) -> Iterator[str]:
+def _training_sentences(network: NetworkFacts) -> Iterator[str]:
     """Say how long and how the network was trained, stage by stage if there were several calls."""
     training, n_calls = network.training, network.training["calls"] or 1
     if n_calls > 1 and network.stages:
         for index, stage in enumerate(network.stages[:MAX_STAGES]):
             calls = f" in {stage['calls']} calls" if stage["calls"] > 1 else ""
-            trials = f"on {_count(stage['n_trials'], 'trial')}{calls}"
-            how = _how_trained(stage, _count(stage["epochs"], "epoch"))
+            trials = f"on {_with_noun(stage['n_trials'], 'trial')}{calls}"
+            how = _training_clause(stage, _with_noun(stage["epochs"], "epoch"))
             yield f"It was {'then' if index else 'first'} trained {trials}{how}."
         if (n_further := len(network.stages) - MAX_STAGES) > 0:
-            yield f"{_count(n_further, 'further stage')} of training followed."
+            yield f"{_with_noun(n_further, 'further stage')} of training followed."
         return
     length = f"at most {training['max_epochs']} epochs"
     if training["epochs_trained"] is not None:
-        length = _count(training["epochs_trained"], "epoch")
-    yield f"It was trained{_how_trained(training, length)}."
+        length = _with_noun(training["epochs_trained"], "epoch")
+    yield f"It was trained{_training_clause(training, length)}."
     if n_calls > 1:
         yield f"Training took {n_calls} calls, and those are the settings of the last."
 
 
-def _how_trained(training: dict[str, Any], length: str) -> str:
+def _training_clause(training: dict[str, Any], length: str) -> str:
+    """Return the words that follow "It was trained": the optimizer, ``length`` and the settings."""
     by = f" by {training['optimizer']}" if training["optimizer"] else ""
     batches = "one batch" if training["batch_size"] < 0 else f"batches of {training['batch_size']}"
     return (
@@ -200,10 +212,10 @@ def _how_trained(training: dict[str, Any], length: str) -> str:
     )
 
 
-def of_mixture(
+def mixture_sentences(
     decoders: DecoderFacts | None, network: NetworkFacts, calibration: CalibrationFacts | None
 ) -> Iterator[str]:
-    """Say how the answer is shared out."""
+    """Say with which weights the outputs of the classical decoders and the network are summed."""
     if not decoders:
         if calibration and calibration.own_decoders:
             yield "No classical decoders were fitted on the training trials."
@@ -218,8 +230,8 @@ def of_mixture(
         yield f"Held-out training trials had moved the former from {decoders.prior_share:.2f}."
 
 
-def of_paper(network: NetworkFacts) -> Iterator[str]:
-    """Say whether this is the published model."""
+def paper_sentences(network: NetworkFacts) -> Iterator[str]:
+    """Say whether this is the published model, and if not, how it departs from the paper."""
     if not network.preset:
         return
     if not (departures := network.departures):
@@ -227,8 +239,11 @@ def of_paper(network: NetworkFacts) -> Iterator[str]:
         return
     differences = f"{len(departures)} settings"
     if len(departures) <= MAX_DEPARTURES:
-        differences = _listed(
-            [f"{name} ({own}, not {theirs})" for name, (own, theirs) in departures.items()]
+        differences = _join_with_and(
+            [
+                f"{name} ({value}, not {published})"
+                for name, (value, published) in departures.items()
+            ]
         )
     yield (
         f"This is not the published model: it departs from the nearest configuration, that for "
@@ -236,40 +251,42 @@ def of_paper(network: NetworkFacts) -> Iterator[str]:
     )
     changed = [f"{name}={value}" for name, value in network.changed.items()]
     if len(departures) > MAX_DEPARTURES and 0 < len(changed) <= MAX_DEPARTURES:
-        yield f"Its architecture was the package's default, but for {_listed(changed)}."
+        yield f"Its architecture was the package's default, but for {_join_with_and(changed)}."
 
 
-def of_adaptations(adaptations: list[dict[str, Any]]) -> Iterator[str]:
-    """Say what the model saw after training."""
+def adaptation_sentences(adaptations: list[dict[str, int]]) -> Iterator[str]:
+    """Say to how many labelled and unlabelled trials the model was adapted after training."""
     totals = Counter[str]()
-    for each in adaptations:
-        totals["labelled" if each["labelled"] else "unlabelled"] += each["n_trials"]
-    if counts := [_count(count, f"further {kind} trial") for kind, count in totals.items()]:
-        yield f"It was then adapted to {_listed(counts)}."
+    for adaptation in adaptations:
+        totals["labelled" if adaptation["labelled"] else "unlabelled"] += adaptation["n_trials"]
+    if counts := [_with_noun(count, f"further {kind} trial") for kind, count in totals.items()]:
+        yield f"It was then adapted to {_join_with_and(counts)}."
 
 
-def of_calibration(calibration: CalibrationFacts) -> Iterator[str]:
-    """Say what adaptation has done to the answer."""
+def calibration_sentences(calibration: CalibrationFacts) -> Iterator[str]:
+    """Say how the adaptation to a new subject changes the outputs."""
     aligned = "aligned the new subject's trials and " if calibration.is_aligned else ""
     yield f"That {aligned}corrected the offset of the outputs."
-    if kinds := _kinds(calibration.own_decoders):
+    if features := _decoder_features(calibration.own_decoders):
         yield (
             f"The final answer was {calibration.gain:.2f} times that of the fitted model, plus that "
-            f"of classical decoders solved on the new subject's labelled trials, which read {kinds}."
+            f"of classical decoders solved on the new subject's labelled trials, which read {features}."
         )
     elif calibration.gain != 1:
         yield f"It also multiplied them by {calibration.gain:.2f}."
 
 
-def _kinds(names: list[str]) -> str:
-    """Name some classical decoders by their features, each with its reference."""
-    kinds = [f"{DECODERS[name][0]} ({DECODERS[name][1].short})" for name in names]
-    return _listed(kinds) if kinds else ""
+def _decoder_features(names: list[str]) -> str:
+    """List the features of the named classical decoders, each with its citation."""
+    phrases = [f"{DECODERS[name].name} ({DECODERS[name].paper.short})" for name in names]
+    return _join_with_and(phrases) if phrases else ""
 
 
-def _count(number: int, noun: str) -> str:
+def _with_noun(number: int, noun: str) -> str:
+    """Return "1 trial", "1,200 trials" and so on."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _listed(items: list[str]) -> str:
+def _join_with_and(items: list[str]) -> str:
+    """Join one or more items as in "a, b and c"."""
     return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else items[0]

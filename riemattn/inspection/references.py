@@ -1,24 +1,25 @@
-"""The papers that a description cites."""
+"""The papers that ``describe`` cites, for ``description.py`` and ``prose.py``."""
 
 from typing import NamedTuple
 
 
 class Citation(NamedTuple):
-    """A paper, as it is cited in a sentence and as it stands in a list."""
+    """A paper, in the short form for a sentence and the full form for the list of references."""
 
     short: str
     full: str
 
 
-class Network(NamedTuple):
-    """The name of a network in prose, and its paper."""
+class Method(NamedTuple):
+    """A network or a classical decoder: the words that name it in a sentence, and its paper."""
 
     name: str
     paper: Citation
 
 
+# The keys are the names of the estimators, without "Classifier" or "Regressor".
 NETWORKS = {
-    "MAtt": Network(
+    "MAtt": Method(
         "MAtt",
         Citation(
             "Pan et al., 2022",
@@ -26,7 +27,7 @@ NETWORKS = {
             "Advances in Neural Information Processing Systems.",
         ),
     ),
-    "CorAtt": Network(
+    "CorAtt": Method(
         "CorAtt",
         Citation(
             "Hu et al., 2025",
@@ -34,7 +35,7 @@ NETWORKS = {
             "International Joint Conference on Artificial Intelligence.",
         ),
     ),
-    "BiMA": Network(
+    "BiMA": Method(
         "SSVEP-BiMA",
         Citation(
             "Liu et al., 2025",
@@ -42,7 +43,7 @@ NETWORKS = {
             "symmetric-antisymmetric components for robust SSVEP decoding. IEEE ICASSP.",
         ),
     ),
-    "SpatioTemporalFusion": Network(
+    "SpatioTemporalFusion": Method(
         "spatial-temporal fusion",
         Citation(
             "Zhang and Etemad, 2023",
@@ -51,7 +52,7 @@ NETWORKS = {
             "Intelligence.",
         ),
     ),
-    "SPDTransNet": Network(
+    "SPDTransNet": Method(
         "SPDTransNet",
         Citation(
             "Seraphim et al., 2024",
@@ -70,17 +71,17 @@ _TANGENT_SPACE = Citation(
     "Barachant, Bonnet, Congedo and Jutten (2012). Multiclass brain-computer interface "
     "classification by Riemannian geometry. IEEE Transactions on Biomedical Engineering.",
 )
-_SAMPLES = Citation(
+_ERP_ANALYSIS = Citation(
     "Blankertz et al., 2011",
     "Blankertz, Lemm, Treder, Haufe and Müller (2011). Single-trial analysis and classification "
     "of ERP components: a tutorial. NeuroImage.",
 )
-_KERNEL = Citation(
+_ARC_COSINE_KERNEL = Citation(
     "Cho and Saul, 2009",
     "Cho and Saul (2009). Kernel methods for deep learning. Advances in Neural Information "
     "Processing Systems.",
 )
-_LINES = Citation(
+_SSVEP_DETECTION = Citation(
     "Friman et al., 2007",
     "Friman, Volosyak and Gräser (2007). Multiple channel detection of steady-state visual evoked "
     "potentials for brain-computer interfaces. IEEE Transactions on Biomedical Engineering.",
@@ -90,13 +91,13 @@ _TRCA = Citation(
     "Nakanishi et al. (2018). Enhancing detection of SSVEPs for a high-speed brain speller using "
     "task-related component analysis. IEEE Transactions on Biomedical Engineering.",
 )
-# What each kind of classical decoder reads, by its key in an ensemble.
+# Each kind of classical decoder is named by its features. The keys are those of an `Ensemble`.
 DECODERS = {
-    "power": ("the tangent space of band covariances", _TANGENT_SPACE),
-    "given": ("tangent vectors or band powers as they were prepared", _TANGENT_SPACE),
-    "spectrum": ("random rectified projections of the log spectrum", _KERNEL),
-    "waveform": ("the binned waveform", _SAMPLES),
-    "slow wave": ("the slow waveform with its offset", _SAMPLES),
-    "templates": ("correlations with each class's average", _TRCA),
-    "lines": ("the prominence of narrow spectral lines", _LINES),
+    "power": Method("the tangent space of band covariances", _TANGENT_SPACE),
+    "given": Method("tangent vectors or band powers as they were prepared", _TANGENT_SPACE),
+    "spectrum": Method("random rectified projections of the log spectrum", _ARC_COSINE_KERNEL),
+    "waveform": Method("the binned waveform", _ERP_ANALYSIS),
+    "slow wave": Method("the slow waveform with its offset", _ERP_ANALYSIS),
+    "templates": Method("correlations with each class's average", _TRCA),
+    "lines": Method("the prominence of narrow spectral lines", _SSVEP_DETECTION),
 }

@@ -1,13 +1,16 @@
-"""Where, when and at which frequencies a model is sensitive to its input."""
+"""The public ``saliency`` and ``saliency_spectrogram``: where a model is sensitive to its input.
 
-from typing import Any
+Both use ``gradients.py`` if the model is differentiable from the signal, and otherwise ``occlusion.py``.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.signal import get_window
+from sklearn.base import BaseEstimator
 
 from riemattn.base.estimator import Estimator
+from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.rules import integer
 from riemattn.inputs.trials import Trials
 from riemattn.inspection.gradients import mean_over_gradients
@@ -19,14 +22,19 @@ HIGHEST_FREQUENCY = 64.0  # Hz
 
 
 def saliency(
-    estimator: Any, X: Any, y: Any = None, *, occlude: bool = False, n_intervals: int = 8
+    estimator: BaseEstimator,
+    X: TrialsLike,
+    y: ArrayLike | None = None,
+    *,
+    occlude: bool = False,
+    n_intervals: int = 8,
 ) -> NDArray:
     """Measure how much each output depends on each channel and sample.
 
     For MAtt, CorAtt, BiMA and the classical estimators this is the mean absolute gradient of the
-    output by the input, in units of each channel's typical amplitude. For the fusion model and
-    SPDTransNet it is the mean absolute change of the output when a channel's interval is replaced
-    by that of another trial, which costs ``n_channels * n_intervals`` predictions.
+    output with respect to the input, in units of each channel's typical amplitude. For the fusion model
+    and SPDTransNet it is the mean absolute change of the output when an interval of one channel is
+    replaced by that of another trial (occlusion), which costs ``n_channels * n_intervals`` predictions.
 
     Parameters
     ----------
@@ -37,13 +45,13 @@ def saliency(
     X : array-like of shape (n_trials, n_channels, n_times), mne.Epochs or EpochSequence
         The trials.
     y : array-like of shape (n_trials,), optional
-        A classifier's labels, to average each class over its own trials. Without, every class is
-        averaged over all, and two classes get the same map.
+        A classifier's labels, to average each class over its own trials. Without labels, every class is
+        averaged over all trials, and two classes get the same map.
     occlude : bool, default=False
-        Whether to occlude for the other models too. This locates a change of power in time,
-        which the gradient of MAtt and CorAtt does not, as their attention mixes all segments.
+        Whether to use occlusion even for a model that has gradients. Occlusion locates a change of
+        power in time. The gradient of MAtt and CorAtt does not, as their attention mixes all segments.
     n_intervals : int, default=8
-        Equal parts of the trial to occlude.
+        The number of equal time intervals, which are occluded one at a time.
 
     Returns
     -------
@@ -63,20 +71,26 @@ def saliency(
     >>> inspection.saliency(model, X, y).shape
     (2, 8, 256)
     """
-    net, trials, weights = _read(estimator, X, y, n_intervals)
+    net, trials, weights = _read_arguments(estimator, X, y, n_intervals)
     if net.preparation_.is_differentiable and not occlude:
         return mean_over_gradients(net, trials, weights, np.abs)
     occluder = Occluder(net, trials, weights, n_intervals)
-    return occluder.effects(occluder.difference * only[:, None] for only in np.eye(trials.shape[1]))
+    channel_masks = np.eye(trials.shape[1])
+    return occluder.effects(occluder.difference * mask[:, None] for mask in channel_masks)
 
 
 def saliency_spectrogram(
-    estimator: Any, X: Any, y: Any = None, *, occlude: bool = False, n_intervals: int = 8
+    estimator: BaseEstimator,
+    X: TrialsLike,
+    y: ArrayLike | None = None,
+    *,
+    occlude: bool = False,
+    n_intervals: int = 8,
 ) -> tuple[NDArray, NDArray]:
     """Measure how much each output depends on each frequency and sample, over all channels.
 
     This is the mean magnitude of the input gradient's short-time Fourier transform or, for the
-    fusion model and SPDTransNet, the effect of occluding 4 Hz of an interval.
+    fusion model and SPDTransNet, the effect of occluding a band 4 Hz wide in one interval.
 
     Parameters
     ----------
@@ -103,31 +117,38 @@ def saliency_spectrogram(
     >>> inspection.saliency_spectrogram(model, X, y)[0].shape
     (2, 65, 256)
     """
-    net, trials, weights = _read(estimator, X, y, n_intervals)
+    net, trials, weights = _read_arguments(estimator, X, y, n_intervals)
     sfreq, n_times = trials.sfreq or net.plan_.sfreq, trials.shape[2]
     if net.preparation_.is_differentiable and not occlude:
+        # Frames of half a second, zero-padded to twice their length, at about 64 places in the trial.
         size, hop = max(2, min(n_times, round(sfreq / 2))), max(1, n_times // 64)
         frequencies, taper = np.fft.rfftfreq(2 * size, 1 / sfreq), get_window("hann", size)
-        kept = frequencies <= HIGHEST_FREQUENCY
+        is_kept = frequencies <= HIGHEST_FREQUENCY
 
-        def magnitudes(gradients: NDArray) -> NDArray:
+        def stft_magnitudes(gradients: NDArray) -> NDArray:
             padded = np.pad(gradients, [(0, 0), (0, 0), (size // 2, size // 2)])
             frames = sliding_window_view(padded, size, -1)[:, :, ::hop]
-            spectra = (np.fft.rfft(each * taper, 2 * size)[..., kept] for each in frames)
+            spectra = (np.fft.rfft(trial * taper, 2 * size)[..., is_kept] for trial in frames)
             return np.array([np.abs(spectrum).mean(0).T for spectrum in spectra])
 
-        by_frame = mean_over_gradients(net, trials, weights, magnitudes)
-        return by_frame[..., np.arange(n_times) // hop], frequencies[kept]
+        by_frame = mean_over_gradients(net, trials, weights, stft_magnitudes)
+        return by_frame[..., np.arange(n_times) // hop], frequencies[is_kept]
     occluder = Occluder(net, trials, weights, n_intervals)
     spectra = np.fft.rfft(occluder.difference)
-    band = np.fft.rfftfreq(n_times, 1 / sfreq) // OCCLUDED_BANDWIDTH
+    band_of_bin = np.fft.rfftfreq(n_times, 1 / sfreq) // OCCLUDED_BANDWIDTH
     bands = np.arange(np.ceil(min(sfreq / 2, HIGHEST_FREQUENCY) / OCCLUDED_BANDWIDTH))
-    changes = (np.fft.irfft(spectra * (band == each), n_times) for each in bands)
+    changes = (np.fft.irfft(spectra * (band_of_bin == band), n_times) for band in bands)
     return occluder.effects(changes), (bands + 0.5) * OCCLUDED_BANDWIDTH
 
 
-def _read(estimator: Any, X: Any, y: Any, n_intervals: int) -> tuple[Estimator, Trials, NDArray]:
-    """Give the estimator, the trials, and their weights (n_trials, n_outputs) in the averages."""
+def _read_arguments(
+    estimator: BaseEstimator, X: TrialsLike, y: ArrayLike | None, n_intervals: int
+) -> tuple[Estimator, Trials, NDArray]:
+    """Return the unwrapped estimator, the cleaned and aligned trials, and the weights of the trials.
+
+    Each column of the weights (n_trials, n_outputs) sums to one. Given a classifier's labels, it selects
+    the trials of one class, and otherwise it is uniform.
+    """
     integer(1).check("n_intervals", n_intervals)
     net, X, y = unwrap_with_labels(estimator, X, y)
     if not net.layout_.are_signals:

@@ -1,7 +1,11 @@
-"""Find our estimator inside a search, a pipeline, a calibration or a windowed estimator."""
+"""Find the riemattn estimator inside a search, a pipeline, a calibrator or a windowed estimator.
 
-from typing import Any
+The functions of ``inspection``, ``plotting`` and ``deployment`` accept such wrappers, and call this
+module to reach the fitted estimator and to pass X through the steps in front of it.
+"""
 
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -10,13 +14,20 @@ from sklearn.utils.validation import check_is_fitted
 from riemattn.base.estimator import Estimator
 from riemattn.base.network import NetworkEstimator
 from riemattn.estimators.windowed import Windowed
+from riemattn.inputs.reading import TrialsLike
+
+# The second argument of `isinstance`.
+ClassInfo = type | tuple["ClassInfo", ...]
 
 
-def unwrap(estimator: Any, stop_at: Any = ()) -> tuple[Any, list[Any]]:
-    """Return the fitted estimator of ours, and the transformers in front of it.
+def unwrap(
+    estimator: BaseEstimator, stop_at: ClassInfo = ()
+) -> tuple[BaseEstimator, list[BaseEstimator]]:
+    """Return the fitted riemattn estimator inside any wrappers, and the transformers in front of it.
 
-    Of the folds of a calibration it is the first, since two networks' insides cannot be averaged.
-    An instance of the classes ``stop_at`` is taken instead, wherever in a pipeline it stands.
+    Of a ``CalibratedClassifierCV`` it returns the estimator of the first fold, since the internals of
+    several networks cannot be averaged. If an instance of the classes ``stop_at`` is met on the way, in
+    any step of a pipeline, that instance is returned instead.
     """
     if isinstance(estimator, Estimator):
         estimator.check_is_fitted()
@@ -25,11 +36,11 @@ def unwrap(estimator: Any, stop_at: Any = ()) -> tuple[Any, list[Any]]:
         return unwrap(estimator.estimator, stop_at)
     if isinstance(estimator, Pipeline):
         steps = [step for _, step in estimator.steps]
-        wanted = next(
-            (k for k, step in enumerate(steps) if isinstance(step, stop_at)), len(steps) - 1
+        position = next(
+            (index for index, step in enumerate(steps) if isinstance(step, stop_at)), len(steps) - 1
         )
-        found, in_front = unwrap(steps[wanted], stop_at)
-        return found, [step for step in steps[:wanted] if hasattr(step, "transform")] + in_front
+        inner, in_front = unwrap(steps[position], stop_at)
+        return inner, [step for step in steps[:position] if hasattr(step, "transform")] + in_front
     if hasattr(estimator, "best_estimator_"):
         return unwrap(estimator.best_estimator_, stop_at)
     if hasattr(estimator, "fit"):
@@ -46,29 +57,41 @@ def unwrap(estimator: Any, stop_at: Any = ()) -> tuple[Any, list[Any]]:
     )
 
 
-def unwrap_with_trials(estimator: Any, X: Any, stop_at: Any = ()) -> tuple[Any, Any]:
-    """Return the fitted estimator of ours, and X as it reaches that.
+def unwrap_with_trials(
+    estimator: BaseEstimator, X: TrialsLike, stop_at: ClassInfo = ()
+) -> tuple[BaseEstimator, TrialsLike]:
+    """Return the estimator that :func:`unwrap` finds, and X after the transformers in front of it.
 
-    Recordings reach the estimator inside a windowed one as equally many windows of each.
+    Unless ``stop_at`` includes ``Windowed``, a windowed estimator is unwrapped too. The recordings in X
+    are then cut into equally many windows each.
     """
     net, X, _ = unwrap_with_labels(estimator, X, None, stop_at)
     return net, X
 
 
-def unwrap_with_labels(estimator: Any, X: Any, y: Any, stop_at: Any = ()) -> tuple[Any, Any, Any]:
-    """Do what :func:`unwrap_with_trials` does, and give each window the label of its recording in ``y``."""
+def unwrap_with_labels(
+    estimator: BaseEstimator, X: TrialsLike, y: ArrayLike | None, stop_at: ClassInfo = ()
+) -> tuple[BaseEstimator, TrialsLike, ArrayLike | None]:
+    """Do what :func:`unwrap_with_trials` does, and also return labels that match the returned trials.
+
+    If recordings are cut into windows, each window gets the label that its recording has in ``y``.
+    """
     net, in_front = unwrap(estimator, (stop_at, Windowed))
     for step in in_front:
         X = step.transform(X)
     if not isinstance(net, Windowed) or isinstance(net, stop_at):
         return net, X, y
-    windows, owners = net.sampled_windows(X)
-    y = None if y is None else net._task.read(y, owners.max() + 1)[owners]
+    windows, recording_index = net.sampled_windows(X)
+    y = None if y is None else net._task.read(y, recording_index.max() + 1)[recording_index]
     return unwrap_with_labels(net.estimator_, windows, y, stop_at)
 
 
-def unwrap_strictly(estimator: Any, purpose: str) -> Estimator:
-    """Return the estimator of ours whose outputs are those of ``estimator``, for the same input."""
+def unwrap_strictly(estimator: BaseEstimator, purpose: str) -> Estimator:
+    """Return the riemattn estimator inside searches and one-step pipelines, and refuse other wrappers.
+
+    Other wrappers change the inputs or outputs, which the caller would silently leave out.
+    ``purpose`` names the caller in the error message.
+    """
     while hasattr(estimator, "best_estimator_") or (
         isinstance(estimator, Pipeline) and len(estimator) == 1
     ):
@@ -82,7 +105,7 @@ def unwrap_strictly(estimator: Any, purpose: str) -> Estimator:
 
 
 def require_network(estimator: Estimator) -> NetworkEstimator:
-    """Refuse an estimator that has no network to look into."""
+    """Return the estimator if it has a network, and otherwise raise a TypeError."""
     if not isinstance(estimator, NetworkEstimator):
         raise TypeError(
             f"A {type(estimator).__name__} has no network. See its `decoder_weights_` and "
