@@ -1,4 +1,4 @@
-"""Figures of a fitted model. Each function takes ``axes`` and returns the figure."""
+"""Draw a fitted model and its predictions. Each function takes ``axes`` and returns the figure."""
 
 from riemattn.plotting.events import plot_attention_over_time
 from riemattn.plotting.hypnogram import plot_hypnogram

@@ -1,29 +1,35 @@
-"""The weights of attention pooling, laid over the signal."""
-
-from typing import Any
+"""The public ``plot_attention_over_time``, which draws the weights of attention pooling over the signal."""
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
+from riemattn.inputs.reading import TrialsLike
 from riemattn.inspection import attention_over_time
 from riemattn.inspection.unwrapping import unwrap_with_trials
-from riemattn.plotting.canvas import panels, sample_times
+from riemattn.plotting.canvas import AxesLike, get_panels, sample_times
 
 MAX_TRACES = 8  # More could not be told apart in one panel.
 TRACE_SPACING = 8  # In standard deviations of a channel.
 
 
 def plot_attention_over_time(
-    estimator: Any, X: Any, *, trials: Any = None, axes: Any = None
+    estimator: BaseEstimator,
+    X: TrialsLike,
+    *,
+    trials: ArrayLike | None = None,
+    axes: AxesLike | None = None,
 ) -> Figure:
-    """Draw some trials, shaded by the weight that attention pooling gives each moment.
+    """Draw a few trials, shaded by the weight that attention pooling gives each moment.
 
-    Of many channels it draws the eight that are strongest in the model's first pattern.
+    If there are more than eight channels, it draws the eight that are strongest in ``patterns_[0]``.
 
     Parameters
     ----------
     estimator, X
-        As in :func:`riemattn.inspection.attention_over_time`, but for windowed estimators.
+        As in :func:`riemattn.inspection.attention_over_time`, except that windowed estimators are not
+        supported.
     trials : int or list of int, optional
         The rows of X to draw; by default the first three.
     axes : list of Axes, optional
@@ -36,7 +42,7 @@ def plot_attention_over_time(
 
     See Also
     --------
-    riemattn.inspection.attention_over_time : The numbers.
+    riemattn.inspection.attention_over_time : Returns the weights.
 
     Examples
     --------
@@ -48,10 +54,10 @@ def plot_attention_over_time(
     """
     net, inputs = unwrap_with_trials(estimator, X)
     centres, weights = attention_over_time(estimator, X)
-    every = range(len(weights))
-    rows = list(every[:3]) if trials is None else np.ravel(trials).tolist()
-    if not rows or not set(rows) <= set(every):
-        raise ValueError(f"`trials` must lie between 0 and {every[-1]}; got {trials!r}.")
+    all_rows = range(len(weights))
+    rows = list(all_rows[:3]) if trials is None else np.ravel(trials).tolist()
+    if not rows or not set(rows) <= set(all_rows):
+        raise ValueError(f"`trials` must lie between 0 and {all_rows[-1]}; got {trials!r}.")
     strengths = np.abs(getattr(net, "patterns_", np.ones((1, net.n_channels_)))[0])
     channels = np.sort(np.argsort(-strengths, kind="stable")[:MAX_TRACES])
     signals = net.read_trials(inputs).read(rows)[:, channels]
@@ -61,13 +67,15 @@ def plot_attention_over_time(
     half_step = (centres[0] - times[0]) / 2
     extent = (centres[0] - half_step, centres[-1] + half_step, -len(channels) + 0.2, 0.8)
     names = np.array(net.ch_names_ or range(net.n_channels_))[channels]
-    figure, axes = panels(axes, len(rows), (7, 1.2 + 0.2 * len(channels)), columns=1)
-    colours: dict[str, Any] = {"cmap": "Oranges", "vmin": 0, "vmax": 1.6 * weights[rows].max()}
-    for panel, row, traces in zip(axes, rows, signals, strict=True):
-        image = panel.imshow(weights[[row]], extent=extent, aspect="auto", **colours)
+    figure, panels = get_panels(axes, len(rows), (7, 1.2 + 0.2 * len(channels)), columns=1)
+    vmax = 1.6 * weights[rows].max()  # Keeps the shading light enough for the traces to show.
+    for panel, row, traces in zip(panels, rows, signals, strict=True):
+        image = panel.imshow(
+            weights[[row]], extent=extent, aspect="auto", cmap="Oranges", vmin=0, vmax=vmax
+        )
         panel.plot(times, traces.T - np.arange(len(channels)), color="0.1", linewidth=0.5)
         panel.set_yticks(-np.arange(len(channels)), names)
         panel.set(title=f"Trial {row}", xlim=(times[0], times[-1]), ylim=extent[2:])
-    axes[-1].set_xlabel(time_label)
-    figure.colorbar(image, ax=axes, label="Attention weight", aspect=40)
+    panels[-1].set_xlabel(time_label)
+    figure.colorbar(image, ax=panels, label="Attention weight", aspect=40)
     return figure

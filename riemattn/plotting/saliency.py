@@ -1,30 +1,34 @@
-"""Saliency over the scalp, over channels and time, and over frequency and time."""
+"""The public plots of saliency: on the scalp, by channel and time, and by frequency and time."""
 
+import math
 from typing import Any
 
 import mne
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
 
 from riemattn.base.estimator import Estimator
 from riemattn.inputs.channels import good_data_channels
 from riemattn.inputs.epochs import as_epochs_list
+from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.recordings import is_raw
 from riemattn.inspection import saliency, saliency_spectrogram
 from riemattn.inspection.unwrapping import unwrap_with_labels
-from riemattn.plotting.canvas import located, panels, sample_times
+from riemattn.plotting.canvas import AxesLike, get_panels, info_with_positions, sample_times
 
 MAX_CHANNEL_LABELS = 32  # More would overlap.
 
 
 def plot_scalp_maps(
-    estimator: Any,
-    X: Any,
-    y: Any = None,
+    estimator: BaseEstimator,
+    X: TrialsLike,
+    y: ArrayLike | None = None,
     *,
     info: mne.Info | None = None,
-    axes: Any = None,
+    axes: AxesLike | None = None,
     **options: Any,
 ) -> Figure:
     """Draw each class's or target's saliency, averaged over time, on the scalp.
@@ -34,11 +38,11 @@ def plot_scalp_maps(
     estimator, X, y
         As in :func:`riemattn.inspection.saliency`.
     info : mne.Info, optional
-        Has the positions of the electrodes. By default that of the Epochs.
+        Provides the positions of the electrodes. By default the ``info`` of X.
     axes : list of Axes, optional
         One for each class or target.
     **options
-        ``occlude`` and ``n_intervals``, as there.
+        ``occlude`` and ``n_intervals``, which are passed on to that function.
 
     Returns
     -------
@@ -59,13 +63,13 @@ def plot_scalp_maps(
     >>> figure = plotting.plot_scalp_maps(model, epochs)
     """
     net, trials, y = unwrap_with_labels(estimator, X, y)
-    info = located(net, info, as_epochs_list(X) or _raws_among(X))
+    info = info_with_positions(net, info, as_epochs_list(X) or _raws_among(X))
     values = saliency(net, trials, y, **options).mean(-1)
-    figure, axes = panels(axes, len(values), (2.4, 2.6))
-    for panel, name, each in zip(axes, net.task_.names, values, strict=True):
+    figure, panels = get_panels(axes, len(values), (2.4, 2.6))
+    for panel, name, output_values in zip(panels, net.task_.names, values, strict=True):
         limits = values.min(), values.max()
         image, _ = mne.viz.plot_topomap(
-            each,
+            output_values,
             info,
             axes=panel,
             show=False,
@@ -75,12 +79,17 @@ def plot_scalp_maps(
             extrapolate="local",
         )
         panel.set_title(name)
-    figure.colorbar(image, ax=axes, label="Saliency", shrink=0.7)
+    figure.colorbar(image, ax=panels, label="Saliency", shrink=0.7)
     return figure
 
 
 def plot_saliency(
-    estimator: Any, X: Any, y: Any = None, *, axes: Any = None, **options: Any
+    estimator: BaseEstimator,
+    X: TrialsLike,
+    y: ArrayLike | None = None,
+    *,
+    axes: AxesLike | None = None,
+    **options: Any,
 ) -> Figure:
     """Draw each class's or target's saliency as a heat map of channels by time.
 
@@ -91,7 +100,7 @@ def plot_saliency(
     axes : list of Axes, optional
         One for each class or target.
     **options
-        ``occlude`` and ``n_intervals``, as there.
+        ``occlude`` and ``n_intervals``, which are passed on to that function.
 
     Returns
     -------
@@ -100,7 +109,7 @@ def plot_saliency(
 
     See Also
     --------
-    riemattn.inspection.saliency : The numbers.
+    riemattn.inspection.saliency : Returns the values.
 
     Examples
     --------
@@ -111,18 +120,24 @@ def plot_saliency(
     >>> figure = plotting.plot_saliency(model, X, y)
     """
     net, trials, y = unwrap_with_labels(estimator, X, y)
-    parts, rows = as_epochs_list(trials), np.arange(net.n_channels_)
-    names = net.ch_names_ or (good_data_channels(parts) if parts else rows)
-    figure, axes = _heat_maps(net, X, saliency(net, trials, y, **options), rows, "Channel", axes)
-    step = -(-len(rows) // MAX_CHANNEL_LABELS)
-    for panel in axes:
+    epochs, rows = as_epochs_list(trials), np.arange(net.n_channels_)
+    names = net.ch_names_ or (good_data_channels(epochs) if epochs else rows)
+    values = saliency(net, trials, y, **options)
+    figure, panels = _heat_maps(net, X, values, rows, "Channel", axes)
+    step = math.ceil(len(rows) / MAX_CHANNEL_LABELS)
+    for panel in panels:
         panel.set_yticks(rows[::step], names[::step], fontsize=min(10, 190 * step / len(rows)))
         panel.yaxis.set_inverted(True)
     return figure
 
 
 def plot_spectrogram(
-    estimator: Any, X: Any, y: Any = None, *, axes: Any = None, **options: Any
+    estimator: BaseEstimator,
+    X: TrialsLike,
+    y: ArrayLike | None = None,
+    *,
+    axes: AxesLike | None = None,
+    **options: Any,
 ) -> Figure:
     """Draw each class's or target's saliency as a heat map of frequency by time.
 
@@ -133,7 +148,7 @@ def plot_spectrogram(
     axes : list of Axes, optional
         One for each class or target.
     **options
-        ``occlude`` and ``n_intervals``, as there.
+        ``occlude`` and ``n_intervals``, which are passed on to that function.
 
     Returns
     -------
@@ -142,7 +157,7 @@ def plot_spectrogram(
 
     See Also
     --------
-    riemattn.inspection.saliency_spectrogram : The numbers.
+    riemattn.inspection.saliency_spectrogram : Returns the values.
 
     Examples
     --------
@@ -153,25 +168,30 @@ def plot_spectrogram(
     >>> figure = plotting.plot_spectrogram(model, X, y)
     """
     net, trials, y = unwrap_with_labels(estimator, X, y)
-    return _heat_maps(
-        net, X, *saliency_spectrogram(net, trials, y, **options), "Frequency (Hz)", axes
-    )[0]
+    values, frequencies = saliency_spectrogram(net, trials, y, **options)
+    figure, _ = _heat_maps(net, X, values, frequencies, "Frequency (Hz)", axes)
+    return figure
 
 
-def _raws_among(X: Any) -> list:
+def _raws_among(X: TrialsLike) -> list[mne.io.BaseRaw]:
+    """Return the Raws in X, which for a windowed estimator is one recording or a list of them."""
     return list(filter(is_raw, X if isinstance(X, list | tuple) else [X]))
 
 
 def _heat_maps(
-    net: Estimator, X: Any, values: NDArray, rows: NDArray, label: str, axes: Any
-) -> tuple[Figure, list]:
+    net: Estimator, X: TrialsLike, values: NDArray, rows: NDArray, label: str, axes: AxesLike | None
+) -> tuple[Figure, list[Axes]]:
+    """Draw ``values`` (n_outputs, n_rows, n_times) as one heat map for each output, on one colour scale.
+
+    ``rows`` (n_rows,) holds the coordinates on the vertical axis, and ``label`` is the label of that axis.
+    """
     times, time_label = sample_times(net, X, values.shape[-1])
     half_step = np.diff(rows).mean() / 2 if len(rows) > 1 else 0.5
     extent = (times[0], times[-1], rows[0] - half_step, rows[-1] + half_step)
-    figure, axes = panels(axes, len(values), (3.4, 3.2))
-    for panel, name, each in zip(axes, net.task_.names, values, strict=True):
+    figure, panels = get_panels(axes, len(values), (3.4, 3.2))
+    for panel, name, output_values in zip(panels, net.task_.names, values, strict=True):
         image = panel.imshow(
-            each,
+            output_values,
             extent=extent,
             origin="lower",
             aspect="auto",
@@ -180,5 +200,5 @@ def _heat_maps(
             vmax=np.quantile(values, 0.995),
         )
         panel.set(title=name, xlabel=time_label, ylabel=label)
-    figure.colorbar(image, ax=axes, label="Saliency", aspect=40)
-    return figure, axes
+    figure.colorbar(image, ax=panels, label="Saliency", aspect=40)
+    return figure, panels
