@@ -1,4 +1,8 @@
-"""What calibration fixes about a stream's signal, and the one way from that signal to windows."""
+"""The description of a live decoder's input signal, which is fixed at calibration.
+
+``calibration.py`` and ``session.py`` both filter and project their windows through one
+``Acquisition``, so the estimator gets the same samples in training as on the live stream.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -15,30 +19,36 @@ from riemattn.inputs.trials import Trials
 
 @dataclass(frozen=True, eq=False)
 class Acquisition(FittedPart):
-    """The channels, the filter and the window of a live decoder. Calibration and the stream share it.
+    """The channels, causal filter and window of a live decoder, shared by calibration and stream.
 
     Attributes
     ----------
-    sfreq, ch_names, kinds
-        As in ``Trials``.
+    sfreq : float
+        The sampling rate in Hz.
+    ch_names, kinds : list of str or None
+        The name and the type (such as "eeg") of each channel, if they are known.
     n_times : int
-        The samples in a window.
+        The number of samples in a window.
     cue_offset : int
-        The samples from a cue to the start of its window, which is ``tmin`` for a model of Epochs.
+        The number of samples from a cue to the start of its window. It corresponds to ``tmin`` for a
+        model that was fitted on Epochs, and is zero otherwise.
     band : (low, high)
-        Of the causal filter.
+        The pass band of the causal filter, in Hz.
     pass_band : (low, high) or None
-        Of the estimator's training trials, with any filter before the causal one, if it is known.
+        The pass band of the estimator's training trials, which includes any filtering before the
+        causal filter. None if it is unknown.
     largest_steps : ndarray of shape (n_channels,)
-        A sample that lies further from the last is faulty.
+        The threshold for a jump: a sample that differs from the previous one by more is faulty.
     gains : ndarray of shape (n_channels,)
-        The inverse amplitudes of the training windows, or zeros if they are unknown.
+        The inverse amplitudes of the training windows, used to detect a stream in another unit. Zeros
+        if they are unknown.
     is_ignored : ndarray of bool, shape (n_channels,)
         The channels that were faulty throughout calibration. They always read zero.
     projector : ndarray of shape (n_channels, n_channels), or None
-        The projectors of the calibration, such as an average reference.
+        The MNE projectors of the calibration, such as an average reference, as one matrix.
     is_projector_known : bool
-        False for a model of Epochs, which does not note their projectors.
+        False for a model that was fitted on trials and wrapped afterwards, since such a model does
+        not record the projectors of its Epochs.
     can_repair : bool
         Whether the estimator rebuilds channels that read zero.
     """
@@ -58,8 +68,12 @@ class Acquisition(FittedPart):
     can_repair: bool
 
     @classmethod
-    def of_layout(cls, layout: Layout, sfreq: float, band: Band, can_repair: bool) -> Self:
-        """Describe the stream for a model of trials, with no limits on its steps or its amplitude."""
+    def from_layout(cls, layout: Layout, sfreq: float, band: Band, can_repair: bool) -> Self:
+        """Describe the stream for a model whose training trials have this ``layout``.
+
+        The jump thresholds, gains and projectors are left unknown, so no sample counts as a jump and the
+        unit is not checked.
+        """
         return cls(
             sfreq=sfreq,
             ch_names=layout.ch_names,
@@ -77,31 +91,40 @@ class Acquisition(FittedPart):
         )
 
     def new_filter(self) -> CausalFilter:
-        """Make the filter, for the start of a stream."""
+        """Return a causal filter in its initial state, for the start of a stream."""
         return CausalFilter(self.band, self.sfreq, self.largest_steps)
 
-    def is_readable(self, is_lost: NDArray) -> NDArray:
-        """Tell whether windows (...,) can be decoded without their lost channels (..., n_channels)."""
+    def is_decodable(self, is_lost: NDArray) -> NDArray:
+        """Check whether few enough channels are lost for each window to be decoded.
+
+        ``is_lost`` has the shape (..., n_channels), and the result (...). An estimator that cannot
+        rebuild channels tolerates no loss.
+        """
         return is_lost.mean(-1) <= (MOST_LOST if self.can_repair else 0)
 
     def window(self, filtered: NDArray) -> NDArray:
-        """Project a filtered window (n_channels, n_times), and silence its channels that hold NaN."""
-        is_silent = (np.isnan(filtered).any(1) | self.is_ignored)[:, None]
-        window = np.where(is_silent, 0, filtered)
-        return window if self.projector is None else np.where(is_silent, 0, self.projector @ window)
+        """Apply the projector to a filtered window (n_channels, n_times).
+
+        Channels that are ignored or contain NaN are set to zero, both before and after the projection.
+        """
+        is_zeroed = (np.isnan(filtered).any(1) | self.is_ignored)[:, None]
+        window = np.where(is_zeroed, 0, filtered)
+        return window if self.projector is None else np.where(is_zeroed, 0, self.projector @ window)
 
     def trials(self, windows: NDArray) -> Trials:
-        """View some results of :meth:`window` (n_windows, n_channels, n_times) as trials."""
+        """Wrap results of :meth:`window`, stacked as (n_windows, n_channels, n_times), in ``Trials``."""
         return Trials(windows, np.arange(len(windows)), self.ch_names, self.sfreq, kinds=self.kinds)
 
-    def pass_band_after(self, recorded: tuple[float, float] | None) -> tuple[float, float] | None:
-        """Give the pass band of a recording behind the causal filter."""
+    def combined_pass_band(
+        self, recorded: tuple[float, float] | None
+    ) -> tuple[float, float] | None:
+        """Return the pass band after the causal filter, given that of the recording (None if unknown)."""
         if recorded is None:
             return None
         low, high = self.band
         return max(recorded[0], low or 0), min(recorded[1], high or np.inf)
 
-    def names_of(self, marked: NDArray) -> list:
-        """Name some marked channels (n_channels,), by their indices if they have no names."""
-        indices = np.flatnonzero(marked).tolist()
+    def channel_names(self, mask: NDArray) -> list:
+        """Return the names of the channels in a boolean mask (n_channels,), or if unnamed their indices."""
+        indices = np.flatnonzero(mask).tolist()
         return [self.ch_names[index] for index in indices] if self.ch_names else indices

@@ -1,4 +1,7 @@
-"""Relate a stream's timestamps to its count of samples, and so find the samples that were lost."""
+"""Convert between a stream's timestamps and its sample indices, and detect lost samples.
+
+Each ``Session`` has one ``Clock``, which is updated by the ``timestamps`` of ``OnlineDecoder.push``.
+"""
 
 import copy
 from collections import deque
@@ -7,10 +10,14 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-SMOOTHING_SECONDS = 2.0  # Long beside the jitter of packets, and short beside the drift of a clock.
-ASSUMED_JITTER = 0.008  # Seconds, until the stream has shown its own.
-JITTERS_TO_A_GAP = 6.0  # A false gap costs a window, and a short one that is missed costs little.
-LONGEST_STEP_BACK = 1.0  # Seconds. More is no jitter, but another clock.
+# The time constant of the running estimates. It is long compared with the jitter of packets, and short
+# compared with the drift of a clock.
+SMOOTHING_SECONDS = 2.0
+INITIAL_JITTER = 0.008  # Seconds. The standard deviation that is assumed before any is measured.
+# In standard deviations of the jitter. It is high because a false gap costs a whole window, whereas
+# missing a short gap costs little.
+GAP_THRESHOLD = 6.0
+MAX_BACKWARD_STEP = 1.0  # Seconds. A larger step back is not jitter, but a different clock.
 
 
 class Clock:
@@ -19,29 +26,47 @@ class Clock:
     Parameters
     ----------
     sfreq : float
-        The nominal sampling rate. The offset follows any small difference from the true one.
+        The nominal sampling rate. The offset follows any small difference from the true rate.
     memory : float
         For how many seconds to remember earlier offsets.
+
+    Attributes
+    ----------
+    n_stamps : int
+        The number of timestamps seen so far.
+    offset, variance : float
+        The running mean of the offset in seconds, and the running variance of the jitter around it.
+    earlier : deque of (int, float)
+        Past sample indices with the offset at each, one a second, for converting past times.
     """
 
     def __init__(self, sfreq: float, memory: float) -> None:
         self.sfreq = sfreq
         self.n_stamps = 0
         self.offset = 0.0
-        self.variance = ASSUMED_JITTER**2
-        self.earlier: deque[tuple[int, float]] = deque(maxlen=round(memory) + 1)  # One a second.
+        self.variance = INITIAL_JITTER**2
+        self.earlier: deque[tuple[int, float]] = deque(maxlen=round(memory) + 1)
 
     def split(
-        self, samples: NDArray, timestamps: ArrayLike, first: int
+        self, samples: NDArray, timestamps: ArrayLike, n_previous: int
     ) -> tuple[Self, list[tuple[int, NDArray]]]:
-        """Cut a chunk (n_channels, n_times) that follows ``first`` samples at its gaps.
+        """Split a chunk at the gaps that its timestamps reveal.
+
+        Parameters
+        ----------
+        samples : ndarray of shape (n_channels, n_times)
+            The chunk.
+        timestamps : array-like of shape (n_times,)
+            The time of each sample in seconds.
+        n_previous : int
+            The number of samples in the stream before this chunk, including lost ones.
 
         Returns
         -------
         clock : Clock
-            A copy that has seen the timestamps, so that a chunk which is refused changes nothing.
+            An updated copy. This clock is left as it was, in case the caller rejects the chunk.
         parts : list of (int, ndarray)
-            The samples that were lost, and those that came after them.
+            For each run of consecutive samples, the number of samples lost before it, and the run.
         """
         stamps = np.asarray(timestamps, float)
         if stamps.shape != samples.shape[1:] or not np.isfinite(stamps).all():
@@ -51,47 +76,50 @@ class Clock:
             )
         clock = copy.copy(self)
         clock.earlier = self.earlier.copy()
-        gaps = clock._gaps_before(stamps, first)
+        gaps = clock._track_timestamps(stamps, n_previous)
         cuts = np.flatnonzero(gaps)
-        return clock, list(zip([0, *gaps[cuts].tolist()], np.split(samples, cuts, 1), strict=True))
+        n_lost = [0, *gaps[cuts].tolist()]
+        return clock, list(zip(n_lost, np.split(samples, cuts, 1), strict=True))
 
     def time_of(self, sample: int) -> float:
-        """Give the time of a sample. Without any timestamps, that is in seconds of the stream."""
+        """Return the time of a sample. Without timestamps, that is in seconds from the stream's start."""
         return sample / self.sfreq + self._offset_at(sample)
 
     def sample_at(self, time: float) -> int:
-        """Undo :meth:`time_of`."""
-        roughly = (time - self.offset) * self.sfreq
-        return round((time - self._offset_at(roughly)) * self.sfreq)
+        """Return the index of the sample that is nearest to a time; the inverse of :meth:`time_of`."""
+        approximate_sample = (time - self.offset) * self.sfreq
+        return round((time - self._offset_at(approximate_sample)) * self.sfreq)
 
-    def _gaps_before(self, stamps: NDArray, first: int) -> NDArray:
-        """Count the lost samples (n_times,) before each of some that follow ``first`` samples.
+    def _track_timestamps(self, stamps: NDArray, n_previous: int) -> NDArray:
+        """Update the estimates, and return the number of samples (n_times,) lost before each timestamp.
 
-        A sample that is late by more than the jitter explains comes after a gap.
+        A timestamp follows a gap if it is late by more than half a sample plus ``GAP_THRESHOLD``
+        standard deviations of the jitter.
         """
-        gaps, sample = np.zeros(len(stamps), int), first
-        forgetting = 1 / (SMOOTHING_SECONDS * self.sfreq)
+        gaps, sample = np.zeros(len(stamps), int), n_previous
+        smoothing = 1 / (SMOOTHING_SECONDS * self.sfreq)
         for index, stamp in enumerate(stamps.tolist()):
             if not self.n_stamps:
                 self.offset = stamp - sample / self.sfreq
             delay = stamp - (sample / self.sfreq + self.offset)
-            if delay < -LONGEST_STEP_BACK:
+            if delay < -MAX_BACKWARD_STEP:
                 raise ValueError(
                     f"The `timestamps` go back by {-delay:g} s. Push each sample once, or call "
                     "`reset` if the clock has started again. The stream is as it was."
                 )
-            if delay > 0.5 / self.sfreq + JITTERS_TO_A_GAP * self.variance**0.5:
+            if delay > 0.5 / self.sfreq + GAP_THRESHOLD * self.variance**0.5:
                 gaps[index] = n_lost = round(min(delay * self.sfreq, 2**62))
                 sample, delay = sample + n_lost, delay - n_lost / self.sfreq
             self.n_stamps += 1
-            self.offset += max(forgetting, 1 / self.n_stamps) * delay
-            self.variance += forgetting * (delay**2 - self.variance)
+            self.offset += max(smoothing, 1 / self.n_stamps) * delay
+            self.variance += smoothing * (delay**2 - self.variance)
             if not self.earlier or sample - self.earlier[-1][0] >= self.sfreq:
                 self.earlier.append((sample, self.offset))
             sample += 1
         return gaps
 
     def _offset_at(self, sample: float) -> float:
+        """Return the offset at a sample: interpolated for a past sample, and otherwise the current one."""
         if not self.earlier or sample >= self.earlier[-1][0]:
             return self.offset
         samples, offsets = np.array(self.earlier).T

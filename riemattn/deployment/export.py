@@ -1,12 +1,15 @@
-"""The whole path from raw trials to answers, as a graph that needs only torch."""
+"""``export_program``, which traces a fitted model from raw trials to predictions with ``torch.export``.
+
+The exported program includes the cleaning and the classical decoders, and needs only torch to run.
+"""
 
 import copy
 import functools
 import json
 from dataclasses import asdict
-from typing import Any
 
 import torch
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
@@ -23,7 +26,7 @@ from riemattn.inspection.unwrapping import unwrap_strictly
 
 
 @torch_defaults()
-def export_program(estimator: Any) -> torch.export.ExportedProgram:
+def export_program(estimator: BaseEstimator) -> torch.export.ExportedProgram:
     """Export a fitted MAtt, CorAtt, BiMA or classical estimator with its cleaning, scaling and decoding.
 
     The program runs on the CPU in a process that has torch but not riemattn. It checks the shape
@@ -32,7 +35,7 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
     Parameters
     ----------
     estimator : estimator
-        Fitted on plain trials, or a search or an :class:`OnlineDecoder` that holds one.
+        An estimator fitted on plain trials, or a search or an :class:`OnlineDecoder` that holds one.
 
     Returns
     -------
@@ -42,9 +45,10 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
         ``json.loads(bytes(program.state_dict["metadata"]))`` gives ``classes``, ``ch_names``,
         ``sfreq``, ``n_channels``, ``n_times`` and ``riemattn_version``, also after saving.
 
-        A decoder's program takes windows that have passed its causal filter, and applies its
-        projectors itself. Its metadata adds ``filter_sos``, that filter's second-order sections as in
-        ``scipy.signal.sosfilt``, and under ``live`` the window, the stride and the rule for commands.
+        The program of an :class:`OnlineDecoder` takes windows that have already passed the decoder's
+        causal filter, and applies the projectors itself. Its metadata also has ``filter_sos``, the
+        second-order sections of that filter for ``scipy.signal.sosfilt``, and ``live``, which holds
+        the window, the stride and the rule for commands.
 
     See Also
     --------
@@ -71,10 +75,11 @@ def export_program(estimator: Any) -> torch.export.ExportedProgram:
             "only if fitted on plain trials. Otherwise "
             "export the network alone: `torch.export.export(module_, ...)`."
         )
-    return _exported(_Program(net, decoder), net.layout_.shape)
+    return _export(_Program(net, decoder), net.layout_.shape)
 
 
-def _exported(module: nn.Module, shape: tuple[int, ...]) -> torch.export.ExportedProgram:
+def _export(module: nn.Module, shape: tuple[int, ...]) -> torch.export.ExportedProgram:
+    """Export a module for any number of trials, each of the shape ``shape``."""
     example = torch.zeros(2, *shape, dtype=torch.float64)
     return torch.export.export(
         module, (example,), dynamic_shapes=[{0: torch.export.Dim.AUTO}], strict=False
@@ -82,31 +87,32 @@ def _exported(module: nn.Module, shape: tuple[int, ...]) -> torch.export.Exporte
 
 
 class _Program(nn.Module):
-    """Chains the parts of a fitted estimator, as torch exports only modules."""
+    """All the parts of a fitted estimator in one module, since torch exports only modules."""
 
     def __init__(self, net: Estimator, decoder: OnlineDecoder | None) -> None:
         super().__init__()
         self.model = net.model_
-        self.projector = None if decoder is None else _projector_of(decoder.acquisition_)
+        self.projector = None if decoder is None else _projection_matrix(decoder.acquisition_)
         remedies = self.model.cleaner.remedies_
         self.cleaning = _Cleaning(remedies, net.layout_.shape) if remedies else None
         self.infer = None
         if isinstance(net, NetworkEstimator):
             self.network = copy.deepcopy(net.module_).cpu().eval().requires_grad_(False)
             self.infer = functools.partial(net._recipe.run, net.plan_, self.network)
-        # A buffer, as that reaches the file whichever way the program is saved.
+        # The metadata is a buffer, since buffers are kept whichever way the program is saved.
         self.register_buffer(
             "metadata", torch.tensor(list(_metadata(net, decoder)), dtype=torch.uint8)
         )
 
     def forward(self, trials: Tensor) -> Tensor:
-        # A sum promotes any type. A cast would be exported with a check of the example's type.
+        # Adding zero promotes any dtype to float64. A cast would be exported with a check that the
+        # input has the dtype of the example.
         trials, trust = trials + torch.zeros(1, dtype=torch.float64), None
-        # A trial that is not finite gets NaN at the end, and must not stop a solver on the way.
+        # A trial that is not finite is zeroed so that no solver fails on it, and its outputs are NaN.
         is_finite = trials.isfinite().flatten(1).all(1)
         trials = trials.where(is_finite[:, None, None], 0)
         if self.projector is not None:
-            # A channel of zeros stands for a lost one, and stays silent.
+            # A channel of zeros stands for a lost channel, and must stay zero after the projection.
             trials = (self.projector @ trials).where(trials.any(2, keepdim=True), 0)
         if self.cleaning:
             trials, trust = self.cleaning(trials)
@@ -118,7 +124,10 @@ class _Program(nn.Module):
 
 
 class _Treatment(nn.Module):
-    """Gives the treated trials and their trust."""
+    """The cleaning steps ("remedies") as a module, which returns the cleaned trials and their trust.
+
+    The trust (n_trials, n_windows) is a weight from 0 to 1 for each stretch of a trial.
+    """
 
     def __init__(self, remedies: Remedies) -> None:
         super().__init__()
@@ -130,47 +139,50 @@ class _Treatment(nn.Module):
 
 
 class _Cleaning:
-    """Does the same in a branch, which is skipped if no trial needs it.
+    """Runs ``_Treatment`` in a conditional branch, which is skipped if no trial needs cleaning.
 
-    torch cannot save a branch that holds constants. So the treatment is exported first, which
-    turns its constants into arguments.
+    torch cannot save a branch that holds constant tensors. So ``_Treatment`` is exported on its own
+    first, which turns its constants into arguments of the graph.
     """
 
     def __init__(self, remedies: Remedies, shape: tuple[int, ...]) -> None:
-        program = _exported(_Treatment(remedies), shape)
+        program = _export(_Treatment(remedies), shape)
         names = program.graph_signature.lifted_tensor_constants
         self.constants = [program.constants[name].clone() for name in names]
         self.graph = program.graph_module
         self.might_change = remedies.might_change
 
     def __call__(self, trials: Tensor) -> tuple[Tensor, Tensor]:
-        def treat(*arguments: Tensor) -> tuple[Tensor, Tensor]:
+        def clean(*arguments: Tensor) -> tuple[Tensor, Tensor]:
             return self.graph.forward(*arguments)
 
-        def leave(*arguments: Tensor) -> tuple[Tensor, Tensor]:
+        def skip(*arguments: Tensor) -> tuple[Tensor, Tensor]:
             trials = arguments[-1]
-            return trials.clone(), trials.new_ones(
-                trials.shape[0], count_cleaning_windows(trials.shape[2])
-            )
+            n_windows = count_cleaning_windows(trials.shape[2])
+            return trials.clone(), trials.new_ones(trials.shape[0], n_windows)
 
-        # The operator behind torch.cond, which would first compile the branches.
         arguments = (*self.constants, trials)
-        return torch.ops.higher_order.cond(self.might_change(trials), treat, leave, arguments)
+        # Call the operator behind torch.cond directly, as torch.cond would first compile the branches.
+        return torch.ops.higher_order.cond(self.might_change(trials), clean, skip, arguments)
 
 
-def _projector_of(acquisition: Acquisition) -> Tensor | None:
-    """Give the matrix (n_channels, n_channels) that silences the ignored channels, and projects."""
+def _projection_matrix(acquisition: Acquisition) -> Tensor | None:
+    """Return the matrix (n_channels, n_channels) that zeroes the ignored channels and projects.
+
+    None if there is neither a projector nor an ignored channel.
+    """
     if acquisition.projector is None and not acquisition.is_ignored.any():
         return None
-    silencing = torch.from_numpy(~acquisition.is_ignored).double().diag()
+    mask = torch.from_numpy(~acquisition.is_ignored).double().diag()
     if acquisition.projector is None:
-        return silencing
-    return silencing @ torch.from_numpy(acquisition.projector) @ silencing
+        return mask
+    return mask @ torch.from_numpy(acquisition.projector) @ mask
 
 
 def _metadata(net: Estimator, decoder: OnlineDecoder | None) -> bytes:
+    """Encode as JSON what a user of the program must know about its inputs and outputs."""
     layout, task = net.layout_, net.task_
-    facts = {
+    metadata = {
         "classes": task.classes.tolist() if isinstance(task, Classes) else None,
         "ch_names": layout.ch_names,
         "sfreq": layout.sfreq,
@@ -179,10 +191,10 @@ def _metadata(net: Estimator, decoder: OnlineDecoder | None) -> bytes:
         "riemattn_version": VERSION,
     }
     if decoder is not None:
-        facts |= {
+        metadata |= {
             "ch_names": decoder.ch_names_,
             "sfreq": decoder.sfreq_,
             "filter_sos": decoder.acquisition_.new_filter().sections.tolist(),
             "live": asdict(decoder.live_facts()),
         }
-    return json.dumps(facts, default=str).encode()
+    return json.dumps(metadata, default=str).encode()

@@ -1,4 +1,8 @@
-"""From a live stream of samples to commands."""
+"""``OnlineDecoder``, which turns a live stream of samples into commands.
+
+It joins an estimator of trials to the other modules of this package: ``calibration.py`` cuts the
+training windows, and a ``Session`` holds the state of the running stream.
+"""
 
 import copy
 import io
@@ -8,6 +12,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+import mne
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, clone, is_classifier
@@ -29,27 +34,25 @@ from riemattn.cleaning.quality import warn_of_quality
 from riemattn.deployment.acquisition import Acquisition
 from riemattn.deployment.calibration import (
     LabelledWindows,
-    acquisition_of,
+    acquisition_from_recordings,
+    check_raws,
     labelled_windows,
     largest_steps,
-    read_raws,
 )
 from riemattn.deployment.causal_filter import FILTER_ORDER, Band
-from riemattn.deployment.decision import SPOILT, Decision
-from riemattn.deployment.decoder_files import SavedDecoder
+from riemattn.deployment.decision import CORRUPTED, Decision
+from riemattn.deployment.decoder_files import read_decoder, write_decoder
 from riemattn.deployment.evidence import EVIDENCE_SECONDS
-from riemattn.deployment.labels import Labels, labelled_stretches, warn_of_unused_labels
+from riemattn.deployment.labels import Labels, labelled_annotations, warn_of_unused_labels
 from riemattn.deployment.reach import warn_if_out_of_reach
 from riemattn.deployment.session import Session
 from riemattn.inputs import rules
 from riemattn.inputs.amplitude import channel_gains, is_other_unit, rough_amplitude
 from riemattn.inputs.channels import usable_channels
 from riemattn.inputs.layout import Layout, warn_of_other_band
-from riemattn.inputs.recordings import (
-    Recording,
-    is_raw,
-    list_recordings,
-)
+from riemattn.inputs.parts import SavedState
+from riemattn.inputs.reading import TrialsLike
+from riemattn.inputs.recordings import Recording, is_raw, list_recordings
 from riemattn.inputs.settings import to_builtin
 from riemattn.inputs.trials import Trials
 from riemattn.inputs.versioning import STAMP, check_format, without_version_stamp
@@ -59,11 +62,15 @@ from riemattn.inspection.unwrapping import unwrap, unwrap_with_trials
 from riemattn.legacy.wrappers import upgraded_decoder
 from riemattn.saving.files import File
 
-LEAST_TRUST = 0.5  # Of a window, as for a doubtful trial.
-# Of the window. Training windows that overlap by more add time and no accuracy.
-SHORTEST_TRAINING_STRIDE = 0.25
-_BAND = rules.Rule("(low, high)", lambda band: isinstance(band, tuple | list) and len(band) == 2)
-_LABELS = rules.Rule(
+# The cleaner gives each stretch of signal a "trust", a weight from 0 to 1. A window whose mean trust is
+# below this threshold gives no command. The cleaner marks a trial as doubtful at the same level.
+MIN_TRUST = 0.5
+# As a fraction of the window. Training windows that overlap by more cost time and add no accuracy.
+MIN_TRAINING_STRIDE = 0.25
+_BAND_RULE = rules.Rule(
+    "(low, high)", lambda band: isinstance(band, tuple | list) and len(band) == 2
+)
+_LABELS_RULE = rules.Rule(
     "list or dictionary of descriptions",
     lambda labels: (
         isinstance(labels, list | tuple | set | dict | np.ndarray)
@@ -80,37 +87,39 @@ class OnlineDecoder(BaseEstimator):
     Parameters
     ----------
     estimator : classifier or regressor
-        Of trials (n_trials, n_channels, n_times): one of this package, or any pipeline.
+        An estimator of this package, or any pipeline, that takes trials
+        (n_trials, n_channels, n_times).
     window : float, default=2
-        The seconds that a decision reads.
+        The length in seconds of the window on which each decision is made.
     stride : float or None, default=0.25
-        Seconds from one decision to the next. None is for cued paradigms: only :meth:`mark` then
-        brings decisions, and ``fit`` takes one window from the onset of each annotation.
+        Seconds from one decision to the next. None is for cued paradigms: decisions are then made
+        only for :meth:`mark`, and ``fit`` takes one window from the onset of each annotation.
     idle : label, optional
-        The class that commands nothing. Without one, rest cannot be told from a command.
+        The class that gives no command. Without one, rest cannot be distinguished from a command.
     certainty : float, default=0.9
-        The probability that the evidence must give a class for it to be commanded. More gives fewer
-        false commands, and later ones.
+        The threshold for a command: a class is commanded when its probability, smoothed over the latest
+        windows, reaches this value. A higher threshold gives fewer false commands, but later ones.
     band : (low, high), default=(1, None)
-        The filter's pass band in Hz. None leaves an end open.
+        The causal filter's pass band in Hz. None leaves an end open.
     labels : list of str or dict, optional
         The descriptions of the annotations to learn from, or a dictionary from each of them to its
-        class or target. By default all are learned that are neither bad nor a boundary.
+        class or target. By default all annotations are used that are neither bad nor a boundary.
 
     Attributes
     ----------
     estimator_ : estimator
-        The fitted clone.
+        The fitted clone of ``estimator``.
     ch_names_ : list of str or None
         The channels that :meth:`push` takes, in their order.
     sfreq_ : float
-        Their sampling rate.
+        The sampling rate of the stream in Hz.
     window_counts_ : dict of label to dict of str to int
-        For each class, the calibration's windows that were "used", and those dropped for each cause.
+        For each class, the number of calibration windows that were "used", and the number that were
+        dropped for each cause.
 
     See Also
     --------
-    riemattn.WindowedClassifier : Slides over stored recordings.
+    riemattn.WindowedClassifier : Classifies stored recordings by sliding windows.
 
     Examples
     --------
@@ -154,16 +163,20 @@ class OnlineDecoder(BaseEstimator):
         shape: tuple[int, int] | None = None,
         **settings: Any,
     ) -> Self:
-        """Wrap a copy of a model that was fitted on trials, with a warning about their filter.
+        """Wrap a copy of a model that was already fitted on trials.
+
+        This always warns, because the trials may have been filtered differently from the stream.
 
         Parameters
         ----------
         estimator : estimator
-            Fitted. Its trials' length is the window, which for Epochs begins ``tmin`` after a mark.
+            A fitted estimator. The window is as long as its trials. If they were Epochs, a marked window
+            begins ``tmin`` after its mark.
         sfreq : float, optional
             The sampling rate in Hz, if ``estimator`` does not know it.
         shape : (n_channels, n_times), optional
-            Of its trials, if it does not begin with an estimator or transformer of this package.
+            The shape of a trial. It is needed if ``estimator`` does not begin with an estimator or
+            transformer of this package.
         **settings
             ``stride``, ``idle``, ``certainty``, ``band`` and ``labels``.
 
@@ -179,8 +192,10 @@ class OnlineDecoder(BaseEstimator):
         decoder = cls(estimator, layout.n_times / rate, **settings)
         decoder._check_settings(rate)
         decoder._check_idle(estimator, getattr(estimator, "classes_", np.zeros(0)))
-        acquisition = Acquisition.of_layout(layout, rate, decoder.band, repairs_channels(estimator))
-        decoder._hold(copy.deepcopy(estimator), acquisition, {})
+        acquisition = Acquisition.from_layout(
+            layout, rate, decoder.band, repairs_channels(estimator)
+        )
+        decoder._set_fitted(copy.deepcopy(estimator), acquisition, {})
         timing = (
             f" A marked window begins `tmin`={layout.tmin:g} s after its mark."
             if layout.tmin
@@ -195,15 +210,15 @@ class OnlineDecoder(BaseEstimator):
         )
         return decoder
 
-    def fit(self, X: Any, y: None = None) -> Self:
+    def fit(self, X: mne.io.BaseRaw | list[mne.io.BaseRaw], y: None = None) -> Self:
         """Calibrate on annotated recordings, and begin a new stream.
 
         Parameters
         ----------
         X : mne.io.Raw or a list of them
-            Unfiltered. Each annotation labels a stretch of time with its description, which for a
-            regressor is a number. Time without annotation, or with a bad one, is not used. The
-            recordings' projectors are applied to the stream too.
+            The unfiltered recordings. Each annotation labels a stretch of time with its description,
+            which for a regressor is a number. Time without annotation, or with a bad one, is not used.
+            The recordings' projectors are applied to the stream too.
         y : None
             Ignored.
 
@@ -212,36 +227,37 @@ class OnlineDecoder(BaseEstimator):
         self
             The fitted decoder.
         """
-        raws, estimator = read_raws(X), clone(self.estimator)
+        raws, estimator = check_raws(X), clone(self.estimator)
         sfreq = agree_on_rate(estimator, [raw.info["sfreq"] for raw in raws])
         self._check_settings(sfreq)
-        can_repair, size = repairs_channels(estimator), max(1, round(self.window * sfreq))
+        can_repair, n_times = repairs_channels(estimator), max(1, round(self.window * sfreq))
         ch_names = usable_channels(raws, can_repair=can_repair)
         recordings = [Recording.of(raw, ch_names, can_repair, projects=False) for raw in raws]
-        every = [each for recording in recordings for each in recording.stretches()]
-        warn_of_unused_labels(every, self.labels)
-        acquisition = acquisition_of(recordings, sfreq, size, self.band, can_repair)
+        annotations = [span for recording in recordings for span in recording.stretches()]
+        warn_of_unused_labels(annotations, self.labels)
+        acquisition = acquisition_from_recordings(recordings, sfreq, n_times, self.band, can_repair)
         windows = self._labelled_windows(recordings, acquisition)
         self._check_idle(estimator, np.unique(windows.y))
-        # A stretch holds one class, which aligning it would erase.
-        groups = windows.recordings if aligns_groups(estimator) else windows.stretches
+        # Grouping by annotation keeps overlapping windows in one fold. But an annotation holds a single
+        # class, which aligning it would erase, so an estimator that aligns is given the recordings.
+        groups = windows.recording_index if aligns_groups(estimator) else windows.annotation_index
         if is_classifier(estimator) and self.stride is not None:
             warn_if_out_of_reach(estimator, windows, groups, self.idle, self.certainty)
         trials = replace(windows.trials, band=acquisition.pass_band)
         fit_with_groups(estimator, as_input(estimator, trials), windows.y, groups)
         acquisition = replace(acquisition, gains=channel_gains(trials))
-        return self._hold(estimator, acquisition, windows.counts)
+        return self._set_fitted(estimator, acquisition, windows.counts)
 
-    def adapt(self, X: Any) -> Self:
-        """Calibrate a decoder of other people to a new one, on annotated recordings.
+    def adapt(self, X: mne.io.BaseRaw | list[mne.io.BaseRaw]) -> Self:
+        """Adapt a decoder that was fitted on other subjects to a new subject's annotated recordings.
 
-        This passes the recordings' windows to the estimator's own ``adapt``, so a further call goes on
-        with the same person. The stream goes on too. See :doc:`/adaptation`.
+        This passes the recordings' windows to the estimator's ``adapt``, so a further call continues
+        with the same subject. The running stream is not reset. See :doc:`/adaptation`.
 
         Parameters
         ----------
         X : mne.io.Raw or a list of them
-            As in :meth:`fit`, with the channels, the sampling rate and the unit of that.
+            As in :meth:`fit`, and with the same channels, sampling rate and unit as there.
 
         Returns
         -------
@@ -250,15 +266,15 @@ class OnlineDecoder(BaseEstimator):
         """
         check_is_fitted(self)
         self._check_settings(self.sfreq_)
-        recordings = list(map(self._recording, read_raws(X)))
-        # This person's signal may be livelier than that of the others.
+        recordings = list(map(self._later_recording, check_raws(X)))
+        # Raise the jump thresholds where the new subject's signal has larger steps.
         steps = largest_steps(recordings)
         steps = np.maximum(self.largest_steps_, np.where(np.isinf(steps), 0, steps))
         acquisition = replace(self._acquisition_for(recordings[0]), largest_steps=steps)
         windows = self._labelled_windows(recordings, acquisition)
         if is_other_unit(rough_amplitude(windows.trials) * acquisition.gains):
             raise ValueError("X has another unit than the calibration in `fit`. Convert it.")
-        estimator, trials = self._adaptable(windows.trials)
+        estimator, trials = self._unwrap_for_adapt(windows.trials)
         estimator.adapt(trials, windows.y)
         self.acquisition_ = self._session.acquisition = acquisition
         self._session.stream.filter.largest_steps = steps[:, None]
@@ -276,7 +292,7 @@ class OnlineDecoder(BaseEstimator):
 
     @property
     def n_times_(self) -> int:
-        """The samples in a window."""
+        """The number of samples in a window."""
         return self.acquisition_.n_times
 
     @property
@@ -286,7 +302,7 @@ class OnlineDecoder(BaseEstimator):
 
     @property
     def largest_steps_(self) -> NDArray:
-        """How far (n_channels,) a sample may lie from the last without being faulty."""
+        """The largest step (n_channels,) between consecutive samples that does not count as a fault."""
         return self.acquisition_.largest_steps
 
     @property
@@ -296,20 +312,20 @@ class OnlineDecoder(BaseEstimator):
 
     @property
     def time(self) -> float:
-        """The seconds of the stream so far, gaps included; with timestamps, the time on their clock."""
+        """The seconds of the stream so far, including gaps; with timestamps, the time on their clock."""
         check_is_fitted(self)
         return self._session.time
 
     def push(
         self, chunk: ArrayLike, gap: int = 0, *, timestamps: ArrayLike | None = None
     ) -> list[Decision]:
-        """Take the next samples, and give the decisions that they complete.
+        """Take the next samples, and return the decisions on the windows that they complete.
 
         Parameters
         ----------
         chunk : array-like of shape (n_channels, n_times)
             Any number of samples of the channels ``ch_names_``, unfiltered and in the unit of
-            calibration. Those that were lost may be NaN. A DataFrame's channels are found by the names
+            calibration. Lost samples may be given as NaN. A DataFrame's channels are found by the names
             of its rows or columns.
         gap : int, default=0
             How many samples were lost before this chunk.
@@ -323,7 +339,8 @@ class OnlineDecoder(BaseEstimator):
             In the order of their times.
         """
         check_is_fitted(self)
-        return [self._decide(*due) for due in self._session.receive(chunk, gap, timestamps)]
+        windows = self._session.receive(chunk, gap, timestamps)
+        return [self._decide(start, is_marked) for start, is_marked in windows]
 
     def mark(self, onset: float | None = None) -> None:
         """Ask for one decision on the window that begins at a cue. Marks may overlap.
@@ -331,19 +348,20 @@ class OnlineDecoder(BaseEstimator):
         Parameters
         ----------
         onset : float, optional
-            On the decoder's clock, as :attr:`time` is: now by default, or any time from a minute ago on.
+            The time of the cue on the decoder's clock (see :attr:`time`); by default now. It may lie in
+            the future, or up to a minute in the past.
         """
         check_is_fitted(self)
         self._session.mark(self.time if onset is None else onset)
 
-    def replay(self, raw: Any) -> list[Decision]:
-        """Give what :meth:`push` would for a whole recording, and leave the live stream as it is.
+    def replay(self, raw: mne.io.BaseRaw | ArrayLike) -> list[Decision]:
+        """Return the decisions that :meth:`push` would make on a recording, leaving the stream as it is.
 
         Parameters
         ----------
         raw : mne.io.Raw, or array-like of shape (n_channels, n_times)
-            Unfiltered. With ``stride=None``, the onset of each annotation is marked that
-            :meth:`fit` would learn from.
+            The unfiltered recording. With ``stride=None``, a mark is set at the onset of each
+            annotation that :meth:`fit` would learn from.
 
         Returns
         -------
@@ -351,14 +369,16 @@ class OnlineDecoder(BaseEstimator):
             Their times count from the recording's first sample.
         """
         check_is_fitted(self)
-        recording = self._recording(list_recordings([raw])[0])
-        twin = copy.copy(self)._hold(self.estimator_, self._acquisition_for(recording), {})
-        session = twin._session
+        recording = self._later_recording(list_recordings([raw])[0])
+        replayer = copy.copy(self)._set_fitted(
+            self.estimator_, self._acquisition_for(recording), {}
+        )
+        session = replayer._session
         session.known_missing = recording.is_missing & self.acquisition_.can_repair
         if self.stride is None:
-            cues = labelled_stretches(recording, self.labels)
+            cues = labelled_annotations(recording, self.labels)
             session.marks = sorted(cue.start + self.acquisition_.cue_offset for cue in cues)
-        return [decision for piece in recording.pieces() for decision in twin.push(piece)]
+        return [decision for piece in recording.pieces() for decision in replayer.push(piece)]
 
     def feedback(self, start: float, stop: float, label: object) -> Self:
         """Let the estimator ``adapt`` to a stretch of the last minute whose label is now known.
@@ -366,10 +386,10 @@ class OnlineDecoder(BaseEstimator):
         Parameters
         ----------
         start, stop : float
-            On the decoder's clock, and at least one window apart. With ``stride=None``, ``start`` is
-            the cue.
+            The limits of the stretch on the decoder's clock, at least one window apart. With
+            ``stride=None``, ``start`` is the cue.
         label : label or target
-            What the person did then.
+            What the subject did in that stretch.
 
         Returns
         -------
@@ -377,26 +397,28 @@ class OnlineDecoder(BaseEstimator):
             The decoder.
         """
         check_is_fitted(self)
-        session, offset = self._session, self.acquisition_.cue_offset if self.stride is None else 0
+        session = self._session
+        offset = self.acquisition_.cue_offset if self.stride is None else 0
         windows = session.past_windows(
-            session.held_sample("start", start, offset),
-            session.held_sample("stop", stop, offset),
+            session.buffered_sample("start", start, offset),
+            session.buffered_sample("stop", stop, offset),
             _training_stride(self.stride, self.acquisition_) or math.inf,
         )
-        estimator, trials = self._adaptable(windows)
+        estimator, trials = self._unwrap_for_adapt(windows)
         estimator.adapt(trials, np.array([label] * len(windows)))
         return self
 
     def realign(self) -> Self:
-        """Follow drift: add the last minute to the reference of an estimator that has ``align``.
+        """Follow a drifting signal, by updating the alignment with the last minute of the stream.
 
-        This **uses unlabelled data**. It does not centre the outputs. Windows that all seem to be of
-        one class leave the alignment as it is, with a warning.
+        The estimator must have been fitted with ``align=True``. This **uses unlabelled data**. It does
+        not centre the outputs. If the windows all seem to be of one class, the alignment is left as it
+        is, with a warning.
         """
         check_is_fitted(self)
         stream = self._session.stream
         windows = self._session.past_windows(stream.oldest, stream.n_samples, self.n_times_)
-        estimator, trials = self._adaptable(windows)
+        estimator, trials = self._unwrap_for_adapt(windows)
         if estimator.model_.alignment is None:
             raise ValueError("`realign` needs an estimator that was fitted with `align=True`.")
         estimator._adapt(trials, None, centres=False)
@@ -421,15 +443,20 @@ class OnlineDecoder(BaseEstimator):
             Whether to write with safetensors instead of ``torch.save``.
         """
         check_is_fitted(self)
-        _of_this_package(self.estimator_).save_params(
-            inner := io.BytesIO(), use_safetensors=use_safetensors
-        )
+        buffer = io.BytesIO()
+        _check_saveable(self.estimator_).save_params(buffer, use_safetensors=use_safetensors)
         settings = self.get_params(deep=False)
         del settings["estimator"]
         if self.labels is not None and not isinstance(self.labels, Mapping):
             settings["labels"] = list(self.labels)
-        saved = SavedDecoder(settings, self.acquisition_, self.window_counts_, inner)
-        saved.write(f_params, use_safetensors)
+        write_decoder(
+            f_params,
+            settings,
+            self.acquisition_,
+            self.window_counts_,
+            buffer.getvalue(),
+            use_safetensors,
+        )
 
     def load_params(self, f_params: File, *, use_safetensors: bool = False) -> Self:
         """Load what :meth:`save_params` wrote, with its settings, and begin a new stream.
@@ -446,14 +473,14 @@ class OnlineDecoder(BaseEstimator):
         self
             The decoder, ready for :meth:`push`.
         """
-        saved = SavedDecoder.read(f_params, use_safetensors)
-        estimator = _of_this_package(clone(self.estimator))
-        estimator.load_params(saved.estimator, use_safetensors=use_safetensors)
-        self.set_params(estimator=clone(estimator), **saved.settings)
-        return self._hold(estimator, saved.acquisition, saved.window_counts)
+        settings, acquisition, counts, estimator_bytes = read_decoder(f_params, use_safetensors)
+        estimator = _check_saveable(clone(self.estimator))
+        estimator.load_params(io.BytesIO(estimator_bytes), use_safetensors=use_safetensors)
+        self.set_params(estimator=clone(estimator), **settings)
+        return self._set_fitted(estimator, acquisition, counts)
 
     def live_facts(self) -> LiveFacts:
-        """Give the filter, the window and the rule for commands, for ``describe`` and for export.
+        """Return the filter, the window and the rule for commands, for ``describe`` and for export.
 
         :meta private:
         """
@@ -470,12 +497,15 @@ class OnlineDecoder(BaseEstimator):
             certainty=float(self.certainty) if has_evidence else None,
             evidence_seconds=EVIDENCE_SECONDS if has_evidence else None,
             idle=to_builtin(self.idle),
-            window_counts={str(key): dict(each) for key, each in self.window_counts_.items()},
+            window_counts={
+                str(label): dict(counts) for label, counts in self.window_counts_.items()
+            },
         )
 
-    def _hold(
+    def _set_fitted(
         self, estimator: BaseEstimator, acquisition: Acquisition, counts: WindowCounts
     ) -> Self:
+        """Set the fitted attributes, and begin a new stream."""
         self.estimator_, self.acquisition_, self.window_counts_ = estimator, acquisition, counts
         return self.reset()
 
@@ -487,17 +517,20 @@ class OnlineDecoder(BaseEstimator):
             recordings, acquisition, stride, self.labels, is_classifier(self.estimator)
         )
 
-    def _recording(self, source: Any) -> Recording:
-        """View the decoder's channels in a later recording, and check that it is like the calibration."""
+    def _later_recording(self, source: Any) -> Recording:
+        """Select the decoder's channels in a recording, and check its sampling rate and pass band."""
         acquisition = self.acquisition_
         if is_raw(source):
             the_rate([acquisition.sfreq, source.info["sfreq"]])
         recording = Recording.of(source, self.ch_names_, acquisition.can_repair, projects=False)
-        warn_of_other_band(acquisition.pass_band, acquisition.pass_band_after(recording.band))
+        warn_of_other_band(acquisition.pass_band, acquisition.combined_pass_band(recording.band))
         return recording
 
     def _acquisition_for(self, recording: Recording) -> Acquisition:
-        """Take a recording's projectors, as its Epochs would, if those of training are unknown."""
+        """Return the acquisition with which to read a later recording.
+
+        If the projectors of training are unknown, the recording's are used, as its Epochs would use them.
+        """
         if self.acquisition_.is_projector_known:
             return self.acquisition_
         return replace(self.acquisition_, projector=recording.projector_of_channels())
@@ -506,8 +539,8 @@ class OnlineDecoder(BaseEstimator):
         rules.POSITIVE.check("window", self.window)
         rules.real(0, 1, "()").check("certainty", self.certainty)
         (rules.real(1 / sfreq) | rules.NONE).check("stride", self.stride)
-        _BAND.check("band", self.band)
-        (_LABELS | rules.NONE).check("labels", self.labels)
+        _BAND_RULE.check("band", self.band)
+        (_LABELS_RULE | rules.NONE).check("labels", self.labels)
 
     def _check_idle(self, estimator: BaseEstimator, labels: NDArray) -> None:
         if not is_classifier(estimator):
@@ -522,32 +555,41 @@ class OnlineDecoder(BaseEstimator):
             )
 
     def _decide(self, start: int, is_marked: bool) -> Decision:
+        """Decode the window that begins at sample ``start``, and apply the rule for commands.
+
+        A marked window commands its most probable class. A regular window commands that class only if
+        the class's evidence has reached ``certainty``.
+        """
         session, acquisition = self._session, self.acquisition_
-        (samples, reason, is_lost), outputs = session.read(start), None
+        samples, reason, is_lost = session.read(start)
+        outputs = None
         if reason is None:
-            outputs, trust = _outputs(self.estimator_, acquisition.trials(samples[None]))
-            reason = None if trust >= LEAST_TRUST else SPOILT
-        channels = acquisition.names_of(is_lost)
-        session.watchdog.note(reason, channels, start / self.sfreq_, self.n_times_ / self.sfreq_)
+            outputs, trust = _predict_window(self.estimator_, acquisition.trials(samples[None]))
+            reason = None if trust >= MIN_TRUST else CORRUPTED
+        lost_channels = acquisition.channel_names(is_lost)
+        session.watchdog.update(
+            reason, lost_channels, start / self.sfreq_, self.n_times_ / self.sfreq_
+        )
         time = session.clock.time_of(start + self.n_times_)
         onset = session.clock.time_of(start - acquisition.cue_offset) if is_marked else None
         if not is_classifier(self.estimator_):
             target = None if reason else outputs
             return Decision(time, None, target, onset=onset).with_reason(reason)
         probabilities = np.full(len(self.classes_), np.nan) if outputs is None else outputs
-        winner, levels, is_sure = int(probabilities.argmax()), None, reason is None
+        winner = int(probabilities.argmax())
+        evidence, may_command = None, reason is None
         if not is_marked:
             assert session.stride is not None
-            levels = session.evidence.add(
+            evidence = session.evidence.add(
                 None if reason else outputs, session.stride, self.certainty
             )
-            is_sure = is_sure and levels[winner] >= self.certainty
+            may_command = may_command and evidence[winner] >= self.certainty
         label = self.classes_[winner : winner + 1].tolist()[0]
-        command = label if is_sure and label != self.idle else None
-        return Decision(time, probabilities, command, levels, onset).with_reason(reason)
+        command = label if may_command and label != self.idle else None
+        return Decision(time, probabilities, command, evidence, onset).with_reason(reason)
 
-    def _adaptable(self, trials: Trials) -> tuple[Estimator, Any]:
-        """Find the estimator of this package that can adapt, and give the trials as they reach it."""
+    def _unwrap_for_adapt(self, trials: Trials) -> tuple[Estimator, TrialsLike]:
+        """Return the riemattn estimator inside ``estimator_``, and the trials after any earlier steps."""
         try:
             unwrap(self.estimator_)
         except TypeError as error:
@@ -559,10 +601,10 @@ class OnlineDecoder(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return "estimator_" in vars(self)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> SavedState:
         return vars(self) | STAMP
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: SavedState) -> None:
         version = check_format(state.get("format_version"))
         self.__dict__.update(
             upgraded_decoder(without_version_stamp(state), version, Acquisition, Session)
@@ -570,17 +612,21 @@ class OnlineDecoder(BaseEstimator):
 
 
 def _training_stride(stride: float | None, acquisition: Acquisition) -> float | None:
-    """Count the samples from one training window to the next, given the seconds between decisions."""
+    """Convert the stride of decisions, in seconds, to the stride of training windows, in samples."""
     if stride is None:
         return None
-    return max(stride * acquisition.sfreq, SHORTEST_TRAINING_STRIDE * acquisition.n_times)
+    return max(stride * acquisition.sfreq, MIN_TRAINING_STRIDE * acquisition.n_times)
 
 
 @torch_defaults()
-def _outputs(estimator: BaseEstimator, window: Trials) -> tuple[NDArray, float]:
-    """Give one window's probabilities or targets, and its trust."""
+def _predict_window(estimator: BaseEstimator, window: Trials) -> tuple[NDArray, float]:
+    """Return one window's probabilities or targets, and its mean trust.
+
+    The trust is 1 unless ``estimator`` is itself an estimator of this package.
+    """
     trials, trust = as_input(estimator, window), 1.0
-    if isinstance(estimator, Estimator):  # It will not clean the window again.
+    if isinstance(estimator, Estimator):
+        # Clean here to obtain the trust. The estimator recognises cleaned trials, and skips that step.
         trials, quality = estimator.cleaner_.clean(estimator.read_trials(window))
         warn_of_quality(quality, window.ch_names)
         trust = float(quality.trust.mean())
@@ -589,7 +635,8 @@ def _outputs(estimator: BaseEstimator, window: Trials) -> tuple[NDArray, float]:
     return estimator.predict(trials)[0], trust
 
 
-def _of_this_package(estimator: BaseEstimator) -> Estimator:
+def _check_saveable(estimator: BaseEstimator) -> Estimator:
+    """Return the estimator if it is one of riemattn, since no other can be saved without pickle."""
     if not isinstance(estimator, Estimator):
         raise TypeError(
             f"Only an estimator of this package is saved without pickle, and the decoder's is a "

@@ -1,4 +1,7 @@
-"""Check on a calibration whether its user will be able to reach the threshold for a command."""
+"""Estimate from a calibration whether the subject can reach the threshold for a command.
+
+``OnlineDecoder.fit`` runs this check for a classifier that decides at regular intervals.
+"""
 
 import math
 import warnings
@@ -10,9 +13,10 @@ from sklearn.base import BaseEstimator, clone
 from riemattn.base.wrapping import as_input, fit_with_groups, probabilities_of
 from riemattn.deployment.calibration import LabelledWindows
 
-HELD_OUT = 0.25  # The last part of each class's windows.
-FEWEST_WINDOWS = 12  # Of a class. With fewer, nothing is left to judge by.
-HARDLY_EVER = 0.05  # Of the windows in which a command is meant.
+TEST_FRACTION = 0.25  # The last part of each class's windows is the test set.
+MIN_WINDOWS_PER_CLASS = 12  # With fewer the test set is too small, and the check is skipped.
+# Warn if a smaller fraction of the non-idle test windows reaches the threshold.
+MIN_COMMAND_RATE = 0.05
 
 
 def warn_if_out_of_reach(
@@ -22,42 +26,48 @@ def warn_if_out_of_reach(
     idle: object,
     certainty: float,
 ) -> None:
-    """Fit a clone without the last windows of each class, and see how often those would command.
+    """Warn if the intended class hardly ever reaches a probability of ``certainty`` on unseen windows.
 
-    The training windows themselves cannot tell, as a model is sure of nearly all of them.
+    A clone of the estimator is fitted without the last windows of each class, and tested on those that
+    are not of the ``idle`` class. The training windows cannot serve for this, since a model is confident
+    on nearly all of them. ``groups`` (n_windows,) is passed on to the clone's ``fit``.
     """
-    classes, sizes = np.unique(windows.y, return_counts=True)
-    # A second fit would run the user's callbacks too, and so write over their checkpoints.
+    classes, class_counts = np.unique(windows.y, return_counts=True)
+    # A second fit would run the user's callbacks too, and so overwrite their checkpoints.
     params = estimator.get_params()
     has_callbacks = any(name.split("__")[-1] == "callbacks" and params[name] for name in params)
-    if sizes.min() < FEWEST_WINDOWS or has_callbacks:
+    if class_counts.min() < MIN_WINDOWS_PER_CLASS or has_callbacks:
         return
-    is_tested = np.full(len(windows.y), False)
-    for label, size in zip(classes, sizes, strict=True):
-        is_tested[np.flatnonzero(windows.y == label)[-math.ceil(HELD_OUT * size) :]] = True
-    rows = np.flatnonzero(~_overlap(windows, is_tested))
-    tested = np.flatnonzero(is_tested & [label != idle for label in windows.y.tolist()])
-    trial = clone(estimator)
+    is_test = np.full(len(windows.y), False)
+    for label, count in zip(classes, class_counts, strict=True):
+        is_test[np.flatnonzero(windows.y == label)[-math.ceil(TEST_FRACTION * count) :]] = True
+    train_rows = np.flatnonzero(~_overlapping_windows(windows, is_test))
+    test_rows = np.flatnonzero(is_test & [label != idle for label in windows.y.tolist()])
+    model = clone(estimator)
     try:
-        training = as_input(trial, windows.trials.select(rows))
-        fit_with_groups(trial, training, windows.y[rows], groups[rows])
-    except ValueError:  # Such as a search whose folds need all the windows.
+        X_train = as_input(model, windows.trials.select(train_rows))
+        fit_with_groups(model, X_train, windows.y[train_rows], groups[train_rows])
+    except ValueError:  # For example from a search whose folds need all the windows.
         return
-    probabilities = probabilities_of(trial, as_input(trial, windows.trials.select(tested)))
-    of_meant = np.where(windows.y[tested, None] == trial.classes_, probabilities, 0).max(1)
-    if (rate := np.mean(of_meant >= certainty)) < HARDLY_EVER:
+    probabilities = probabilities_of(model, as_input(model, windows.trials.select(test_rows)))
+    is_true_class = windows.y[test_rows, None] == model.classes_
+    true_class_probability = np.where(is_true_class, probabilities, 0).max(1)
+    if (rate := np.mean(true_class_probability >= certainty)) < MIN_COMMAND_RATE:
         warnings.warn(
             f"This user will hardly ever reach the `certainty` of {certainty:g}: only {rate:.0%} of "
             "the calibration's held-out command windows did, and the meant class typically had a "
-            f"probability of {np.median(of_meant):.2f}. Record more calibration, lengthen the "
-            "`window`, or lower `certainty` at the price of more false commands.",
+            f"probability of {np.median(true_class_probability):.2f}. Record more calibration, "
+            "lengthen the `window`, or lower `certainty` at the price of more false commands.",
             stacklevel=3,
         )
 
 
-def _overlap(windows: LabelledWindows, is_marked: NDArray) -> NDArray:
-    """Mark the windows (n_windows,) that share a sample with any of the marked ones."""
+def _overlapping_windows(windows: LabelledWindows, is_test: NDArray) -> NDArray:
+    """Return a mask (n_windows,) of the test windows and of all that share a sample with one."""
     size = windows.trials.shape[2]
-    places = windows.recordings * (windows.starts.max() + 2 * size) + windows.starts
-    marked = np.sort(places[is_marked])
-    return np.searchsorted(marked, places + size) > np.searchsorted(marked, places - size, "right")
+    # Lay the recordings out on one time axis, so far apart that their windows cannot overlap.
+    starts = windows.recording_index * (windows.starts.max() + 2 * size) + windows.starts
+    test_starts = np.sort(starts[is_test])
+    n_begun = np.searchsorted(test_starts, starts + size)
+    n_ended = np.searchsorted(test_starts, starts - size, "right")
+    return n_begun > n_ended
