@@ -1,4 +1,4 @@
-"""Simulated trials of an oscillatory BCI."""
+"""The public ``make_trials``, which simulates labelled trials whose classes differ in band power."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ def make_trials(
     snr: float = 0.7,
     random_state: int | None = None,
 ) -> tuple[NDArray, NDArray]:
-    """Simulate trials in which each class raises a rhythm of its own above 1/f noise.
+    """Simulate trials in which each class adds its own rhythm to 1/f noise.
 
     Class ``k`` has a rhythm at ``10 + 3 k`` Hz that is strongest in channel ``k``, modulo the
     number of channels. Its phase is random, as in motor imagery.
@@ -29,9 +29,9 @@ def make_trials(
     sfreq : float, default=128
         The sampling rate in Hz.
     n_classes : int, default=2
-        How many classes, of equal size.
+        The number of classes, which are of equal size.
     snr : float, default=0.7
-        The rhythm's amplitude over that of the noise.
+        The ratio of the rhythm's amplitude to that of the noise.
     random_state : int, optional
         The seed.
 
@@ -40,7 +40,7 @@ def make_trials(
     X : ndarray of shape (n_trials, n_channels, n_times)
         The trials, in volts.
     y : ndarray of shape (n_trials,)
-        The classes, from 0, in random order.
+        The classes, numbered from 0, in random order.
 
     See Also
     --------
