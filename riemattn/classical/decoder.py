@@ -1,4 +1,8 @@
-"""What a classical decoder is: a fixed map from trials to features, under a linear layer."""
+"""The base class of the classical decoders, and the inputs that they read.
+
+A classical decoder is a map from trials to features, followed by a linear layer that is solved in closed
+form. ``ensemble.DECODER_CLASSES`` lists the subclasses, and ``memory`` fits them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,20 +17,22 @@ from torch import Tensor, nn
 from riemattn.classical.problem import RegressionProblem, Solution
 from riemattn.classical.ridge import BandedFeatures, relevant_bands, solve_ridge, with_trials
 from riemattn.classical.sums import FoldStatistics
+from riemattn.inputs.parts import SavedState
 
 
 @dataclass
 class DecoderInputs:
-    """Some trials, in each form that a decoder may read.
+    """A batch of trials, in every form that a decoder may read.
 
     Attributes
     ----------
     trials : Tensor, shape (n_trials, n_channels, n_times), or None
-        Centred, and of an amplitude near one.
+        The signals, centred and scaled to an amplitude near one. None if the decoders read no signals,
+        as when X holds matrices.
     levels : Tensor, shape (n_trials, n_channels), or None
-        The means that centring took away, in the same unit.
-    streams : sequence of Stream
-        Features that a model has computed for its network.
+        The mean that centring removed from each channel of each trial, in the unit of ``trials``.
+    streams : sequence of BandedFeatures
+        The feature sets, if any, that the model has computed for its network and passes to the decoders.
     """
 
     trials: Any = None
@@ -35,36 +41,36 @@ class DecoderInputs:
 
     @cached_property
     def spectra(self) -> Tensor:
-        """Of the trials, shape (n_trials, n_channels, n_values)."""
+        """The :func:`real_spectra` of the trials, shape (n_trials, n_channels, n_values)."""
         return real_spectra(self.trials)
 
     @property
-    def n_values(self) -> int:
-        """In one trial."""
-        tensors = [self.trials, *(stream.features for stream in self.streams)]
-        return sum(each[0].numel() for each in tensors if each is not None)
+    def values_per_trial(self) -> int:
+        """The number of values in the signals and features of one trial."""
+        tensors = [self.trials, *(banded.features for banded in self.streams)]
+        return sum(tensor[0].numel() for tensor in tensors if tensor is not None)
 
     @classmethod
-    def joined(cls, parts: Sequence["DecoderInputs"]) -> "DecoderInputs":
-        """Put the trials of several views one after another."""
-        streams = [
-            each[0]._replace(features=torch.cat([stream.features for stream in each]))
-            for each in zip(*(part.streams for part in parts), strict=True)
+    def concatenate(cls, batches: Sequence["DecoderInputs"]) -> "DecoderInputs":
+        """Concatenate several batches along the axis of the trials."""
+        feature_sets = [
+            parts[0]._replace(features=torch.cat([part.features for part in parts]))
+            for parts in zip(*(batch.streams for batch in batches), strict=True)
         ]
-        if parts[0].trials is None:
-            return cls(streams=streams)
-        trials = torch.cat([part.trials for part in parts])
-        return cls(trials, torch.cat([part.levels for part in parts]), streams)
+        if batches[0].trials is None:
+            return cls(None, None, feature_sets)
+        trials = torch.cat([batch.trials for batch in batches])
+        return cls(trials, torch.cat([batch.levels for batch in batches]), feature_sets)
 
     def select(self, rows: NDArray) -> "DecoderInputs":
-        """Keep some of the trials."""
-        streams = [stream._replace(features=stream.features[rows]) for stream in self.streams]
+        """Return the inputs of the trials at ``rows``."""
+        feature_sets = [banded._replace(features=banded.features[rows]) for banded in self.streams]
         if self.trials is None:
-            return DecoderInputs(streams=streams)
-        return DecoderInputs(self.trials[rows], self.levels[rows], streams)
+            return DecoderInputs(None, None, feature_sets)
+        return DecoderInputs(self.trials[rows], self.levels[rows], feature_sets)
 
-    def get_state(self) -> dict[str, Any]:
-        """Give plain values and tensors."""
+    def get_state(self) -> SavedState:
+        """Return the inputs as plain values and tensors, for saving."""
         return {
             "trials": self.trials,
             "levels": self.levels,
@@ -72,25 +78,34 @@ class DecoderInputs:
         }
 
     @classmethod
-    def from_state(cls, saved: dict[str, Any]) -> "DecoderInputs":
-        """Undo :meth:`get_state`."""
-        return cls(
-            saved["trials"], saved["levels"], [BandedFeatures(*each) for each in saved["streams"]]
-        )
+    def from_state(cls, saved: SavedState) -> "DecoderInputs":
+        """Restore the inputs from the result of :meth:`get_state`."""
+        feature_sets = [BandedFeatures(*fields) for fields in saved["streams"]]
+        return cls(saved["trials"], saved["levels"], feature_sets)
 
 
 class Decoder(nn.Module):
-    """Its ``forward`` maps views to features (n_trials, n_features).
+    """A feature extractor, with the methods that solve a linear layer on its features.
+
+    ``forward`` maps ``DecoderInputs`` to features (n_trials, n_features). The layer itself is held by the
+    ``Ensemble``. A fit calls :meth:`is_suitable`, :meth:`learn`, :meth:`choose_bands`,
+    :meth:`updated_statistics` and :meth:`solve`, in that order. The last three default to a ridge
+    regression, so most subclasses need little more than ``forward`` and :meth:`learn`.
+
+    Parameters
+    ----------
+    **fitted
+        The attributes that the subclass declares. Tensors become buffers.
 
     Attributes
     ----------
     family : str
-        The name by which users know it.
+        The name by which the setting ``decoders`` selects this decoder. Several classes may share one.
     """
 
     family: ClassVar[str]
 
-    def __init__(self, **fitted: Any) -> None:
+    def __init__(self, **fitted: object) -> None:
         super().__init__()
         for name, value in fitted.items():
             if isinstance(value, Tensor):
@@ -99,65 +114,102 @@ class Decoder(nn.Module):
                 setattr(self, name, value)
 
     @classmethod
-    def suits(cls, views: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
-        """Tell whether this decoder is worth trying on some trials."""
-        return views.trials is not None
+    def is_suitable(cls, inputs: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
+        """Check whether this decoder is worth trying. By default it only needs signals."""
+        return inputs.trials is not None
 
     @classmethod
-    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
-        """Find the map, which owes nothing to the labels, and give the trials' :meth:`streams`."""
+    def learn(cls, inputs: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
+        """Fit the feature extractor, and return it with the :meth:`feature_sets` of ``inputs``.
+
+        This step sees no labels, so all the folds can share its result.
+        """
         raise NotImplementedError
 
-    def streams(self, views: DecoderInputs) -> list[BandedFeatures]:
-        """Give the features to learn from, in bands that each count by their own relevance."""
-        return [BandedFeatures(self(views).unsqueeze(1))]
+    def feature_sets(self, inputs: DecoderInputs) -> list[BandedFeatures]:
+        """Compute the features to learn from, grouped in bands that the ridge weights by relevance.
 
-    def streams_in(self, views: DecoderInputs, bands: list[NDArray]) -> list[BandedFeatures]:
-        """Give those in the marked bands (n_bands,) of each stream."""
-        return list(map(BandedFeatures.in_bands, self.streams(views), bands))
+        By default all the outputs of ``forward`` form a single band.
+        """
+        return [BandedFeatures(self(inputs).unsqueeze(1))]
+
+    def feature_sets_in_bands(
+        self, inputs: DecoderInputs, bands: list[NDArray]
+    ) -> list[BandedFeatures]:
+        """Return the :meth:`feature_sets` in the chosen ``bands``: a mask (n_bands,) for each set."""
+        return list(map(BandedFeatures.in_bands, self.feature_sets(inputs), bands))
 
     def choose_bands(
-        self, streams: list[BandedFeatures], problem: RegressionProblem
+        self, feature_sets: list[BandedFeatures], problem: RegressionProblem
     ) -> list[NDArray]:
-        """Mark the bands to keep sums for."""
-        return relevant_bands(streams, problem)
+        """Return for each feature set a mask (n_bands,) of the bands to keep sufficient statistics for."""
+        return relevant_bands(feature_sets, problem)
 
-    def summed(
-        self, sums: FoldStatistics, streams: list[BandedFeatures], problem: RegressionProblem
+    def updated_statistics(
+        self,
+        statistics: FoldStatistics,
+        feature_sets: list[BandedFeatures],
+        problem: RegressionProblem,
     ) -> FoldStatistics:
-        """Add some trials to the sums."""
-        return with_trials(sums, streams, problem)
+        """Return the sufficient statistics with further trials added."""
+        return with_trials(statistics, feature_sets, problem)
 
     def solve(
         self,
-        sums: FoldStatistics,
-        streams: list[BandedFeatures],
+        statistics: FoldStatistics,
+        feature_sets: list[BandedFeatures],
         problem: RegressionProblem,
         bands: list[NDArray],
     ) -> tuple[Self, Solution]:
-        """Solve from the sums, and test on some of their trials. Give the decoder that the layer reads."""
-        solution = solve_ridge(streams, problem, sums)
-        sizes = [stream.features.shape[2] for stream in streams]
-        is_used = np.concatenate(list(map(np.repeat, bands, sizes)))
+        """Solve the linear layer from the sufficient statistics, and cross-validate it on a sample.
+
+        Parameters
+        ----------
+        statistics : FoldStatistics
+            The sufficient statistics of all the training trials.
+        feature_sets : list of BandedFeatures
+            The features of a sample of the training trials, in the chosen bands only.
+        problem : RegressionProblem
+            The design matrix, weights and folds of that sample.
+        bands : list of ndarray of bool, shape (n_bands,)
+            The chosen bands of each feature set. The other bands get weights of zero.
+
+        Returns
+        -------
+        decoder : Decoder
+            The decoder to predict with, whose ``forward`` computes the inputs of the layer.
+        solution : Solution
+            The layer, and its out-of-fold predictions for the sample.
+        """
+        solution = solve_ridge(feature_sets, problem, statistics)
+        band_sizes = [banded.features.shape[2] for banded in feature_sets]
+        is_used = np.concatenate(list(map(np.repeat, bands, band_sizes)))
         weight = np.zeros((len(is_used), solution.weight.shape[1]))
         weight[is_used] = solution.weight
-        decoder, weight = self.for_layer(weight)
+        decoder, weight = self.for_prediction(weight)
         return decoder, solution._replace(weight=weight)
 
-    def for_layer(self, weight: NDArray) -> tuple[Self, NDArray]:
-        """Turn weights (n_features, n_outputs) on the streams into a decoder and weights on its outputs."""
+    def for_prediction(self, weight: NDArray) -> tuple[Self, NDArray]:
+        """Return the decoder to predict with, and ``weight`` rearranged to match its ``forward``.
+
+        The rows of ``weight`` (n_features, n_outputs) come in the order of the flattened
+        :meth:`feature_sets`. A subclass may reorder them, or drop features that the layer does not use.
+        """
         return self, weight
 
-    def get_state(self) -> dict[str, Any]:
-        """Give the arguments that make this decoder again."""
+    def get_state(self) -> SavedState:
+        """Return the keyword arguments that construct this decoder again."""
         return dict(self.named_buffers())
 
 
 def real_spectra(trials: Tensor) -> Tensor:
-    """Transform (..., n_times) to (..., n_values): the real and imaginary part of each bin in turn."""
+    """Compute the orthonormal FFT of (..., n_times) as real numbers (..., n_values).
+
+    The real and imaginary parts of the bins alternate, so ``n_values = 2 * (n_times // 2 + 1)``.
+    """
     return torch.view_as_real(torch.fft.rfft(trials, norm="ortho")).flatten(-2)
 
 
 def spectrum_frequencies(n_times: int, sfreq: float) -> Tensor:
-    """Give the frequency (n_values,) of each value of :func:`real_spectra`."""
+    """Return the frequency (n_values,) of each value of :func:`real_spectra`."""
     return torch.fft.rfftfreq(n_times, 1 / sfreq).repeat_interleave(2)

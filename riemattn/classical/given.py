@@ -1,4 +1,8 @@
-"""A ridge regression on features that a model has computed already."""
+"""A ridge regression on features that a model has already computed for its network.
+
+The functions below reduce a network's inputs to such features: covariance matrices, the fusion model's
+windows, and SPDTransNet's tokens. The estimators call them, and so does ``legacy.networks``.
+"""
 
 from typing import Self
 
@@ -12,48 +16,71 @@ from riemattn.geometry.flat import identity_like, upper_triangle
 from riemattn.geometry.spectral import LOG, apply_spectral
 from riemattn.geometry.trust import weighted_mean
 
-PLAIN_RIDGE = 0.01  # Gives a singular matrix a logarithm.
+TANGENT_RIDGE = 0.01  # Added to the diagonal, so that a singular matrix has a logarithm.
 
 
 class GivenFeatures(Decoder):
-    """Joins the streams of features. All of today's are powers or covariances in bands."""
+    """Passes on the model's own feature sets unchanged.
+
+    It belongs to the family "power" because all of these features derive from band powers or covariances.
+    """
 
     family = "power"
 
-    def forward(self, views: DecoderInputs) -> Tensor:
-        """Give (n_trials, n_features)."""
-        return torch.cat([stream.features.flatten(1) for stream in views.streams], 1)
+    def forward(self, inputs: DecoderInputs) -> Tensor:
+        """Flatten and concatenate the feature sets to (n_trials, n_features)."""
+        return torch.cat([banded.features.flatten(1) for banded in inputs.streams], 1)
 
     @classmethod
-    def suits(cls, views: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
-        """Tell whether the model has any."""
-        return bool(views.streams)
+    def is_suitable(cls, inputs: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
+        """Check whether the model supplies any features."""
+        return bool(inputs.streams)
 
     @classmethod
-    def learn(cls, views: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
-        """Give the streams, as there is no map to learn."""
-        return cls(), list(views.streams)
+    def learn(cls, inputs: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
+        """Return the decoder, which has nothing to fit, and the model's feature sets."""
+        return cls(), list(inputs.streams)
 
-    def streams(self, views: DecoderInputs) -> list[BandedFeatures]:
-        """Give the model's own."""
-        return list(views.streams)
+    def feature_sets(self, inputs: DecoderInputs) -> list[BandedFeatures]:
+        """Return the model's feature sets."""
+        return list(inputs.streams)
 
 
 def plain_tangent_vectors(matrices: Tensor) -> Tensor:
-    """Map matrices (..., n, n) near the identity to its tangent space (..., n (n + 1) / 2)."""
-    logs, _ = apply_spectral(matrices + PLAIN_RIDGE * identity_like(matrices), LOG, PLAIN_RIDGE)
+    """Map matrices (..., n, n) near the identity to the tangent space there, (..., n (n + 1) / 2).
+
+    The vector is the upper triangle of ``logm(C + TANGENT_RIDGE * I)``, weighted to keep its norm.
+    """
+    regularised = matrices + TANGENT_RIDGE * identity_like(matrices)
+    logs, _ = apply_spectral(regularised, LOG, TANGENT_RIDGE)
     return upper_triangle(logs, isometric=True)
 
 
 def average_windows(features: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Average (n_trials[, n_windows], n_features) to (n_trials, n_features)."""
+    """Average features (n_trials, n_windows, n_features) over the windows, by optional ``weights``.
+
+    The weights have the shape (n_trials, n_windows). Features without an axis of windows pass unchanged.
+    """
     return weighted_mean(features, weights) if features.ndim == 3 else features
 
 
 def centre_and_surround(pooled: Tensor, windows: Tensor) -> Tensor:
-    """From (n_epochs, n_groups, n), give each window's centre and mean (n_windows, 2 * n_groups, n)."""
-    present = (windows >= 0)[..., None, None]
+    """Describe each window of sleep epochs by its central epoch and by the mean of all its epochs.
+
+    Parameters
+    ----------
+    pooled : Tensor, shape (n_epochs, n_groups, n_features)
+        The mean of each group of tokens in each epoch.
+    windows : Tensor of int, shape (n_windows, n_epochs_in_a_window)
+        The rows of ``pooled`` that make up each window. A negative row marks a missing epoch.
+
+    Returns
+    -------
+    Tensor, shape (n_windows, 2 * n_groups, n_features)
+        The groups of the central epoch, followed by the groups of the mean.
+    """
+    is_present = (windows >= 0)[..., None, None]
     epochs = pooled.index_select(0, windows.clamp_min(0).flatten()).unflatten(0, windows.shape)
-    return torch.cat(
-        [epochs[:, windows.shape[1] // 2], (epochs * present).sum(1) / present.sum(1)], 1
-    )
+    centre = epochs[:, windows.shape[1] // 2]
+    mean = (epochs * is_present).sum(1) / is_present.sum(1)
+    return torch.cat([centre, mean], 1)

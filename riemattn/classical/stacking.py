@@ -1,4 +1,8 @@
-"""Weigh a model of other people against one of a person's own trials, by those trials."""
+"""Combine a model trained on other subjects with the decoders fitted to one subject's own trials.
+
+``adapt`` has few trials to go by, so the offset and the gains are maximum a posteriori estimates under
+normal priors. ``model.calibration_solver`` calls these functions, and so does ``restricted_range``.
+"""
 
 from typing import NamedTuple
 
@@ -7,27 +11,31 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-# The gains of the two models before any evidence. Logits are two witnesses, though not quite
-# independent ones. Targets are two estimates of one thing, and the one from many trials is trusted.
-LOGIT_GAINS = np.array([0.8, 0.8])
-TARGET_GAINS = np.array([1.0, 0.0])
-# How far the gains are expected to stray. Held-out outputs of a few trials are noisy judges.
-LOGIT_GAIN_SPREAD = 0.15
-TARGET_GAIN_SPREAD = 0.5
-LEAST_NOISE = 0.05  # Of the targets' variance. A few trials could otherwise seem free of noise.
+# The prior means of the gains, for the trained model and for the subject's own decoders.
+# Independent models' logits would simply add. These gains are below 1 because their errors are correlated.
+PRIOR_LOGIT_GAINS = np.array([0.8, 0.8])
+# Two regressors estimate the same quantity, so the prior relies on the one that has seen many trials.
+PRIOR_TARGET_GAINS = np.array([1.0, 0.0])
+# The priors' standard deviations. They are small, as out-of-fold predictions of a few trials are noisy.
+LOGIT_GAIN_STD = 0.15
+TARGET_GAIN_STD = 0.5
+# The lowest noise variance that is assumed, as a fraction of the targets' variance. A few trials could
+# otherwise seem free of noise.
+LEAST_NOISE = 0.05
 
 
 class Answers(NamedTuple):
-    """What some trials should give.
+    """What the outputs for a subject's calibration trials are fitted to.
 
     Attributes
     ----------
     design : ndarray of shape (n_trials, n_outputs)
-        One-hot labels or the expected proportions of the classes, or coded targets.
+        The design matrix: one-hot labels, or standardised targets. An unlabelled trial may have the
+        expected class proportions instead.
     weights : ndarray of shape (n_trials,)
-        Up to one.
+        How much each trial counts, from zero to one.
     as_logits : bool
-        Which of the two.
+        True for a classifier, whose outputs are logits. False for a regressor.
     """
 
     design: NDArray
@@ -36,36 +44,66 @@ class Answers(NamedTuple):
 
 
 def fit_offset(outputs: NDArray, answers: Answers) -> NDArray:
-    """Find what to add (n_outputs,) to outputs (n_trials, n_outputs), under a standard normal prior."""
+    """Fit the constant (n_outputs,) to add to outputs (n_trials, n_outputs), under a standard normal prior.
+
+    It minimises ``negative_log_likelihood(outputs + offset) + |offset|^2 / 2``.
+    """
     n_outputs = outputs.shape[1]
 
-    def loss(offset: NDArray) -> tuple[float, NDArray]:
-        misfit, slopes = _misfit(outputs + offset, answers, noise=1.0)
-        return misfit + offset @ offset / 2, slopes.sum(0) + offset
+    def loss_and_gradient(offset: NDArray) -> tuple[float, NDArray]:
+        loss, gradient = _negative_log_likelihood(outputs + offset, answers, noise_variance=1.0)
+        return loss + offset @ offset / 2, gradient.sum(0) + offset
 
-    return minimize(loss, np.zeros(n_outputs), jac=True, method="L-BFGS-B").x
+    return minimize(loss_and_gradient, np.zeros(n_outputs), jac=True, method="L-BFGS-B").x
 
 
-def fit_gains(kinds: NDArray, prior: NDArray, answers: Answers) -> NDArray:
-    """Find the gains (2,) on what two models add (2, n_trials, n_outputs) to a prior (n_outputs,)."""
-    expected, spread = TARGET_GAINS, TARGET_GAIN_SPREAD
+def fit_gains(outputs: NDArray, baseline: NDArray, answers: Answers) -> NDArray:
+    """Fit the non-negative gains of ``baseline + gains[0] * outputs[0] + gains[1] * outputs[1]``.
+
+    They minimise the negative log-likelihood plus ``|(gains - prior_mean) / prior_std|^2 / 2``. For a
+    regressor, the noise variance is taken to be the mean squared error of the better model.
+
+    Parameters
+    ----------
+    outputs : ndarray of shape (2, n_trials, n_outputs)
+        The outputs of the trained model, and the out-of-fold predictions of the subject's own decoders,
+        both minus ``baseline``.
+    baseline : ndarray of shape (n_outputs,)
+        The best constant output.
+    answers : Answers
+        The labels and weights of the trials.
+
+    Returns
+    -------
+    ndarray of shape (2,)
+    """
+    prior_mean, prior_std = PRIOR_TARGET_GAINS, TARGET_GAIN_STD
     if answers.as_logits:
-        expected, spread = LOGIT_GAINS, LOGIT_GAIN_SPREAD
-    noise = max(LEAST_NOISE, np.square(prior + kinds - answers.design).mean((1, 2)).min())
+        prior_mean, prior_std = PRIOR_LOGIT_GAINS, LOGIT_GAIN_STD
+    squared_errors = np.square(baseline + outputs - answers.design).mean((1, 2))
+    noise_variance = max(LEAST_NOISE, squared_errors.min())
 
-    def loss(gains: NDArray) -> tuple[float, NDArray]:
-        misfit, slopes = _misfit(prior + np.tensordot(gains, kinds, 1), answers, noise)
-        departure = (gains - expected) / spread
-        return misfit + departure @ departure / 2, np.tensordot(kinds, slopes) + departure / spread
+    def loss_and_gradient(gains: NDArray) -> tuple[float, NDArray]:
+        combined = baseline + np.tensordot(gains, outputs, 1)
+        loss, gradient = _negative_log_likelihood(combined, answers, noise_variance)
+        z_scores = (gains - prior_mean) / prior_std
+        loss = loss + z_scores @ z_scores / 2
+        return loss, np.tensordot(outputs, gradient) + z_scores / prior_std
 
-    return minimize(loss, expected, jac=True, bounds=[(0, None)] * 2).x
+    return minimize(loss_and_gradient, prior_mean, jac=True, bounds=[(0, None)] * 2).x
 
 
-def _misfit(outputs: NDArray, answers: Answers, noise: float) -> tuple[float, NDArray]:
-    """Give the negative log-likelihood and its slopes. Targets have noise of some variance."""
+def _negative_log_likelihood(
+    outputs: NDArray, answers: Answers, noise_variance: float
+) -> tuple[float, NDArray]:
+    """Return the summed loss, and its gradient with respect to the outputs (n_trials, n_outputs).
+
+    The loss is the cross-entropy for logits, and ``error^2 / (2 noise_variance)`` for targets.
+    """
     weights = answers.weights[:, None]
     if answers.as_logits:
-        logs = log_softmax(outputs, 1)
-        return -(weights * answers.design * logs).sum(), weights * (np.exp(logs) - answers.design)
+        log_probabilities = log_softmax(outputs, 1)
+        loss = -(weights * answers.design * log_probabilities).sum()
+        return loss, weights * (np.exp(log_probabilities) - answers.design)
     errors = outputs - answers.design
-    return (weights * errors**2).sum() / noise / 2, weights * errors / noise
+    return (weights * errors**2).sum() / noise_variance / 2, weights * errors / noise_variance

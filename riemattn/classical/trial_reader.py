@@ -1,53 +1,58 @@
-"""Trials as the decoders' ``Memory`` handles them: a table of facts, and values read on demand."""
+"""A lazy reader over trials, with which ``memory`` treats stored and new trials alike.
+
+The labels are always at hand, but the values are read on demand. So a large training set is never copied
+whole.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from riemattn.classical.decoder import DecoderInputs
 from riemattn.classical.trial_table import TrialTable
+from riemattn.inputs.parts import SavedState
 
-READ_TRIALS = 64  # At once, as they are read in float64.
+TRIALS_PER_READ = 64  # Bounds the temporary memory, as the user's trials are read in float64.
 
 
 @dataclass(frozen=True)
 class TrialReader:
-    """Some trials, which may be stored or may still be the user's.
+    """A table of trials, and a function that reads their values from a stored copy or the user's data.
 
     Attributes
     ----------
     table : TrialTable
         The label, weight, group and fold of each trial.
     read : callable
-        Gives the ``DecoderInputs`` of some rows (n_rows,), which must be in rising order.
+        Maps rows (n_rows,), which must be in ascending order, to the ``DecoderInputs`` of those trials.
     """
 
     table: TrialTable
     read: Callable[[NDArray], DecoderInputs]
 
     @classmethod
-    def of_stored(cls, table: TrialTable, views: DecoderInputs) -> Self:
-        """Read from values that are in memory."""
-        return cls(table, replace(views).select)  # Copy, to drop the cached FFT.
+    def from_inputs(cls, table: TrialTable, inputs: DecoderInputs) -> Self:
+        """Return a reader over inputs that are already in memory."""
+        return cls(table, replace(inputs).select)  # Copy, to drop the cached FFT.
 
     @classmethod
-    def joined(cls, parts: Sequence["TrialReader"]) -> Self:
-        """Put several one after another."""
-        stops = np.cumsum([len(part) for part in parts])
+    def concatenate(cls, readers: Sequence["TrialReader"]) -> Self:
+        """Return one reader over the trials of several, in order. Nothing is read yet."""
+        stops = np.cumsum([len(reader) for reader in readers])
 
         def read(rows: NDArray) -> DecoderInputs:
-            by_part = np.split(rows, np.searchsorted(rows, stops[:-1]))
-            chunks = [
-                part.read(own[first : first + READ_TRIALS] - (stop - len(part)))
-                for part, own, stop in zip(parts, by_part, stops, strict=True)
-                for first in range(0, len(own), READ_TRIALS)
-            ]
-            return DecoderInputs.joined(chunks)
+            rows_by_reader = np.split(rows, np.searchsorted(rows, stops[:-1]))
+            batches = []
+            for reader, reader_rows, stop in zip(readers, rows_by_reader, stops, strict=True):
+                local_rows = reader_rows - (stop - len(reader))
+                for start in range(0, len(local_rows), TRIALS_PER_READ):
+                    batches.append(reader.read(local_rows[start : start + TRIALS_PER_READ]))
+            return DecoderInputs.concatenate(batches)
 
-        return cls(TrialTable.joined([part.table for part in parts]), read)
+        return cls(TrialTable.concatenate([reader.table for reader in readers]), read)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -57,15 +62,15 @@ class TrialReader:
         return self.read(np.arange(len(self)))
 
     def stored(self) -> Self:
-        """Copy the values into memory, so that the reader no longer refers to the user's data."""
-        return self.of_stored(self.table, self.read_all())
+        """Return a reader over a copy of the values, which no longer refers to the user's data."""
+        return self.from_inputs(self.table, self.read_all())
 
-    def get_state(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Give plain values and arrays."""
+    def get_state(self) -> tuple[SavedState, SavedState]:
+        """Return the table and the values of every trial as plain values and arrays, for saving."""
         return vars(self.table), self.read_all().get_state()
 
     @classmethod
-    def from_state(cls, saved: tuple[dict[str, Any], dict[str, Any]]) -> Self:
-        """Undo :meth:`get_state`."""
-        table, views = saved
-        return cls.of_stored(TrialTable(**table), DecoderInputs.from_state(views))
+    def from_state(cls, saved: tuple[SavedState, SavedState]) -> Self:
+        """Restore the reader from the result of :meth:`get_state`."""
+        table, inputs = saved
+        return cls.from_inputs(TrialTable(**table), DecoderInputs.from_state(inputs))

@@ -1,64 +1,95 @@
-"""Weigh the decoders by how they do on held-out trials."""
+"""Select and weight the classical decoders by their out-of-fold predictions, which is stacking.
+
+``ensemble.combine_solutions`` calls :func:`weigh` after each decoder has been solved by itself.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.classical.logit_scaling import calibrate, evidence, target_gains
+from riemattn.classical.logit_scaling import evidence, fit_logit_gains, fit_target_gains
 from riemattn.classical.problem import RegressionProblem
 
-# In standard deviations. A decoder that has nothing to find passes once in a hundred times.
-LEAST_EVIDENCE = 2.5
-WEAK_EVIDENCE = 2.0  # From here up to that, a decoder's weight is shrunk rather than dropped.
-NATS_PER_DECODER = 3.0  # What a further decoder has to save of the held-out loss, in all.
-LEAST_SPREAD = 0.15  # Of the logits, where nothing convinces: near chance, but still a ranking.
+# The z-score above which a decoder beats chance. A useless decoder passes about once in a hundred times.
+SIGNIFICANT_Z_SCORE = 2.5
+# If no decoder passes, one above this z-score gets a shrunk gain rather than none.
+WEAK_Z_SCORE = 2.0
+NATS_PER_DECODER = 3.0  # A further decoder must lower the total out-of-fold loss by this much.
+# If no decoder passes, the logits get at least this standard deviation: near chance, but still a ranking.
+MIN_LOGIT_STD = 0.15
 
 
-class _Choice(NamedTuple):
-    gains: NDArray  # (n_decoders,)
+class _Combination(NamedTuple):
+    """The fitted combination of a subset of the decoders."""
+
+    gains: NDArray  # (n_decoders,), zero outside the subset
     bias: NDArray  # (n_outputs,)
-    nats: float
+    loss: float  # The out-of-fold negative log-likelihood, in nats.
 
 
-def weigh(held_out: NDArray, problem: RegressionProblem) -> tuple[NDArray, NDArray]:
-    """Give gains (n_decoders,) for held-out outputs (n_decoders, n_trials, n_outputs), and a bias.
+def weigh(out_of_fold: NDArray, problem: RegressionProblem) -> tuple[NDArray, NDArray]:
+    """Fit ``bias + sum_d gains[d] * out_of_fold[d]`` to the labels, by greedy forward selection.
 
-    The decoders that beat chance are added one by one, for as long as each pays for itself. The
-    first stands in if none does so clearly, and any other that may is added with a shrunk gain.
+    The candidates are the decoders that beat chance. The one that lowers the loss most is added and all the
+    gains are fitted again, for as long as that saves ``NATS_PER_DECODER``.
+
+    If no decoder beats chance, the first is used anyway. Each of the others gets a fraction of the gain
+    that it would have alone, which rises from zero at ``WEAK_Z_SCORE`` to one at ``SIGNIFICANT_Z_SCORE``.
+
+    Parameters
+    ----------
+    out_of_fold : ndarray of shape (n_decoders, n_trials, n_outputs)
+        The out-of-fold predictions of each decoder, minus ``problem.prior``.
+    problem : RegressionProblem
+        The design matrix, weights and folds of the trials.
+
+    Returns
+    -------
+    gains : ndarray of shape (n_decoders,)
+        Non-negative, and zero for a decoder that is not used.
+    bias : ndarray of shape (n_outputs,)
     """
-    if (
-        not problem.held_out_folds() or not held_out.any()
-    ):  # With one trial a class, none could be tested.
-        return np.ones(len(held_out)), problem.prior
+    n_decoders = len(out_of_fold)
+    if not problem.test_folds() or not out_of_fold.any():
+        # Nothing could be cross-validated, as happens with one trial in each class.
+        return np.ones(n_decoders), problem.prior
     residuals = problem.design - problem.mean
-    strengths = np.array([evidence(each, residuals, problem.weights) for each in held_out])
-    candidates = set(np.flatnonzero(strengths > LEAST_EVIDENCE).tolist())
+    z_scores = np.array([evidence(outputs, residuals, problem.weights) for outputs in out_of_fold])
+    candidates = set(np.flatnonzero(z_scores > SIGNIFICANT_Z_SCORE).tolist())
     if not candidates:
-        gain = max(1, LEAST_SPREAD / max(held_out[0].std(), 1e-3)) if problem.as_logits else 1
-        gains = gain * np.eye(len(held_out))[0]
-        beliefs = (strengths - WEAK_EVIDENCE) / (LEAST_EVIDENCE - WEAK_EVIDENCE)
-        for each in (1 + np.flatnonzero(beliefs[1:] > 0)).tolist():
-            gains += beliefs[each] * _combined(held_out, [each], problem).gains
+        gain = max(1, MIN_LOGIT_STD / max(out_of_fold[0].std(), 1e-3)) if problem.as_logits else 1
+        gains = gain * np.eye(n_decoders)[0]
+        fractions = (z_scores - WEAK_Z_SCORE) / (SIGNIFICANT_Z_SCORE - WEAK_Z_SCORE)
+        for decoder in (1 + np.flatnonzero(fractions[1:] > 0)).tolist():
+            gains += fractions[decoder] * _fit_combination(out_of_fold, [decoder], problem).gains
         return gains, problem.prior
-    chosen: list[int] = []
-    best = _Choice(np.zeros(0), problem.prior, np.inf)
+    selected: list[int] = []
+    best = _Combination(np.zeros(0), problem.prior, np.inf)
     while candidates:
-        tried = {each: _combined(held_out, [*chosen, each], problem) for each in sorted(candidates)}
-        winner = min(tried, key=lambda each: tried[each].nats)
-        if tried[winner].nats > best.nats - NATS_PER_DECODER:
+        fits = {
+            decoder: _fit_combination(out_of_fold, [*selected, decoder], problem)
+            for decoder in sorted(candidates)
+        }
+        winner = min(fits, key=lambda decoder: fits[decoder].loss)
+        if fits[winner].loss > best.loss - NATS_PER_DECODER:
             break
-        best = tried[winner]
-        chosen.append(winner)
+        best = fits[winner]
+        selected.append(winner)
         candidates.remove(winner)
     return best.gains, best.bias
 
 
-def _combined(held_out: NDArray, members: list[int], problem: RegressionProblem) -> _Choice:
-    gains = np.zeros(len(held_out))
+def _fit_combination(
+    out_of_fold: NDArray, subset: list[int], problem: RegressionProblem
+) -> _Combination:
+    """Fit the gains of the decoders at the indices ``subset``, and score their combination."""
+    gains = np.zeros(len(out_of_fold))
     if problem.as_logits:
-        gains[members], bias, _ = calibrate(held_out[members], problem)
+        gains[subset], bias, _ = fit_logit_gains(out_of_fold[subset], problem)
     else:
         bias = problem.prior
-        gains[members] = target_gains(held_out[members], problem.design - bias, problem.weights)
-    return _Choice(gains, bias, problem.nats(bias + np.tensordot(gains, held_out, 1)))
+        residuals = problem.design - bias
+        gains[subset] = fit_target_gains(out_of_fold[subset], residuals, problem.weights)
+    outputs = bias + np.tensordot(gains, out_of_fold, 1)
+    return _Combination(gains, bias, problem.negative_log_likelihood(outputs))
