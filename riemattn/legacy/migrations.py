@@ -1,49 +1,60 @@
-"""Bring what an older release saved up to the current format.
+"""Upgrade what an earlier release saved to the current format.
 
-A setting that a file lacks needs nothing here: it takes the ``off`` value of its declaration.
+``saving.archive`` upgrades a saved model with these functions, and the estimators and ``Cleaner`` upgrade
+their pickled state. ``version`` is always the format in which the state was written. A setting that a file
+lacks needs no migration, because it takes the ``off`` value of its declaration.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
 from riemattn.inputs.layout import Layout
+from riemattn.inputs.parts import SavedState
 from riemattn.inputs.versioning import STAMP
 
-# Formats 1 and 2 did not note which settings were left alone. These defaults have changed since.
-_FORMER_DEFAULTS: dict[tuple[int, str], dict[str, Any]] = {
+# Formats 1 and 2 did not record which settings were left at their defaults, so that is inferred from their
+# values: "auto", or one of these defaults that have changed since. The keys are the format and the model.
+_FORMER_DEFAULTS: dict[tuple[int, str], dict[str, float]] = {
     (1, "MAtt"): {"dropout": 0.3},
     (1, "CorAtt"): {"dropout": 0.3},
 }
-_ASSUMED_TRIALS = 100.0  # Behind a model that did not count them.
+# The size of the training set that is assumed if a model did not record it.
+_ASSUMED_TRIALS = 100.0
 
 
-def upgraded(record: dict[str, Any], version: int) -> dict[str, Any]:
-    """Complete the fields of a ``Record``."""
+def upgraded(record: SavedState, version: int) -> SavedState:
+    """Return the fields of a saved ``Record`` in the current format."""
     if version < 3:
         model = record["estimator"].removesuffix("Classifier").removesuffix("Regressor")
-        former = _FORMER_DEFAULTS.get((version, model), {})
-        alone = [name for name, v in record["requested"].items() if v == former.get(name, "auto")]
-        record = record | {"defaults": alone}
+        former_defaults = _FORMER_DEFAULTS.get((version, model), {})
+        left_at_default = [
+            name
+            for name, value in record["requested"].items()
+            if value == former_defaults.get(name, "auto")
+        ]
+        record = record | {"defaults": left_at_default}
     if version < 4:
-        record = _with_path_beside_network(record) | {"riemattn_version": "0.1.0"}
+        record = _with_decoders_beside_network(record) | {"riemattn_version": "0.1.0"}
     if version < 5:
         record = record | {"cleaning": upgraded_cleaning(record.get("cleaning"), version)}
         record["components"] = record.get("components") or None  # It may have been empty.
         record["totals"] = record.pop("experience")
         record["totals"].pop("information", None)
         if record["estimator"].startswith(("MAtt", "CorAtt")):
-            kind = "matrices" if Layout(**record["layout"]).are_matrices else "signals"
-            record["settings"] = record["settings"] | {"input_type": kind}
+            input_type = "matrices" if Layout(**record["layout"]).are_matrices else "signals"
+            record["settings"] = record["settings"] | {"input_type": input_type}
             record["requested"] = {"input_type": "auto"} | record["requested"]
     return record
 
 
-def upgraded_cleaning(saved: dict[str, Any] | None, version: int) -> dict[str, Any] | None:
-    """Rename the fields of what a cleaner has learned."""
+def upgraded_cleaning(saved: SavedState | None, version: int) -> SavedState | None:
+    """Return a cleaner's fitted state in the current format.
+
+    Format 5 renamed the field ``telling`` of the cleaner's ``signature`` to ``informative``.
+    """
     if version >= 5 or not saved or not saved["remedies"].get("signature"):
         return saved
     signature = dict(saved["remedies"]["signature"])
@@ -51,72 +62,87 @@ def upgraded_cleaning(saved: dict[str, Any] | None, version: int) -> dict[str, A
     return saved | {"remedies": saved["remedies"] | {"signature": signature}}
 
 
-def upgraded_pickle(state: dict[str, Any], version: int) -> dict[str, Any]:
-    """Sort the state of an estimator into its ``params`` and its other ``attributes``."""
+def upgraded_pickle(state: SavedState, version: int) -> SavedState:
+    """Return an estimator's pickled state with the keys ``params`` and ``attributes`` of format 5.
+
+    Before that, a network estimator had its private attributes at the top level of the state, and a
+    classical estimator had its settings there.
+    """
     if version >= 5:
         return state
-    if "params" in state:  # Of a network.
-        return state | {"attributes": {n: v for n, v in state.items() if n.startswith("_")}}
+    if "params" in state:  # Only a network estimator had this key.
+        attributes = {name: value for name, value in state.items() if name.startswith("_")}
+        return state | {"attributes": attributes}
     params = {name: value for name, value in state.items() if name not in (*STAMP, "fitted")}
     return state | {"params": params, "attributes": {}}
 
 
-def _with_path_beside_network(record: dict[str, Any]) -> dict[str, Any]:
-    """Take the weights named ``linear.*`` out of the network, and make running totals."""
+def _with_decoders_beside_network(record: SavedState) -> SavedState:
+    """Upgrade a record to format 4, which has the classical decoders beside the network.
+
+    Earlier formats had them inside it, as a ``LinearPath`` whose weights are named ``linear.*``. Format 4
+    also added the running totals of training, under the key ``experience``.
+    """
     record = dict(record)
-    path = {
+    path_weights = {
         name.removeprefix("linear."): value
         for name, value in record["weights"].items()
         if name.startswith("linear.") and record["settings"].get("linear_share")
     }
-    for holder in filter(None, (record, record["best"])):
-        for name in path:
-            del holder["weights"][f"linear.{name}"]
-    n_trials = float(path["n_trials"]) if path else _ASSUMED_TRIALS
+    for checkpoint in filter(None, (record, record["best"])):
+        for name in path_weights:
+            del checkpoint["weights"][f"linear.{name}"]
+    n_trials = float(path_weights["n_trials"]) if path_weights else _ASSUMED_TRIALS
     mean = record.pop("mean_design", None)
-    experience = {
+    totals = {
         "n_trials": n_trials,
         "plain_mean": mean,
         "weighted_mean": None if mean is None else _class_weighted(mean, record),
     }
-    return record | {"experience": experience, "classical": _path(path, record) if path else None}
+    decoders = _decoders_state(path_weights, record) if path_weights else None
+    return record | {"experience": totals, "classical": decoders}
 
 
-def _class_weighted(shares: NDArray, record: dict[str, Any]) -> NDArray:
+def _class_weighted(proportions: NDArray, record: SavedState) -> NDArray:
+    """Return the class proportions (n_classes,) after the record's ``class_weight``, if it has one."""
     class_weight = record["settings"].get("class_weight")
     if not class_weight:
-        return shares
+        return proportions
     if class_weight == "balanced":
-        return np.full(len(shares), 1 / len(shares))
-    weighted = shares * [
-        class_weight.get(label, 1) for label in record["coding"]["classes"].tolist()
-    ]
+        return np.full(len(proportions), 1 / len(proportions))
+    classes = record["coding"]["classes"].tolist()
+    weighted = proportions * [class_weight.get(label, 1) for label in classes]
     return weighted / weighted.sum()
 
 
-def _path(old: dict[str, Tensor], record: dict[str, Any]) -> dict[str, Any]:
-    if "decoders.power.masks" not in old:  # A ridge regression on the network's own inputs.
-        layers = {"given": old["weight"]}
-        ensemble = {"decoders": {"given": {}}, "layers": layers, "bias": old["bias"]}
+def _decoders_state(path_weights: dict[str, Tensor], record: SavedState) -> SavedState:
+    """Convert the weights of a ``LinearPath`` or ``DecoderPath`` into the state of ``Decoders``."""
+    weight, bias = path_weights["weight"], path_weights["bias"]
+    if "decoders.power.masks" not in path_weights:  # A ridge regression on the network's inputs.
+        ensemble = {"decoders": {"given": {}}, "layers": {"given": weight}, "bias": bias}
         return {"scaling": None, "ensemble": ensemble}
-    decoders: dict[str, Any] = {"power": {}, "waveform": {}, "templates": {}}
-    for key, value in old.items():
+    decoders: SavedState = {"power": {}, "waveform": {}, "templates": {}}
+    for key, value in path_weights.items():
         if key.startswith("decoders."):
-            _, name, part = key.split(".")
-            decoders[name][part] = value
+            _, name, buffer = key.split(".")
+            decoders[name][buffer] = value
+
+    # The size of the waveform's bins was not saved, so compute it by the rule of those releases.
     factor, layout = record["settings"].get("downsampling", 1), record["layout"]
     n_times = math.ceil(layout["n_times"] / factor)
     sfreq = layout["sfreq"] / factor if layout["sfreq"] else 128.0
     bin_size = min(n_times, max(round(0.03 * sfreq), math.ceil(n_times / 128)))
     decoders["waveform"]["size"] = bin_size
+
+    # The path had one layer on the features of all three decoders. Split it into one for each.
     n_bands, n_sources, _ = decoders["power"]["whitening"].shape
     power_stop = n_bands * n_sources * (n_sources + 1) // 2
     waveform_stop = power_stop + n_sources * (n_times // bin_size)
-    blocks = zip(decoders, old["weight"].tensor_split([power_stop, waveform_stop]), strict=True)
+    blocks = zip(decoders, weight.tensor_split([power_stop, waveform_stop]), strict=True)
     layers = {name: block for name, block in blocks if block.any()}
     if "classes" not in record["coding"]:
-        del decoders["templates"]  # A regressor had them, but could not use them.
+        del decoders["templates"]  # A regressor had their buffers, but could not use them.
     return {
         "scaling": {"gains": record["statistics"]["gains"], "downsampling": factor, "sfreq": sfreq},
-        "ensemble": {"decoders": decoders, "layers": layers, "bias": old["bias"]},
+        "ensemble": {"decoders": decoders, "layers": layers, "bias": bias},
     }
