@@ -64,9 +64,9 @@ def warn_of_confounds(
         is_strong = averaging is not None or association.correlation > STRONG_CORRELATION
         if association.p_value < FALSE_ALARM_RATE and is_strong:
             warnings.warn(
-                f"The {fault} in the training trials goes with the labels, so the cleaner keeps it as "
-                "possible signal. It may be a confound, as when the groups were recorded under "
-                f"different conditions, and then inflates the score. To remove it regardless, "
+                f"The amount of {fault} in the training trials goes with the labels, so the cleaner "
+                "keeps it as possible signal. It may be a confound, as when the groups were recorded "
+                "under different conditions, and then inflates the score. To remove it regardless, "
                 f"{ADVICE[fault]}.",
                 stacklevel=2,
             )

@@ -22,10 +22,7 @@ SLEEP_KINDS = ("eog", "emg")  # Not data channels to MNE, but sleep staging uses
 def as_epochs_list(X: object) -> list[mne.BaseEpochs] | None:
     """Return X as a list of Epochs if it is Epochs or a list or tuple of them, and else None."""
     items = X if isinstance(X, list | tuple) else [X]
-    # Test the attribute first: MNE imports `BaseEpochs` lazily, which takes half a second.
-    if len(items) and all(
-        hasattr(item, "info") and isinstance(item, mne.BaseEpochs) for item in items
-    ):
+    if len(items) and all(isinstance(item, mne.BaseEpochs) for item in items):
         return list(items)
     return None
 
@@ -97,7 +94,7 @@ def pick_channels(trials: Trials, ch_names: list[str], zero_bads: bool = False) 
         return trials
     data = trials.data[:, picks]
     data[:, np.equal(picks, ABSENT)] = 0
-    kinds = [trials.kinds[pick] for pick in picks] if trials.kinds else None
+    kinds = trials.kinds and ["eeg" if pick == ABSENT else trials.kinds[pick] for pick in picks]
     return replace(trials, data=data, ch_names=ch_names, kinds=kinds)
 
 

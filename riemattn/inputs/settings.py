@@ -197,7 +197,7 @@ def _parameters_section(cls: type) -> str:
     for name, spec in settings_of(cls).items():
         default = getattr(spec.default, "__name__", repr(spec.default))
         lines.append(f"{name} : {spec.rule.description}, default={default}")
-        lines.append(textwrap.indent(textwrap.fill(spec.doc, 84), "    "))
+        lines.append(textwrap.indent(textwrap.fill(spec.doc, 84, break_on_hyphens=False), "    "))
     if hasattr(cls, "__post_init__"):
         lines.append("**kwargs")
         lines.append(

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from riemattn.estimators.windowed import Windowed
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inspection import attention_over_time
 from riemattn.inspection.unwrapping import unwrap_with_trials
@@ -52,7 +53,12 @@ def plot_attention_over_time(
     >>> model = MAttClassifier(sfreq=128, pooling="attention", max_epochs=2).fit(X, y)
     >>> figure = plotting.plot_attention_over_time(model, X)
     """
-    net, inputs = unwrap_with_trials(estimator, X)
+    net, inputs = unwrap_with_trials(estimator, X, stop_at=Windowed)
+    if isinstance(net, Windowed):
+        raise TypeError(
+            "This figure shows single trials, not the recordings of a windowed estimator. Pass its "
+            "`estimator_` and some windows, or draw the result of `inspection.attention_over_time`."
+        )
     centres, weights = attention_over_time(estimator, X)
     all_rows = range(len(weights))
     rows = list(all_rows[:3]) if trials is None else np.ravel(trials).tolist()
