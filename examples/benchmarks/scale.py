@@ -117,7 +117,7 @@ def idle() -> str:
     """Default fits beside the same fits made to use two threads, on an idle machine."""
 
     def forced(fit: Callable[[int], None]) -> None:
-        with patch("riemattn.base.network.threads", lambda count: nullcontext()):
+        with patch("riemattn.base.network.limit_threads", lambda count: nullcontext()):
             fit(2)
 
     times = [race(partial(fit, 2), partial(forced, fit)) for fit in default_fits()]

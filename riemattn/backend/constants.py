@@ -12,7 +12,7 @@ import torch
 T = TypeVar("T")
 
 
-def constant(make: Callable[..., T]) -> Callable[..., T]:
+def cached_constant(make: Callable[..., T]) -> Callable[..., T]:
     """Decorate a function so that its result is cached for each set of positional arguments.
 
     The arguments must be hashable, as sizes, dtypes and devices are. All callers share the cached result,
@@ -29,7 +29,7 @@ def constant(make: Callable[..., T]) -> Callable[..., T]:
 
 @functools.lru_cache(maxsize=256)
 def cached_call(make: Callable[..., T], *arguments: Hashable) -> T:
-    """Return ``make(*arguments)``, from the cache that all :func:`constant` functions share."""
+    """Return ``make(*arguments)``, from the cache that all :func:`cached_constant` functions share."""
     # Autograd rejects tensors created in inference mode, and training may reuse this one later.
     with torch.inference_mode(False):
         return make(*arguments)

@@ -70,7 +70,7 @@ def torch_defaults() -> Iterator[None]:
 
 
 @contextmanager
-def threads(count: int) -> Iterator[None]:
+def limit_threads(count: int) -> Iterator[None]:
     """Run torch on ``count`` threads, and NumPy's BLAS on one.
 
     The threads of both libraries busy-wait for each other. On small operations more threads gain nothing,

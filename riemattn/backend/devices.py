@@ -71,14 +71,14 @@ def _load_linear_algebra(device: torch.device) -> None:
     torch.linalg.eigh(torch.eye(2, device=device))
 
 
-def has_room(device: torch.device, n_bytes: int) -> bool:
+def fits_in_memory(device: torch.device, n_bytes: int) -> bool:
     """Check whether to keep ``n_bytes`` of data on a device, rather than read the data batch by batch."""
     if device.type == "cuda":
         return n_bytes <= torch.cuda.mem_get_info(device)[0] // 2
     return n_bytes <= MAX_HOST_BYTES
 
 
-def on_host(value: Any) -> Any:
+def to_cpu(value: Any) -> Any:
     """Return a value with all its tensors on the CPU, so that it can be loaded without a GPU.
 
     The value may be a tensor, a module, or nested lists, tuples and dictionaries of these. It is never
@@ -90,9 +90,9 @@ def on_host(value: Any) -> Any:
         is_on_host = all(tensor.is_cpu for tensor in value.state_dict().values())
         return value if is_on_host else copy.deepcopy(value).cpu()
     if isinstance(value, dict):
-        moved = {name: on_host(item) for name, item in value.items()}
+        moved = {name: to_cpu(item) for name, item in value.items()}
         return value if all(map(operator.is_, moved.values(), value.values())) else moved
     if type(value) in (list, tuple):
-        moved_items = type(value)(map(on_host, value))
+        moved_items = type(value)(map(to_cpu, value))
         return value if all(map(operator.is_, moved_items, value)) else moved_items
     return value

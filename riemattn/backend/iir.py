@@ -13,7 +13,7 @@ from scipy.signal import sosfilt_zi
 from riemattn.backend.simd import LANES, aligned_zeros, compiled, load, store
 
 
-def zero_phase(sections: NDArray, signals: NDArray) -> NDArray:
+def zero_phase_filter(sections: NDArray, signals: NDArray) -> NDArray:
     """Compute ``scipy.signal.sosfiltfilt``, with its padding cut to fit short signals.
 
     Parameters

@@ -16,7 +16,7 @@ from riemattn.backend.simd import LANES
 MIN_OPERATIONS = 2**24
 
 
-def in_threads(work: Callable[[slice], None], n_rows: int, operations_per_row: int) -> None:
+def run_in_threads(work: Callable[[slice], None], n_rows: int, operations_per_row: int) -> None:
     """Call ``work`` on consecutive slices that cover ``range(n_rows)``, in parallel if that is faster.
 
     ``work`` must release the GIL. ``operations_per_row`` is a rough count of the arithmetic in one row,

@@ -14,7 +14,7 @@ from riemattn.model.model import make_cleaner
 from riemattn.model.plan import Plan
 from riemattn.saving.files import is_on_disk, read
 from riemattn.saving.record import Record
-from riemattn.saving.runs import earlier_choices
+from riemattn.saving.resuming import earlier_choices
 from riemattn.saving.settings import open_record
 
 

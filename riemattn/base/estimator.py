@@ -17,9 +17,9 @@ from sklearn.utils import Tags
 from skorch.exceptions import NotInitializedError
 from torch import Tensor
 
-from riemattn.backend.defaults import threads, torch_defaults
+from riemattn.backend.defaults import limit_threads, torch_defaults
 from riemattn.cleaning.cleaner import Cleaner
-from riemattn.inputs.labels import in_training_codes, with_labels
+from riemattn.inputs.labels import resolve_labels, to_training_codes
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.parts import SavedState
 from riemattn.inputs.reading import TrialsLike
@@ -242,7 +242,7 @@ class Estimator(BaseEstimator):
     def reset_adaptation(self) -> Self:
         """Forget the subject that :meth:`adapt` has adapted to, and keep what ``fit`` learned."""
         self.check_is_fitted()
-        self._hold(replace(self.model_, calibration=None))
+        self._set_model(replace(self.model_, calibration=None))
         return self
 
     def predict(self, X: TrialsLike) -> NDArray:
@@ -266,7 +266,7 @@ class Estimator(BaseEstimator):
     ) -> float:
         """Compute a classifier's accuracy or a regressor's R2. As in :meth:`fit`, ``y`` may come from X."""
         self.check_is_fitted()
-        X, y = with_labels(X, y, self.task_)
+        X, y = resolve_labels(X, y, self.task_)
         metric = accuracy_score if self._task.is_classification else r2_score
         return metric(y, self.predict(X), sample_weight=sample_weight)
 
@@ -276,7 +276,7 @@ class Estimator(BaseEstimator):
         The model predicts as before, and is much smaller when saved. See :doc:`/saving`.
         """
         self.check_is_fitted()
-        self._hold(self.model_.trimmed())
+        self._set_model(self.model_.trimmed())
 
     def read_trials(self, X: TrialsLike) -> Trials:
         """Check that X is like the trials in ``fit``, and return it in the form that this model reads."""
@@ -304,22 +304,22 @@ class Estimator(BaseEstimator):
         self._learn(call, plan, data)
         run_network = self._network_outputs
         model = carry_over_calibration(self.model_, calibration, run_network, self.adapt_decoders)
-        self._hold(model)
+        self._set_model(model)
 
     def _adapt(self, X: TrialsLike, y: ArrayLike | None, centres: bool) -> None:
         """Implement :meth:`adapt`. With ``centres=False`` the trials only update the alignment."""
         self.check_is_fitted()
-        with self._rollback_on_error(), torch_defaults(), threads(1):
+        with self._rollback_on_error(), torch_defaults(), limit_threads(1):
             self._device()
-            trials, y = read_like_training(self.plan_, X), in_training_codes(X, y, self.task_)
+            trials, y = read_like_training(self.plan_, X), to_training_codes(X, y, self.task_)
             BOOLEAN.check("adapt_decoders", self.adapt_decoders)
             run_network = self._network_outputs
-            self._hold(
+            self._set_model(
                 adapt_model(self.model_, trials, y, run_network, centres, self.adapt_decoders)
             )
 
     def _learn(self, call: FitArguments, plan: Plan, data: TrainingSet) -> None:
-        """Fit the model to validated data, or update it if ``call.is_warm``, and pass it to ``_hold``."""
+        """Fit the model to validated data, or update it if ``call.is_warm``, and call ``_set_model``."""
         raise NotImplementedError
 
     def _seed(self) -> int:
@@ -346,14 +346,14 @@ class Estimator(BaseEstimator):
         outputs = self._outputs(X)
         return self.task_.decode(outputs).numpy()
 
-    def _hold(self, model: Model) -> None:
+    def _set_model(self, model: Model) -> None:
         """Store ``model`` as ``model_``, and replace the previous model's fitted attributes by its own."""
         if "model_" in vars(self):
-            for name in self._attributes_of(self.model_):
+            for name in self._fitted_attributes(self.model_):
                 self.__dict__.pop(name, None)
-        self.__dict__.update(self._attributes_of(model))
+        self.__dict__.update(self._fitted_attributes(model))
 
-    def _attributes_of(self, model: Model) -> dict[str, object]:
+    def _fitted_attributes(self, model: Model) -> dict[str, object]:
         """Return the fitted attributes of ``model``, with ``name_`` for each setting that allows "auto"."""
         declared = settings_of(type(self))
         return model.attributes() | {
@@ -391,7 +391,7 @@ class Estimator(BaseEstimator):
 
     def _restore(self, record: Record) -> None:
         """Become the fitted estimator that :meth:`_record` described."""
-        self._hold(model_from_record(record, self._recipe, self._task))
+        self._set_model(model_from_record(record, self._recipe, self._task))
 
     def _pickle_fit(self) -> SavedState:
         """Return the entries that a fitted estimator adds to its pickled state."""
@@ -403,7 +403,7 @@ class Estimator(BaseEstimator):
 
     def _rebuilt_attributes(self) -> Collection[str]:
         """List the attributes that a pickle leaves out, because unpickling rebuilds them."""
-        return self._attributes_of(self.model_) if "model_" in vars(self) else ()
+        return self._fitted_attributes(self.model_) if "model_" in vars(self) else ()
 
     @torch_defaults()
     def __getstate__(self) -> SavedState:

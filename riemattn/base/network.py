@@ -21,9 +21,9 @@ from skorch.callbacks import Callback
 from skorch.history import History
 from torch import Tensor
 
-from riemattn.backend.defaults import threads, torch_defaults
+from riemattn.backend.concatenation import concatenate_batches
+from riemattn.backend.defaults import limit_threads, torch_defaults
 from riemattn.backend.devices import resolve_device
-from riemattn.backend.gathering import concatenate_batches
 from riemattn.backend.generators import borrowed_generator
 from riemattn.base.checkpoints import resumed_plan_and_cleaner
 from riemattn.base.network_saving import NetworkSaving
@@ -35,38 +35,43 @@ from riemattn.inputs.rules import real
 from riemattn.inputs.settings import Auto, has_settings, off_values, refuse_unknown, settings_of
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.model.model import Model
-from riemattn.model.patterns import with_patterns_of_call
+from riemattn.model.patterns import with_updated_patterns
 from riemattn.model.plan import Plan
 from riemattn.model.reading import FitArguments, read_labelled
 from riemattn.model.recipe import NetworkRecipe
 from riemattn.model.share import with_share
 from riemattn.nn.attention import set_uniform_attention
-from riemattn.nn.orthogonal import exempt_from_decay
+from riemattn.nn.orthogonal import ids_exempt_from_decay
 from riemattn.nn.stochastic import use_generator
 from riemattn.preparation.base import PreparedTrials
 from riemattn.training import loop, settings, skorch_internals
-from riemattn.training.batches import FOR_THE_LOSS, Batch, Batches, Examples, loss_targets
+from riemattn.training.batches import LOSS_KEYS, Batch, Batches, Examples, loss_targets
 from riemattn.training.callbacks import divergence_error, not_finite_error, standard_callbacks
 from riemattn.training.loss import batch_loss, check_criterion_supports_weights
 from riemattn.training.nested import (
-    DESCRIPTION,
-    PREFIXES,
+    DESCRIBED_OBJECTS,
+    NESTED_PREFIXES,
     check_nested,
     describe_objects,
     flat_setting_names,
 )
 from riemattn.training.optimizer import (
+    add_optimizer_settings,
+    apply_changed_options,
     carry_moments,
     carry_schedule,
-    complete_arguments,
-    limited_change,
+    damped_update,
     load_weights,
-    retune,
 )
 from riemattn.training.own_module import OwnModule, check_same_module
 from riemattn.training.protocol import BestEpoch
 from riemattn.training.user_callbacks import lr_schedulers
-from riemattn.training.validation import Split, apply_train_split, auto_fraction, hold_out
+from riemattn.training.validation import (
+    Split,
+    apply_train_split,
+    auto_fraction,
+    split_off_validation,
+)
 
 
 @has_settings
@@ -142,9 +147,9 @@ class NetworkEstimator(NetworkSaving):
 
     def __post_init__(self, **params: object) -> None:
         """Finish the constructor: check the settings' names, and let skorch add its own attributes."""
-        self.__dict__.pop(DESCRIPTION, None)
+        self.__dict__.pop(DESCRIBED_OBJECTS, None)
         attributes = dict(vars(self))
-        known = [*settings_of(type(self)), DESCRIPTION]
+        known = [*settings_of(type(self)), DESCRIBED_OBJECTS]
         refuse_unknown(
             flat_setting_names(params, TypeError, self._has_module), known, self, TypeError
         )
@@ -170,7 +175,7 @@ class NetworkEstimator(NetworkSaving):
         params = {
             name: value
             for name, value in sorted(vars(self).items())
-            if name in known or name.startswith((*PREFIXES, "module__"))
+            if name in known or name.startswith((*NESTED_PREFIXES, "module__"))
         }
         if self.requested_device_ is not None:
             params["device"] = self.requested_device_
@@ -192,7 +197,7 @@ class NetworkEstimator(NetworkSaving):
         self
             The estimator.
         """
-        params.pop(DESCRIPTION, None)
+        params.pop(DESCRIBED_OBJECTS, None)
         refuse_unknown(
             flat_setting_names(params, ValueError, self._has_module),
             self.get_params(deep=False),
@@ -229,9 +234,11 @@ class NetworkEstimator(NetworkSaving):
         self.check_is_fitted()
         real(0, 1, "[]").check("linear_share", linear_share)
         copied = copy.deepcopy(self).set_params(linear_share=linear_share)
-        with threads(1):
+        with limit_threads(1):
             run_network = copied._network_outputs
-            copied._hold(with_share(copied.model_, linear_share, run_network, self.adapt_decoders))
+            copied._set_model(
+                with_share(copied.model_, linear_share, run_network, self.adapt_decoders)
+            )
         return copied
 
     @property
@@ -249,7 +256,7 @@ class NetworkEstimator(NetworkSaving):
         validation_fraction = auto_fraction(
             self._user_callbacks(), data, self._recipe.reads_recordings
         )
-        module = OwnModule.among(self.get_params(deep=False))
+        module = OwnModule.from_params(self.get_params(deep=False))
         if call.is_warm and plan.module is not None:
             check_same_module(
                 plan.module.get_state(), module, "Set it back, or fit with warm_start=False."
@@ -257,8 +264,8 @@ class NetworkEstimator(NetworkSaving):
         plan = replace(plan.resolve_auto(validation_fraction=validation_fraction), module=module)
         train, valid = self._split(call, plan, data)
         # If the new trials weigh less than the earlier ones, only this fraction of the update is kept.
-        influence = self.model_.totals.influence(train) if call.is_warm else 1.0
-        with threads(1):
+        influence = self.model_.totals.relative_weight(train) if call.is_warm else 1.0
+        with limit_threads(1):
             examples = (
                 self._continue_warm_fit(plan, train)
                 if call.is_warm
@@ -277,11 +284,13 @@ class NetworkEstimator(NetworkSaving):
             stages=self.model_.provenance.stages_with_call(len(train), self._stage_settings()),
         )
         batch_size = min(len(examples), self._batch_size(len(examples), training=True))
-        with threads(loop.useful_threads(self.module_, batch_size * math.prod(plan.layout.shape))):
+        with limit_threads(
+            loop.useful_threads(self.module_, batch_size * math.prod(plan.layout.shape))
+        ):
             X_and_y = unpack_dataset(call.X)[0], data.y
-            with limited_change(self.module_, influence), self._seeded_global_generator():
+            with damped_update(self.module_, influence), self._seeded_global_generator():
                 self._train((examples, validation), X_and_y, has_new_callbacks)
-            self._hold(with_patterns_of_call(self.model_, examples, self._network_outputs))
+            self._set_model(with_updated_patterns(self.model_, examples, self._network_outputs))
 
     def _stage_settings(self) -> dict[str, object]:
         """Return this call's training settings that the provenance records for a methods section."""
@@ -322,7 +331,7 @@ class NetworkEstimator(NetworkSaving):
                 self.train_split, data, call.split_params, lambda X, y: read_labelled(plan, X, y)
             )
         call.refuse_split_params("Extra arguments go to `train_split`, which is not set.")
-        return hold_out(data, plan.common.validation_fraction, plan.seed)
+        return split_off_validation(data, plan.common.validation_fraction, plan.seed)
 
     def _start_fresh_fit(self, plan: Plan, train: TrainingSet) -> Examples:
         """Fit the model's other parts, build the network, and return its training examples."""
@@ -331,7 +340,7 @@ class NetworkEstimator(NetworkSaving):
             plan = plan.resolve_auto(downsampling=1)
         plan, cleaner = resumed_plan_and_cleaner(plan, self.callbacks_, type(self))
         model, examples = Model.learn(self._recipe, plan, train, self.device_, cleaner)
-        self._hold(self._with_schedule(model, len(examples)))
+        self._set_model(self._with_schedule(model, len(examples)))
         self.initialize()
         self._recipe.initialize_weights(self.plan_, self.module_, examples)
         return examples
@@ -341,7 +350,7 @@ class NetworkEstimator(NetworkSaving):
         model, examples = self.model_.updated(plan, train, self.device_)
         change = prior_shift(self.model_.totals, model.totals, plan.task)
         self._recipe.shift_bias(plan, self.module_, change)
-        self._hold(self._with_schedule(model, len(examples)))
+        self._set_model(self._with_schedule(model, len(examples)))
         self._rebuild_optimizer()
         return examples
 
@@ -369,11 +378,11 @@ class NetworkEstimator(NetworkSaving):
 
     def _set_params_while_training(self, params: dict[str, object]) -> None:
         """Apply the settings that a callback has changed to the running optimizer and callbacks."""
-        loop.check_retunable(params)
+        loop.check_changeable_during_fit(params)
         before = self._optimizer_groups()
         self.__dict__.update(params)
         after = self._optimizer_groups()
-        retune(self.optimizer_, before, after)
+        apply_changed_options(self.optimizer_, before, after)
         self.peak_rates_ = [group["lr"] for group in after]
         for name, callback in self.callbacks_:
             callback.set_params(**self.get_params_for(f"callbacks__{name}"))
@@ -472,8 +481,8 @@ class NetworkEstimator(NetworkSaving):
             raise not_finite_error(rows)
         return outputs
 
-    def _attributes_of(self, model: Model) -> dict[str, object]:
-        return super()._attributes_of(model) | {"seed_": model.plan.seed}
+    def _fitted_attributes(self, model: Model) -> dict[str, object]:
+        return super()._fitted_attributes(model) | {"seed_": model.plan.seed}
 
     def _snapshot(self) -> Callable[[], None]:
         restore_attributes = super()._snapshot()
@@ -540,8 +549,8 @@ class NetworkEstimator(NetworkSaving):
     ) -> tuple[tuple, dict]:
         """Return the optimizer's arguments. ``optimizer__*`` overrides ``lr`` and ``weight_decay``."""
         (groups,), options = super().get_params_for_optimizer(prefix, named_parameters)
-        exempt = exempt_from_decay(self.module_)
-        complete_arguments(self.optimizer, groups, options, exempt, self.weight_decay)
+        exempt = ids_exempt_from_decay(self.module_)
+        add_optimizer_settings(self.optimizer, groups, options, exempt, self.weight_decay)
         return (groups,), options
 
     def check_data(self, X: object, y: object = None) -> None:
@@ -601,7 +610,7 @@ class NetworkEstimator(NetworkSaving):
         arguments = {
             name: tensor.to(self.device_, non_blocking=self.device_.type == "cuda")
             for name, tensor in x.items()
-            if name not in FOR_THE_LOSS
+            if name not in LOSS_KEYS
         }
         outputs = self._recipe.run(self.plan_, self.module_, arguments)
         if isinstance(x, Batch) and not self.module_.training:

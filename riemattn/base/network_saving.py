@@ -25,7 +25,7 @@ from riemattn.model.records import model_from_record
 from riemattn.saving.archive import dump_state, load_state, to_bytes
 from riemattn.saving.files import File, read, write
 from riemattn.saving.record import Record
-from riemattn.saving.runs import check_same_run
+from riemattn.saving.resuming import check_same_run
 from riemattn.saving.settings import open_record, settings_to_adopt
 from riemattn.training.nested import is_plain
 from riemattn.training.optimizer import load_moments, load_weights
@@ -160,7 +160,7 @@ class NetworkSaving(Estimator, NeuralNet):
         saved = model_from_record(record, self._recipe, self._task)
         load_weights(self.module_, record.weights)
         self.best_ = record.best
-        self._hold(replace(self.model_, decoders=saved.decoders, provenance=saved.provenance))
+        self._set_model(replace(self.model_, decoders=saved.decoders, provenance=saved.provenance))
 
     def _record(self) -> Record:
         module = {} if self.plan_.module is None else self.plan_.module.get_state()
@@ -168,7 +168,7 @@ class NetworkSaving(Estimator, NeuralNet):
         return replace(super()._record(), weights=weights, best=self.best_, module=module)
 
     def _restore(self, record: Record) -> None:
-        history, module = self.history_, OwnModule.among(self.get_params(deep=False))
+        history, module = self.history_, OwnModule.from_params(self.get_params(deep=False))
         check_same_module(
             record.module, module, "Load them into an estimator that has that module."
         )
@@ -176,7 +176,7 @@ class NetworkSaving(Estimator, NeuralNet):
         self.__dict__.pop("callbacks_", None)
         self._device()
         super()._restore(record)
-        self._hold(replace(self.model_, plan=replace(self.plan_, module=module)))
+        self._set_model(replace(self.model_, plan=replace(self.plan_, module=module)))
         network = self.initialize().module_.eval()
         try:
             load_weights(network, record.weights)

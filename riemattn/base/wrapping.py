@@ -88,7 +88,7 @@ def _group_param_names(estimator: BaseEstimator) -> list[str]:
     return ["groups"] if takes_groups else []
 
 
-def the_rate(rates: list[float | None]) -> float:
+def common_sfreq(rates: list[float | None]) -> float:
     """Return the first known sampling rate. Raise an error if none is known, or if they disagree."""
     known = [float(rate) for rate in rates if rate]
     if not known:
@@ -103,7 +103,7 @@ def the_rate(rates: list[float | None]) -> float:
     return known[0]
 
 
-def agree_on_rate(estimator: BaseEstimator, others: list[float | None]) -> float:
+def set_common_sfreq(estimator: BaseEstimator, others: list[float | None]) -> float:
     """Set every ``sfreq`` in an estimator to the rate on which those settings and ``others`` agree.
 
     Returns that sampling rate.
@@ -113,12 +113,12 @@ def agree_on_rate(estimator: BaseEstimator, others: list[float | None]) -> float
         for name, value in estimator.get_params().items()
         if name.split("__")[-1] == "sfreq"
     }
-    sfreq = the_rate([*others, *rates.values()])
+    sfreq = common_sfreq([*others, *rates.values()])
     estimator.set_params(**dict.fromkeys(rates, sfreq))
     return sfreq
 
 
-def probabilities_of(classifier: BaseEstimator, X: TrialsLike) -> NDArray:
+def predict_probabilities(classifier: BaseEstimator, X: TrialsLike) -> NDArray:
     """Return probabilities (n_trials, n_classes), or one-hot predictions without ``predict_proba``."""
     if hasattr(classifier, "predict_proba"):
         return classifier.predict_proba(X)

@@ -31,13 +31,13 @@ class DecoderInputs:
         as when X holds matrices.
     levels : Tensor, shape (n_trials, n_channels), or None
         The mean that centring removed from each channel of each trial, in the unit of ``trials``.
-    streams : sequence of BandedFeatures
+    feature_sets : sequence of BandedFeatures
         The feature sets, if any, that the model has computed for its network and passes to the decoders.
     """
 
     trials: Any = None
     levels: Any = None
-    streams: Sequence[BandedFeatures] = ()
+    feature_sets: Sequence[BandedFeatures] = ()
 
     @cached_property
     def spectra(self) -> Tensor:
@@ -47,7 +47,7 @@ class DecoderInputs:
     @property
     def values_per_trial(self) -> int:
         """The number of values in the signals and features of one trial."""
-        tensors = [self.trials, *(banded.features for banded in self.streams)]
+        tensors = [self.trials, *(banded.features for banded in self.feature_sets)]
         return sum(tensor[0].numel() for tensor in tensors if tensor is not None)
 
     @classmethod
@@ -55,7 +55,7 @@ class DecoderInputs:
         """Concatenate several batches along the axis of the trials."""
         feature_sets = [
             parts[0]._replace(features=torch.cat([part.features for part in parts]))
-            for parts in zip(*(batch.streams for batch in batches), strict=True)
+            for parts in zip(*(batch.feature_sets for batch in batches), strict=True)
         ]
         if batches[0].trials is None:
             return cls(None, None, feature_sets)
@@ -64,7 +64,9 @@ class DecoderInputs:
 
     def select(self, rows: NDArray) -> "DecoderInputs":
         """Return the inputs of the trials at ``rows``."""
-        feature_sets = [banded._replace(features=banded.features[rows]) for banded in self.streams]
+        feature_sets = [
+            banded._replace(features=banded.features[rows]) for banded in self.feature_sets
+        ]
         if self.trials is None:
             return DecoderInputs(None, None, feature_sets)
         return DecoderInputs(self.trials[rows], self.levels[rows], feature_sets)
@@ -74,7 +76,7 @@ class DecoderInputs:
         return {
             "trials": self.trials,
             "levels": self.levels,
-            "streams": list(map(tuple, self.streams)),
+            "streams": list(map(tuple, self.feature_sets)),
         }
 
     @classmethod

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.signal import resample_poly
 from torch import Tensor
 
-from riemattn.backend.gathering import concatenate_batches
+from riemattn.backend.concatenation import concatenate_batches
 from riemattn.classical.decoder import DecoderInputs
 from riemattn.classical.downsampling import choose_downsampling_factor
 from riemattn.classical.ensemble import Ensemble
@@ -28,7 +28,7 @@ from riemattn.classical.problem import RegressionProblem, log_proportions
 from riemattn.classical.ridge import BandedFeatures
 from riemattn.classical.trial_reader import TRIALS_PER_READ, TrialReader
 from riemattn.classical.trial_table import TrialTable
-from riemattn.geometry.resampling import downsampled
+from riemattn.geometry.resampling import downsample
 from riemattn.inputs.amplitude import standardise
 from riemattn.inputs.parts import FittedPart, SavedState
 from riemattn.inputs.pieces import Pieces
@@ -70,9 +70,9 @@ class Scaling:
     def scaled(self, signals: Tensor) -> Tensor:
         """Centre, scale, clip and downsample float64 signals (n_trials, n_channels, n_times) to float32."""
         gains = torch.from_numpy(self.gains)
-        return downsampled(standardise(signals, gains).float(), self.downsampling)
+        return downsample(standardise(signals, gains).float(), self.downsampling)
 
-    def views(self, signals: Tensor) -> DecoderInputs:
+    def decoder_inputs(self, signals: Tensor) -> DecoderInputs:
         """Return the decoders' inputs for float64 signals. Gradients flow back to ``signals``."""
         return DecoderInputs(self.scaled(signals), signals.mean(2) * torch.from_numpy(self.gains))
 
@@ -234,7 +234,7 @@ class Decoders(FittedPart):
         """
         assert self.scaling is not None
         if signals.shape[2] == n_times:
-            return self.ensemble.outputs(self.scaling.views(signals))
+            return self.ensemble.outputs(self.scaling.decoder_inputs(signals))
         outputs = self.forward_signals(Pieces(signals.shape[2], n_times).cut(signals), n_times)
         return outputs.unflatten(0, (len(signals), -1)).mean(1)
 
@@ -339,8 +339,10 @@ def _read_inputs(
     scaling: Scaling | None, trials: Trials, read_features: FeatureReader, rows: NDArray
 ) -> DecoderInputs:
     """Read the scaled signals and the model's own features of the trials at ``rows``."""
-    inputs = scaling.views(torch.from_numpy(trials.read(rows))) if scaling else DecoderInputs()
-    inputs.streams = read_features(rows)
+    inputs = (
+        scaling.decoder_inputs(torch.from_numpy(trials.read(rows))) if scaling else DecoderInputs()
+    )
+    inputs.feature_sets = read_features(rows)
     return inputs
 
 
@@ -359,7 +361,7 @@ def _downsampled_reader(reader: TrialReader, factor: int) -> TrialReader:
     def read(rows: NDArray) -> DecoderInputs:
         batches = map(reader.read, np.array_split(rows, math.ceil(len(rows) / TRIALS_PER_READ)))
         return DecoderInputs.concatenate(
-            [replace(batch, trials=downsampled(batch.trials, factor)) for batch in batches]
+            [replace(batch, trials=downsample(batch.trials, factor)) for batch in batches]
         )
 
     return TrialReader(reader.table, read)

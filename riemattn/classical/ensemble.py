@@ -21,7 +21,7 @@ from riemattn.classical.problem import RegressionProblem, Solution
 from riemattn.classical.spectrum import Spectrum
 from riemattn.classical.templates import Templates
 from riemattn.classical.waveform import SlowWave, Waveform
-from riemattn.classical.weighing import weigh
+from riemattn.classical.weighing import fit_decoder_weights
 from riemattn.geometry.precision import without_autocast
 from riemattn.inputs.parts import SavedState
 
@@ -84,7 +84,7 @@ class Ensemble:
 
     def outputs(self, inputs: DecoderInputs) -> Tensor:
         """Predict logits or standardised targets (n_trials, n_outputs)."""
-        any_input = inputs.streams[0].features if inputs.streams else inputs.trials
+        any_input = inputs.feature_sets[0].features if inputs.feature_sets else inputs.trials
         total = self.bias.expand(any_input.shape[0], -1)
         with without_autocast("cpu"):
             for name, layer in self.layers.items():
@@ -130,7 +130,7 @@ def combine_solutions(
     their layers. The returned predictions have the shape (n_trials, n_outputs).
     """
     out_of_fold = np.stack([solution.out_of_fold for solution in solutions.values()])
-    gains, intercept = weigh(out_of_fold, problem)
+    gains, intercept = fit_decoder_weights(out_of_fold, problem)
     bias = intercept + gains @ [solution.bias - problem.prior for solution in solutions.values()]
     layers = {
         name: _float_tensor(gain * solution.weight)

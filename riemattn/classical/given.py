@@ -13,7 +13,7 @@ from riemattn.classical.decoder import Decoder, DecoderInputs
 from riemattn.classical.problem import RegressionProblem
 from riemattn.classical.ridge import BandedFeatures
 from riemattn.geometry.flat import identity_like, upper_triangle
-from riemattn.geometry.spectral import LOG, apply_spectral
+from riemattn.geometry.spectral import LOG, matrix_function
 from riemattn.geometry.trust import weighted_mean
 
 TANGENT_RIDGE = 0.01  # Added to the diagonal, so that a singular matrix has a logarithm.
@@ -29,21 +29,21 @@ class GivenFeatures(Decoder):
 
     def forward(self, inputs: DecoderInputs) -> Tensor:
         """Flatten and concatenate the feature sets to (n_trials, n_features)."""
-        return torch.cat([banded.features.flatten(1) for banded in inputs.streams], 1)
+        return torch.cat([banded.features.flatten(1) for banded in inputs.feature_sets], 1)
 
     @classmethod
     def is_suitable(cls, inputs: DecoderInputs, problem: RegressionProblem, sfreq: float) -> bool:
         """Check whether the model supplies any features."""
-        return bool(inputs.streams)
+        return bool(inputs.feature_sets)
 
     @classmethod
     def learn(cls, inputs: DecoderInputs, sfreq: float) -> tuple[Self, list[BandedFeatures]]:
         """Return the decoder, which has nothing to fit, and the model's feature sets."""
-        return cls(), list(inputs.streams)
+        return cls(), list(inputs.feature_sets)
 
     def feature_sets(self, inputs: DecoderInputs) -> list[BandedFeatures]:
         """Return the model's feature sets."""
-        return list(inputs.streams)
+        return list(inputs.feature_sets)
 
 
 def plain_tangent_vectors(matrices: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def plain_tangent_vectors(matrices: Tensor) -> Tensor:
     The vector is the upper triangle of ``logm(C + TANGENT_RIDGE * I)``, weighted to keep its norm.
     """
     regularised = matrices + TANGENT_RIDGE * identity_like(matrices)
-    logs, _ = apply_spectral(regularised, LOG, TANGENT_RIDGE)
+    logs, _ = matrix_function(regularised, LOG, TANGENT_RIDGE)
     return upper_triangle(logs, isometric=True)
 
 

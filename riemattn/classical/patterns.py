@@ -17,7 +17,7 @@ from torch.nn.functional import normalize
 
 from riemattn.classical.decoder import real_spectra, spectrum_frequencies
 from riemattn.classical.power import band_covariances_in_chunks, candidate_bands
-from riemattn.features.covariances import per_band, sample_covariances
+from riemattn.features.covariances import estimate_matrices, sample_covariances
 from riemattn.geometry.flat import diagonal_of, identity_like
 from riemattn.geometry.precision import without_autocast
 from riemattn.geometry.spatial_filters import spatial_filters, whitening_matrix
@@ -153,7 +153,9 @@ def _matrix_components(
     trials: Trials, contrasts: Tensor, layout: Layout, n_components: int
 ) -> Components:
     """Find the best sources of power in matrices, or in the covariances of signals that come in bands."""
-    matrices = trials.read() if layout.are_matrices else per_band(sample_covariances, trials)
+    matrices = (
+        trials.read() if layout.are_matrices else estimate_matrices(sample_covariances, trials)
+    )
     matrices = matrices.reshape(len(trials), -1, layout.n_channels, layout.n_channels)
     powers = np.einsum("tbcc->c", matrices).clip(0) / matrices[..., 0, 0].size
     gains = np.divide(1, np.sqrt(powers), out=np.zeros_like(powers), where=powers > 0)

@@ -11,12 +11,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.backend.gathering import concatenate_batches
+from riemattn.backend.concatenation import concatenate_batches
 from riemattn.classical.decoder import Decoder, DecoderInputs, spectrum_frequencies
 from riemattn.classical.ridge import BandedFeatures, affordable_bands
 from riemattn.geometry.flat import diagonal_of, identity_like, upper_triangle
 from riemattn.geometry.spatial_filters import whitening_matrix
-from riemattn.geometry.spectral import LOG, apply_spectral
+from riemattn.geometry.spectral import LOG, matrix_function
 
 # Bands in Hz. With many channels each band has many features, so fewer and wider bands are used.
 RHYTHMS = [(0.5, 4), (4, 8), (8, 13), (13, 30), (30, 48)]
@@ -94,7 +94,7 @@ class BandPower(Decoder):
 
     def _tangent_vectors(self, covariances: Tensor) -> Tensor:
         whitened = self.whitening @ covariances @ self.whitening.mT + self.ridge
-        return upper_triangle(apply_spectral(whitened, LOG, LOWEST_EIGENVALUE)[0], isometric=True)
+        return upper_triangle(matrix_function(whitened, LOG, LOWEST_EIGENVALUE)[0], isometric=True)
 
 
 def band_covariances(spectra: Tensor, masks: Tensor) -> Tensor:

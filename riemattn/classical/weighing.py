@@ -1,6 +1,6 @@
 """Select and weight the classical decoders by their out-of-fold predictions, which is stacking.
 
-``ensemble.combine_solutions`` calls :func:`weigh` after each decoder has been solved by itself.
+``ensemble.combine_solutions`` calls :func:`fit_decoder_weights` once each decoder is solved.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,9 @@ class _Combination(NamedTuple):
     loss: float  # The out-of-fold negative log-likelihood, in nats.
 
 
-def weigh(out_of_fold: NDArray, problem: RegressionProblem) -> tuple[NDArray, NDArray]:
+def fit_decoder_weights(
+    out_of_fold: NDArray, problem: RegressionProblem
+) -> tuple[NDArray, NDArray]:
     """Fit ``bias + sum_d gains[d] * out_of_fold[d]`` to the labels, by greedy forward selection.
 
     The candidates are the decoders that beat chance. The one that lowers the loss most is added and all the

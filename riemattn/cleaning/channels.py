@@ -22,12 +22,14 @@ from riemattn.cleaning.windows import interpolate_gains, lower_median, window_me
 CHANNEL_SHRINKAGE = 0.01  # Keeps the inverse finite after an average reference.
 # Bounds on the thresholds, which apply to a channel's power relative to the trial's median channel.
 MIN_FLAT_THRESHOLD = 1e-10
-FLAT = 0.05**2  # A channel is never called flat above a twentieth of its usual amplitude.
+MAX_FLAT_THRESHOLD = (
+    0.05**2
+)  # A channel is never called flat above a twentieth of its usual amplitude.
 MIN_WILD_THRESHOLD = 3.0**2  # Nor is it called wild below three times the median amplitude.
 CHANNEL_HEADROOM = 4.0  # The factor by which a threshold lies beyond what is usual in any class.
 # A trial is doubtful if the other channels explain a smaller fraction of a lost channel's variance.
 MIN_EXPLAINED_VARIANCE = 0.5
-MOST_LOST = 0.25  # It is also doubtful if a larger fraction of its channels is lost.
+MAX_LOST_FRACTION = 0.25  # It is also doubtful if a larger fraction of its channels is lost.
 
 
 def learn_precision(signals: Tensor) -> Tensor:
@@ -79,7 +81,7 @@ class Repair:
         flat = -labels.max_class_quantile(-mean_powers, 0.9) / CHANNEL_HEADROOM
         wild = labels.max_class_quantile(median_powers, 0.9) * CHANNEL_HEADROOM
         return cls(
-            flat.clamp(MIN_FLAT_THRESHOLD, FLAT).where(is_used, -1).numpy(),
+            flat.clamp(MIN_FLAT_THRESHOLD, MAX_FLAT_THRESHOLD).where(is_used, -1).numpy(),
             wild.clamp_min(MIN_WILD_THRESHOLD).where(is_used, torch.inf).numpy(),
             band_precisions(equalise_windows(signals.float())).numpy(),
         )
@@ -129,7 +131,7 @@ class Repair:
         patterns, pattern_index = lost.unique(dim=0, return_inverse=True)
         residual_variances = conditional_covariance(precision, patterns).diagonal(dim1=1, dim2=2)
         explained = 1 - residual_variances / torch.linalg.inv(precision).diagonal()
-        has_lost_many = lost.sum(1) > MOST_LOST * (self.flat > 0).sum()
+        has_lost_many = lost.sum(1) > MAX_LOST_FRACTION * (self.flat > 0).sum()
         return has_lost_many | (explained < MIN_EXPLAINED_VARIANCE).any(1)[pattern_index]
 
 

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from riemattn.backend.defaults import threads, torch_defaults
+from riemattn.backend.defaults import limit_threads, torch_defaults
 from riemattn.cleaning.application import QualityRecorder, apply_remedies
 from riemattn.cleaning.confounds import warn_of_confounds
 from riemattn.cleaning.labels import Finding, TrainingLabels
@@ -297,7 +297,7 @@ class Cleaner(Transformer):
             recordings = trials.recording[trials.rows[rows]]
         sample = torch.from_numpy(trials.read(rows))
         labels = TrainingLabels(design[rows].astype(float))
-        with threads(1), torch.autocast("cpu", enabled=False):
+        with limit_threads(1), torch.autocast("cpu", enabled=False):
             remedies = learn_remedies(sample, labels, sfreq, self._switches, recordings, earlier)
             subjects = None if data.groups is None else data.groups[rows]
             warn_of_confounds(remedies.findings, sample, labels, subjects, sfreq)

@@ -37,11 +37,11 @@ def apply_in_pieces(remedies: Remedies, trials: Trials, size: int) -> tuple[Tria
         by_sample = trust[:, None, np.arange(size) * trust.shape[1] // size]
         n_windows = max(1, n_times * trust.shape[1] // size)
         starts = np.ceil(np.arange(n_windows) * n_times / n_windows).astype(int)
-        return np.minimum.reduceat(pieces.joined(by_sample)[:, 0], starts, 1)
+        return np.minimum.reduceat(pieces.join(by_sample)[:, 0], starts, 1)
 
     assert cleaned.marks is not None
     marks = Marks(join_trust(cleaned.marks.trust), in_any_piece(cleaned.marks.repaired))
-    result = Trials.from_array(pieces.joined(cleaned.read()))
+    result = Trials.from_array(pieces.join(cleaned.read()))
     result = replace(result, ch_names=trials.ch_names, sfreq=trials.sfreq, marks=marks)
     trial_quality = SignalQuality(
         join_trust(quality.trust), in_any_piece(quality.repaired), in_any_piece(quality.doubtful)

@@ -73,7 +73,7 @@ class SignalQuality(_QualityFields):
     actions: Actions
 
     @classmethod
-    def joined(cls, parts: list["SignalQuality"]) -> Self:
+    def concatenate(cls, parts: list["SignalQuality"]) -> Self:
         """Concatenate the reports on several sets of trials."""
         actions = Actions(*map(np.concatenate, zip(*(part.actions for part in parts), strict=True)))
         return cls(*map(np.concatenate, zip(*parts, strict=True))).with_actions(actions)

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.cleaning.channels import MOST_LOST
+from riemattn.cleaning.channels import MAX_LOST_FRACTION
 from riemattn.deployment.causal_filter import Band, CausalFilter
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.parts import FittedPart
@@ -100,7 +100,7 @@ class Acquisition(FittedPart):
         ``is_lost`` has the shape (..., n_channels), and the result (...). An estimator that cannot
         rebuild channels tolerates no loss.
         """
-        return is_lost.mean(-1) <= (MOST_LOST if self.can_repair else 0)
+        return is_lost.mean(-1) <= (MAX_LOST_FRACTION if self.can_repair else 0)
 
     def window(self, filtered: NDArray) -> NDArray:
         """Apply the projector to a filtered window (n_channels, n_times).

@@ -35,11 +35,11 @@ from riemattn.inputs.windows import (
     USED,
     WindowArray,
     WindowCounts,
-    causes_of_dropping,
     count_windows,
-    holds_any,
+    drop_reasons,
     regular_starts,
     warn_of_dropped_windows,
+    windows_containing,
 )
 
 # A step between consecutive samples is a fault if it exceeds STEP_HEADROOM times the STEP_QUANTILE
@@ -150,7 +150,7 @@ class FilteredRecording:
     def from_recording(cls, recording: Recording, acquisition: Acquisition) -> Self:
         """Filter a whole recording."""
         samples, faults = np.empty(recording.shape), np.empty(recording.shape, np.int8)
-        cuts = [span.start for span in recording.stretches() if is_boundary(span.description)]
+        cuts = [span.start for span in recording.annotated_spans() if is_boundary(span.description)]
         edges = np.unique(np.clip([0, *cuts, recording.shape[1]], 0, recording.shape[1])).tolist()
         for start, stop in itertools.pairwise(edges):
             causal_filter, position = acquisition.new_filter(), start
@@ -176,7 +176,7 @@ class FilteredRecording:
     def lost_channels(self, starts: NDArray) -> NDArray:
         """Return a mask (n_windows, n_channels) of the faulty channels in the windows at ``starts``."""
         size = self.acquisition.n_times
-        return np.stack([holds_any(row, starts, size) for row in self.faults], 1)
+        return np.stack([windows_containing(row, starts, size) for row in self.faults], 1)
 
 
 @dataclass(frozen=True)
@@ -301,7 +301,7 @@ def _place_windows(
             )
     starts = np.concatenate(starts_by_annotation)
     annotation_index = np.repeat(np.arange(len(annotations)), list(map(len, starts_by_annotation)))
-    causes = causes_of_dropping(recording, starts, size)
+    causes = drop_reasons(recording, starts, size)
     if stride is not None:
         is_short = np.array([stop - start < size for start, stop, _ in annotations])
         causes[is_short[annotation_index]] = "annotation shorter than the window"

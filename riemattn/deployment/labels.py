@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.inputs.recordings import AnnotatedSpan, Recording, is_bad, is_boundary
+from riemattn.inputs.recordings import AnnotatedSpan, Recording, is_bad_annotation, is_boundary
 
 # The setting `labels`: the descriptions to learn from, a mapping from each of them to its class or
 # target, or None for all descriptions.
@@ -19,13 +19,13 @@ Labels = Collection[str] | Mapping[str, object] | None
 
 def labelled_annotations(recording: Recording, labels: Labels) -> list[AnnotatedSpan]:
     """List the annotations that ``labels`` names, or else all that are neither bad nor boundaries."""
-    annotations = recording.stretches()
+    annotations = recording.annotated_spans()
     if labels is not None:
         return [span for span in annotations if span.description in labels]
     return [
         span
         for span in annotations
-        if not (is_bad(span.description) or is_boundary(span.description))
+        if not (is_bad_annotation(span.description) or is_boundary(span.description))
     ]
 
 

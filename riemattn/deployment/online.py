@@ -21,14 +21,14 @@ from sklearn.utils.validation import check_is_fitted
 from riemattn.backend.defaults import torch_defaults
 from riemattn.base.estimator import Estimator
 from riemattn.base.wrapping import (
-    agree_on_rate,
     aligns_groups,
     as_input,
+    common_sfreq,
     fit_with_groups,
     layout_of,
-    probabilities_of,
+    predict_probabilities,
     repairs_channels,
-    the_rate,
+    set_common_sfreq,
 )
 from riemattn.cleaning.quality import warn_of_quality
 from riemattn.deployment.acquisition import Acquisition
@@ -188,7 +188,7 @@ class OnlineDecoder(BaseEstimator):
         check_is_fitted(estimator)
         estimator = getattr(estimator, "best_estimator_", estimator)
         layout = layout_of(estimator) if shape is None else Layout(*shape, None, None)
-        rate = the_rate([sfreq, layout.sfreq])
+        rate = common_sfreq([sfreq, layout.sfreq])
         decoder = cls(estimator, layout.n_times / rate, **settings)
         decoder._check_settings(rate)
         decoder._check_idle(estimator, getattr(estimator, "classes_", np.zeros(0)))
@@ -228,12 +228,12 @@ class OnlineDecoder(BaseEstimator):
             The fitted decoder.
         """
         raws, estimator = check_raws(X), clone(self.estimator)
-        sfreq = agree_on_rate(estimator, [raw.info["sfreq"] for raw in raws])
+        sfreq = set_common_sfreq(estimator, [raw.info["sfreq"] for raw in raws])
         self._check_settings(sfreq)
         can_repair, n_times = repairs_channels(estimator), max(1, round(self.window * sfreq))
         ch_names = usable_channels(raws, can_repair=can_repair)
         recordings = [Recording.of(raw, ch_names, can_repair, projects=False) for raw in raws]
-        annotations = [span for recording in recordings for span in recording.stretches()]
+        annotations = [span for recording in recordings for span in recording.annotated_spans()]
         warn_of_unused_labels(annotations, self.labels)
         acquisition = acquisition_from_recordings(recordings, sfreq, n_times, self.band, can_repair)
         windows = self._labelled_windows(recordings, acquisition)
@@ -521,7 +521,7 @@ class OnlineDecoder(BaseEstimator):
         """Select the decoder's channels in a recording, and check its sampling rate and pass band."""
         acquisition = self.acquisition_
         if is_raw(source):
-            the_rate([acquisition.sfreq, source.info["sfreq"]])
+            common_sfreq([acquisition.sfreq, source.info["sfreq"]])
         recording = Recording.of(source, self.ch_names_, acquisition.can_repair, projects=False)
         warn_of_other_band(acquisition.pass_band, acquisition.combined_pass_band(recording.band))
         return recording
@@ -631,7 +631,7 @@ def _predict_window(estimator: BaseEstimator, window: Trials) -> tuple[NDArray, 
         warn_of_quality(quality, window.ch_names)
         trust = float(quality.trust.mean())
     if is_classifier(estimator):
-        return probabilities_of(estimator, trials)[0], trust
+        return predict_probabilities(estimator, trials)[0], trust
     return estimator.predict(trials)[0], trust
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, clone
 
-from riemattn.base.wrapping import as_input, fit_with_groups, probabilities_of
+from riemattn.base.wrapping import as_input, fit_with_groups, predict_probabilities
 from riemattn.deployment.calibration import LabelledWindows
 
 TEST_FRACTION = 0.25  # The last part of each class's windows is the test set.
@@ -49,7 +49,7 @@ def warn_if_out_of_reach(
         fit_with_groups(model, X_train, windows.y[train_rows], groups[train_rows])
     except ValueError:  # For example from a search whose folds need all the windows.
         return
-    probabilities = probabilities_of(model, as_input(model, windows.trials.select(test_rows)))
+    probabilities = predict_probabilities(model, as_input(model, windows.trials.select(test_rows)))
     is_true_class = windows.y[test_rows, None] == model.classes_
     true_class_probability = np.where(is_true_class, probabilities, 0).max(1)
     if (rate := np.mean(true_class_probability >= certainty)) < MIN_COMMAND_RATE:

@@ -20,7 +20,7 @@ from riemattn.classical.decoders import Decoders
 from riemattn.classical.given import centre_and_surround
 from riemattn.classical.ridge import BandedFeatures
 from riemattn.cleaning.quality import warn_of_quality
-from riemattn.inputs.attachment import detached_epochs, epoch_amplitudes
+from riemattn.inputs.detached_electrodes import detached_epochs, epoch_amplitudes
 from riemattn.inputs.reading import TrialsLike
 from riemattn.inputs.sequence import EpochSequence, Nights
 from riemattn.inspection.unwrapping import unwrap_strictly
@@ -187,10 +187,14 @@ class OnlineStager:
         summaries = torch.cat([epoch.summary for epoch in present])
 
         def decode(decoders: Decoders) -> Tensor:
-            views = decoders.scaling.views(central.signal) if decoders.scaling else DecoderInputs()
+            decoder_inputs = (
+                decoders.scaling.decoder_inputs(central.signal)
+                if decoders.scaling
+                else DecoderInputs()
+            )
             pooled = torch.cat([epoch.pooled for epoch in present])
-            views.streams = [BandedFeatures(centre_and_surround(pooled, indices))]
-            return decoders.ensemble.outputs(views)
+            decoder_inputs.feature_sets = [BandedFeatures(centre_and_surround(pooled, indices))]
+            return decoders.ensemble.outputs(decoder_inputs)
 
         return net.model_.add_outputs(
             net.module_.decide(summaries, indices.to(net.device_)), decode

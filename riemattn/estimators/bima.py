@@ -17,7 +17,7 @@ from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, NONE, POSITIVE, integ
 from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.model.plan import Plan
-from riemattn.model.recipe import AttentionProfile, Budget, NetworkRecipe
+from riemattn.model.recipe import AttentionProfile, NetworkRecipe, TrainingBudget
 from riemattn.nn.bima import BiMA, patch_size
 from riemattn.preparation.signals import Signals
 
@@ -202,9 +202,9 @@ class BiMARecipe(NetworkRecipe[BiMASettings]):
         """Return the preparation that scales the signals."""
         return Signals()
 
-    def budget(self, plan: Plan[BiMASettings], n_trials: int) -> Budget:
+    def budget(self, plan: Plan[BiMASettings], n_trials: int) -> TrainingBudget:
         """Return the default number of training steps, which grows on large training sets."""
-        return Budget().scaled(n_trials)
+        return TrainingBudget().scaled(n_trials)
 
     def network(self, plan: Plan[BiMASettings], preparation: Signals) -> BiMA:
         """Build the network."""

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin, RegressorMixin
 
-from riemattn.backend.defaults import threads, torch_defaults
+from riemattn.backend.defaults import limit_threads, torch_defaults
 from riemattn.base.classification import BaseClassifier
 from riemattn.base.estimator import Estimator
 from riemattn.classical.ensemble import FAMILIES
@@ -25,7 +25,7 @@ from riemattn.inputs.tasks import Targets
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
 from riemattn.model.model import Model
-from riemattn.model.patterns import with_patterns_of_call
+from riemattn.model.patterns import with_updated_patterns
 from riemattn.model.plan import Plan
 from riemattn.model.reading import FitArguments
 from riemattn.model.recipe import Recipe
@@ -149,16 +149,16 @@ class ClassicalEstimator(Estimator):
 
     def _learn(self, call: FitArguments, plan: Plan, data: TrainingSet) -> None:
         call.refuse_split_params("A classical estimator has no `train_split` to pass them to.")
-        with threads(1):
+        with limit_threads(1):
             if call.is_warm:
                 model, examples = self.model_.updated(plan, data.distinct(), self._device())
             else:
                 model, examples = Model.learn(self._recipe, plan, data.distinct(), self._device())
-            self._hold(with_patterns_of_call(model, examples, self._network_outputs))
+            self._set_model(with_updated_patterns(model, examples, self._network_outputs))
 
-    def _attributes_of(self, model: Model) -> dict[str, object]:
+    def _fitted_attributes(self, model: Model) -> dict[str, object]:
         bands = model.decoders.bands(model.plan.layout.n_times) if model.decoders else []
-        return super()._attributes_of(model) | {"bands_": bands}
+        return super()._fitted_attributes(model) | {"bands_": bands}
 
 
 @has_settings

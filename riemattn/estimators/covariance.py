@@ -42,8 +42,8 @@ from riemattn.inputs.trials import Trials
 from riemattn.model.plan import Plan
 from riemattn.model.recipe import (
     AttentionProfile,
-    Budget,
     NetworkRecipe,
+    TrainingBudget,
     choose_downsampling,
     sample_rows,
 )
@@ -137,9 +137,13 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
         """Return the tangent vectors of matrices or bands. Signals need none: the decoders read them."""
         return [] if plan.layout.are_signals else matrix_features(inputs, rows)
 
-    def budget(self, plan: Plan[Settings], n_trials: int) -> Budget:
+    def budget(self, plan: Plan[Settings], n_trials: int) -> TrainingBudget:
         """Return the default training: for phase-locked trials, more steps and no label smoothing."""
-        budget = Budget(400, label_smoothing=0.0) if plan.settings.phase_locked else Budget(200)
+        budget = (
+            TrainingBudget(400, label_smoothing=0.0)
+            if plan.settings.phase_locked
+            else TrainingBudget(200)
+        )
         return budget.scaled(n_trials)
 
     def initialize_weights(

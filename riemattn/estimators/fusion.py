@@ -19,7 +19,7 @@ from riemattn.inputs.rules import AUTO, BOOLEAN, FRACTION, POSITIVE, integer, on
 from riemattn.inputs.settings import Auto, has_settings, new_default, setting
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.model.plan import Plan
-from riemattn.model.recipe import AttentionProfile, Budget, NetworkRecipe
+from riemattn.model.recipe import AttentionProfile, NetworkRecipe, TrainingBudget
 from riemattn.nn.fusion import SpatioTemporalFusion
 from riemattn.preparation.band_features import BandFeatures
 from riemattn.preparation.base import Inputs, Preparation
@@ -189,9 +189,9 @@ class FusionRecipe(NetworkRecipe[FusionSettings]):
         """Return the preparation that computes band entropies and tangent vectors."""
         return plan.make(BandFeatures, plan.sfreq)
 
-    def budget(self, plan: Plan[FusionSettings], n_trials: int) -> Budget:
+    def budget(self, plan: Plan[FusionSettings], n_trials: int) -> TrainingBudget:
         """Return the default number of training steps: fewer on few trials, which are soon overfitted."""
-        return Budget(steps=min(Budget.steps, STEPS_PER_TRIAL * n_trials))
+        return TrainingBudget(steps=min(TrainingBudget.steps, STEPS_PER_TRIAL * n_trials))
 
     def network(
         self, plan: Plan[FusionSettings], preparation: BandFeatures

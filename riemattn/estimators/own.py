@@ -26,7 +26,7 @@ from riemattn.inputs.rules import Rule, one_of
 from riemattn.inputs.settings import has_settings, new_default, setting
 from riemattn.inputs.trials import Trials
 from riemattn.model.plan import Plan
-from riemattn.model.recipe import Budget, NetworkRecipe
+from riemattn.model.recipe import NetworkRecipe, TrainingBudget
 from riemattn.preparation.base import Inputs, Preparation, batch_rows
 from riemattn.preparation.matrices import Matrices, matrix_features
 from riemattn.preparation.signals import Signals
@@ -91,9 +91,9 @@ class OwnRecipe(NetworkRecipe[OwnSettings]):
         """Return the tangent vectors of matrices or bands. Signals need none: the decoders read them."""
         return [] if plan.layout.are_signals else matrix_features(inputs, rows)
 
-    def budget(self, plan: Plan, n_trials: int) -> Budget:
+    def budget(self, plan: Plan, n_trials: int) -> TrainingBudget:
         """Return a long default training, since the initial weights are usually random."""
-        return Budget(500)
+        return TrainingBudget(500)
 
     def network(self, plan: Plan, preparation: Preparation) -> nn.Module:
         """Build the module, and check it on two dummy trials. That also gives lazy layers their sizes."""

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from sklearn.metrics import f1_score, make_scorer
 from skorch.callbacks import Callback, EpochScoring
 
-from riemattn.backend.gathering import concatenate_batches
+from riemattn.backend.concatenation import concatenate_batches
 from riemattn.base.tasks import Classifier, Regressor
 from riemattn.classical.decoders import Scaling
 from riemattn.classical.given import centre_and_surround

@@ -26,13 +26,13 @@ from sklearn.utils.validation import check_is_fitted
 from riemattn.backend.defaults import torch_defaults
 from riemattn.base.estimator import Estimator
 from riemattn.base.wrapping import (
-    agree_on_rate,
     as_input,
+    common_sfreq,
     fit_with_groups,
     layout_of,
-    probabilities_of,
+    predict_probabilities,
     repairs_channels,
-    the_rate,
+    set_common_sfreq,
 )
 from riemattn.cleaning.cleaner import Cleaner
 from riemattn.inputs import rules
@@ -57,11 +57,11 @@ from riemattn.inputs.windows import (
     WindowArray,
     WindowCounts,
     as_trials,
-    causes_of_dropping,
     count_windows,
-    holds_any,
+    drop_reasons,
     regular_starts,
     warn_of_dropped_windows,
+    windows_containing,
 )
 from riemattn.legacy.wrappers import upgraded_windowed
 
@@ -155,7 +155,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
                 "A classifier slides in WindowedClassifier, and a regressor in WindowedRegressor."
             )
         layout = layout_of(estimator)
-        rate = the_rate([sfreq, layout.sfreq])
+        rate = common_sfreq([sfreq, layout.sfreq])
         windowed = cls(estimator, layout.n_times / rate, stride, sfreq=sfreq)
         windowed.estimator_ = estimator
         windowed.sfreq_ = rate
@@ -273,7 +273,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         task = self._task.from_labels(y)
         raws = [source.samples for source in sources if is_raw(source.samples)]
         self.estimator_ = clone(self.estimator)
-        self.sfreq_ = agree_on_rate(
+        self.sfreq_ = set_common_sfreq(
             self.estimator_, [self.sfreq, *(raw.info["sfreq"] for raw in raws)]
         )
         self.ch_names_ = usable_channels(raws, can_repair=self._repairs_channels) if raws else None
@@ -364,7 +364,7 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
         """Check that a recording suits the model, and find which of its windows can be used."""
         n_channels, n_times = recording.shape
         if is_raw(recording.source):
-            the_rate([self.sfreq_, recording.source.info["sfreq"]])
+            common_sfreq([self.sfreq_, recording.source.info["sfreq"]])
         length = min(n_times, epoch_length or n_times)  # Of one epoch, or of the whole recording.
         if length < self.n_times_:
             raise ValueError(
@@ -383,9 +383,9 @@ class Windowed(MetaEstimatorMixin, BaseEstimator):
             )
         starts_in_epoch = regular_starts(length, self.n_times_, max(1, self.stride_ * self.sfreq_))
         starts = np.add.outer(np.arange(0, n_times, length), starts_in_epoch).ravel()
-        causes = causes_of_dropping(recording, starts, self.n_times_)
+        causes = drop_reasons(recording, starts, self.n_times_)
         is_missing = np.concatenate([~np.isfinite(piece).all(0) for piece in recording.pieces()])
-        causes[holds_any(is_missing, starts, self.n_times_)] = "missing samples"
+        causes[windows_containing(is_missing, starts, self.n_times_)] = "missing samples"
         if not (causes == USED).any():
             raise ValueError("Every window has NaN, a bad annotation or a boundary. Leave it out.")
         return PlacedWindows(recording, starts[causes == USED], causes)
@@ -500,7 +500,7 @@ class WindowedClassifier(ClassifierMixin, Windowed):
         return self.classes_[best]
 
     def _outputs(self, windows: TrialsLike) -> NDArray:
-        return probabilities_of(self.estimator_, windows)
+        return predict_probabilities(self.estimator_, windows)
 
 
 class WindowedRegressor(RegressorMixin, Windowed):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import butter, sosfilt, sosfilt_zi
 
-from riemattn.backend.iir import zero_phase
+from riemattn.backend.iir import zero_phase_filter
 from riemattn.inputs.rules import Rule, one_of
 
 Bands = list[list[float]]  # The [low, high] edges of each band, in Hz.
@@ -65,9 +65,9 @@ def band_pass(signals: NDArray, bands: Bands, sfreq: float, order: int) -> NDArr
     # A band-pass removes the offset anyway. Subtracting it first makes a flat channel exactly zero.
     shifted = signals - signals[..., :1]
     if all(low for low, _ in bands):
-        return zero_phase(np.array(sections), shifted)
+        return zero_phase_filter(np.array(sections), shifted)
     inputs = [shifted if low else signals for low, _ in bands]
-    return np.array(list(map(zero_phase, sections, inputs)))
+    return np.array(list(map(zero_phase_filter, sections, inputs)))
 
 
 def causal_band_pass(signals: NDArray, band: list[float], sfreq: float, order: int) -> NDArray:

@@ -30,7 +30,7 @@ def sample_covariances(signals: NDArray) -> NDArray:
     return signals @ signals.mT / signals.shape[-1]
 
 
-def per_band(
+def estimate_matrices(
     estimate: Callable[[NDArray], NDArray], trials: Trials, n_segments: int = 1
 ) -> NDArray:
     """Estimate a matrix for each trial, band and segment, reading the trials in chunks.
@@ -71,7 +71,7 @@ class _MatrixEstimator(Transformer):
         trials = self._read_to_fit(X, y)
         first = apply_type_gains(trials.select(slice(1)), channel_type_gains(trials))
         # Estimate one matrix, so that a bad argument fails in `fit` and not in `transform`.
-        per_band(self._estimate, first, self.n_segments)
+        estimate_matrices(self._estimate, first, self.n_segments)
         self._set_fitted(trials)
         return self
 
@@ -90,10 +90,10 @@ class _MatrixEstimator(Transformer):
             then all those of the second, and so on.
         """
         if "shape_" in vars(self):
-            return per_band(self._estimate, self._read_to_transform(X), self.n_segments)
+            return estimate_matrices(self._estimate, self._read_to_transform(X), self.n_segments)
         trials = self._read_to_fit(X)
         trials = apply_type_gains(trials, channel_type_gains(trials))
-        return per_band(self._estimate, trials, self.n_segments)
+        return estimate_matrices(self._estimate, trials, self.n_segments)
 
     def get_feature_names_out(self, input_features: FeatureNames | None = None) -> NDArray:
         """Return the channel names of each matrix, for the next step of a pipeline."""

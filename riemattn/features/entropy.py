@@ -137,10 +137,10 @@ class FilterBankDE(Transformer, flat=True):
         parts = []
         for chunk in self._read_to_transform(X).chunks():
             if self.bands_ is None:
-                parts.append(self.features_of(None, chunk))
+                parts.append(self.compute_features(None, chunk))
             else:
                 banded = filter_into(chunk, self.bands_, self.sfreq_, self.order)
-                parts.append(self.features_of(chunk, banded))
+                parts.append(self.compute_features(chunk, banded))
         features = np.concatenate(parts)
         return features.reshape(len(features), -1) if self.flatten else features
 
@@ -156,7 +156,7 @@ class FilterBankDE(Transformer, flat=True):
     def _check_shape(self, trials: Trials, any_length: bool = False) -> None:
         super()._check_shape(trials, any_length)
 
-    def features_of(self, trials: NDArray | None, banded: NDArray) -> NDArray:
+    def compute_features(self, trials: NDArray | None, banded: NDArray) -> NDArray:
         """Compute the features (n_trials, n_windows, n_features) of trials that are already filtered.
 
         ``banded`` (n_trials, n_channels, n_times, n_bands) holds the filtered signals. ``trials`` holds the

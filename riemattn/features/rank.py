@@ -15,7 +15,7 @@ from torch import Tensor
 from riemattn.features.base import FeatureNames, Transformer
 from riemattn.features.matrices import read_by_band, relative_precision, stack_by_trial
 from riemattn.geometry.flat import diagonal_of, identity_like
-from riemattn.geometry.spectral import compose
+from riemattn.geometry.spectral import from_eigendecomposition
 from riemattn.inputs.reading import MATRICES, TrialsLike
 from riemattn.inputs.rules import AUTO, integer, real
 
@@ -220,7 +220,9 @@ def project_and_floor(
     if may_need_floor.any():
         values, vectors = torch.linalg.eigh(reduced[may_need_floor])
         lowest = floor * values[:, -1].maximum(scales[may_need_floor])
-        reduced[may_need_floor] = compose(values.maximum(lowest.unsqueeze(1)), vectors)
+        reduced[may_need_floor] = from_eigendecomposition(
+            values.maximum(lowest.unsqueeze(1)), vectors
+        )
     return reduced
 
 

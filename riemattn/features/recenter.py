@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from riemattn.features.base import Transformer, apply_type_gains
-from riemattn.features.covariances import per_band, sample_covariances
+from riemattn.features.covariances import estimate_matrices, sample_covariances
 from riemattn.features.matrices import read_by_band, relative_precision, stack_by_trial
 from riemattn.features.rank import RANK_TOLERANCE, PrincipalSubspace, project_and_floor
 from riemattn.geometry.affine import riemannian_mean
@@ -21,7 +21,7 @@ from riemattn.geometry.spectral import invsqrtm
 from riemattn.inputs.amplitude import channel_type_gains
 from riemattn.inputs.annotated import annotated
 from riemattn.inputs.axes import are_matrices
-from riemattn.inputs.epochs import runs_of
+from riemattn.inputs.epochs import run_indices
 from riemattn.inputs.reading import TrialsLike, check_finite, open_trials
 from riemattn.inputs.rules import integer, one_of
 from riemattn.inputs.targets import read_labels
@@ -252,12 +252,12 @@ def _band_whitening(matrices: Tensor, precision: float, is_riemannian: bool) -> 
 
 
 def _covariances(trials: Trials) -> Trials:
-    return Trials(per_band(sample_covariances, trials), np.arange(len(trials)))
+    return Trials(estimate_matrices(sample_covariances, trials), np.arange(len(trials)))
 
 
 def _resolve_groups(X: TrialsLike, *candidates: ArrayLike | None) -> ArrayLike | None:
     """Return the first candidate that is not None, or else each trial's run if X is a list of Epochs."""
-    return next((groups for groups in candidates if groups is not None), runs_of(X))
+    return next((groups for groups in candidates if groups is not None), run_indices(X))
 
 
 def rows_by_group(groups: ArrayLike | None, n_trials: int) -> list[NDArray]:

@@ -14,7 +14,7 @@ from torch.autograd.function import FunctionCtx, once_differentiable
 
 from riemattn.geometry.flat import identity_like, symmetric
 from riemattn.geometry.linalg import eigh
-from riemattn.geometry.spectral import LOG, compose, expm, logm, scale_in_eigenbasis
+from riemattn.geometry.spectral import LOG, expm, from_eigendecomposition, logm, scale_in_eigenbasis
 
 _CHUNK_VALUES = 2**18  # A chunk of matrices with this many entries fits the processor's cache.
 
@@ -26,7 +26,7 @@ def whitened_log(matrices: Tensor, whitening: Tensor, floor: float = 0.0) -> Ten
     raised to it before the logarithm is taken.
     """
     values, vectors = _whitened_eigh(matrices, whitening)
-    return compose(values.clamp_min(floor).log(), vectors)
+    return from_eigendecomposition(values.clamp_min(floor).log(), vectors)
 
 
 def riemannian_mean(
@@ -121,7 +121,7 @@ def _whitening_of_mean(matrices: Tensor, weights: Tensor, tol: float, max_steps:
     traces = matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
     start = torch.tensordot(weights / traces, matrices, 1) * (weights @ traces.log()).exp()
     values, vectors = eigh(start)
-    whitening = compose(values.rsqrt(), vectors)
+    whitening = from_eigendecomposition(values.rsqrt(), vectors)
     condition_number = float(values[-1] / values[0])
     previous_gradient, step_size = None, 1.0
     for _ in range(max_steps):
@@ -166,6 +166,6 @@ def _mean_log(
         matrices.split(chunk_size), weights.split(chunk_size), strict=True
     ):
         values, vectors = _whitened_eigh(chunk, whitening)
-        total += torch.tensordot(chunk_weights, compose(values.log(), vectors), 1)
+        total += torch.tensordot(chunk_weights, from_eigendecomposition(values.log(), vectors), 1)
         error += float(chunk_weights @ (condition_number * values[:, -1] / values[:, 0]))
     return total, min(error * torch.finfo(matrices.dtype).eps, 1e-2)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from riemattn.backend.constants import constant
+from riemattn.backend.constants import cached_constant
 from riemattn.geometry.precision import full_precision
 
 
@@ -38,7 +38,7 @@ def upper_triangle(matrices: Tensor, *, diagonal: bool = True, isometric: bool =
     return entries * weights if isometric else entries
 
 
-@constant
+@cached_constant
 def _triangle_indices(
     n: int, diagonal: bool, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
@@ -117,7 +117,7 @@ def identity_like(matrices: Tensor) -> Tensor:
     return _identity(matrices.shape[-1], matrices.dtype, matrices.device)
 
 
-@constant
+@cached_constant
 def _identity(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.eye(n, dtype=dtype, device=device)
 

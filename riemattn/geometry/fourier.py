@@ -13,7 +13,7 @@ from torch.autograd.function import once_differentiable
 
 from riemattn.backend.simd import LANES
 from riemattn.backend.spectra import multiply_spectra
-from riemattn.backend.threads import in_threads
+from riemattn.backend.threads import run_in_threads
 from riemattn.geometry.precision import full_precision
 
 # With fewer trials, the FFT of the kernels was measured to cost more time than the method saves.
@@ -99,7 +99,7 @@ def _convolve_spectra(left: Tensor, right: Tensor, n_fft: int, conjugate: bool) 
     def multiply_rows(rows: slice) -> None:
         multiply_spectra(left_parts[rows], right_parts, conjugate, product_parts[rows])
 
-    in_threads(multiply_rows, len(left_parts), 2 * right_parts.size)
+    run_in_threads(multiply_rows, len(left_parts), 2 * right_parts.size)
     return torch.fft.irfft(product, n_fft)
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from riemattn.backend.matrices import cholesky_solve, jacobi_eigh
-from riemattn.backend.threads import in_threads
+from riemattn.backend.threads import run_in_threads
 from riemattn.geometry.precision import full_precision
 
 # For fewer or larger matrices than this, LAPACK was measured to be as fast as the numba kernels.
@@ -138,7 +138,7 @@ def _cpu_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     n = matrices.shape[-1]
     flat = np.ascontiguousarray(matrices.numpy()).reshape(-1, n, n)
     values, vectors = np.empty(flat.shape[:2], flat.dtype), np.empty_like(flat)
-    in_threads(
+    run_in_threads(
         lambda rows: jacobi_eigh(flat[rows], values[rows], vectors[rows]), len(flat), 20 * n**3
     )
     return (

@@ -8,14 +8,14 @@ import torch
 from scipy.signal import firwin
 from torch import Tensor
 
-from riemattn.backend.constants import constant
+from riemattn.backend.constants import cached_constant
 from riemattn.geometry.precision import full_precision
 
 HALF_WIDTH = 8  # Half the length of the anti-aliasing filter, in samples of the output.
 
 
 @full_precision
-def downsampled(trials: Tensor, factor: int) -> Tensor:
+def downsample(trials: Tensor, factor: int) -> Tensor:
     """Low-pass filter trials (n_trials, n_channels, n_times), and keep every ``factor``-th sample.
 
     The result has ``ceil(n_times / factor)`` samples. The filter causes no delay, and each end of a trial
@@ -46,7 +46,7 @@ def average_pool(signals: Tensor, size: int) -> Tensor:
     return blocks @ signals.new_full((size,), 1 / size)
 
 
-@constant
+@cached_constant
 def _polyphase_taps(factor: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Return the FIR anti-aliasing filter, zero-padded and reshaped to (2 * HALF_WIDTH + 1, factor)."""
     taps = firwin(2 * HALF_WIDTH * factor + 1, 0.95 / factor, window=("kaiser", 5))

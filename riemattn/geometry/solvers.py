@@ -16,7 +16,7 @@ from torch.autograd.function import FunctionCtx, once_differentiable
 from riemattn.geometry.flat import diagonal_of, in_chunks
 from riemattn.geometry.linalg import eigh, solve_positive
 from riemattn.geometry.precision import full_precision
-from riemattn.geometry.spectral import EXP, compose, scale_in_eigenbasis
+from riemattn.geometry.spectral import EXP, from_eigendecomposition, scale_in_eigenbasis
 
 MAX_STEPS = 100  # Newton's method needs far fewer, unless it cannot converge.
 # The off-log solver usually needs about four steps. If it needs many more, rounding errors are stalling
@@ -124,7 +124,7 @@ class _UnitDiagonalExp(torch.autograd.Function):
             best_error = torch.where(improved, error, torch.inf)
         values, vectors = values.to(points.dtype), vectors.to(points.dtype)
         ctx.save_for_backward(values, vectors)
-        return compose(values.exp(), vectors).view(points.shape)
+        return from_eigendecomposition(values.exp(), vectors).view(points.shape)
 
     @staticmethod
     @once_differentiable

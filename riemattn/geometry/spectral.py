@@ -82,7 +82,7 @@ SQRT = SpectralFunction(torch.sqrt, _sqrt_divided_difference)
 INVSQRT = SpectralFunction(torch.rsqrt, _invsqrt_divided_difference)
 
 
-def compose(values: Tensor, vectors: Tensor) -> Tensor:
+def from_eigendecomposition(values: Tensor, vectors: Tensor) -> Tensor:
     """Build ``U diag(w) U^T`` (..., n, n) from eigenvalues (..., n) and eigenvectors (..., n, n)."""
     return (vectors * values.unsqueeze(-2)) @ vectors.mT
 
@@ -109,7 +109,7 @@ def _evaluate(
         relative_error = _ROUNDING_EPSILONS * torch.finfo(values.dtype).eps
         rounding_error = (relative_error * values[..., -1:]).clamp_min(_MIN_ROUNDING_ERROR)
         values = torch.where(values.abs() < rounding_error, rounding_error, values)
-    return compose(function.value(values), vectors), values, vectors
+    return from_eigendecomposition(function.value(values), vectors), values, vectors
 
 
 class _MatrixFunction(torch.autograd.Function):
@@ -134,7 +134,7 @@ class _MatrixFunction(torch.autograd.Function):
 
 
 @full_precision
-def apply_spectral(
+def matrix_function(
     matrices: Tensor, function: SpectralFunction, min_eigenvalue: float = -torch.inf
 ) -> tuple[Tensor, Tensor]:
     """Return ``f(A)`` (..., n, n) and, as a by-product, the ascending eigenvalues of ``A`` (..., n).
@@ -172,7 +172,7 @@ def logm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.expm(geometry.logm(C)), C, atol=1e-3)
     True
     """
-    return apply_spectral(_symmetrised(matrices), LOG)[0]
+    return matrix_function(_symmetrised(matrices), LOG)[0]
 
 
 def semidefinite_logm(matrices: Tensor) -> Tensor:
@@ -180,7 +180,7 @@ def semidefinite_logm(matrices: Tensor) -> Tensor:
 
     Eigenvalues within the rounding error of zero are raised to that error, so the result is finite.
     """
-    return apply_spectral(_symmetrised(matrices), LOG_OF_SEMIDEFINITE)[0]
+    return matrix_function(_symmetrised(matrices), LOG_OF_SEMIDEFINITE)[0]
 
 
 def expm(matrices: Tensor) -> Tensor:
@@ -208,7 +208,7 @@ def expm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.expm(geometry.logm(C)), C, atol=1e-3)
     True
     """
-    return apply_spectral(_symmetrised(matrices), EXP)[0]
+    return matrix_function(_symmetrised(matrices), EXP)[0]
 
 
 def sqrtm(matrices: Tensor) -> Tensor:
@@ -236,7 +236,7 @@ def sqrtm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.sqrtm(C @ C), C, atol=1e-3)
     True
     """
-    return apply_spectral(_symmetrised(matrices), SQRT)[0]
+    return matrix_function(_symmetrised(matrices), SQRT)[0]
 
 
 def invsqrtm(matrices: Tensor) -> Tensor:
@@ -264,7 +264,7 @@ def invsqrtm(matrices: Tensor) -> Tensor:
     >>> torch.allclose(geometry.invsqrtm(C @ C), C.inverse(), atol=1e-3)
     True
     """
-    return apply_spectral(_symmetrised(matrices), INVSQRT)[0]
+    return matrix_function(_symmetrised(matrices), INVSQRT)[0]
 
 
 def floor_eigenvalues(matrices: Tensor, floor: float | Tensor) -> Tensor:
@@ -296,7 +296,7 @@ def floor_eigenvalues(matrices: Tensor, floor: float | Tensor) -> Tensor:
     """
     floors = floor[..., None, None] if isinstance(floor, Tensor) else floor
     floor_matrices = floors * identity_like(matrices)
-    return apply_spectral(_symmetrised(matrices) - floor_matrices, RECTIFIER)[0] + floor_matrices
+    return matrix_function(_symmetrised(matrices) - floor_matrices, RECTIFIER)[0] + floor_matrices
 
 
 def _symmetrised(matrices: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ features with the classical decoders, use these functions so that corrupted sign
 import torch
 from torch import Tensor
 
-from riemattn.backend.constants import constant
+from riemattn.backend.constants import cached_constant
 
 # A weight is the trust to this power, so a segment that has lost a fifth of its samples counts half.
 TRUST_EXPONENT = 3
@@ -38,7 +38,7 @@ def segment_weights(trust: Tensor, n_segments: int, overlap: bool = False) -> Te
     return weights / weights.amax(1, keepdim=True)
 
 
-@constant
+@cached_constant
 def _overlap_fractions(
     n_windows: int, n_segments: int, overlap: bool, device: torch.device
 ) -> Tensor:

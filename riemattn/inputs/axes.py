@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from riemattn.inputs.trials import Trials
 
 
-def without_lone_axis(data: NDArray, may_have_bands: bool) -> NDArray:
+def drop_singleton_axis(data: NDArray, may_have_bands: bool) -> NDArray:
     """Drop the singleton axis of (trials, channels, times, 1) or (trials, 1, channels, times).
 
     Any other array is returned as it is. ``may_have_bands`` says whether the caller accepts a band axis,

@@ -27,7 +27,7 @@ def as_epochs_list(X: object) -> list[mne.BaseEpochs] | None:
     return None
 
 
-def runs_of(X: object) -> NDArray | None:
+def run_indices(X: object) -> NDArray | None:
     """Return the index (n_trials,) of each trial's Epochs in the list X, or None if X is no such list."""
     sizes = [len(run) for run in as_epochs_list(X) or []]
     # scikit-learn's splitters turn one Epochs into a list of single trials, which are not runs.
@@ -98,7 +98,7 @@ def pick_channels(trials: Trials, ch_names: list[str], zero_bads: bool = False) 
     return replace(trials, data=data, ch_names=ch_names, kinds=kinds)
 
 
-def channels_of_sleep(runs: Sequence[mne.BaseEpochs]) -> list[str]:
+def sleep_channels(runs: Sequence[mne.BaseEpochs]) -> list[str]:
     """Return the good data channels, then the EOG and EMG channels that are good in every run."""
     good_in_every_run = set.intersection(
         *(

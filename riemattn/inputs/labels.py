@@ -1,6 +1,6 @@
 """Extract labels that come inside X: in a torch dataset, or as the events of Epochs.
 
-The estimators call :func:`with_labels` before they read ``y``. MNE may give the same event another
+The estimators call :func:`resolve_labels` before they read ``y``. MNE may give the same event another
 integer code in each file, so this module also translates event codes, by their names, to the codes that
 the model saw in ``fit``.
 """
@@ -33,7 +33,7 @@ def unpack_dataset(X: TrialsLike) -> tuple[TrialsLike, NDArray | None]:
     return [_as_array(item[0]) for item in items], labels
 
 
-def with_labels(
+def resolve_labels(
     X: TrialsLike, y: ArrayLike | None, task: Task | type[Task]
 ) -> tuple[TrialsLike, ArrayLike | None]:
     """Return the trials and their labels, taking the labels from X if ``y`` is None.
@@ -44,7 +44,7 @@ def with_labels(
         A dataset supplies its own labels. For a classifier, Epochs supply their events: by name in the
         first fit, and later by name or by code, whichever the model's classes are.
     y : array-like or None
-        The user's labels. If they are the event codes of X, see :func:`in_training_codes`.
+        The user's labels. If they are the event codes of X, see :func:`to_training_codes`.
     task : Classes or Targets, or one of these two types
         The task of a fitted model or, before the first fit, its type.
 
@@ -63,10 +63,10 @@ def with_labels(
                 return X, names
             return X, task.of_events(_translate_codes(codes, names, task), names)
         _warn_of_mixed_codes(codes, names, np.asarray(y))
-    return X, dataset_labels if y is None else in_training_codes(X, y, task)
+    return X, dataset_labels if y is None else to_training_codes(X, y, task)
 
 
-def in_training_codes(
+def to_training_codes(
     X: TrialsLike, y: ArrayLike | None, task: Task | type[Task]
 ) -> ArrayLike | None:
     """Translate ``y``, if it is the event codes of X, to the codes that those events had in fit.

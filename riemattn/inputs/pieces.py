@@ -36,7 +36,7 @@ class Pieces:
         index = samples[self.starts[:, None] + np.arange(self.size)]
         return trials[:, :, index].swapaxes(1, 2).reshape(-1, trials.shape[1], self.size)
 
-    def joined(self, pieces: NDArray) -> NDArray:
+    def join(self, pieces: NDArray) -> NDArray:
         """Invert :meth:`cut`, taking each sample from the piece whose middle is nearest."""
         times, starts = np.arange(self.n_times), self.starts
         borders = (starts[:-1] + starts[1:] + self.size) / 2

@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from numpy.typing import NDArray
 
-from riemattn.inputs.axes import without_lone_axis
+from riemattn.inputs.axes import drop_singleton_axis
 from riemattn.inputs.epochs import SLEEP_KINDS, as_epochs_list, pick_channels, read_epochs
 from riemattn.inputs.labels import unpack_dataset
 from riemattn.inputs.layout import Layout
@@ -95,7 +95,7 @@ def open_trials(
         trials = read_epochs(runs, ch_names, zero_bads)
     else:
         data = _as_real_array(unpack_dataset(X)[0], " or ".join(shapes.values()))
-        data = data if keep_axes else without_lone_axis(data, 4 in shapes)
+        data = data if keep_axes else drop_singleton_axis(data, 4 in shapes)
         # Cap the number of rows, so that a huge X fails the size check rather than the allocation.
         trials = Trials(data, np.arange(min(len(data), MAX_TRIALS + 1) if data.ndim else 0))
     _check_axes(trials.data.shape, shapes)

@@ -115,7 +115,7 @@ class AnnotatedSpan(NamedTuple):
     description: str
 
 
-def is_bad(description: str) -> bool:
+def is_bad_annotation(description: str) -> bool:
     """Check whether an annotation marks samples to leave out, by MNE's rule."""
     return description.lower().startswith("bad")
 
@@ -246,7 +246,7 @@ class Recording:
         step = max(1, CHUNK_VALUES // self.shape[0])
         return (self.read(first, min(first + step, stop)) for first in range(start, stop, step))
 
-    def stretches(self) -> list[AnnotatedSpan]:
+    def annotated_spans(self) -> list[AnnotatedSpan]:
         """Return the annotations of a Raw, with their times in samples.
 
         A "bad" annotation is left out if it applies only to channels that are not read.
@@ -259,7 +259,7 @@ class Recording:
         spans = []
         for annotation in self.source.annotations:
             description, channels = str(annotation["description"]), annotation.get("ch_names")
-            if is_bad(description) and channels and read_names.isdisjoint(channels):
+            if is_bad_annotation(description) and channels and read_names.isdisjoint(channels):
                 continue
             seconds = (
                 annotation["onset"] - self.source.first_time + np.array([0, annotation["duration"]])

@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from riemattn.inputs.attachment import are_electrodes_off
 from riemattn.inputs.channels import Picks, usable_channels
-from riemattn.inputs.epochs import as_epochs_list, channels_of_sleep
+from riemattn.inputs.detached_electrodes import are_electrodes_off
+from riemattn.inputs.epochs import as_epochs_list, sleep_channels
 from riemattn.inputs.parts import SavedState
 from riemattn.inputs.positions import epoch_positions
 from riemattn.inputs.reading import BANDED_TRIALS, check_finite, open_trials
@@ -52,7 +52,7 @@ class Nights(Trials):
 
     def recordings(self) -> Iterator[Self]:
         """Iterate over the recordings that have a selected row, each as a whole and in time order."""
-        needed = (rows for rows in self.stored_groups() if np.isin(rows, self.rows).any())
+        needed = (rows for rows in self.rows_by_recording() if np.isin(rows, self.rows).any())
         return (replace(self, rows=rows) for rows in needed)
 
     def in_memory(self) -> Self:
@@ -70,7 +70,7 @@ class Nights(Trials):
             is_off=self.is_off[kept],
         )
 
-    def stored_groups(self) -> list[NDArray]:
+    def rows_by_recording(self) -> list[NDArray]:
         """Return the indices of the stored rows, as one array for each recording."""
         return [np.flatnonzero(self.recording == label) for label in np.unique(self.recording)]
 
@@ -136,7 +136,7 @@ class EpochSequence:
         X = np.asarray(X) if isinstance(X, EpochSequence) else X
         runs, ch_names = as_epochs_list(X), None
         if runs:
-            ch_names = channels_of_sleep(runs) if picks is None else usable_channels(runs, picks)
+            ch_names = sleep_channels(runs) if picks is None else usable_channels(runs, picks)
         elif picks is not None:
             raise ValueError("`picks` needs mne.Epochs. Pick an array's channels by `X[:, picks]`.")
         trials = open_trials(X, ch_names, BANDED_TRIALS)

@@ -1,6 +1,6 @@
 """Split a training set: into a validation set, and into folds for cross-validation inside a fit.
 
-``training.validation`` sets trials aside with :func:`validation_rows`. The classical decoders, and the
+``training.validation`` sets trials aside with :func:`validation_mask`. The classical decoders, and the
 rules that resolve ``"auto"`` settings, compute out-of-fold predictions on :func:`consecutive_folds`. Both
 splits are stratified, and assign whole *units* so that nothing leaks between the parts. A unit is a group
 when whole groups are held out, and otherwise a trial together with its exact copies.
@@ -106,7 +106,7 @@ def warn_of_mixed_groups(data: Labelled) -> None:
         )
 
 
-def validation_rows(data: TrainingSet, fraction: float, rng: np.random.Generator) -> NDArray:
+def validation_mask(data: TrainingSet, fraction: float, rng: np.random.Generator) -> NDArray:
     """Return a mask (n_trials,) of validation trials: a random ``fraction`` of the units of each class."""
     by_group = can_split_groups(data)
     if not by_group and _has_groups(data):

@@ -102,7 +102,7 @@ class Classes:
         """Centre each trial's logits (n_trials, n_classes), as their mean has no effect."""
         return outputs - outputs.mean(1, keepdim=True)
 
-    def weigh(
+    def apply_class_weight(
         self, y: NDArray, weights: NDArray, class_weight: dict | Literal["balanced"] | None
     ) -> NDArray:
         """Multiply sample weights (n_trials,) by the class weights of the setting ``class_weight``."""
@@ -156,7 +156,7 @@ class Targets:
         shifted = columns - columns[0]
         return cls(columns[0] + np.average(shifted, 0, weights), shifted.std(0), y.ndim == 1)
 
-    def scaled_by(self, y: NDArray) -> Self:
+    def with_missing_scales(self, y: NDArray) -> Self:
         """Return a copy with a scale for each target that was constant so far, but varies in the new ``y``.
 
         The earlier trials were all encoded as zero, and the new scale does not change that.

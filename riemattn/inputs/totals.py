@@ -74,7 +74,7 @@ class RunningTotals(FittedPart):
         """Return a mask (n_trials,) of the trials that have not been seen before with the same label."""
         return ~np.isin(_labelled_fingerprints(data, task), self.seen)
 
-    def influence(self, data: TrainingSet) -> float:
+    def relative_weight(self, data: TrainingSet) -> float:
         """Return the mean sample weight of ``data`` relative to that of the earlier trials, capped at 1."""
         ratio = data.weights.mean() / self.mean_weight if self.mean_weight else 1.0
         return min(1.0, round(ratio, 9))
@@ -82,7 +82,7 @@ class RunningTotals(FittedPart):
     def is_extended_by(self, data: TrainingSet, task: Task) -> bool:
         """Check whether ``data`` adds a class or a range of targets, or doubles the number of trials.
 
-        If so, the model updates its cleaner. New trials are counted in proportion to :meth:`influence`.
+        If so, the model updates its cleaner. New trials count in proportion to :meth:`relative_weight`.
         """
         if self.plain_mean is None:
             return False
@@ -91,17 +91,19 @@ class RunningTotals(FittedPart):
             has_new_labels = design[:, self.plain_mean == 0].any()
         else:  # The targets were standardised by the mean and standard deviation of the first fit.
             has_new_labels = (np.abs(design[is_new]) > NEW_TARGET_THRESHOLD).any()
-        doubles_trials = len(self.seen) and self.influence(data) * is_new.sum() >= len(self.seen)
+        doubles_trials = len(self.seen) and self.relative_weight(data) * is_new.sum() >= len(
+            self.seen
+        )
         return bool(has_new_labels or doubles_trials)
 
     def is_outweighed_by(self, data: TrainingSet, task: Task) -> bool:
         """Check whether ``data`` has enough trials, and varied enough labels, to replace all earlier data.
 
-        It needs as many trials, counted in proportion to :meth:`influence`, and at least half the earlier
-        variance in each column of the design matrix.
+        It needs as many trials, counted in proportion to :meth:`relative_weight`, and at least half the
+        earlier variance in each column of the design matrix.
         """
         design, moments = task.design(data.y), self.moments(task)
-        has_as_many = self.influence(data) * len(data) >= (len(self.seen) or self.n_trials)
+        has_as_many = self.relative_weight(data) * len(data) >= (len(self.seen) or self.n_trials)
         return has_as_many and bool((design.var(0) >= moments.variance / 2).all())
 
     def updated(self, data: TrainingSet, task: Task) -> Self:

@@ -115,7 +115,7 @@ class Trials:
         marks = self.marks and self.marks.select(self.rows)
         return replace(self, data=self.read(), rows=np.arange(len(self)), marks=marks)
 
-    def stored_groups(self) -> list[NDArray]:
+    def rows_by_recording(self) -> list[NDArray]:
         """Return the indices of the stored rows by recording. Plain trials count as one recording."""
         return [np.arange(len(self.data))]
 

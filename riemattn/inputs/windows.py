@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.inputs.recordings import Recording, is_bad, is_boundary
+from riemattn.inputs.recordings import Recording, is_bad_annotation, is_boundary
 from riemattn.inputs.trials import Trials
 
 USED = "used"  # Stands in place of a cause for a window that is not dropped.
@@ -84,14 +84,14 @@ def regular_starts(n_times: int, size: int, stride: float) -> NDArray:
     return np.arange(0, n_times - size + 0.5, min(stride, n_times + 1)).round().astype(int)
 
 
-def causes_of_dropping(recording: Recording, starts: NDArray, size: int) -> NDArray:
+def drop_reasons(recording: Recording, starts: NDArray, size: int) -> NDArray:
     """Return the cause (n_windows,) for dropping each window, or ``USED`` if there is none.
 
     A window is dropped if it overlaps a bad annotation, crosses a boundary or leaves the recording.
     """
     causes, stops = np.full(len(starts), USED, object), starts + size
-    for onset, end, description in recording.stretches():
-        if is_bad(description):
+    for onset, end, description in recording.annotated_spans():
+        if is_bad_annotation(description):
             causes[(starts < end) & (onset < stops)] = "bad annotation"
         if is_boundary(description):
             # Only the onset matters: in EEGLAB, the duration is that of the data that were cut out.
@@ -100,7 +100,7 @@ def causes_of_dropping(recording: Recording, starts: NDArray, size: int) -> NDAr
     return causes
 
 
-def holds_any(marked: NDArray, starts: NDArray, size: int) -> NDArray:
+def windows_containing(marked: NDArray, starts: NDArray, size: int) -> NDArray:
     """Return a mask (n_windows,) of the windows that contain a sample of the mask ``marked`` (n_times,)."""
     marked_samples = np.flatnonzero(marked)
     return np.searchsorted(marked_samples, starts + size) > np.searchsorted(marked_samples, starts)

@@ -72,7 +72,7 @@ def attention_weights(estimator: BaseEstimator, X: TrialsLike) -> dict[str, NDAr
     }
     weights = _record_layer_inputs(layers, net, prepared)
     # A per-epoch layer also runs on sleep epochs that are only context, so select the requested ones.
-    rows = prepared.inputs.own_epochs()[prepared.rows]
+    rows = prepared.inputs.epoch_indices()[prepared.rows]
     return {
         name: values[rows] if layers[name].per_epoch else values for name, values in weights.items()
     }

@@ -47,7 +47,7 @@ class Occluder:
         self.net, self.trials, self.weights = net, trials.in_memory(), weights
         centred = self.trials.data - self.trials.data.mean(-1, keepdims=True)
         self.difference = -centred
-        for rows in self.trials.stored_groups():  # Within a recording, the unit is the same.
+        for rows in self.trials.rows_by_recording():  # Within a recording, the unit is the same.
             if len(rows) > 1:
                 order = np.random.default_rng(0).permutation(rows)
                 self.difference[order] += centred[np.roll(order, 1)]

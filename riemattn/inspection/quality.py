@@ -48,7 +48,7 @@ def signal_quality(estimator: BaseEstimator, X: TrialsLike) -> SignalQuality | l
     unwrapped, X = unwrap_with_trials(estimator, X, stop_at=(Cleaner, Windowed))
     if isinstance(unwrapped, Windowed):
         results = unwrapped.over_windows(X, partial(_trial_quality, unwrapped.estimator_))
-        return [SignalQuality.joined(batches) for _, batches in results]
+        return [SignalQuality.concatenate(batches) for _, batches in results]
     return _trial_quality(unwrapped, X)
 
 

@@ -76,7 +76,7 @@ def solve_calibration(
     subject = _with_assumed_labels(model, subject, outputs)
     subject_map = None
     if model.alignment is not None:
-        subject_map = model.alignment.map_of(
+        subject_map = model.alignment.compute_map(
             trials, model.plan.layout, subject.design, model.moments
         )
         trials = mapped(trials, model.plan.layout, subject_map[None])

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.cleaning.channels import FLAT
+from riemattn.cleaning.channels import MAX_FLAT_THRESHOLD
 from riemattn.cleaning.quality import SignalQuality
 from riemattn.inputs.amplitude import rough_amplitude
 from riemattn.inputs.layout import Layout
@@ -35,7 +35,9 @@ def warn_of_revived_channels(is_revived: NDArray, layout: Layout, outcome: str) 
 def warn_of_flat_channels(cleaned: Trials, gains: NDArray, layout: Layout) -> None:
     """Warn of channels that the model uses, and that are flat in trials it is about to learn from."""
     powers = np.square(rough_amplitude(cleaned) * gains)
-    is_flat = (powers <= FLAT * powers.max(1, keepdims=True).clip(max=1)).any(0) & (gains > 0)
+    is_flat = (powers <= MAX_FLAT_THRESHOLD * powers.max(1, keepdims=True).clip(max=1)).any(0) & (
+        gains > 0
+    )
     if is_flat.any():
         names = _channel_names(is_flat, layout)
         warnings.warn(

@@ -21,7 +21,7 @@ MAX_PATTERN_TRIALS = 512  # More trials hardly change the patterns.
 MIN_PATTERN_TRIALS = 16  # The patterns of a smaller `partial_fit` would show only noise.
 
 
-def with_patterns_of_call(model: Model, examples: Examples, run_network: RunNetwork) -> Model:
+def with_updated_patterns(model: Model, examples: Examples, run_network: RunNetwork) -> Model:
     """Return the model with patterns from a sample of the trials of one ``fit`` or ``partial_fit``.
 
     If a later call has too few trials, the trials that the classical decoders keep are used instead, but

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from riemattn.inputs.annotated import carried_sfreq
 from riemattn.inputs.axes import warn_of_swapped_axes
-from riemattn.inputs.epochs import channel_locations, runs_of
-from riemattn.inputs.labels import are_event_codes, event_codes_of, has_other_codes, with_labels
+from riemattn.inputs.epochs import channel_locations, run_indices
+from riemattn.inputs.labels import are_event_codes, event_codes_of, has_other_codes, resolve_labels
 from riemattn.inputs.layout import MIN_TIMES, Layout, require_samples
 from riemattn.inputs.reading import TrialsLike, read_trials
 from riemattn.inputs.sequence import EpochSequence
@@ -79,7 +79,7 @@ def read_first_fit(
     data : TrainingSet
         Its weights include ``class_weight``.
     """
-    X, y = with_labels(call.X, call.y, task_type)
+    X, y = resolve_labels(call.X, call.y, task_type)
     trials = read_trials(X, None, recipe.shapes, zero_bads=settings["repair_channels"])
     data = TrainingSet.read(
         trials, y, task_type, call.sample_weight, _resolve_groups(call, recipe, settings)
@@ -118,7 +118,7 @@ def read_warm_fit(
     groups = _resolve_groups(call, recipe, plan.values)
     data = read_labelled(plan, call.X, call.y, call.sample_weight, groups)
     if isinstance(plan.task, Targets):
-        plan = replace(plan, task=plan.task.scaled_by(data.y[data.weights > 0]))
+        plan = replace(plan, task=plan.task.with_missing_scales(data.y[data.weights > 0]))
     elif plan.values["class_weight"] == "balanced" and not data.strata.any():
         warnings.warn(
             'class_weight="balanced" balances each call by itself, and this one has only one class. '
@@ -149,7 +149,7 @@ def read_labelled(
     groups: ArrayLike | None = None,
 ) -> TrainingSet:
     """Check further trials against the plan, and return them with ``y`` as a training set."""
-    X, y = with_labels(X, y, plan.task)
+    X, y = resolve_labels(X, y, plan.task)
     return TrainingSet.read(read_like_training(plan, X), y, plan.task, sample_weight, groups)
 
 
@@ -163,7 +163,7 @@ def _resolve_groups(
         raise ValueError(
             "This model aligns each night of an EpochSequence already, by `whiten`. Set `align=False`."
         )
-    return runs_of(call.X) if call.groups is None else call.groups
+    return run_indices(call.X) if call.groups is None else call.groups
 
 
 def _make_layout(X: TrialsLike, trials: Trials, recipe: Recipe, settings: dict[str, Any]) -> Layout:
@@ -179,7 +179,7 @@ def _make_layout(X: TrialsLike, trials: Trials, recipe: Recipe, settings: dict[s
 def _with_class_weights(plan: Plan, data: TrainingSet) -> TrainingSet:
     if not isinstance(plan.task, Classes):
         return data
-    weights = plan.task.weigh(data.y, data.weights, plan.values["class_weight"])
+    weights = plan.task.apply_class_weight(data.y, data.weights, plan.values["class_weight"])
     return replace(data, weights=weights)
 
 

@@ -115,7 +115,7 @@ class Recipe(ABC, Generic[Settings]):
 
 
 @dataclass(frozen=True)
-class Budget:
+class TrainingBudget:
     """A network's defaults for the length of training and for label smoothing.
 
     Attributes
@@ -177,9 +177,9 @@ class NetworkRecipe(Recipe[Settings]):
     presets: ClassVar[dict[str, dict[str, object]]] = {}
     uses_global_generator: ClassVar[bool] = False
 
-    def budget(self, plan: Plan[Settings], n_trials: int) -> Budget:
+    def budget(self, plan: Plan[Settings], n_trials: int) -> TrainingBudget:
         """Return the default length of training for ``n_trials`` training trials."""
-        return Budget()
+        return TrainingBudget()
 
     @abstractmethod
     def network(self, plan: Plan[Settings], preparation: Any) -> nn.Module:

@@ -7,7 +7,7 @@ initial weights.
 import torch
 from torch import Tensor, nn
 
-from riemattn.backend.constants import constant
+from riemattn.backend.constants import cached_constant
 from riemattn.geometry.covariance import segment_lengths, segment_moments
 from riemattn.geometry.fourier import padded_convolution
 from riemattn.geometry.precision import full_precision
@@ -170,7 +170,7 @@ def _pooled_moments(means: Tensor, covariances: Tensor, n_times: int) -> tuple[T
     return mean, mean_squared_deviations.mean(0).T @ fractions, len(means) * n_times
 
 
-@constant
+@cached_constant
 def _segment_fractions(
     n_times: int, n_segments: int, dtype: torch.dtype, device: torch.device
 ) -> Tensor:

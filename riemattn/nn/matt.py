@@ -15,9 +15,9 @@ from riemattn.geometry.flat import congruence, identity_like, symmetric, upper_t
 from riemattn.geometry.spectral import (
     LOG,
     LOG_OF_SEMIDEFINITE,
-    apply_spectral,
     expm,
     floor_eigenvalues,
+    matrix_function,
 )
 from riemattn.nn.attention import FlatAttention, set_uniform_attention
 from riemattn.nn.covariance_network import CovarianceNetwork
@@ -195,9 +195,9 @@ def _log_queries_keys_values(
     log = LOG if min_eigenvalue > 0 else LOG_OF_SEMIDEFINITE
     if maps.shape[-2] == maps.shape[-1]:
         # A square map is orthogonal, so log(W C W^T) = W log(C) W^T, and one logarithm serves all three.
-        logs, eigenvalues = apply_spectral(matrices, log, min_eigenvalue)
+        logs, eigenvalues = matrix_function(matrices, log, min_eigenvalue)
         return congruence(logs, maps), eigenvalues
-    logs, eigenvalues = apply_spectral(congruence(matrices, maps), log, min_eigenvalue)
+    logs, eigenvalues = matrix_function(congruence(matrices, maps), log, min_eigenvalue)
     return logs, eigenvalues[2]
 
 
@@ -219,5 +219,5 @@ class CovarianceTokens(nn.Module):
         """Map (n_trials, n_segments, size, size) to (n_trials, n_segments, n_features)."""
         scale = normalise_trace if self.normalize_trace else self.gain
         identity = identity_like(covariances)
-        logs, _ = apply_spectral(scale(covariances) + self.ridge * identity, LOG, self.ridge)
+        logs, _ = matrix_function(scale(covariances) + self.ridge * identity, LOG, self.ridge)
         return upper_triangle(logs * identity.clamp_min(OFF_DIAGONAL_WEIGHT))

@@ -60,7 +60,7 @@ class Cayley(nn.Module):
         return 2 * torch.linalg.inv_ex(identity + skew).inverse - identity
 
 
-def exempt_from_decay(network: nn.Module) -> set[int]:
+def ids_exempt_from_decay(network: nn.Module) -> set[int]:
     """Return the ``id`` of each parameter of a network that should get no weight decay.
 
     These are the weights of ``Stiefel`` layers and of torch's parametrisations. Orthonormalisation ignores

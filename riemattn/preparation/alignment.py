@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.cleaning.channels import FLAT
-from riemattn.features.covariances import per_band, sample_covariances
+from riemattn.cleaning.channels import MAX_FLAT_THRESHOLD
+from riemattn.features.covariances import estimate_matrices, sample_covariances
 from riemattn.features.recenter import rows_by_group
 from riemattn.geometry.spectral import invsqrtm, sqrtm
 from riemattn.inputs.balance import LabelMoments
@@ -40,7 +40,7 @@ class Alignment(FittedPart):
     A subject with mean covariance ``S`` is mapped by ``C^(1/2) S^(-1/2)``, where ``C`` is the common
     mean. Because the trials are recoloured and not only whitened, they keep their channels and their
     unit, and a subject who cannot be aligned can be left as they are. Every map, in training and in
-    ``adapt``, comes from :meth:`map_of`.
+    ``adapt``, comes from :meth:`compute_map`.
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ class Alignment(FittedPart):
         common = (means / powers).mean(0) * np.median(powers, 0)
         return cls(gains, _regularised(common), moments.mean)
 
-    def map_of(
+    def compute_map(
         self, trials: Trials, layout: Layout, design: NDArray, moments: LabelMoments
     ) -> NDArray:
         """Compute the map (n_bands, n_channels, n_channels) that aligns one subject's trials.
@@ -130,7 +130,7 @@ class Alignment(FittedPart):
             return data
         maps, map_indices = [], np.zeros(len(data.trials.data), int)
         for index, rows in enumerate(rows_by_group(data.groups, len(data))):
-            maps.append(self.map_of(data.trials.select(rows), layout, design[rows], moments))
+            maps.append(self.compute_map(data.trials.select(rows), layout, design[rows], moments))
             map_indices[data.trials.rows[rows]] = index
         return replace(data, trials=mapped(data.trials, layout, np.array(maps), map_indices))
 
@@ -173,7 +173,9 @@ class _MappedArray:
 
 def _covariances(trials: Trials, layout: Layout) -> NDArray:
     """Compute the covariances (n_trials, n_bands, n, n) of signals. Matrices are only reshaped."""
-    matrices = trials.read() if layout.are_matrices else per_band(sample_covariances, trials)
+    matrices = (
+        trials.read() if layout.are_matrices else estimate_matrices(sample_covariances, trials)
+    )
     return matrices.reshape(len(trials), -1, layout.n_channels, layout.n_channels)
 
 
@@ -192,7 +194,7 @@ def _mean_covariance(trials: Trials, layout: Layout, gains: NDArray, weights: ND
         trials = trials.select(rows)
     matrices = _covariances(trials, layout) * np.outer(gains, gains)
     variances = np.einsum("tbcc->tc", matrices)
-    is_live = variances > FLAT * np.median(variances, 1, keepdims=True).clip(max=1)
+    is_live = variances > MAX_FLAT_THRESHOLD * np.median(variances, 1, keepdims=True).clip(max=1)
     if not (weights := weights * is_live.any(1)).any():
         return np.zeros(matrices.shape[1:])
     powers = _mean_variance(matrices)

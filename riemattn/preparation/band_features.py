@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from scipy.signal import butter, iirnotch, tf2sos
 
-from riemattn.backend.iir import zero_phase
+from riemattn.backend.iir import zero_phase_filter
 from riemattn.features import FilterBankDE, PCARankReducer, TangentSpace
 from riemattn.features.bands import Bands, resolve_bands
 from riemattn.features.base import Transformer
@@ -181,7 +181,7 @@ class BandFeatures(Preparation[BandState]):
             return chunk
         band = butter(5, [0.5, 70], "bandpass", fs=self.sfreq, output="sos")
         sections = np.concatenate([band, tf2sos(*iirnotch(50, 30, self.sfreq))])
-        return zero_phase(sections, chunk) - self.state.middle
+        return zero_phase_filter(sections, chunk) - self.state.middle
 
     def _entropies_and_covariances(self, trials: Trials) -> dict[str, NDArray]:
         """Compute the entropies, as "temporal", and the band covariances, as "spatial".
@@ -201,7 +201,7 @@ class BandFeatures(Preparation[BandState]):
             banded = chunk if band_axis else filter_into(chunk, bands, self.sfreq)
             if streams != "spatial":
                 parts["temporal"].append(
-                    self._entropy.features_of(None if band_axis else chunk, banded)
+                    self._entropy.compute_features(None if band_axis else chunk, banded)
                 )
             if streams != "temporal":
                 parts["spatial"].append(sample_covariances(np.moveaxis(banded, 3, 1)))

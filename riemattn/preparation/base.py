@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.backend.devices import has_room
+from riemattn.backend.devices import fits_in_memory
 from riemattn.inputs.amplitude import rough_amplitude
 from riemattn.inputs.parts import SavedState
 from riemattn.inputs.trials import Trials
@@ -36,7 +36,7 @@ class Inputs(ABC):
         """Return the rows (n_trials,) in a random order, for one pass of training."""
         return rng.permutation(len(self))
 
-    def own_epochs(self) -> NDArray:
+    def epoch_indices(self) -> NDArray:
         """Return the index (n_trials,) of each trial among the epochs that the network encodes.
 
         The two differ only in sleep staging, where neighbouring epochs are encoded too, as context.
@@ -151,7 +151,7 @@ class TensorInputs(Inputs):
     """Inputs that are computed in advance, and kept on the device if they fit in its memory."""
 
     def __init__(self, tensors: dict[str, Tensor], device: torch.device) -> None:
-        fits = has_room(device, sum(tensor.nbytes for tensor in tensors.values()))
+        fits = fits_in_memory(device, sum(tensor.nbytes for tensor in tensors.values()))
         if fits:
             tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
         self.tensors = tensors
@@ -161,10 +161,10 @@ class TensorInputs(Inputs):
 
     def batch(self, rows: NDArray) -> dict[str, Tensor]:
         """Return the ``rows`` (n_rows,) of each tensor."""
-        return {name: take(tensor, rows) for name, tensor in self.tensors.items()}
+        return {name: take_rows(tensor, rows) for name, tensor in self.tensors.items()}
 
 
-def take(tensor: Tensor, rows: NDArray) -> Tensor:
+def take_rows(tensor: Tensor, rows: NDArray) -> Tensor:
     """Select ``rows`` along the first axis, without synchronising with the tensor's device."""
     return tensor.index_select(0, torch.from_numpy(rows).to(tensor.device, non_blocking=True))
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from riemattn.classical.given import plain_tangent_vectors
 from riemattn.classical.ridge import BandedFeatures
-from riemattn.features.covariances import per_band, sample_covariances
+from riemattn.features.covariances import estimate_matrices, sample_covariances
 from riemattn.features.recenter import Recenter
 from riemattn.inputs.amplitude import CLIP, warn_of_amplitude_ratio
 from riemattn.inputs.trials import Trials
@@ -62,7 +62,7 @@ class Matrices(Preparation[MatrixState]):
         if self.are_matrices:
             matrices = trials.read()
         else:  # One matrix for each band and segment.
-            matrices = per_band(sample_covariances, trials, self.n_segments)
+            matrices = estimate_matrices(sample_covariances, trials, self.n_segments)
         return matrices.reshape(len(trials), -1, *matrices.shape[-2:])
 
     def _whitened(self, matrices: NDArray, device: torch.device) -> Inputs:

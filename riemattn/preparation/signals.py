@@ -11,11 +11,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from riemattn.backend.devices import has_room
-from riemattn.geometry.resampling import downsampled
+from riemattn.backend.devices import fits_in_memory
+from riemattn.geometry.resampling import downsample
 from riemattn.inputs.amplitude import channel_gains, standardise, warn_of_other_unit
 from riemattn.inputs.trials import Trials
-from riemattn.preparation.base import Inputs, Preparation, TensorInputs, take, trust_argument
+from riemattn.preparation.base import Inputs, Preparation, TensorInputs, take_rows, trust_argument
 
 
 @dataclass
@@ -57,7 +57,7 @@ class Signals(Preparation[SignalState]):
     def from_signals(self, trials: Tensor, trust: Tensor | None = None) -> dict[str, Tensor]:
         """Return ``trials`` scaled and at the network's sampling rate, and ``trust`` if it takes that."""
         scaled = standardise(trials, torch.from_numpy(self.state.gains)).float()
-        arguments = {"trials": downsampled(scaled, self.downsampling)}
+        arguments = {"trials": downsample(scaled, self.downsampling)}
         if self.with_trust and trust is not None:
             arguments["trust"] = trust.float()
         return arguments
@@ -80,7 +80,7 @@ class StandardisedTrials(Inputs):
         # Allow more memory for trials that are cleaned anew at each reading, because cleaning them in
         # every pass takes longer than the network does.
         memory_factor = 4 if self.trials.is_slow and self.device.type == "cpu" else 1
-        if not has_room(self.device, 4 * math.prod(shape) // memory_factor):
+        if not fits_in_memory(self.device, 4 * math.prod(shape) // memory_factor):
             return None
         held = torch.empty(shape, dtype=torch.float32, device=self.device)
         for span in self.trials.spans():
@@ -92,7 +92,7 @@ class StandardisedTrials(Inputs):
 
     def batch(self, rows: NDArray) -> dict[str, Tensor]:
         """Return the ``trials`` (n_rows, n_channels, n_times) in ``rows``, with their ``trust`` if any."""
-        trials = self._read(rows) if self.held is None else take(self.held, rows)
+        trials = self._read(rows) if self.held is None else take_rows(self.held, rows)
         return {"trials": trials} | self.trust.batch(rows)
 
     def _read(self, index: NDArray | slice) -> Tensor:

@@ -44,7 +44,7 @@ class Windows(Inputs):
         renumbered = np.where(windows >= 0, np.searchsorted(needed, windows), -1)
         return needed, torch.from_numpy(renumbered)
 
-    def own_epochs(self) -> NDArray:
+    def epoch_indices(self) -> NDArray:
         """Return the index (n_rows,) of each row's central epoch, among all epochs in the windows."""
         return self.compact(np.arange(len(self)))[1][:, self.windows.shape[1] // 2].numpy()
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from riemattn.backend.devices import on_host
+from riemattn.backend.devices import to_cpu
 from riemattn.inputs.parts import SavedState
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format, damaged_file_error
 from riemattn.legacy.migrations import upgraded
@@ -52,8 +52,8 @@ def dump_state(state: SavedState, use_safetensors: bool) -> bytes:
     if use_safetensors:
         from safetensors.torch import save
 
-        return save(on_host(state))
-    torch.save(on_host(state), buffer := io.BytesIO())
+        return save(to_cpu(state))
+    torch.save(to_cpu(state), buffer := io.BytesIO())
     return buffer.getvalue()
 
 

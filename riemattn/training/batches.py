@@ -22,7 +22,7 @@ from riemattn.preparation.base import Inputs, PreparedTrials, TensorInputs
 from riemattn.training.augmentation import augment_batch
 
 # The keys of a batch that the loss reads. All other keys are arguments of the network.
-FOR_THE_LOSS = ("target", "weight", "other_target", "mixing")
+LOSS_KEYS = ("target", "weight", "other_target", "mixing")
 
 
 class Batch(dict[str, Tensor]):

@@ -15,7 +15,7 @@ from riemattn.backend.generators import reseed
 from riemattn.inputs.rules import integer
 from riemattn.nn.stochastic import use_generator
 from riemattn.training.batches import Examples
-from riemattn.training.optimizer import settle_schedule
+from riemattn.training.optimizer import restore_reached_rates
 from riemattn.training.protocol import TrainingNet
 from riemattn.training.user_callbacks import catch_up_on_freezing, is_early_stop, lr_schedulers
 
@@ -61,7 +61,7 @@ def run_epochs(
     epochs_before = len(net.history)
     is_interrupted = False
     net.notify("on_train_begin", X=X, y=y)
-    settle_schedule(net.optimizer_, lr_schedulers(net.callbacks_))
+    restore_reached_rates(net.optimizer_, lr_schedulers(net.callbacks_))
     if has_new_callbacks:
         catch_up_on_freezing(net)
     n_resumed = len(net.history) - epochs_before  # LoadInitState loads a checkpoint's history.
@@ -127,7 +127,7 @@ def useful_threads(network: torch.nn.Module, values_in_batch: int) -> int:
     return torch.get_num_threads() if is_heavy else 1
 
 
-def check_retunable(names: Iterable[str]) -> None:
+def check_changeable_during_fit(names: Iterable[str]) -> None:
     """Raise an error if a callback tries to change a setting that is fixed during a fit.
 
     Besides a few flat settings, ``optimizer__*`` and names of the form ``callbacks__name__argument``

@@ -16,10 +16,16 @@ from skorch.callbacks import InputShapeSetter
 
 from riemattn.inputs.rules import suggestion
 
-PREFIXES = ("optimizer__", "criterion__", "callbacks__", "iterator_train__", "iterator_valid__")
+NESTED_PREFIXES = (
+    "optimizer__",
+    "criterion__",
+    "callbacks__",
+    "iterator_train__",
+    "iterator_valid__",
+)
 # The name of an extra entry of `get_params`. MOABB keys its cache of results by the repr of the
 # parameters, in which an object shows only its class. This entry spells out the objects' contents.
-DESCRIPTION = "described_objects"
+DESCRIBED_OBJECTS = "described_objects"
 _ITERATOR_SETTINGS = [
     "iterator_train__shuffle",
     "iterator_train__batch_size",
@@ -52,7 +58,7 @@ def flat_setting_names(names: Iterable[str], error: type[Exception], has_module:
         Whether the estimator takes a user's own ``module``. If so, ``module`` and ``module__*`` are
         accepted and left out of the result.
     """
-    names = [name for name in names if not name.startswith(PREFIXES)]
+    names = [name for name in names if not name.startswith(NESTED_PREFIXES)]
     if has_module:
         names = [name for name in names if name.split("__")[0] != "module"]
     for name in names:
@@ -87,7 +93,7 @@ def check_nested(names: Iterable[str], callbacks: list[tuple[str, object]]) -> N
 def describe_objects(params: dict[str, object]) -> dict[str, str]:
     """Return the ``described_objects`` entry of ``get_params``, or no entry if no setting is an object."""
     objects = {name: value for name, value in params.items() if _is_object(value)}
-    return {DESCRIPTION: describe_value(objects, with_captured=True)} if objects else {}
+    return {DESCRIBED_OBJECTS: describe_value(objects, with_captured=True)} if objects else {}
 
 
 def describe_value(value: object, depth: int = 6, with_captured: bool = False) -> str:

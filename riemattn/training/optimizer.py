@@ -20,7 +20,7 @@ from riemattn.inputs.parts import SavedState
 _GROUP_OPTION = re.compile(r"param_groups__(\d+)__(.+)")
 
 
-def complete_arguments(
+def add_optimizer_settings(
     optimizer: Callable[..., Optimizer],
     groups: list[dict],
     options: dict,
@@ -101,7 +101,7 @@ def carry_schedule(
     """Prepare a new optimizer for ``LRScheduler`` callbacks that start after the first epoch.
 
     If the initial learning rates have not changed, the rates that ``previous`` had reached are stored
-    in the new groups as ``reached_lr``, for :func:`settle_schedule`.
+    in the new groups as ``reached_lr``, for :func:`restore_reached_rates`.
     """
     initial_rates = [
         group.setdefault("initial_lr", group["lr"]) for group in optimizer.param_groups
@@ -115,7 +115,7 @@ def carry_schedule(
             group["reached_lr"] = old_group["lr"]
 
 
-def settle_schedule(optimizer: Optimizer, schedulers: list[LRScheduler]) -> None:
+def restore_reached_rates(optimizer: Optimizer, schedulers: list[LRScheduler]) -> None:
     """Restore the learning rates that :func:`carry_schedule` stored, once the schedulers are built.
 
     A scheduler that is built anew repeats its last step, which would otherwise change the rates twice.
@@ -127,7 +127,7 @@ def settle_schedule(optimizer: Optimizer, schedulers: list[LRScheduler]) -> None
         callback.lr_scheduler_._last_lr = [group["lr"] for group in optimizer.param_groups]
 
 
-def retune(optimizer: Optimizer, before: list[dict], after: list[dict]) -> None:
+def apply_changed_options(optimizer: Optimizer, before: list[dict], after: list[dict]) -> None:
     """Apply changed settings to an optimizer in the middle of a fit.
 
     ``before`` and ``after`` are the parameter groups that the old and the new settings give. Only
@@ -172,7 +172,7 @@ def load_moments(optimizer: Optimizer, state: SavedState) -> None:
 
 
 @contextmanager
-def limited_change(network: torch.nn.Module, fraction: float) -> Iterator[None]:
+def damped_update(network: torch.nn.Module, fraction: float) -> Iterator[None]:
     """Keep only a ``fraction`` of the change that the enclosed training makes to a network's weights.
 
     This is how a ``partial_fit`` on trials of low ``sample_weight`` changes the network less. Scaling

@@ -35,7 +35,7 @@ class OwnModule(NamedTuple):
     arguments: dict[str, object]
 
     @classmethod
-    def among(cls, params: Mapping[str, Any]) -> "OwnModule | None":
+    def from_params(cls, params: Mapping[str, Any]) -> "OwnModule | None":
         """Read the module from an estimator's settings, or return None if they have none.
 
         Plain arguments such as lists are copied, because the user may edit them after the fit.

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from skorch.callbacks import Callback, LRScheduler
 
-from riemattn.backend.devices import on_host
+from riemattn.backend.devices import to_cpu
 from riemattn.training.own_module import picklable
 
 
@@ -34,12 +34,12 @@ def portable(value: Any) -> object:
     ):
         return type(value)(map(portable, value))
     if not isinstance(value, Callback):
-        return on_host(value)
+        return to_cpu(value)
     state = vars(value)
     if isinstance(value, LRScheduler) and state.get("lr_scheduler_"):
         # Drop torch's scheduler, which refers to the optimizer. The next fit builds a new one.
         state = state | {"lr_scheduler_": None}
-    if (state := on_host(state)) is not vars(value):
+    if (state := to_cpu(state)) is not vars(value):
         value = copy.copy(value)
         vars(value).update(state)
     return value

@@ -1,8 +1,8 @@
 """Split a training set into the trials to train on and the trials that monitor training.
 
 ``NetworkEstimator`` calls ``apply_train_split`` if the user has set ``train_split``, and otherwise
-``hold_out``. Both merge copies of a trial in the training part, and try to keep a trial's copies out of
-the validation part.
+``split_off_validation``. Both merge copies of a trial in the training part, and try to keep a trial's
+copies out of the validation part.
 """
 
 import inspect
@@ -16,7 +16,7 @@ from torch.utils.data import Dataset as TorchDataset
 from torch.utils.data import Subset
 
 from riemattn.inputs.sequence import Nights
-from riemattn.inputs.splits import validation_rows
+from riemattn.inputs.splits import validation_mask
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.training.user_callbacks import watches_validation
 
@@ -38,7 +38,7 @@ def auto_fraction(callbacks: list[Callback], data: TrainingSet, reads_recordings
     return AUTO_FRACTION if is_wanted else 0.0
 
 
-def hold_out(data: TrainingSet, fraction: float, seed: int) -> Split:
+def split_off_validation(data: TrainingSet, fraction: float, seed: int) -> Split:
     """Set aside a fraction of the distinct trials for validation, as whole groups where possible.
 
     The validation part of the result is None if ``fraction`` is zero.
@@ -46,7 +46,7 @@ def hold_out(data: TrainingSet, fraction: float, seed: int) -> Split:
     n_given, data = np.count_nonzero(data.weights), data.distinct()
     if not fraction:
         return data, None
-    is_validation = validation_rows(data, fraction, np.random.default_rng(seed))
+    is_validation = validation_mask(data, fraction, np.random.default_rng(seed))
     if not is_validation.any() and len(data) < n_given:
         warnings.warn(
             f"The {n_given} trials are copies of only {len(data)}, too few to set any aside. The "
