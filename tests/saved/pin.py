@@ -80,6 +80,17 @@ def calibrated_and_own(X, y):
     aligned.fit(X, y, groups=np.arange(len(X)) // 12)
     yield "aligned", aligned.adapt(X[:12] * [[2], [1]], y[:12])
     yield "decoders", riemattn.ClassicalClassifier(sfreq=SFREQ).fit(X, y)
+    rng, labels = np.random.default_rng(0), np.arange(60) % 2
+    cycles = (9 + 4 * labels[:, None, None]) * np.arange(X.shape[2]) / SFREQ + rng.random(
+        (60, 1, 1)
+    )
+    flicker = X.std() * (np.sin(2 * np.pi * cycles) + rng.normal(size=(60, *X.shape[1:])))
+    lines = riemattn.ClassicalClassifier(sfreq=SFREQ, decoders="lines").fit(flicker, labels)
+    assert lines.decoder_weights_["lines"] == 1
+    yield "lines", lines
+    regressor = riemattn.ClassicalRegressor(sfreq=SFREQ, align=True).fit(X[:16], y[:16])
+    regressor.adapt(2 * X[16:20], y[16:20]).trim_for_prediction()
+    yield "recalibrated", regressor.adapt(2 * X[20:], y[20:])
     yield "own", riemattn.NetworkClassifier(own_network, **COMMON).fit(X, y)
 
 
