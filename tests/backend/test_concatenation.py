@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from riemattn.backend.gathering import concatenate_batches
+from riemattn.backend.concatenation import concatenate_batches
 
 
 @pytest.mark.parametrize("size", [3, 10])

@@ -39,6 +39,7 @@ def test_it_is_cloned_and_pickled_with_its_findings():
     assert_array_equal(loaded.transform(spoilt), cleaner.transform(spoilt))
 
 
+@pytest.mark.filterwarnings("ignore:The amount of .* goes with the labels")
 def test_findings_say_what_was_seen_and_why_it_is_kept():
     treated = findings(Cleaner(250).fit(X + 5 * wave(50, X), Y))["hum at 50 Hz"]
     assert (treated.share, treated.is_kept) == (1, False)
@@ -97,6 +98,7 @@ def test_a_lost_packet_is_bridged_and_the_offsets_stay(gap):
     assert (cleaned - brain(seed=1) - offsets).std() < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:The amount of .* goes with the labels")
 def test_counts_of_zero_and_one_are_not_taken_for_lost_packets():
     rates = 0.1 + 0.3 * Y[:, None, None]
     spikes = 1.0 * (np.random.default_rng(0).random((60, 1, 200)) < rates)
@@ -121,6 +123,7 @@ def test_another_reference_is_not_blamed_on_some_electrodes():
         ((X[..., :2], Y), "too short"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:X has .* channels of")
 def test_bad_input_gets_the_estimators_errors_and_loses_nothing(arguments, message):
     cleaner = Cleaner(250).fit(X, Y)
     with pytest.raises(ValueError, match=message):

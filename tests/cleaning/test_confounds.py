@@ -26,8 +26,15 @@ def confounds(estimator, *arguments, **options):
     return [str(each.message) for each in caught if "confound" in str(each.message)]
 
 
-@pytest.mark.parametrize("groups", [None, SUBJECTS])
-@pytest.mark.parametrize("kind", [ClassicalClassifier, ClassicalRegressor, Cleaner])
+@pytest.mark.parametrize(
+    ("kind", "groups"),
+    [
+        (ClassicalClassifier, None),
+        (ClassicalRegressor, SUBJECTS),
+        (Cleaner, None),
+        (Cleaner, SUBJECTS),
+    ],
+)
 @pytest.mark.parametrize("fault", ["hum", "drift"])
 def test_a_fault_of_one_group_is_named_with_its_remedy(fault, kind, groups):
     (message,) = confounds(kind(sfreq=SFREQ), spoilt(fault, y), y, groups=groups)

@@ -46,6 +46,7 @@ def test_clean_trials_pass_untouched():
 @pytest.mark.parametrize(
     ("sfreq", "seconds", "mains"), [(250, 2, 50.3), (250, 1, 59.8), (80, 4, 50.1), (320, 8, 49.9)]
 )
+@pytest.mark.filterwarnings("ignore:Nearly every trial is doubtful")
 def test_hum_goes_off_its_nominal_frequency_aliased_and_with_a_harmonic(
     sfreq, seconds, mains, in_training
 ):
@@ -56,6 +57,7 @@ def test_hum_goes_off_its_nominal_frequency_aliased_and_with_a_harmonic(
 
 
 @pytest.mark.parametrize("in_training", [False, True])
+@pytest.mark.filterwarnings("ignore:Nearly every trial is doubtful")
 def test_drift_goes_whatever_its_shape(in_training):
     X = brain(seconds=6)
     spoilt = X + 20 * wave(0.2, X) + 30 * np.exp(-np.arange(1500) / 700)
@@ -74,6 +76,7 @@ def planted_signals():
 
 
 @pytest.mark.parametrize("kind", dict(planted_signals()))
+@pytest.mark.filterwarnings("ignore:The amount of .* goes with the labels")
 def test_what_tells_the_classes_apart_is_kept(kind):
     X = dict(planted_signals())[kind]
     found, quality = cleaned(X, X)

@@ -55,6 +55,7 @@ def decoder(sfreq, **switches):
     ("n_trials", "pattern", "size"),
     [(6, [1, 0.6, 0.3, 0], 3), (24, [1], 1), (40, [1, 0, 0, 0, 0, 0], 1), (40, [1, 0.5], 20)],
 )
+@pytest.mark.filterwarnings("ignore:The amount of .* goes with the labels")
 def test_the_remedies_cost_next_to_nothing(kind, n_trials, pattern, size):
     rng, pattern = np.random.default_rng(n_trials), np.array(pattern)
     train = simulate(rng, kind, n_trials, pattern, size)
@@ -114,6 +115,7 @@ def test_alpha_is_not_taken_for_the_alias_of_a_harmonic(hum_in_training, has_lab
 
 
 @pytest.mark.parametrize("kind", ["spindle", "flicker at the mains", "slow potential", "muscle"])
+@pytest.mark.filterwarnings("ignore:The amount of .* goes with the labels")
 def test_a_loud_class_may_come_in_a_later_call(kind):
     rng, pattern = np.random.default_rng(0), np.array([1, 1, 0])
     quiet = simulate(rng, kind, 30, pattern, 0)[0]

@@ -33,7 +33,6 @@ from tests.deployment.test_online import (
 )
 from tests.estimators.zoo import make
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MEANT = [None, "left", "right"] * 2
 
 

@@ -68,6 +68,8 @@ def test_it_commands_what_is_meant_and_nothing_at_rest(decoder):
     assert n_commands[0] < n_commands[1]
 
 
+@pytest.mark.filterwarnings("ignore:The channels .* are flat")
+@pytest.mark.filterwarnings("ignore:The stream has been unusable")
 def test_chunks_later_samples_and_pickling_change_no_decision(decoder):
     spoilt = SIGNAL.copy()
     spoilt[:, 300:310], spoilt[0, 500:560] = np.nan, 1.0
@@ -131,6 +133,7 @@ def test_a_gap_keeps_the_clock_and_a_wrong_chunk_loses_nothing(decoder):
     assert_array_equal(probabilities(decisions), probabilities(decoder.replay(spoilt)))
 
 
+@pytest.mark.filterwarnings("ignore:The stream has been unusable")
 def test_a_lost_electrode_is_rebuilt_if_the_estimator_can(decoder):
     spoilt = SIGNAL.copy()
     spoilt[1, 100:] = np.nan
@@ -158,6 +161,7 @@ def test_marks_may_overlap_and_come_late():
         decoder.mark(3)
 
 
+@pytest.mark.filterwarnings("ignore:The stream has been unusable")
 def test_memory_does_not_grow(decoder):
     decoder.push(SIGNAL)
     before = len(pickle.dumps(decoder))
@@ -166,6 +170,9 @@ def test_memory_does_not_grow(decoder):
     assert decoder.reset().time == 0
 
 
+@pytest.mark.filterwarnings("ignore:The channels .* are flat")
+@pytest.mark.filterwarnings("ignore:Nearly every trial is doubtful")
+@pytest.mark.filterwarnings("ignore:The unlabelled trials seem to be of one class")
 def test_feedback_teaches_and_realigning_follows_a_new_gain(decoder):
     changed = SIGNAL * np.c_[[2.5, 2.5, 1, 1]]
     expected = probabilities(decoder.replay(SIGNAL))

@@ -1,7 +1,5 @@
 """The same samples give the same answer, by whichever road they reach a model."""
 
-import warnings
-
 import mne
 import numpy as np
 import pytest
@@ -22,6 +20,12 @@ from riemattn import (
 from riemattn.datasets import make_trials
 from riemattn.deployment import OnlineDecoder, export_program
 from tests.estimators.zoo import ONLY_BURSTS, SFREQ, make
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The channels.*marked bad",
+    "ignore:This model was not calibrated",
+    "ignore:The groups parameter is ignored",
+)
 
 N_WINDOWS = 30
 MODELS = {
@@ -61,15 +65,6 @@ def epochs_of(raw):
 
 def probabilities(decisions):
     return np.array([each.probabilities for each in decisions])
-
-
-@pytest.fixture(autouse=True)
-def expected_warnings():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        warnings.filterwarnings("ignore", "The channels.*marked bad|This model was not calibrated")
-        warnings.filterwarnings("ignore", "The groups parameter is ignored")
-        yield
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -15,7 +15,6 @@ from riemattn.deployment import OnlineDecoder
 from riemattn.deployment.evidence import Evidence
 from tests.deployment.test_online import SETTINGS, SFREQ, SIGNAL, probabilities, session
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 START = 5e4  # As a computer's time since it was switched on.
 STAMPS = START + np.arange(SIGNAL.shape[1]) / SFREQ
 

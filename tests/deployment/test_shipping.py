@@ -31,6 +31,7 @@ def saved(model, **options):
 
 
 @pytest.mark.parametrize("use_safetensors", [False, True])
+@pytest.mark.filterwarnings("ignore:This user will hardly ever reach")
 def test_one_file_carries_the_decoder(decoder, use_safetensors):
     options = {"use_safetensors": use_safetensors}
     loaded = OnlineDecoder(MAttClassifier()).load_params(saved(decoder, **options), **options)

@@ -7,6 +7,8 @@ from riemattn.datasets import make_nights
 from riemattn.deployment import OnlineStager
 from tests.estimators.zoo import SFREQ, data, make, output
 
+pytestmark = pytest.mark.filterwarnings("ignore:With fewer than 4 groups")
+
 X, y, night = make_nights(3, 32, 2, sfreq=SFREQ, duration=4, random_state=0)
 TRAIN, LAST = EpochSequence(X[night < 2], night[night < 2]), X[night == 2]
 LAST[7, :, 40:60] *= 30

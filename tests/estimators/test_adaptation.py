@@ -18,10 +18,9 @@ from tests.classical.test_memory import RAW
 from tests.estimators.zoo import (
     SFREQ,
     as_epochs,
-    class_of,
     data,
     each_task,
-    every_estimator,
+    every_model,
     make,
     output,
 )
@@ -36,22 +35,18 @@ def error(estimator, trials):
     return log_loss(y[TEST], result) if result.ndim == 2 else np.mean((result - y[TEST]) ** 2)
 
 
-@every_estimator
-def test_it_helps_a_new_person_harms_no_old_one_and_is_saved(name, tmp_path):
+@every_model
+def test_it_helps_a_new_person_and_harms_no_old_one(name):
     model = make(name, max_epochs=6).fit(X[OLD], y[OLD])
     same = copy.deepcopy(model).adapt(X[CALIBRATION], y[CALIBRATION])
     assert error(same, X) < error(model, X) + 0.01
     before = error(model, NEW)
     assert model.adapt(NEW[CALIBRATION], y[CALIBRATION]) is model
     assert error(model, NEW) < 0.9 * before
-    model.save_params(tmp_path / "model.pt")
-    loaded = class_of(name)(device="cpu").load_params(tmp_path / "model.pt")
-    for twin in (loaded, pickle.loads(pickle.dumps(model))):
-        assert_allclose(output(twin, NEW), output(model, NEW), atol=1e-5)
-        assert_allclose(twin.mean_design_, model.mean_design_)
 
 
 @each_task
+@pytest.mark.filterwarnings("ignore:The predictions for the unlabelled trials were lopsided")
 def test_without_labels_an_offset_is_removed(name):
     model = make(name).fit(X[OLD], y[OLD])
     decoders = model.model_.decoders
@@ -110,6 +105,7 @@ def people(n_people=4, n_trials=40):
 @pytest.mark.parametrize(
     "step", ["passthrough", Covariances(), FilterBank([[4, 11], [11, 15]], sfreq=SFREQ)]
 )
+@pytest.mark.filterwarnings("ignore:With fewer than 4 groups")
 def test_aligning_gives_a_new_person_the_covariance_of_the_others(step):
     trials, labels, person = people()
     trials = make_pipeline(step).fit_transform(trials)
@@ -118,7 +114,7 @@ def test_aligning_gives_a_new_person_the_covariance_of_the_others(step):
     layout, alignment = model.layout_, model.model_.alignment
     aligned = model.model_.clean(model.read_trials(trials[120:140]))
     assert abs(model.model_.calibration.map - np.eye(4)).max() > 0.5
-    again = alignment.map_of(aligned, layout, np.eye(2)[labels[120:140]], model.model_.moments)
+    again = alignment.compute_map(aligned, layout, np.eye(2)[labels[120:140]], model.model_.moments)
     assert_allclose(again - np.eye(4), 0, atol=0.3)
     assert model.score(trials[140:], labels[140:]) > 0.85
     assert_allclose(
@@ -126,6 +122,7 @@ def test_aligning_gives_a_new_person_the_covariance_of_the_others(step):
     )
 
 
+@pytest.mark.filterwarnings("ignore:With fewer than 4 groups")
 def test_each_epochs_of_a_list_is_a_group_and_pure_groups_are_mentioned():
     trials, labels, person = people(2)
     model = ClassicalClassifier(sfreq=SFREQ, align=True)
@@ -137,6 +134,9 @@ def test_each_epochs_of_a_list_is_a_group_and_pure_groups_are_mentioned():
 
 
 @each_task
+@pytest.mark.filterwarnings("ignore:The predictions for the unlabelled trials were lopsided")
+@pytest.mark.filterwarnings("ignore:A group or a calibration is left unaligned")
+@pytest.mark.filterwarnings("ignore:The unlabelled trials seem to be of one class")
 def test_trial_by_trial_is_one_call_and_the_next_person_starts_afresh(name):
     model = make(name, align=True).fit(X[OLD], y[OLD])
     before = output(model, NEW[TEST])
@@ -176,6 +176,7 @@ def test_an_exported_program_has_the_calibration():
     assert_allclose(exported, model.predict_proba(NEW[:5]), atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The predictions for the unlabelled trials were lopsided")
 def test_unlabelled_trials_that_come_with_the_fit_are_adapted_to():
     model = ClassicalClassifier(sfreq=SFREQ, align=True)
     expected = model.fit(X[OLD], y[OLD]).adapt(NEW[CALIBRATION]).predict_proba(NEW)

@@ -6,6 +6,7 @@ from sklearn.base import is_classifier
 
 from tests.estimators.zoo import (
     data,
+    each_preparation,
     every_classifier,
     every_model,
     make,
@@ -40,6 +41,7 @@ def assert_valid(estimator, X):
 
 @every_model
 @pytest.mark.parametrize("flaw", FLAWS)
+@pytest.mark.filterwarnings("ignore:The channels .* are flat")
 def test_flawed_trials_are_still_decoded(name, flaw):
     X, y = data(72)
     X = flaw(X)
@@ -56,13 +58,13 @@ def test_extreme_shapes(name, shape):
 
 
 @every_classifier
-@pytest.mark.parametrize("batch_size", [1, 2, -1])
+@pytest.mark.parametrize("batch_size", [1, -1])
 def test_batches_of_one(name, batch_size):
     X, y = data(7)
     assert_valid(make(name, batch_size=batch_size).fit(X, y), X)
 
 
-@every_model
+@each_preparation
 def test_another_unit_at_prediction_is_pointed_out(name):
     X, y = data()
     with pytest.warns(UserWarning, match="unit"):

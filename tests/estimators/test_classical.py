@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pytest
-import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -20,9 +19,8 @@ from riemattn import (
     inspection,
 )
 from riemattn.datasets.signals import rhythm
-from riemattn.deployment import export_program
 from tests.estimators.test_classical_path import flicker, slow_wave
-from tests.estimators.zoo import ONLY_BURSTS, SFREQ, as_epochs, data, make, output
+from tests.estimators.zoo import SFREQ, data, make, output
 from tests.planted import CHANNEL, EPOCHS, planted
 
 X, y = data(60)
@@ -119,12 +117,6 @@ def test_adapting_removes_a_new_persons_bias():
     model = ClassicalRegressor(sfreq=SFREQ).fit(X[:30], y[:30])
     assert model.score(X[45:], y[45:] + 2) < 0
     assert model.adapt(X[30:45], y[30:45] + 2).score(X[45:], y[45:] + 2) > 0.5
-
-
-def test_export():
-    model = ClassicalClassifier(**ONLY_BURSTS).fit(as_epochs(X), y)
-    exported = export_program(model).module()(torch.from_numpy(X[:5]))
-    assert_allclose(exported, model.predict_proba(X[:5]), atol=1e-4)
 
 
 @pytest.mark.parametrize(

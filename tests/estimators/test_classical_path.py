@@ -11,7 +11,7 @@ from riemattn import MAttClassifier
 from riemattn.classical.decoder import DecoderInputs
 from riemattn.classical.power import band_covariances, band_covariances_in_chunks
 from riemattn.datasets import make_trials
-from riemattn.geometry.resampling import downsampled
+from riemattn.geometry.resampling import downsample
 from riemattn.inspection import saliency
 from tests.checks import assert_same_function
 from tests.estimators.zoo import SFREQ, data, make
@@ -60,6 +60,7 @@ def test_noise_earns_no_confidence():
     assert classifier.predict_proba(X[40:]).max(1).mean() < 0.6
 
 
+@pytest.mark.filterwarnings("ignore:logm result may be inaccurate")
 def test_band_power_is_the_tangent_vector_of_the_filtered_covariance():
     power = make("MAttClassifier").fit(*data()).model_.decoders.ensemble.decoders["power"].double()
     trial = torch.randn(1, 4, 96).double()
@@ -99,7 +100,7 @@ def test_downsampling_is_a_strided_low_pass(factor, n_times):
         return padded.unfold(2, len(taps), factor) @ taps
 
     trials = torch.randn(2, 3, n_times).double()
-    assert_same_function(lambda x: downsampled(x, factor), plain, trials)
+    assert_same_function(lambda x: downsample(x, factor), plain, trials)
 
 
 @pytest.mark.parametrize(("frequency", "factor"), [(20, 8), (115, 2)])

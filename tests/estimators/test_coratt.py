@@ -11,7 +11,6 @@ from tests.estimators.zoo import data, make
     ("dataset", "shape", "n_features"),
     [("bcic-iv-2a", (22, 438), 570), ("mamem-ii", (8, 125), 735), ("bci-ern", (56, 160), 273)],
 )
-@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 def test_published_models(dataset, shape, n_features, variant, pairing):
     network = (
         CorAttClassifier.from_paper(dataset, variant, max_epochs=1).fit(*data(16, *shape)).module_

@@ -9,7 +9,6 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from sklearn.base import is_classifier
-from sklearn.model_selection import GridSearchCV
 from skorch.callbacks import (
     BatchScoring,
     Callback,
@@ -30,7 +29,6 @@ from tests.estimators.zoo import (
     CLASSIFIERS,
     class_of,
     data,
-    each_task,
     every_classifier,
     every_model,
     make,
@@ -120,22 +118,23 @@ def test_training_with_callbacks_and_saving(name, reference, device, tmp_path):
 
 
 @every_model
-def test_a_search_and_its_inspection(name, device):
-    search = GridSearchCV(tiny(name, device), {}, cv=[(np.arange(8),) * 2], error_score="raise")
-    estimator, results = search.fit(X, y).best_estimator_, []
+def test_inspection(name, device):
+    estimator, results = tiny(name, device).fit(X, y), []
     for where in (device, "cpu"):
         estimator.set_params(device=where)
-        views = [inspection.embed(search, X), *inspection.attention_weights(search, X).values()]
-        results.append([*views, inspection.saliency(search, X[:2], n_intervals=1)])
+        views = [
+            inspection.embed(estimator, X),
+            *inspection.attention_weights(estimator, X).values(),
+        ]
+        results.append([*views, inspection.saliency(estimator, X[:2], n_intervals=1)])
     torch.testing.assert_close(*results, rtol=1e-2, atol=1e-3)
 
 
-@each_task  # The state of a run is restored alike for every model.
-def test_a_run_is_resumed(name, device, tmp_path):
+def test_a_run_is_resumed(device, tmp_path):
     def resumable(*others):
         checkpoint = Checkpoint(monitor=None, dirname=tmp_path)
         callbacks = [checkpoint, LoadInitState(checkpoint), *others]
-        return tiny(name, device, max_epochs=2, callbacks=callbacks)
+        return tiny("MAttClassifier", device, max_epochs=2, callbacks=callbacks)
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
@@ -160,7 +159,11 @@ def narrowed(estimator):
 
 @pytest.mark.parametrize(("name", "dataset"), PRESETS)
 def test_presets(name, dataset, device):
-    estimator = narrowed(class_of(name).from_paper(dataset, sfreq=200, max_epochs=1, device=device))
+    estimator = narrowed(
+        class_of(name).from_paper(
+            dataset, sfreq=200, expected_sfreq=None, max_epochs=1, device=device
+        )
+    )
     X, y = data(8, 2, 64)
     there = output(estimator.fit(X, y), X)
     assert ("valid_loss" in estimator.history[0]) == bool(estimator.validation_fraction)
@@ -177,13 +180,19 @@ class CountWaits(Callback):
 
 def waits_in_a_step(estimator):
     counter = CountWaits()
-    settings = {"sfreq": 200, "max_epochs": 1, "batch_size": 4, "validation_fraction": 0}
+    settings = {
+        "sfreq": 200,
+        "expected_sfreq": None,
+        "max_epochs": 1,
+        "batch_size": 4,
+        "validation_fraction": 0,
+    }
     with second_device():
         narrowed(estimator).set_params(callbacks=[counter], **settings).fit(*data(12, 4, 64))
     return counter.in_last_step
 
 
-@pytest.mark.parametrize(("name", "dataset"), PRESETS)
+@pytest.mark.parametrize(("name", "dataset"), dict(PRESETS).items())  # One preset of each model.
 def test_a_step_of_a_published_model_waits_three_times_at_most(name, dataset):
     # One wait is for the loss, which skorch records.
     assert 1 <= len(waits_in_a_step(class_of(name).from_paper(dataset))) <= 3

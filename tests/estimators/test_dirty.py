@@ -61,6 +61,8 @@ def test_a_dirty_trial_is_predicted_by_itself_and_after_saving(name):
 
 
 @published_classifiers
+@pytest.mark.filterwarnings("ignore:The channels .* are marked bad")
+@pytest.mark.filterwarnings("ignore:The data lack the channels")
 def test_a_bad_channel_is_named_once_and_repaired(name):
     epochs, flat = as_epochs(TEST, SFREQ), TEST.copy()
     epochs.info["bads"], epochs._data[:, 2], flat[:, 2] = ["E2"], np.nan, 0

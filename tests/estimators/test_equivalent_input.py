@@ -9,11 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from riemattn.backend import devices
 from tests.estimators.zoo import (
-    REGRESSORS,
     as_epochs,
     clean_output,
     data,
-    every_estimator,
+    each_task,
     every_model,
     make,
     output,
@@ -58,14 +57,16 @@ FORMS = {
     "list of epochs": lambda X, _: [as_epochs(X[:1]), as_epochs(X[1:])],
     "epochs with other channels": with_other_channels,
 }
+PREPARATIONS = ["MAttRegressor", "SpatioTemporalFusionRegressor", "SPDTransNetRegressor"]
 
 
 # Reading is shared, but each preparation scales the values and may write to them.
 @pytest.mark.parametrize(
     ("name", "form"),
     [("MAttClassifier", form) for form in FORMS]
-    + [(name, form) for name in REGRESSORS for form in list(FORMS)[1:6] if form != "big-endian"],
+    + [(name, form) for name in PREPARATIONS for form in list(FORMS)[1:6] if form != "big-endian"],
 )
+@pytest.mark.filterwarnings("ignore:The channels .* are marked bad")
 def test_trials(name, form, tmp_path):
     X, y = data()
     given = FORMS[form](X, tmp_path)
@@ -92,7 +93,7 @@ def test_labels(name, relabel):
     assert_array_equal(classifier.predict(X), np.asarray(relabel(clean_output(name).argmax(1))))
 
 
-@every_model
+@each_task
 def test_channels_are_matched_by_name(name):
     X, y = data()
     estimator = make(name, sfreq=None).fit(as_epochs(X), y)
@@ -103,7 +104,8 @@ def test_channels_are_matched_by_name(name):
     assert_allclose(output(estimator, X), clean_output(name), atol=1e-5)
 
 
-@every_estimator
+@every_model
+@pytest.mark.filterwarnings("ignore:Nearly every trial is doubtful")
 def test_a_prediction_does_not_depend_on_the_other_trials(name):
     X, y = data()
     estimator = make(name).fit(X, y)

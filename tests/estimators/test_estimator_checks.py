@@ -17,6 +17,7 @@ from riemattn import (
 )
 from tests.estimators.zoo import (
     CLASSIFIERS,
+    ONLY_BURSTS,
     REGRESSORS,
     class_of,
     make,
@@ -120,7 +121,8 @@ def all_estimators():
         (ClassicalRegressor, WindowedRegressor),
     ]:
         yield inner.__name__, tabular(Tabular, inner)()
-        yield outer.__name__, tabular(TabularWindowed, outer)(inner(), window=1, sfreq=32)
+        quick = inner(decoders="power", mute_bursts=False, **ONLY_BURSTS)
+        yield outer.__name__, tabular(TabularWindowed, outer)(quick, window=1, sfreq=32)
     yield "Cleaner", TabularCleaner()
 
 
@@ -141,6 +143,7 @@ def name_of(check):
 
 
 @pytest.mark.parametrize(("estimator", "check"), list(all_checks()))
+@pytest.mark.filterwarnings("ignore:The channels .* are flat")
 def test_check(estimator, check):
     if name_of(check) in MUST_LEARN and hasattr(estimator, "max_epochs"):
         estimator = clone(estimator).set_params(

@@ -81,6 +81,7 @@ def test_a_lone_trial_of_one_window_trains():
         ("bcic-iv-2b", 3, 25, 3),
     ],
 )
+@pytest.mark.filterwarnings("ignore:These settings assume a sampling rate")
 def test_published_models(dataset, n_channels, n_bands, rank):
     classifier = SpatioTemporalFusionClassifier.from_paper(dataset, sfreq=200, max_epochs=1)
     streams = classifier.fit(*data(4, n_channels, 300)).module_.streams

@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from sklearn.base import is_classifier
 
-from tests.estimators.zoo import SFREQ, class_of, data, every_estimator, network_alone
+from tests.estimators.zoo import (
+    SFREQ,
+    class_of,
+    data,
+    every_classifier,
+    network_alone,
+)
 
 X, y = data(96)
 TRAIN, TEST = slice(64), slice(64, None)
@@ -24,7 +30,7 @@ def assert_learns(estimator, max_epochs):
     assert explained(estimator.set_params(max_epochs=max_epochs).fit(X[TRAIN], y[TRAIN])) > 0.4
 
 
-@every_estimator
+@every_classifier  # test_sklearn.py trains every regressor, on targets of any scale.
 def test_the_network_alone_learns(name):
     assert_learns(network_alone(name, batch_size=16), max_epochs=15)
 

@@ -1,11 +1,12 @@
 """The whole life of a model: any order of learning, adapting, trimming, saving and copying.
 
-For a longer search, set ``RIEMATTN_LIVES`` to the number of lives of each kind of model.
+For a longer search, set ``RIEMATTN_LIVES`` to the number of lives of each of all eight kinds of model.
 """
 
 import copy
 import functools
 import io
+import itertools
 import os
 import pickle
 import re
@@ -163,9 +164,12 @@ class Life(RuleBasedStateMachine):
         assert self.excused or self.model.score(*self.test) > HIGH_SCORE
 
 
-@pytest.mark.parametrize("align", [False, True])
-@pytest.mark.parametrize("task", ["Classifier", "Regressor"])
-@pytest.mark.parametrize("model", ["Classical", "MAtt"])
+KINDS = list(itertools.product(["Classical", "MAtt"], ["Classifier", "Regressor"], [True, False]))
+if "RIEMATTN_LIVES" not in os.environ:
+    KINDS = [KINDS[index] for index in (0, 3, 5, 6)]  # These hold every pair of the three choices.
+
+
+@pytest.mark.parametrize(("model", "task", "align"), KINDS)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_model_survives_any_life(model, task, align):
     assert first_fit(model + task, align).score(*Life(model + task, align).test) > 0.85

@@ -96,18 +96,6 @@ def test_it_reads_an_epochs_neighbours():
     assert regressor.fit(sequence[1:80], around[1:80]).score(sequence[82:-1], around[82:-1]) > 0.6
 
 
-@pytest.mark.parametrize("model", ["MAtt", "CorAtt", "BiMA", "SpatioTemporalFusion", "SPDTransNet"])
-@pytest.mark.parametrize("task", ["Classifier", "Regressor"])
-def test_the_output_is_the_stated_mixture(model, task):
-    X, y = data()
-    default = make(model + task).fit(X, y)
-    network, path = (make(model + task, linear_share=each).fit(X, y).forward(X) for each in (0, 1))
-    share = default.linear_share_
-    assert 0.1 < share < 0.99
-    assert abs(network - path).max() > 0.1
-    assert_allclose(default.forward(X), (1 - share) * network + share * path, atol=1e-4)
-
-
 def test_a_warm_fit_is_averaged_in():
     X, y = data()
     regressor = make(REGRESSOR, linear_share=1).fit(X, y)

@@ -160,6 +160,7 @@ def test_each_part_of_a_fitted_model_gives_its_own_answer():
         ("spd_learn", "TSMNet"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:subspacedim is None")
 def test_the_models_of_other_libraries(package, name):
     module = getattr(pytest.importorskip(f"{package}.models"), name)
     trials, labels = data(100, n_times=128)

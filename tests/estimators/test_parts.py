@@ -38,7 +38,7 @@ CPU = torch.device("cpu")
 def test_tasks():
     classes = Classes.from_labels(["b", "a", "b"])
     assert classes.encode(np.array(["b", "a"])).tolist() == [1, 0]
-    assert classes.weigh(np.array(list("abb")), np.ones(3), "balanced").tolist() == [
+    assert classes.apply_class_weight(np.array(list("abb")), np.ones(3), "balanced").tolist() == [
         1.5,
         0.75,
         0.75,

@@ -45,7 +45,6 @@ def held_out_score(*steps, X=X, y=y):
         ([BANK, CorrelationMatrices()], "MAtt", 2),
     ],
 )
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_matrices_are_decoded_as_well_as_in_the_tangent_space(front, model, n_matrices):
     tangent = held_out_score(*front, TangentSpace(), LogisticRegression())
     network = make(f"{model}Classifier", max_epochs=10, lr=0.03)

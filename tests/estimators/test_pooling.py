@@ -42,6 +42,7 @@ def share_located(model, X, y, centres):
 
 @pytest.mark.parametrize("name", ["MAttClassifier", "CorAttClassifier", "MAttRegressor"])
 @pytest.mark.parametrize("n_times", [256, 100, 700])
+@pytest.mark.filterwarnings("ignore:X has .* samples a trial")
 def test_the_event_is_found_and_located_at_any_length(name, n_times):
     model, (X, y, centres) = fitted(name), events(1, n_times=n_times)
     assert model.pooling_ == "attention"
@@ -61,6 +62,7 @@ def test_cued_trials_and_presets_keep_their_segments():
 
 
 @pytest.mark.parametrize("n_times", [256, 600])
+@pytest.mark.filterwarnings("ignore:X has .* samples a trial")
 def test_a_burst_loses_its_weight_and_a_huge_event_does_not(n_times):
     X, y, centres = events(1, n_times=n_times, size=40)
     assert share_located(fitted(), X, y, centres) > 0.9
@@ -76,7 +78,7 @@ def test_a_burst_loses_its_weight_and_a_huge_event_does_not(n_times):
 def test_pieces_join_to_what_was_cut(n_times):
     X, pieces = np.arange(4.0 * n_times).reshape(2, 2, -1), Pieces(n_times, 10)
     assert np.abs(np.diff(pieces.cut(X))).max() == 1
-    assert_array_equal(pieces.joined(pieces.cut(X)), X)
+    assert_array_equal(pieces.join(pieces.cut(X)), X)
 
 
 def test_times_are_those_of_the_epochs_also_at_a_lower_rate():

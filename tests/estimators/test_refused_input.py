@@ -13,8 +13,8 @@ from tests.estimators.zoo import (
     as_epochs,
     clean_output,
     data,
+    each_preparation,
     each_task,
-    every_model,
     make,
     output,
 )
@@ -86,7 +86,7 @@ def test_bad_trials(name, trials, message):
         fitted(name).predict(trials)
 
 
-@every_model
+@each_preparation
 def test_unusable_training_data(name):
     assert_refused(name, "too short", X=X[..., :2])
     assert_refused(name, "flat", X=np.ones_like(X))
@@ -163,7 +163,7 @@ def test_not_fitted(name):
         make(name).predict(X)
 
 
-@every_model
+@each_preparation
 @pytest.mark.parametrize("warm_start", [False, True])
 def test_divergence_is_reported_and_undone(name, warm_start):
     estimator = make(name).fit(X, y).set_params(lr=1e30, max_epochs=5, warm_start=warm_start)

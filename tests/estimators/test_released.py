@@ -44,6 +44,7 @@ def every(pattern):
 
 
 @every("format-*/*.pt")
+@pytest.mark.filterwarnings("ignore:With fewer than 4 groups")
 def test_estimators(path):
     then, cls = expected(path.parent), getattr(riemattn, path.stem.split("-")[0])
     X = as_input(path.stem, then["X"])
@@ -101,6 +102,7 @@ def test_whole_recordings(path):
 
 
 @every("format-*/parts.pickle")
+@pytest.mark.filterwarnings("ignore:The channels .* are flat")
 def test_the_classical_estimators_and_the_cleaner(path):
     then, parts = expected(path.parent), pickle.loads(path.read_bytes())
     for name in ("classifier", "regressor"):

@@ -18,7 +18,7 @@ from tests.estimators.zoo import (
     class_of,
     clean_output,
     data,
-    every_model,
+    each_preparation,
     make,
     output,
 )
@@ -48,8 +48,10 @@ def test_a_copy_predicts_and_trains_alike(name, duplicate):
     )
 
 
-@every_model
-@pytest.mark.parametrize("use_safetensors", [False, True])
+@pytest.mark.parametrize(
+    ("name", "use_safetensors"),
+    list(zip(CLASSIFIERS[::2] + REGRESSORS[1::2], itertools.cycle([False, True]))),
+)
 def test_one_file_carries_the_model(name, use_safetensors, tmp_path):
     original = make(name).fit(X, y)
     original.save_params(tmp_path / "model", use_safetensors=use_safetensors)
@@ -70,7 +72,7 @@ def test_labels_keep_their_type(classes):
     assert_array_equal(loaded.classes_, classes, strict=True)
 
 
-@every_model
+@each_preparation
 def test_a_pickle_holds_no_live_module(name):
     modules = set()
 

@@ -10,7 +10,8 @@ from skorch.helper import predefined_split
 
 from riemattn import ClassicalClassifier, ClassicalRegressor, Covariances
 from riemattn.datasets import make_trials
-from tests.estimators.zoo import SFREQ, data, every_estimator, make
+from riemattn.model.recipe import TrainingBudget
+from tests.estimators.zoo import SFREQ, data, every_estimator, every_model, make
 
 X, y = data()
 NEW_X, NEW_Y = data(random_state=1)
@@ -37,11 +38,15 @@ def test_the_network_in_a_default_model_is_the_network_alone(name):
     whole, alone = (make(name, linear_share=share).fit(X, y) for share in ("auto", 0))
     assert_same_outputs(whole.with_share(0), alone)
     parts = [whole.with_share(share).forward(NEW_X) for share in (0, 1)]
+    assert abs(parts[0] - parts[1]).max() > 0.1
     assert_allclose(whole.forward(NEW_X), parts[0].lerp(parts[1], whole.linear_share_), atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["MAttClassifier", "BiMARegressor"])
-def test_the_length_of_training_does_not_depend_on_the_share(name):
+def test_the_length_of_training_does_not_depend_on_the_share(name, monkeypatch):
+    monkeypatch.setattr(
+        TrainingBudget, "scaled", lambda budget, n_trials: TrainingBudget(steps=30, min_epochs=1)
+    )
     trials = data(n_trials=260, n_channels=2, n_times=32)
     whole, alone = (
         make(name, linear_share=share, max_epochs="auto", batch_size=32).fit(*trials)
@@ -77,7 +82,7 @@ def test_the_decoders_of_matrices_are_the_classical_estimator_too():
     assert_same_outputs(decoders, classical("Classifier").fit(matrices, y), matrices)
 
 
-@every_estimator
+@every_model
 def test_the_default_share_does_not_depend_on_the_amount_of_data(name):
     few, many = (make(name, max_epochs=0).fit(*data(n_trials=n)) for n in (12, 120))
     assert 0 < few.linear_share_ == many.linear_share_ < 1
@@ -105,6 +110,7 @@ def test_the_patterns_follow_the_share():
 
 @pytest.mark.parametrize("is_trimmed", [False, True])
 @pytest.mark.filterwarnings("ignore:The copy predicts with the new share")
+@pytest.mark.filterwarnings("ignore:Without the subject's own decoders")
 def test_a_share_of_zero_leaves_out_an_adapted_subjects_decoders_too(is_trimmed):
     model = make("MAttClassifier").fit(X, y)
     before = model.with_share(0).decision_function(X)
@@ -117,6 +123,7 @@ def test_a_share_of_zero_leaves_out_an_adapted_subjects_decoders_too(is_trimmed)
 
 @pytest.mark.parametrize("name", ["MAttClassifier", "BiMARegressor"])
 @pytest.mark.parametrize("labels", [NEW_Y, None])
+@pytest.mark.filterwarnings("ignore:The predictions for the unlabelled trials were lopsided")
 def test_a_calibration_follows_the_share(name, labels):
     model = make(name).fit(X, y).adapt(NEW_X, labels)
     before = model.forward(X)

@@ -19,6 +19,8 @@ from tests.estimators.zoo import (
     class_of,
     clean_output,
     data,
+    each_preparation,
+    each_task,
     every_classifier,
     every_estimator,
     every_model,
@@ -31,7 +33,7 @@ from tests.estimators.zoo import (
 X, y = data()
 
 
-@every_model
+@each_task
 def test_pipeline_and_clone(name):
     pipeline = make_pipeline(FunctionTransformer(), clone(make(name).fit(X[:8], y[:8])))
     assert not hasattr(pipeline[-1], "module_")
@@ -79,6 +81,11 @@ def test_targets_on_any_scale(name):
     targets = np.column_stack([1e6 + 1e3 * y, 1e-9 * y])
     regressor = network_alone(name, max_epochs=20, batch_size=16).fit(X[:48], targets[:48])
     assert regressor.score(X[48:], targets[48:]) > 0.4
+
+
+@each_preparation
+def test_targets_in_a_column_constant_or_cross_validated(name):
+    name, (X, y) = name.replace("Classifier", "Regressor"), data(72)
     assert make(name).fit(X, y[:, None]).predict(X).shape == (72, 1)
     assert_allclose(make(name).fit(X, np.full(72, 0.1)).predict(X), 0.1)
     assert np.isfinite(cross_val_score(make(name), as_epochs(X), y, cv=2)).all()
@@ -101,7 +108,7 @@ def test_the_seed_decides_and_global_state_is_untouched(name):
     assert_array_equal(output(make(name).fit(X, y), X), expected)
 
 
-@every_classifier
+@pytest.mark.parametrize("name", ["MAttClassifier", "SPDTransNetClassifier"])
 def test_weights(name):
     noise = np.random.default_rng(0).normal(size=X.shape) * 1e-5
 

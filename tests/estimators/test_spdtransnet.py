@@ -81,6 +81,7 @@ def test_context_is_used_and_never_crosses_a_recording():
     assert np.flatnonzero(changed).tolist() == [0, 1, 2, 28, 29, 30, 31, 32]
 
 
+@pytest.mark.filterwarnings("ignore:The copy predicts with the new share")
 def test_prediction_equals_the_literal_windows():
     inputs = fitted()._prepare(SEQUENCE).inputs
     expected = plain.spdtransnet(
@@ -93,6 +94,7 @@ def test_prediction_equals_the_literal_windows():
     )
 
 
+@pytest.mark.filterwarnings("ignore:With fewer than 4 groups")
 def test_epochs_are_tokenised_and_encoded_once(monkeypatch):
     encoded, tokenised = [], []
     encode, covariances = SPDTransNet.encode, sleep_tokens.Tokenizer.covariances
@@ -115,6 +117,7 @@ def test_epochs_are_tokenised_and_encoded_once(monkeypatch):
     assert sum(encoded) == len(X)
 
 
+@pytest.mark.filterwarnings("ignore:The electrodes seem to be off")
 def test_validation_goes_by_recording_and_selects_on_macro_f1():
     estimator = classifier(max_epochs=6).fit(EpochSequence(X, np.arange(120) // 15), y)
     held = np.arange(120) // 15 == np.random.default_rng(estimator.seed_).choice(8, 1, False)
@@ -123,6 +126,7 @@ def test_validation_goes_by_recording_and_selects_on_macro_f1():
     assert score == pytest.approx(max(estimator.history[:, "valid_f1"]))
 
 
+@pytest.mark.filterwarnings("ignore:With fewer than 4 groups")
 def test_search_by_recording():
     search = GridSearchCV(
         classifier(),
@@ -184,7 +188,6 @@ def test_without_whitening_a_night_keeps_its_own_correlations():
         assert (np.abs(mean).max() < 0.1) == whiten
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_nights_that_mne_joined_are_pointed_out():
     raws = [mne.io.RawArray(np.hstack(X[recording == k]), as_epochs(X).info) for k in (0, 1)]
     joined = mne.concatenate_epochs([mne.make_fixed_length_epochs(raw, 4) for raw in raws])
@@ -247,6 +250,7 @@ def test_a_sequence_that_was_pickled_without_the_marks_gets_them():
     assert_array_equal(pickle.loads(pickle.dumps(sequence))._trials.is_off, expected)
 
 
+@pytest.mark.filterwarnings("ignore:The model has learned from all these trials")
 def test_no_step_encodes_more_epochs_than_a_training_step(monkeypatch):
     encoded, encode = {True: [], False: []}, SPDTransNet.encode
 
@@ -265,7 +269,7 @@ def test_running_out_of_memory_for_the_patterns_keeps_the_network(monkeypatch):
         raise torch.OutOfMemoryError("out of memory")
 
     expected = classifier(max_epochs=1).fit(SEQUENCE, y).predict_proba(SEQUENCE)
-    monkeypatch.setattr("riemattn.model.patterns.components_of", fail)
+    monkeypatch.setattr("riemattn.model.patterns.compute_components", fail)
     with pytest.warns(UserWarning, match="`patterns_` could not"):
         estimator = classifier(max_epochs=1).fit(SEQUENCE, y)
     assert_array_equal(estimator.predict_proba(SEQUENCE), expected)

@@ -16,12 +16,12 @@ from skorch.dataset import ValidSplit
 
 from riemattn import Covariances, EpochSequence, WindowedClassifier
 from tests.estimators.zoo import (
-    CLASSIFIERS,
     SFREQ,
     as_epochs,
     data,
+    each_preparation,
+    each_task,
     every_classifier,
-    every_estimator,
     every_model,
     make,
     output,
@@ -31,7 +31,7 @@ X, y = data(96)
 OLD, NEW, TEST = slice(32), slice(32, 64), slice(64, None)
 
 
-@every_estimator
+@every_model
 def test_integer_weights_act_like_repeated_trials(name):
     rng = np.random.default_rng(len(name))
     counts = rng.integers(0, 4, 32)
@@ -53,7 +53,8 @@ def test_shuffled_copies_of_noise_earn_no_confidence(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "class_weight"), list(zip(CLASSIFIERS, ["balanced", {0: 1, 1: 5}] * 3, strict=True))
+    ("name", "class_weight"),
+    [("MAttClassifier", "balanced"), ("SpatioTemporalFusionClassifier", {0: 1, 1: 5})],
 )
 def test_class_weight_is_the_equal_sample_weight_after_any_calls(name, class_weight):
     rng = np.random.default_rng(len(name))
@@ -72,7 +73,7 @@ def test_class_weight_is_the_equal_sample_weight_after_any_calls(name, class_wei
         assert_allclose(by_trial.predict_proba(X), by_class.predict_proba(X), atol=1e-3)
 
 
-@every_estimator
+@each_preparation
 def test_no_calls_on_the_same_noise_change_the_classical_path(name):
     noise, labels = np.random.default_rng(0).normal(size=(60, 4, 96)), np.arange(60) % 2
     model = make(name, linear_share=1, max_epochs=0).fit(noise[:30], labels[:30])
@@ -84,7 +85,7 @@ def test_no_calls_on_the_same_noise_change_the_classical_path(name):
     assert_allclose(output(model, noise[30:]), expected, atol=1e-6)
 
 
-@every_model
+@each_preparation
 def test_later_trials_count_by_their_weight_beside_the_earlier_ones(name):
     model = make(name, max_epochs=6).fit(X[OLD], y[OLD])
     before = output(model, X[TEST])
@@ -98,7 +99,7 @@ def test_later_trials_count_by_their_weight_beside_the_earlier_ones(name):
     assert np.corrcoef(heavy.ravel(), before.ravel())[0, 1] < 0
 
 
-@every_model
+@each_preparation
 def test_negligible_trials_reach_no_learner(name):
     trials, labels = np.r_[X[OLD], 50 * X[NEW]], np.r_[y[OLD], 1 - y[NEW]]
     model = make(name).fit(trials, labels, np.repeat([1, 1e-6], 32))
@@ -124,7 +125,7 @@ def people():
     return trials, person % 2, person
 
 
-@every_model
+@each_preparation
 def test_a_group_stays_on_one_side_of_the_inner_folds(name):
     trials, labels, person = people()
     blind, told = (
@@ -148,6 +149,7 @@ def test_a_group_stays_on_one_side_of_the_validation_split(argument):
     assert (len(train), len(valid), train & valid) == (8, 4, set())
 
 
+@pytest.mark.filterwarnings("ignore:The channels .* are flat")
 def test_groups_are_routed_to_the_model_and_to_its_splitter():
     trials, labels, person = people()
     model = make_pipeline(make("MAttClassifier", train_split=ValidSplit(GroupKFold(4))))
@@ -169,6 +171,7 @@ def test_a_splitter_that_knows_no_groups_still_works_and_gets_no_copies():
 @pytest.mark.parametrize(
     "wrap", [lambda each: each, lambda each: make_pipeline(Covariances(), each)]
 )
+@pytest.mark.filterwarnings("ignore:Too few groups or recordings")
 def test_windows_of_one_recording_are_not_on_both_sides(wrap):
     rng, labels = np.random.default_rng(0), np.arange(16) % 2
     recordings = [rng.normal(size=(6, 6)) @ rng.normal(size=(6, 64 * 8)) for _ in labels]
@@ -186,7 +189,7 @@ def runs_with_bad_channels():
     return runs
 
 
-@every_model
+@each_preparation
 def test_a_channel_that_is_bad_in_some_runs_is_repaired_in_those(name):
     model = make(name).fit(runs_with_bad_channels(), y[:48])
     assert model.ch_names_ == ["E0", "E1", "E2", "E3"]
@@ -206,7 +209,7 @@ def test_channels_that_are_left_out_are_named(read):
         read(runs_with_bad_channels())
 
 
-@every_model
+@each_task
 def test_a_fit_that_fails_in_adapting_leaves_the_model_as_it_was(name):
     model = make(name).fit(X[OLD], y[OLD])
     before = output(model, X[TEST])

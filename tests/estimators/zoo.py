@@ -31,6 +31,10 @@ every_regressor = pytest.mark.parametrize("name", REGRESSORS)
 every_estimator = pytest.mark.parametrize("name", CLASSIFIERS + REGRESSORS)
 # For what depends on the model or on the task, but not on the two together.
 every_model = pytest.mark.parametrize("name", CLASSIFIERS[::2] + REGRESSORS[1::2])
+# For code that all models share, but that meets each way of preparing signals for a network.
+each_preparation = pytest.mark.parametrize(
+    "name", ["MAttClassifier", "SpatioTemporalFusionRegressor", "SPDTransNetClassifier"]
+)
 each_task = pytest.mark.parametrize("name", ["MAttClassifier", "MAttRegressor"])
 published_classifiers = pytest.mark.parametrize("name", CLASSIFIERS[:-1])
 

@@ -1,5 +1,6 @@
 import edfio
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from examples import sleep_edf
@@ -49,6 +50,7 @@ def test_reading_and_epoching(tmp_path, monkeypatch):
     assert_allclose(epochs.get_data(), X[3:14], atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Nearly every trial is doubtful")
 def test_the_whole_example(tmp_path):
     scores = sleep_edf.cross_validate(
         [write_night(tmp_path, seed)[0] for seed in range(2)], max_epochs=1

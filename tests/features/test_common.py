@@ -58,6 +58,8 @@ def test_clone_pickle_and_untouched_input(transformer, given):
 @pytest.mark.parametrize(
     "form", [f for f in FORMS if not any(w in f for w in ("volts", "tesla", "unit", "offset"))]
 )
+@pytest.mark.filterwarnings("ignore:A group has fewer trials than")
+@pytest.mark.filterwarnings("ignore:The channels .* are marked bad")
 def test_forms_of_input(transformer, form, tmp_path):
     given = FORMS[form](X.copy(), tmp_path)
     is_by_run = isinstance(transformer, Recenter) and form == "list of epochs"

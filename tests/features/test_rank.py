@@ -33,7 +33,6 @@ LOSSES = {
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("covariances", [Covariances, pyriemann.estimation.Covariances])
-@pytest.mark.filterwarnings("error")
 def test_lost_rank_just_works(loss, dtype, covariances):
     trials, rank = LOSSES[loss][0].astype(dtype), LOSSES[loss][1]
     pipeline = make_pipeline(covariances(), PCARankReducer(), TangentSpace())

@@ -24,7 +24,6 @@ def test_equals_pyriemann(tsupdate):
 
 @pytest.mark.parametrize("metric", ["riemann", "logeuclid", "olm", "lsm"])
 @pytest.mark.parametrize("condition", [10, 1e6])
-@pytest.mark.filterwarnings("error")
 def test_vectors_are_centred_isometric_and_invertible(metric, condition):
     matrices = plain.cor(random_spd(40, 5, condition)).view(20, 2, 5, 5)
     space = TangentSpace(metric)

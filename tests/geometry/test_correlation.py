@@ -11,7 +11,6 @@ from tests.checks import assert_same_function, random_spd
 from tests.plain import coratt as plain
 
 both = pytest.mark.parametrize("name", ["olm", "lsm"])
-pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
 
 def correlations(count, n, condition=30.0):

@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from riemattn import ClassicalClassifier, Covariances, WindowedClassifier
+from riemattn.inputs.epochs import pick_channels
+from riemattn.inputs.trials import Trials
 from tests.estimators.zoo import SFREQ, data
 
 NAMES = ["C3", "C4", "Cz", "T7", "T8", "Pz", "O1", "O2"]
@@ -19,12 +21,12 @@ def model():
 
 
 @pytest.mark.parametrize("rename", ["EEG {}-REF".format, {"T7": "T3", "T8": "T4"}])
-@pytest.mark.filterwarnings("error:The Epochs lack")
 def test_the_same_electrodes_under_other_names(model, rename):
     renamed = EPOCHS.copy().reorder_channels(NAMES[::-1]).rename_channels(rename)
     assert_allclose(model.predict_proba(renamed), model.predict_proba(EPOCHS))
 
 
+@pytest.mark.filterwarnings("ignore:The channels .* are flat")
 def test_an_absent_or_bipolar_channel_is_treated_as_a_bad_one_is(model):
     marked = EPOCHS.copy()
     marked.info["bads"] = ["C3"]
@@ -41,6 +43,7 @@ def test_an_absent_or_bipolar_channel_is_treated_as_a_bad_one_is(model):
 
 
 @pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+@pytest.mark.filterwarnings("ignore:Too few groups or recordings")
 def test_runs_with_other_channels_in_any_order(order):
     runs = [EPOCHS[:12].pick(["Pz", "C4", "C3"]), EPOCHS[12:]][order]
     labels = np.concatenate([y[:12], y[12:]][order])
@@ -68,3 +71,10 @@ def test_another_pass_band_is_mentioned(model):
     for call in (model.predict, Covariances().fit(EPOCHS).transform):
         with pytest.warns(UserWarning, match="filtered to 8-20 Hz"):
             call(filtered)
+
+
+@pytest.mark.filterwarnings("ignore:The data lack the channels")
+def test_a_channel_that_a_sequence_lacks_does_not_take_another_channels_kind():
+    trials = Trials(X[:, :2], np.arange(len(X)), ["C3", "chin"], kinds=["eeg", "emg"])
+    picked = pick_channels(trials, ["C3", "C4", "chin"], zero_bads=True)
+    assert picked.kinds == ["eeg", "eeg", "emg"]

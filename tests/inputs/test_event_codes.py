@@ -44,7 +44,6 @@ def test_further_learning_does_not_learn_the_swap(method):
     assert_array_equal(model.predict_proba(alike), expected)
 
 
-@pytest.mark.filterwarnings("error")
 def test_other_names_for_the_same_codes_are_left_alone():
     assert fitted().score(session(1, {"T1": 1, "T2": 2})) > 0.8
 

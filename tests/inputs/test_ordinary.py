@@ -22,9 +22,15 @@ from riemattn import (
     Recenter,
     TangentSpace,
 )
-from tests.estimators.zoo import SFREQ, clean_output, data, every_model, make, output
+from tests.estimators.zoo import (
+    SFREQ,
+    clean_output,
+    data,
+    each_preparation,
+    make,
+    output,
+)
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 X, y = data()
 NAME, NAMES = "MAttClassifier", ["Fp1", "Cz", "C3", "C4"]
 TRANSFORMERS = [Covariances(), FilterBank(sfreq=SFREQ), FilterBankDE(sfreq=SFREQ), Recenter()]
@@ -42,7 +48,7 @@ def apply(fitted, given):
     return fitted.transform(given) if hasattr(fitted, "transform") else output(fitted, given)
 
 
-@every_model
+@each_preparation
 @pytest.mark.parametrize("axis", [1, 3])
 def test_an_axis_of_one_is_no_band(name, axis):
     given = np.expand_dims(X, axis)

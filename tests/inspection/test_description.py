@@ -23,6 +23,7 @@ def text(estimator):
 
 
 @every_model
+@pytest.mark.filterwarnings("ignore:The predictions for the unlabelled trials were lopsided")
 def test_it_is_plain_and_the_same_after_saving_and_later_changes(name):
     model = make(name).fit(X[:16], y[:16]).adapt(X[16:])
     facts, paragraph = describe(model).to_dict(), text(model)
@@ -39,6 +40,7 @@ def test_it_is_plain_and_the_same_after_saving_and_later_changes(name):
         assert describe(twin).to_dict() == facts
 
 
+@pytest.mark.filterwarnings("ignore:The amount of .* goes with the labels")
 def test_hum_and_downsampling_are_reported():
     X, y = make_trials(30, 3, 256, sfreq=256, snr=2, random_state=0)
     phases = 50 * np.arange(256) / 256 + np.random.default_rng(0).random((30, 1, 1))

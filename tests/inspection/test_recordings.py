@@ -75,3 +75,8 @@ def test_recordings_that_are_cut_give_what_whole_ones_do(form):
     assert_allclose(times[:4], [0.375, 0.625, 1.375, 1.625])  # None crosses into the next epoch.
     with pytest.raises(ValueError, match="Each epoch lasts 1 s"):
         model.set_params(window=2).fit(cut, LABELS)
+
+
+def test_the_figure_of_single_trials_refuses_recordings(model):
+    with pytest.raises(TypeError, match="single trials.*estimator_"):
+        plotting.plot_attention_over_time(model, WHOLE)

@@ -82,6 +82,7 @@ def test_labels_average_each_class_over_its_trials():
         saliency(estimator, EPOCHS, 0 * LABELS)
 
 
+@pytest.mark.filterwarnings("ignore:With fewer than 4 groups")
 def test_searches_pipelines_and_sequences():
     X, y = data(12)
     search = GridSearchCV(make_pipeline(make("MAttClassifier")), {}, cv=2).fit(X, y)

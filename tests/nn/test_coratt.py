@@ -37,7 +37,6 @@ def test_rescaling_a_filter_changes_nothing():
 
 
 @every_pairing
-@pytest.mark.filterwarnings("error")
 def test_rank_deficient_filters_train(pairing):
     network = CorAtt(1, 120, 2, kernel_size=3, **pairing)  # 20 filters, of rank 3
     network(torch.randn(8, 1, 120).cumsum(-1)).sum().backward()
