@@ -14,9 +14,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from riemattn.classical.fold_statistics import FoldStatistics
 from riemattn.classical.problem import RegressionProblem, Solution
-from riemattn.classical.ridge import BandedFeatures, relevant_bands, solve_ridge, with_trials
-from riemattn.classical.sums import FoldStatistics
+from riemattn.classical.ridge import (
+    BandedFeatures,
+    relevant_bands,
+    solve_ridge,
+    updated_ridge_statistics,
+)
 from riemattn.inputs.parts import SavedState
 
 
@@ -154,7 +159,7 @@ class Decoder(nn.Module):
         problem: RegressionProblem,
     ) -> FoldStatistics:
         """Return the sufficient statistics with further trials added."""
-        return with_trials(statistics, feature_sets, problem)
+        return updated_ridge_statistics(statistics, feature_sets, problem)
 
     def solve(
         self,

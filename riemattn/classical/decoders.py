@@ -46,7 +46,7 @@ FeatureReader = Callable[[NDArray], list[BandedFeatures]]
 
 
 @dataclass(frozen=True)
-class Scaling:
+class SignalScaling:
     """How cleaned signals are scaled and downsampled before the decoders read them.
 
     Attributes
@@ -137,7 +137,7 @@ class Decoders(FittedPart):
         already includes it.
     """
 
-    scaling: Scaling | None
+    scaling: SignalScaling | None
     ensemble: Ensemble
     memory: DecoderMemory | None = None
     is_rate_open: bool = False
@@ -145,7 +145,7 @@ class Decoders(FittedPart):
 
     @classmethod
     def learn(
-        cls, scaling: Scaling | None, decoder_data: DecoderData, is_rate_open: bool
+        cls, scaling: SignalScaling | None, decoder_data: DecoderData, is_rate_open: bool
     ) -> tuple[Self, OutOfFold]:
         """Fit the decoders from scratch, and return them with their out-of-fold predictions."""
         task = decoder_data.task
@@ -280,7 +280,7 @@ class Decoders(FittedPart):
         """Restore the decoders from the result of :meth:`get_state`."""
         scaling, memory, earlier = (saved.get(name) for name in ("scaling", "memory", "earlier"))
         return cls(
-            Scaling(**scaling) if scaling else None,
+            SignalScaling(**scaling) if scaling else None,
             Ensemble.from_state(saved["ensemble"]),
             DecoderMemory.from_state(memory) if memory else None,
             saved.get("is_rate_open", False),
@@ -336,7 +336,7 @@ def _log_prior(totals: RunningTotals) -> NDArray:
 
 
 def _read_inputs(
-    scaling: Scaling | None, trials: Trials, read_features: FeatureReader, rows: NDArray
+    scaling: SignalScaling | None, trials: Trials, read_features: FeatureReader, rows: NDArray
 ) -> DecoderInputs:
     """Read the scaled signals and the model's own features of the trials at ``rows``."""
     inputs = (
@@ -346,7 +346,9 @@ def _read_inputs(
     return inputs
 
 
-def _with_chosen_downsampling(scaling: Scaling, pool: TrialReader, task: Task) -> Scaling:
+def _with_chosen_downsampling(
+    scaling: SignalScaling, pool: TrialReader, task: Task
+) -> SignalScaling:
     """Choose the downsampling factor again, from a sample of ``pool``, which must be at the full rate."""
     rows, table = pool.table.sample(2 * TRIALS_TO_SETTLE_RATE)
     design = torch.from_numpy(table.to_problem(task, unit_weight=1).design)

@@ -13,9 +13,8 @@ from riemattn.classical.evidence import association_test, run_indicators
 from riemattn.geometry.precision import full_precision
 
 EVENT_FALSE_ALARM_RATE = 0.01  # The significance level of each test.
-N_TRIAL_PARTS = (
-    4  # A response to a cue would change the power from one part of the trial to the next.
-)
+# A response to a cue would change the power from one part of the trial to the next.
+N_TRIAL_PARTS = 4
 MIN_SEGMENTS = 7  # Two seconds. In a shorter trial, no event is brief compared with the trial.
 UNCUED_SEGMENTS = 31  # Eight seconds. Trials that follow a cue are seldom this long.
 

@@ -46,7 +46,7 @@ class GivenFeatures(Decoder):
         return list(inputs.feature_sets)
 
 
-def plain_tangent_vectors(matrices: Tensor) -> Tensor:
+def tangent_vectors_at_identity(matrices: Tensor) -> Tensor:
     """Map matrices (..., n, n) near the identity to the tangent space there, (..., n (n + 1) / 2).
 
     The vector is the upper triangle of ``logm(C + TANGENT_RIDGE * I)``, weighted to keep its norm.
@@ -64,7 +64,7 @@ def average_windows(features: Tensor, weights: Tensor | None = None) -> Tensor:
     return weighted_mean(features, weights) if features.ndim == 3 else features
 
 
-def centre_and_surround(pooled: Tensor, windows: Tensor) -> Tensor:
+def centre_and_window_mean(pooled: Tensor, windows: Tensor) -> Tensor:
     """Describe each window of sleep epochs by its central epoch and by the mean of all its epochs.
 
     Parameters

@@ -31,14 +31,12 @@ MAX_PIECE_SECONDS = 4.0  # A longer trial is cut into pieces, which bounds the n
 MAX_GROUP_CHANNELS = 9  # One trial has too few nearby frequencies to estimate a larger `N`.
 NOISE_SHRINKAGE = 3e-3  # Keeps the inverse of `N` finite after an average reference.
 PROMINENCE_FLOOR = 0.1  # Gives a flat trial a logarithm. Noise has a prominence of one per channel.
-SMOOTHING_WIDTH = (
-    2.5  # Hz. The narrow part of a spectrum is what a moving average this wide leaves.
-)
+# In Hz. The narrow part of a spectrum is what is left after subtracting a moving average this wide.
+SMOOTHING_WIDTH = 2.5
 MAX_TESTED_VALUES = 2**20  # Bounds the time of the test for lines, which every default fit runs.
 LINE_FALSE_ALARM_RATE = 0.02  # A false alarm only costs the time to try the decoder.
-MIN_NARROWNESS = (
-    0.7  # A rhythm such as a spindle is less narrow, and band power decodes it as well.
-)
+# The decoder is tried above this narrowness. A rhythm such as a spindle has less, and band power reads it.
+MIN_NARROWNESS = 0.7
 MIN_REPORTED_WEIGHT = 0.3  # A line is reported if it has this fraction of the largest weight.
 
 

@@ -18,7 +18,7 @@ BIAS_PRIOR_TRIALS = 10
 RARE_CLASS_FRACTION = 0.1
 
 
-def evidence(outputs: NDArray, residuals: NDArray, weights: NDArray) -> float:
+def covariance_z_score(outputs: NDArray, residuals: NDArray, weights: NDArray) -> float:
     """Return the z-score of the covariance of ``outputs`` with ``residuals``, both (n_trials, n_outputs).
 
     ``residuals`` is the centred design matrix. With ``a_t = weight_t <outputs_t - mean, residuals_t>``, the
@@ -33,8 +33,7 @@ def fit_logit_gains(
 ) -> tuple[NDArray, NDArray, float]:
     """Fit ``logits = bias + sum_m gains[m] * outputs[m]`` by minimising the weighted cross-entropy.
 
-    This is temperature scaling of several models at once. A quadratic penalty keeps the bias near
-    the prior.
+    This is temperature scaling of several models at once. An L2 penalty keeps the bias near the prior.
 
     Parameters
     ----------

@@ -15,18 +15,17 @@ from numpy.typing import NDArray
 
 from riemattn.classical.decoder import Decoder, DecoderInputs
 from riemattn.classical.ensemble import DECODER_CLASSES, Ensemble, combine_solutions
+from riemattn.classical.fold_statistics import FoldStatistics
 from riemattn.classical.problem import RegressionProblem
 from riemattn.classical.ridge import BandedFeatures
-from riemattn.classical.sums import FoldStatistics
 from riemattn.classical.trial_reader import TrialReader
 from riemattn.classical.trial_table import TrialTable
 from riemattn.inputs.parts import SavedState
 from riemattn.inputs.splits import consecutive_folds, holds_out_groups, warn_of_mixed_groups
 from riemattn.inputs.tasks import Task
 
-MAX_KEPT_TRIALS = (
-    1024  # More would hardly change the choice of bands, or the scaling of the logits.
-)
+# More would hardly change the choice of bands, or the scaling of the logits.
+MAX_KEPT_TRIALS = 1024
 MAX_KEPT_VALUES = 2**24  # 64 MB. Where trials are large, this limits the sample first.
 MIN_KEPT_TRIALS = 128  # Kept however large they are, as fewer could not show which decoder is best.
 # The decoders are solved again once a class has grown by this fraction. Solutions thus become rarer as the
@@ -221,8 +220,7 @@ class DecoderMemory:
         The trials at ``sample_rows`` reuse ``sample_features``. The others are read in batches that are no
         larger than the sample.
         """
-        # The pool starts with the previous sample. A learner's statistics hold that already, unless
-        # they are empty.
+        # The pool starts with the previous sample, which only a learner with empty statistics lacks.
         n_solved = len(self.kept[0]) if self.learners else 0
         first_new_row = {
             name: n_solved if learner.statistics.counts else 0 for name, learner in learners.items()

@@ -32,9 +32,8 @@ MAX_PATTERN_SOURCES = 32  # Bounds the time of a matrix logarithm. Weaker direct
 MAX_CONTRASTS = 4  # Bounds the time where there are many classes.
 N_SHUFFLES = 4  # Shuffled copies of the outputs show how large an effect chance alone would give.
 PATTERN_SHRINKAGE = 0.01  # Keeps the whitening finite where the channels are linearly dependent.
-PATTERN_RIDGE = (
-    0.05  # Added to a whitened covariance, so that the logarithm does not magnify noise.
-)
+# Added to a whitened covariance, so that the logarithm does not magnify noise.
+PATTERN_RIDGE = 0.05
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """A decoder in the tangent space of band covariances, as for motor imagery (Barachant et al., 2012).
 
 The covariances are computed from the spectra, so that many bands cost one FFT. ``templates`` and
-``patterns`` compute theirs with the same functions.
+``patterns`` compute their band covariances with the same functions.
 """
 
 from typing import Self

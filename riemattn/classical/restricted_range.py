@@ -9,7 +9,12 @@ and outputs are standardised by the mean and standard deviation of the training 
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.classical.stacking import LEAST_NOISE, PRIOR_TARGET_GAINS, Answers, fit_gains
+from riemattn.classical.stacking import (
+    MIN_NOISE_VARIANCE,
+    PRIOR_TARGET_GAINS,
+    CalibrationLabels,
+    fit_gains,
+)
 
 # The fraction of the training targets' variance that is assumed to lie between the means of subjects.
 BETWEEN_SUBJECT_VARIANCE = 1 / 3
@@ -19,7 +24,7 @@ PRIOR_BIAS_VARIANCE = 0.1
 LIKELIHOOD_RATIO_THRESHOLD = 6.0
 
 
-def effective_size(targets: NDArray) -> float:
+def count_independent_trials(targets: NDArray) -> float:
     """Estimate the number of independent trials from their targets (n_trials, n_targets), in time order.
 
     Consecutive trials in one state share their errors, so a trial counts only as far as its target has
@@ -61,12 +66,14 @@ def gains_over_full_range(outputs: NDArray, targets: NDArray, weights: NDArray) 
     stretch = targets * (coverage**-0.5 - 1)
     outputs, targets = outputs + slopes[:, None] * stretch, targets + stretch
     weights = weights * coverage.mean()
-    fitted = fit_gains(outputs, np.zeros(len(variance)), Answers(targets, weights, as_logits=False))
+    fitted = fit_gains(
+        outputs, np.zeros(len(variance)), CalibrationLabels(targets, weights, as_logits=False)
+    )
     prior_error, fitted_error = (
         np.average(np.square(targets - np.tensordot(gains, outputs, 1)).mean(1), 0, weights)
         for gains in (PRIOR_TARGET_GAINS, fitted)
     )
-    statistic = weights.sum() * (prior_error - fitted_error) / max(fitted_error, LEAST_NOISE)
+    statistic = weights.sum() * (prior_error - fitted_error) / max(fitted_error, MIN_NOISE_VARIANCE)
     fraction = 1 - LIKELIHOOD_RATIO_THRESHOLD / max(statistic, LIKELIHOOD_RATIO_THRESHOLD)
     return PRIOR_TARGET_GAINS + fraction * (fitted - PRIOR_TARGET_GAINS)
 
@@ -126,7 +133,7 @@ def unlabelled_bias(outputs: NDArray, weights: NDArray, unexplained: float) -> N
     """
     if not weights.any():
         return np.zeros(outputs.shape[1])
-    n_effective = weights.mean() * effective_size(outputs)
+    n_effective = weights.mean() * count_independent_trials(outputs)
     return _shrunk_bias(-np.average(outputs, 0, weights), 1 / n_effective, unexplained)
 
 

@@ -19,18 +19,18 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.special import softmax
 from torch import Tensor
 
+from riemattn.classical.fold_statistics import FoldStatistics
 from riemattn.classical.logit_scaling import fit_class_gains
 from riemattn.classical.problem import RegressionProblem, Solution
-from riemattn.classical.sums import FoldStatistics
 
 # The penalties, as multiples of the mean eigenvalue of the trials' Gram matrix: its trace over `n_trials`.
 PENALTIES = np.geomspace(0.03, 30, 7)
 MIN_PENALTY = 3e-6  # As a fraction of that trace. Rounding in float32 could outweigh a smaller one.
 MAX_FEATURES = 2048  # Bounds the time of a solution, and the size of its sufficient statistics.
-MIN_EXCESS_RELEVANCE = 0.02  # A band that predicts no better than chance is weighted as if by this.
-MIN_LOGIT_GAIN = (
-    0.1  # Above zero, so that trials are still ranked if cross-validation finds nothing.
-)
+# The floor of the weight of a band, so that one which predicts no better than chance is not dropped.
+MIN_EXCESS_RELEVANCE = 0.02
+# Above zero, so that trials are still ranked if cross-validation finds nothing.
+MIN_LOGIT_GAIN = 0.1
 # The gain from outputs to logits where nothing can be cross-validated. The log odds have a slope of 4 at a
 # probability of one half, and each of two classes contributes half of that.
 UNTESTED_LOGIT_GAIN = 2.0
@@ -102,7 +102,7 @@ class _CentredRows(NamedTuple):
         return cls(rows[:, features], rows[:, design], means[features], means[design], n_trials)
 
 
-def with_trials(
+def updated_ridge_statistics(
     statistics: FoldStatistics, feature_sets: Sequence[BandedFeatures], problem: RegressionProblem
 ) -> FoldStatistics:
     """Return the sufficient statistics of a ridge regression with further trials added."""
@@ -113,7 +113,7 @@ def relevant_bands(
     feature_sets: Sequence[BandedFeatures], problem: RegressionProblem
 ) -> list[NDArray]:
     """Return for each feature set a mask (n_bands,) of its most relevant :func:`affordable_bands`."""
-    statistics = with_trials(FoldStatistics(), feature_sets, problem)
+    statistics = updated_ridge_statistics(FoldStatistics(), feature_sets, problem)
     centred = _CentredRows.from_statistics(statistics, problem.design.shape[1])
     masks = []
     for relevance, _ in _relevance_and_variance(centred, feature_sets):
@@ -167,9 +167,7 @@ def solve_ridge(
         test_features = features[rows] - centred.mean_features
         coefficients = _ridge_path(centred, feature_sets)
         out_of_fold[:, rows] = np.tensordot(test_features, coefficients, (1, 1)).swapaxes(0, 1)
-        if (
-            not as_logits
-        ):  # The folds are balanced in their classes, but not quite in their targets.
+        if not as_logits:  # The folds are balanced in classes, but not quite in targets.
             out_of_fold[:, rows] += centred.mean_design - prior
 
     # 2. Score each penalty, after scaling a classifier's outputs into logits.

@@ -21,9 +21,8 @@ MIN_SPECTRUM_TRIALS = 100  # With fewer trials, only a linear function can be le
 LOWEST_FREQUENCY = 0.5  # Hz
 N_UNITS = 256  # Enough random features to approximate the kernel, and few enough to solve quickly.
 OFFSET_SPREAD = 0.5  # How far from the mean the units have their kinks, in standard deviations.
-POWER_FLOOR = (
-    1e-3  # This fraction of a band's median power is added, so a flat trial has a logarithm.
-)
+# This fraction of a band's median power is added, so a flat trial has a logarithm.
+POWER_FLOOR = 1e-3
 
 
 class Spectrum(Decoder):
@@ -83,7 +82,7 @@ class Spectrum(Decoder):
 
 
 def _half_octave_masks(n_times: int, sfreq: float) -> Tensor:
-    """Return masks (n_values, n_bands) of the half octaves above ``LOWEST_FREQUENCY`` that have bins."""
+    """Return the masks (n_values, n_bands) of the non-empty half octaves from ``LOWEST_FREQUENCY`` up."""
     frequencies = spectrum_frequencies(n_times, sfreq)
     bands = (2 * (frequencies / LOWEST_FREQUENCY).log2()).floor()
     return (bands.unsqueeze(1) == bands[bands >= 0].unique()).float()

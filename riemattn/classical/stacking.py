@@ -21,10 +21,10 @@ LOGIT_GAIN_STD = 0.15
 TARGET_GAIN_STD = 0.5
 # The lowest noise variance that is assumed, as a fraction of the targets' variance. A few trials could
 # otherwise seem free of noise.
-LEAST_NOISE = 0.05
+MIN_NOISE_VARIANCE = 0.05
 
 
-class Answers(NamedTuple):
+class CalibrationLabels(NamedTuple):
     """What the outputs for a subject's calibration trials are fitted to.
 
     Attributes
@@ -43,7 +43,7 @@ class Answers(NamedTuple):
     as_logits: bool
 
 
-def fit_offset(outputs: NDArray, answers: Answers) -> NDArray:
+def fit_offset(outputs: NDArray, answers: CalibrationLabels) -> NDArray:
     """Fit the constant (n_outputs,) to add to outputs (n_trials, n_outputs), under a standard normal prior.
 
     It minimises ``negative_log_likelihood(outputs + offset) + |offset|^2 / 2``.
@@ -57,7 +57,7 @@ def fit_offset(outputs: NDArray, answers: Answers) -> NDArray:
     return minimize(loss_and_gradient, np.zeros(n_outputs), jac=True, method="L-BFGS-B").x
 
 
-def fit_gains(outputs: NDArray, baseline: NDArray, answers: Answers) -> NDArray:
+def fit_gains(outputs: NDArray, baseline: NDArray, answers: CalibrationLabels) -> NDArray:
     """Fit the non-negative gains of ``baseline + gains[0] * outputs[0] + gains[1] * outputs[1]``.
 
     They minimise the negative log-likelihood plus ``|(gains - prior_mean) / prior_std|^2 / 2``. For a
@@ -81,7 +81,7 @@ def fit_gains(outputs: NDArray, baseline: NDArray, answers: Answers) -> NDArray:
     if answers.as_logits:
         prior_mean, prior_std = PRIOR_LOGIT_GAINS, LOGIT_GAIN_STD
     squared_errors = np.square(baseline + outputs - answers.design).mean((1, 2))
-    noise_variance = max(LEAST_NOISE, squared_errors.min())
+    noise_variance = max(MIN_NOISE_VARIANCE, squared_errors.min())
 
     def loss_and_gradient(gains: NDArray) -> tuple[float, NDArray]:
         combined = baseline + np.tensordot(gains, outputs, 1)
@@ -94,7 +94,7 @@ def fit_gains(outputs: NDArray, baseline: NDArray, answers: Answers) -> NDArray:
 
 
 def _negative_log_likelihood(
-    outputs: NDArray, answers: Answers, noise_variance: float
+    outputs: NDArray, answers: CalibrationLabels, noise_variance: float
 ) -> tuple[float, NDArray]:
     """Return the summed loss, and its gradient with respect to the outputs (n_trials, n_outputs).
 

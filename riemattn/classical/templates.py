@@ -19,26 +19,21 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from riemattn.classical.decoder import Decoder, DecoderInputs, spectrum_frequencies
+from riemattn.classical.fold_statistics import FoldStatistics
 from riemattn.classical.power import band_covariances_in_chunks
 from riemattn.classical.problem import RegressionProblem, Solution
 from riemattn.classical.ridge import BandedFeatures
-from riemattn.classical.sums import FoldStatistics
 from riemattn.geometry.spatial_filters import spatial_filters, whitening_matrix
 
-LOWER_EDGES = (
-    3.0,
-    7.0,
-    15.0,
-    23.0,
-)  # Hz. Every band reaches to `UPPER_EDGE`, to include harmonics.
+# In Hz. Every band reaches from its lower edge up to `UPPER_EDGE`, so that it includes the harmonics.
+LOWER_EDGES = (3.0, 7.0, 15.0, 23.0)
 UPPER_EDGE = 90.0  # Hz. Responses to flicker vanish into the noise there (Chen et al., 2015).
 BAND_WEIGHTS = np.arange(1, 5) ** -1.25 + 0.25  # From Chen et al. (2015).
 N_SOURCES = 4  # A visual response has few sources, and further filters only add noise.
 # The whitening is barely regularised, as the response often lies in small differences between channels.
 TEMPLATE_SHRINKAGE = 1e-3
-INITIAL_GAIN = (
-    5.0  # From correlations to logits. The ensemble then rescales it by cross-validation.
-)
+# The gain from correlations to logits, before the ensemble rescales them by cross-validation.
+INITIAL_GAIN = 5.0
 
 
 class Templates(Decoder):
@@ -103,8 +98,7 @@ class Templates(Decoder):
         """Return the sums from which the class averages follow, with further trials added.
 
         Each fold's array has the shape (n_classes, n_bands, 1 + n_channels * n_values). It holds the total
-        weight of the class, followed by the weighted sum of its spectra, each divided by its norm in
-        the band.
+        weight of the class, then the weighted sum of its spectra, each divided by its norm in the band.
         """
         for fold, rows in problem.rows_by_fold().items():
             spectra = feature_sets[0].features[rows]

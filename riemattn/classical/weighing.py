@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from riemattn.classical.logit_scaling import evidence, fit_logit_gains, fit_target_gains
+from riemattn.classical.logit_scaling import covariance_z_score, fit_logit_gains, fit_target_gains
 from riemattn.classical.problem import RegressionProblem
 
 # The z-score above which a decoder beats chance. A useless decoder passes about once in a hundred times.
@@ -57,7 +57,9 @@ def fit_decoder_weights(
         # Nothing could be cross-validated, as happens with one trial in each class.
         return np.ones(n_decoders), problem.prior
     residuals = problem.design - problem.mean
-    z_scores = np.array([evidence(outputs, residuals, problem.weights) for outputs in out_of_fold])
+    z_scores = np.array(
+        [covariance_z_score(outputs, residuals, problem.weights) for outputs in out_of_fold]
+    )
     candidates = set(np.flatnonzero(z_scores > SIGNIFICANT_Z_SCORE).tolist())
     if not candidates:
         gain = max(1, MIN_LOGIT_STD / max(out_of_fold[0].std(), 1e-3)) if problem.as_logits else 1

@@ -17,7 +17,7 @@ from torch import Tensor
 from riemattn.backend.defaults import torch_defaults
 from riemattn.classical.decoder import DecoderInputs
 from riemattn.classical.decoders import Decoders
-from riemattn.classical.given import centre_and_surround
+from riemattn.classical.given import centre_and_window_mean
 from riemattn.classical.ridge import BandedFeatures
 from riemattn.cleaning.quality import warn_of_quality
 from riemattn.inputs.detached_electrodes import detached_epochs, epoch_amplitudes
@@ -193,7 +193,7 @@ class OnlineStager:
                 else DecoderInputs()
             )
             pooled = torch.cat([epoch.pooled for epoch in present])
-            decoder_inputs.feature_sets = [BandedFeatures(centre_and_surround(pooled, indices))]
+            decoder_inputs.feature_sets = [BandedFeatures(centre_and_window_mean(pooled, indices))]
             return decoders.ensemble.outputs(decoder_inputs)
 
         return net.model_.add_outputs(

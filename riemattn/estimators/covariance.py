@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from riemattn.classical.decoders import Scaling
+from riemattn.classical.decoders import SignalScaling
 from riemattn.classical.events import needs_pooling
 from riemattn.classical.evidence import LOCKING_FALSE_ALARM_RATE, phase_locking_p_value
 from riemattn.classical.lines import spectral_line_test
@@ -95,7 +95,9 @@ class CovarianceRecipe(NetworkRecipe[Settings]):
         # The sample is drawn only if a test needs it, and at most once.
         @cache
         def sample() -> _TrialSample:
-            scaling = Scaling(data.gains, plan.settings.downsampling, Timing.from_plan(plan).sfreq)
+            scaling = SignalScaling(
+                data.gains, plan.settings.downsampling, Timing.from_plan(plan).sfreq
+            )
             return _draw_sample(
                 plan, data, lambda rows: scaling.scaled(torch.from_numpy(data.trials.read(rows)))
             )

@@ -19,8 +19,8 @@ from skorch.callbacks import Callback, EpochScoring
 
 from riemattn.backend.concatenation import concatenate_batches
 from riemattn.base.tasks import Classifier, Regressor
-from riemattn.classical.decoders import Scaling
-from riemattn.classical.given import centre_and_surround
+from riemattn.classical.decoders import SignalScaling
+from riemattn.classical.given import centre_and_window_mean
 from riemattn.classical.ridge import BandedFeatures
 from riemattn.features.bands import BANDS, Bands, resolve_bands
 from riemattn.geometry.trust import pool_tokens
@@ -292,7 +292,7 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         """Build the network, for the shape of the tokens that the preparation has found."""
         return plan.make_network(SPDTransNet, *preparation.state.token_shape)
 
-    def scaling(self, plan: Plan[SPDTransNetSettings], data: TrainingSet) -> Scaling | None:
+    def scaling(self, plan: Plan[SPDTransNetSettings], data: TrainingSet) -> SignalScaling | None:
         """Return how the classical decoders scale the signals, or None for a sequence of nights.
 
         Each night may have its own unit, so no single scaling fits them all. The decoders then read
@@ -310,7 +310,7 @@ class SPDTransNetRecipe(NetworkRecipe[SPDTransNetSettings]):
         """Return the decoders' features: each epoch's averaged tokens, and their mean over its context."""
         batch = {name: tensor.cpu() for name, tensor in inputs.batch(rows).items()}
         pooled = pool_tokens(batch["tokens"], plan.settings.n_groups, batch.get("trust"))
-        return [BandedFeatures(centre_and_surround(pooled, batch["windows"]))]
+        return [BandedFeatures(centre_and_window_mean(pooled, batch["windows"]))]
 
     def outputs(
         self,

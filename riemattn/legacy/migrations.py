@@ -25,7 +25,7 @@ _FORMER_DEFAULTS: dict[tuple[int, str], dict[str, float]] = {
 _ASSUMED_TRIALS = 100.0
 
 
-def upgraded(record: SavedState, version: int) -> SavedState:
+def upgraded_record(record: SavedState, version: int) -> SavedState:
     """Return the fields of a saved ``Record`` in the current format."""
     if version < 3:
         model = record["estimator"].removesuffix("Classifier").removesuffix("Regressor")

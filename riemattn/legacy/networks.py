@@ -11,7 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from riemattn.classical.given import average_windows, centre_and_surround, plain_tangent_vectors
+from riemattn.classical.given import (
+    average_windows,
+    centre_and_window_mean,
+    tangent_vectors_at_identity,
+)
 from riemattn.geometry.precision import full_precision
 from riemattn.geometry.trust import pool_tokens, window_weights
 from riemattn.inputs.parts import SavedState
@@ -77,7 +81,7 @@ def mix_windows(network: Any, outputs: Tensor, pooled: Tensor, windows: Tensor) 
     """
     if not network.linear:
         return outputs
-    return network.linear(outputs, centre_and_surround(pooled, windows).flatten(1))
+    return network.linear(outputs, centre_and_window_mean(pooled, windows).flatten(1))
 
 
 def _attach(network: Any, path: LinearPath) -> None:
@@ -91,4 +95,4 @@ def _mix_path_on_trials(path: LinearPath, outputs: Tensor, trials: Tensor) -> Te
     """Mix in a ``DecoderPath`` on signals, or a ``LinearPath`` on the tangent vectors of matrices."""
     if isinstance(path, DecoderPath):
         return path(outputs, trials)
-    return path(outputs, plain_tangent_vectors(trials).flatten(1))
+    return path(outputs, tangent_vectors_at_identity(trials).flatten(1))

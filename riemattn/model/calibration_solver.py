@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.classical.decoders import DecoderData, Decoders, Scaling
+from riemattn.classical.decoders import DecoderData, Decoders, SignalScaling
 from riemattn.classical.ensemble import Ensemble
 from riemattn.classical.memory import OutOfFold
 from riemattn.classical.restricted_range import (
-    effective_size,
+    count_independent_trials,
     gains_over_full_range,
     subject_bias,
     unlabelled_bias,
 )
-from riemattn.classical.stacking import LEAST_NOISE, Answers, fit_gains, fit_offset
+from riemattn.classical.stacking import MIN_NOISE_VARIANCE, CalibrationLabels, fit_gains, fit_offset
 from riemattn.inputs.balance import LARGEST_IMBALANCE, predictions_and_variance
 from riemattn.inputs.training_set import TrainingSet
 from riemattn.inputs.trials import Trials
@@ -151,7 +151,7 @@ def _unexplained_fraction(model: Model) -> float:
     slope = r2 = max(0, max(filter(np.isfinite, scores), default=ASSUMED_R2))
     if (variance := model.totals.output_variance) is not None:
         slope = min(r2, np.sqrt(r2 * variance / np.square(model.moments.scale).sum()))
-    return float(max(LEAST_NOISE, 1 - slope))
+    return float(max(MIN_NOISE_VARIANCE, 1 - slope))
 
 
 def _stack_classifier(
@@ -167,13 +167,15 @@ def _stack_classifier(
     Returns the gain on the model's logits, and the ensemble whose logits are to be added to them.
     """
     shift = _class_prior_shift(model, subject.design, is_labelled)
-    offset = fit_offset(outputs + shift, Answers(subject.design, subject.weights, as_logits=True))
+    offset = fit_offset(
+        outputs + shift, CalibrationLabels(subject.design, subject.weights, as_logits=True)
+    )
     if subject_fit is None:
         return 1.0, Ensemble.constant(offset)
     decoders, out_of_fold = subject_fit
     tested, prior = np.flatnonzero(is_labelled)[out_of_fold.rows], out_of_fold.problem.prior
     evidence = np.stack([(outputs + shift + offset)[tested], out_of_fold.outputs]) - prior
-    answers = Answers(subject.design[tested], subject.weights[tested], as_logits=True)
+    answers = CalibrationLabels(subject.design[tested], subject.weights[tested], as_logits=True)
     gain, subject_gain = fit_gains(evidence, prior, answers).tolist()
     # The gains were fitted to what each model adds to the subject's log prior. The bias puts the log
     # prior of training in its place.
@@ -218,7 +220,7 @@ def _stack_regressor(
     if not is_labelled.any():
         return 1.0, Ensemble.constant(offset)
     targets = (subject.design[is_labelled] - mean) / scale
-    weights = subject.weights[is_labelled] * effective_size(targets) / len(targets)
+    weights = subject.weights[is_labelled] * count_independent_trials(targets) / len(targets)
     outputs, gain, ensemble = outputs[is_labelled], 1.0, Ensemble.constant(np.zeros(len(mean)))
     if subject_fit is not None:
         decoders, out_of_fold = subject_fit
@@ -236,7 +238,7 @@ def _stack_regressor(
     return gain, ensemble.shifted(offset + bias * scale)
 
 
-def _subject_scaling(model: Model, data: TrainingSet) -> Scaling | None:
+def _subject_scaling(model: Model, data: TrainingSet) -> SignalScaling | None:
     """Return the scaling of the signals for the subject's decoders, reusing the model's if it has one."""
     if model.calibration is not None:
         return model.calibration.own.scaling

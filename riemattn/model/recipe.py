@@ -17,7 +17,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
-from riemattn.classical.decoders import Scaling
+from riemattn.classical.decoders import SignalScaling
 from riemattn.classical.downsampling import LOWEST_RATE, choose_downsampling_factor
 from riemattn.classical.ensemble import FAMILIES
 from riemattn.classical.ridge import BandedFeatures
@@ -84,7 +84,7 @@ class Recipe(ABC, Generic[Settings]):
         """Return the names of the families of classical decoders to try."""
         return FAMILIES
 
-    def scaling(self, plan: Plan[Settings], data: TrainingSet) -> Scaling | None:
+    def scaling(self, plan: Plan[Settings], data: TrainingSet) -> SignalScaling | None:
         """Choose the gains and the downsampling of the signals for the classical decoders.
 
         Returns None if the decoders are to read only :meth:`decoder_features`, and no signals.
@@ -93,7 +93,7 @@ class Recipe(ABC, Generic[Settings]):
             return None
         factor = choose_downsampling(plan, data)
         sfreq = plan.layout.sfreq / factor if plan.layout.sfreq else ASSUMED_SFREQ
-        return Scaling(data.gains, factor, sfreq)
+        return SignalScaling(data.gains, factor, sfreq)
 
     def decoder_features(
         self, plan: Plan[Settings], preparation: Preparation, inputs: Inputs, rows: NDArray

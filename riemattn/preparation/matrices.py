@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from riemattn.classical.given import plain_tangent_vectors
+from riemattn.classical.given import tangent_vectors_at_identity
 from riemattn.classical.ridge import BandedFeatures
 from riemattn.features.covariances import estimate_matrices, sample_covariances
 from riemattn.features.recenter import Recenter
@@ -76,4 +76,4 @@ class Matrices(Preparation[MatrixState]):
 
 def matrix_features(inputs: Inputs, rows: NDArray) -> list[BandedFeatures]:
     """Compute tangent vectors for the classical decoders, from ``rows`` of :class:`Matrices` inputs."""
-    return [BandedFeatures(plain_tangent_vectors(inputs.batch(rows)["trials"].cpu()))]
+    return [BandedFeatures(tangent_vectors_at_identity(inputs.batch(rows)["trials"].cpu()))]

@@ -17,7 +17,7 @@ from torch import Tensor
 from riemattn.backend.devices import to_cpu
 from riemattn.inputs.parts import SavedState
 from riemattn.inputs.versioning import FORMAT_VERSION, check_format, damaged_file_error
-from riemattn.legacy.migrations import upgraded
+from riemattn.legacy.migrations import upgraded_record
 from riemattn.saving.record import Record
 
 
@@ -44,7 +44,7 @@ def from_bytes(content: bytes, use_safetensors: bool = False) -> Record:
     if not is_intact:
         raise damaged_file_error("its checksum is wrong")
     fields = _decode(json.loads(tensors["header"].numpy().tobytes()), tensors)
-    return Record(**upgraded(fields, version))
+    return Record(**upgraded_record(fields, version))
 
 
 def dump_state(state: SavedState, use_safetensors: bool) -> bytes:

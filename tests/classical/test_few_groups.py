@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from riemattn import ClassicalClassifier, ClassicalRegressor
-from riemattn.classical.logit_scaling import evidence
+from riemattn.classical.logit_scaling import covariance_z_score
 from riemattn.classical.problem import RegressionProblem
 from riemattn.classical.weighing import fit_decoder_weights
 from riemattn.inspection import describe
@@ -42,7 +42,7 @@ def test_weak_evidence_shrinks_a_weight_and_none_drops_it():
     residuals, noise = design - 0.5, rng.normal(size=(3, 96, 1)) * [1, -1]
     noise -= (noise * residuals).mean((1, 2), keepdims=True) / 0.25 * residuals
     held_out = noise + np.array([0, 0.47, 0])[:, None, None] * residuals
-    assert 2 < evidence(held_out[1], residuals, problem.weights) < 2.5
+    assert 2 < covariance_z_score(held_out[1], residuals, problem.weights) < 2.5
     gains, _ = fit_decoder_weights(held_out, problem)
     assert 0 < gains[1] < fit_decoder_weights(held_out[[1]] + 0.1 * residuals, problem)[0][0]
     assert gains[2] == 0

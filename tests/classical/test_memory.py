@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from riemattn import ClassicalClassifier, ClassicalRegressor
 from riemattn.classical import memory, ridge
+from riemattn.classical.fold_statistics import FoldStatistics
 from riemattn.classical.problem import RegressionProblem
-from riemattn.classical.ridge import BandedFeatures, solve_ridge, with_trials
-from riemattn.classical.sums import FoldStatistics
+from riemattn.classical.ridge import BandedFeatures, solve_ridge, updated_ridge_statistics
 from riemattn.datasets import make_trials
 from tests.estimators.zoo import make
 
@@ -35,7 +35,7 @@ def test_the_triangle_gives_the_solution_of_the_trials_themselves(monkeypatch):
     X, y, weights = rng.normal(size=(200, 6)) + 3, rng.normal(size=(200, 2)), rng.uniform(1, 5, 200)
     problem, sums = RegressionProblem(y, weights, np.arange(200) % 4, False), FoldStatistics()
     for rows in np.array_split(np.arange(200), 9):
-        sums = with_trials(
+        sums = updated_ridge_statistics(
             sums, [BandedFeatures(torch.from_numpy(X[rows, None]))], problem.select(rows)
         )
     assert {each.shape for each in sums.arrays.values()} == {(9, 9)}

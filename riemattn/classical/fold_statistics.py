@@ -48,7 +48,7 @@ class FoldStatistics:
         return type(self)(arrays, counts)
 
     def with_sums(self, fold: int, sums: NDArray, n_trials: int) -> Self:
-        """Return a copy in which ``sums``, taken over ``n_trials`` trials, are added to one fold."""
+        """Return the statistics with ``sums`` over ``n_trials`` trials added to one fold's array."""
         arrays = self.arrays | {fold: self.arrays.get(fold, 0) + sums}
         return type(self)(arrays, self.counts | {fold: self.counts.get(fold, 0) + n_trials})
 
@@ -59,7 +59,7 @@ class FoldStatistics:
 
 
 def _append_rows(earlier: NDArray, rows: NDArray) -> NDArray:
-    """Stack ``rows`` under ``earlier``, and reduce the result to its QR triangle unless it is wide."""
+    """Stack ``rows`` under ``earlier``, and keep only their QR triangle once there are enough rows."""
     n_columns = rows.shape[1]
     if len(earlier) < n_columns:  # `earlier` still has one row for each trial.
         rows = np.vstack([earlier, rows]) if len(earlier) else rows
