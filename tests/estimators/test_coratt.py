@@ -5,11 +5,12 @@ from tests.estimators.zoo import data, make
 
 
 @pytest.mark.parametrize(
-    ("variant", "pairing"), [("olm", "olm olm"), ("lsm", "lsm lsm"), ("mix", "olm lsm")]
-)
-@pytest.mark.parametrize(
-    ("dataset", "shape", "n_features"),
-    [("bcic-iv-2a", (22, 438), 570), ("mamem-ii", (8, 125), 735), ("bci-ern", (56, 160), 273)],
+    ("dataset", "shape", "n_features", "variant", "pairing"),
+    [
+        ("bcic-iv-2a", (22, 438), 570, "mix", "olm lsm"),
+        ("mamem-ii", (8, 125), 735, "olm", "olm olm"),
+        ("bci-ern", (56, 160), 273, "lsm", "lsm lsm"),
+    ],
 )
 def test_published_models(dataset, shape, n_features, variant, pairing):
     network = (

@@ -13,7 +13,14 @@ from riemattn.datasets import make_trials
 from riemattn.geometry.trust import segment_weights
 from riemattn.inspection import attention_weights, signal_quality
 from riemattn.nn.attention import FlatAttention
-from tests.estimators.zoo import as_epochs, data, every_model, make, output, published_classifiers
+from tests.estimators.zoo import (
+    as_epochs,
+    data,
+    each_preparation,
+    make,
+    output,
+    published_classifiers,
+)
 
 SFREQ, OFF = 128.0, ("remove_drift", "remove_hum", "repair_channels", "mute_bursts")
 X, y = make_trials(80, 6, 256, sfreq=SFREQ, snr=2, random_state=0)
@@ -41,7 +48,7 @@ def fitted(name, **settings):
 
 
 @pytest.mark.filterwarnings("ignore:The channels")
-@every_model
+@each_preparation
 def test_each_remedy_brings_the_output_back(name):
     model, plain = fitted(name), fitted(name, **dict.fromkeys(OFF, False))
     for fault in OFF:
@@ -52,7 +59,7 @@ def test_each_remedy_brings_the_output_back(name):
 
 
 @pytest.mark.filterwarnings("ignore:The channels")
-@every_model
+@each_preparation
 def test_a_dirty_trial_is_predicted_by_itself_and_after_saving(name):
     mixed = np.concatenate([TEST[:1], *(spoil(TEST[:2], fault) for fault in OFF)])
     model = pickle.loads(pickle.dumps(fitted(name)))

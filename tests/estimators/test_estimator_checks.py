@@ -31,7 +31,8 @@ CANNOT_HOLD = {
     "check_methods_subset_invariance": "float32 rounds differently in another batch, beyond 1e-7",
     "check_methods_sample_order_invariance": "the same; test_equivalent_input checks it to 1e-4",
 }
-# The other checks concern code that all models share, and run on one of them.
+# The other checks concern code that all models share, and run on one estimator of each kind.
+FULLY_CHECKED = ("MAttClassifier", "MAttRegressor", "WindowedClassifier", "Cleaner")
 OF_EACH_MODEL = ("check_fit_idempotent", "check_fit2d_1sample", "check_fit2d_1feature")
 MUST_LEARN = ("check_classifiers_train", "check_regressors_train", "check_classifiers_classes")
 MUST_LEARN += ("check_class_weight_classifiers",)
@@ -133,7 +134,8 @@ def all_checks():
         is_network = name in CLASSIFIERS + REGRESSORS
         cannot_hold = CANNOT_HOLD | (CANNOT_HOLD_OF_NETWORKS if is_network else {})
         for check_name, pair in named.items():
-            is_wanted = not is_network or name.startswith("MAtt") or check_name in OF_EACH_MODEL
+            is_of_model = check_name in OF_EACH_MODEL + (() if is_network else MUST_LEARN)
+            is_wanted = name in FULLY_CHECKED or is_of_model
             if is_wanted and check_name not in cannot_hold:
                 yield pytest.param(*pair, id=f"{name}-{check_name}")
 

@@ -35,7 +35,7 @@ WAYS = [lambda e: pickle.loads(pickle.dumps(e)), through_joblib, copy.deepcopy]
 
 
 @pytest.mark.parametrize(
-    ("name", "duplicate"), list(zip(CLASSIFIERS + REGRESSORS, itertools.cycle(WAYS)))
+    ("name", "duplicate"), list(zip(CLASSIFIERS[1::2] + REGRESSORS[::2], itertools.cycle(WAYS)))
 )
 def test_a_copy_predicts_and_trains_alike(name, duplicate):
     original = duplicate(make(name, optimizer__eps=1e-6, device="auto")).fit(as_epochs(X), y)

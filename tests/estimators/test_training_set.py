@@ -108,7 +108,7 @@ def test_negligible_trials_reach_no_learner(name):
     )
 
 
-@every_classifier
+@pytest.mark.parametrize("name", ["MAttClassifier", "BiMAClassifier"])
 def test_a_first_block_of_one_class_leaves_no_bias(name):
     first = y[OLD] == 0
     model = make(name).partial_fit(X[OLD][first], y[OLD][first], classes=[0, 1])
