@@ -30,15 +30,13 @@ from riemattn.preparation.base import Inputs, Preparation, TensorInputs, trust_a
 # The root mean square of the weighted features. Small inputs keep the network nearly linear at first.
 FEATURE_SIZE = 0.1
 SCALING_VALUES = 2**20  # Enough values to estimate a channel's amplitude.
-TRIALS_PER_CHUNK = (
-    64  # Bounds the memory that the reduction and the logarithms of covariances need.
-)
+# Bounds the memory that the reduction and the logarithms of covariances need.
+TRIALS_PER_CHUNK = 64
 MAX_AUTO_FEATURES = 2**13  # With more tangent features, the first layer would overfit and be slow.
 MAX_COVARIANCE_BYTES = 2**33  # More would not fit in a laptop's memory.
 REFERENCE_TRIALS = 256  # More trials hardly change the principal components or the tangent space.
-REFERENCE_TOLERANCE = (
-    1e-6  # The Riemannian mean need not be more precise than the float32 features.
-)
+# The Riemannian mean need not be more precise than the float32 features.
+REFERENCE_TOLERANCE = 1e-6
 T = TypeVar("T", bound=Transformer)
 
 

@@ -15,9 +15,8 @@ from riemattn.training.batches import Examples
 from riemattn.training.protocol import TrainingNet
 
 MAX_NAMED_TRIALS = 10  # The most trial indices that an error message lists.
-WARM_UP_FRACTION = (
-    0.3  # The fraction of the steps in which the rate rises, as in torch's OneCycleLR.
-)
+# The fraction of the steps in which the rate rises, as in torch's OneCycleLR.
+WARM_UP_FRACTION = 0.3
 
 
 def standard_callbacks(
