@@ -65,6 +65,7 @@ def test_it_runs_without_riemattn(tmp_path):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The tensor attributes .*_flat_weights")  # Of torch's own LSTM.
 def test_each_network_exports_with_a_free_batch(name, settings):
     model = make(name, **settings).fit(X, y)
     example, *others = (model.get_dataset(X).X.batch(np.arange(n)) for n in (5, 1, 23))
@@ -76,6 +77,7 @@ def test_each_network_exports_with_a_free_batch(name, settings):
 
 @pytest.mark.parametrize("name", ["MAttClassifier", "BiMAClassifier"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # torch.compile hides this from users.
 def test_a_compiled_network_has_the_same_values_and_gradients(name):
     model = make(name, linear_share=0).fit(X, y)
     trials = model.get_dataset(X).X.batch(np.arange(9))["trials"].requires_grad_()

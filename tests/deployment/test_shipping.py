@@ -22,7 +22,8 @@ def decoder():
     raw.annotations.append(1, 0.1, "BAD_blink")
     labels = {"rest": 0, "left": 1, "right": 2}
     settings = SETTINGS | {"band": (2, 20), "certainty": 0.8, "labels": labels, "idle": 0}
-    return OnlineDecoder(make("MAttClassifier", **ONLY_BURSTS), **settings).fit(raw)
+    with pytest.warns(UserWarning, match="hardly ever reach"):  # It trains for only two epochs.
+        return OnlineDecoder(make("MAttClassifier", **ONLY_BURSTS), **settings).fit(raw)
 
 
 def saved(model, **options):
@@ -31,7 +32,6 @@ def saved(model, **options):
 
 
 @pytest.mark.parametrize("use_safetensors", [False, True])
-@pytest.mark.filterwarnings("ignore:This user will hardly ever reach")
 def test_one_file_carries_the_decoder(decoder, use_safetensors):
     options = {"use_safetensors": use_safetensors}
     loaded = OnlineDecoder(MAttClassifier()).load_params(saved(decoder, **options), **options)

@@ -72,6 +72,7 @@ def test_trials_and_splits(reproduce, name, shape, counts):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The .* trials are copies of only")
 def test_it_runs_reports_and_resumes(reproduce, tmp_path, capsys, monkeypatch):
     names = ["MAtt/2a", "CorAtt-olm/2a", "CorAtt-mix/mamem", "fusion/2b", "BiMA-0.75s/nakanishi"]
     results = tmp_path / "results.jsonl"
