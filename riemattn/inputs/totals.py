@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from riemattn.inputs.balance import LabelMoments
 from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.tasks import Task
-from riemattn.inputs.training_set import TrainingSet, fingerprint
+from riemattn.inputs.training_set import TrainingSet, fingerprint, is_among
 
 # A target is in a new range if it is this many standard deviations from the mean of the first fit.
 NEW_TARGET_THRESHOLD = 3.0
@@ -72,7 +72,7 @@ class RunningTotals(FittedPart):
 
     def is_new(self, data: TrainingSet, task: Task) -> NDArray:
         """Return a mask (n_trials,) of the trials that have not been seen before with the same label."""
-        return ~np.isin(_labelled_fingerprints(data, task), self.seen)
+        return ~is_among(_labelled_fingerprints(data, task), self.seen)
 
     def relative_weight(self, data: TrainingSet) -> float:
         """Return the mean sample weight of ``data`` relative to that of the earlier trials, capped at 1."""

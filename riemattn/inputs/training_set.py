@@ -144,3 +144,9 @@ class TrainingSet:
 def fingerprint(values: NDArray) -> int:
     """Hash a contiguous array to 64 bits."""
     return int.from_bytes(hashlib.sha256(values.data).digest()[:8])
+
+
+def is_among(fingerprints: NDArray, known: NDArray) -> NDArray:
+    """Return which ``fingerprints`` (n_trials,) occur in ``known``."""
+    # For a single known value NumPy 2.0 would use a lookup table, which overflows on 64-bit hashes.
+    return np.isin(fingerprints, known, kind="sort")

@@ -7,10 +7,9 @@ estimator's class.
 import warnings
 from collections.abc import Mapping
 
-import numpy as np
-
 from riemattn.inputs.settings import is_auto, settings_of
 from riemattn.inputs.totals import RunningTotals
+from riemattn.inputs.training_set import is_among
 from riemattn.saving.record import Record, is_close
 from riemattn.saving.settings import names_at_default
 
@@ -62,7 +61,7 @@ def check_same_run(checkpoint: Record, running: Record, cls: type) -> None:
 def _differing_fit_arguments(checkpoint: Record, running: Record) -> list[str]:
     """List which of "labels", "weights" and "groups" differ between the two runs."""
     saved, current = RunningTotals(**checkpoint.totals), RunningTotals(**running.totals)
-    is_known = np.isin(current.seen, saved.seen)
+    is_known = is_among(current.seen, saved.seen)
     if not saved.first_checksums or not current.first_checksums:
         # Without checksums, compare the fingerprints of the labelled trials. A difference in rounding
         # changes all of them, whereas shuffled labels change only some.

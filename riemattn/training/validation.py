@@ -17,7 +17,7 @@ from torch.utils.data import Subset
 
 from riemattn.inputs.sequence import Nights
 from riemattn.inputs.splits import validation_mask
-from riemattn.inputs.training_set import TrainingSet
+from riemattn.inputs.training_set import TrainingSet, is_among
 from riemattn.training.user_callbacks import watches_validation
 
 AUTO_FRACTION = 0.125  # As in MAtt's paper.
@@ -111,7 +111,7 @@ def apply_train_split(
     if valid_part is None:
         return train, None
     valid = as_training_set(valid_part)
-    is_copy = np.isin(valid.fingerprints, train.fingerprints)
+    is_copy = is_among(valid.fingerprints, train.fingerprints)
     # The splitter sees only indices, so it may put copies of training trials in the validation part.
     # Drop those, but leave a validation set that the user has supplied as it is.
     if isinstance(valid_part, Subset) and not is_copy.all():

@@ -249,6 +249,7 @@ def test_a_subclass_can_accumulate_gradients():
     assert set(map(int, steps)) == {4}
 
 
+@pytest.mark.filterwarnings("ignore:Converting a tensor with requires_grad")  # LBFGS of torch 2.8.
 def test_a_sliced_dataset_and_a_closure_optimizer():
     sliced = SliceDataset(Dataset(X, y))
     assert_array_equal(output(classifier().fit(sliced, y), sliced), clean_output("MAttClassifier"))

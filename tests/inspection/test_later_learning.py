@@ -5,7 +5,6 @@ import pickle
 
 import numpy as np
 import pytest
-from moabb.analysis.results import get_digest
 
 from riemattn import MAttClassifier
 from riemattn.inspection import describe
@@ -76,5 +75,6 @@ class Shift:
     [closure, lambda level: lambda X, y, by=level: (X + by, y), lambda level: Shift(level).add],
 )
 def test_functions_that_hold_other_values_have_another_digest(augment):
+    get_digest = pytest.importorskip("moabb.analysis.results").get_digest
     first, same, other = (get_digest(MAttClassifier(augment=augment(each))) for each in (1, 1, 2))
     assert first == same != other
