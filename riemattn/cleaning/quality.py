@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from riemattn.inputs.channel_warnings import warn_of_channels
+from riemattn.inputs.channels import marked_channels
 
 MIN_WEIGHT = 0.01  # Above zero, so that a class of corrupted trials is still learned.
 # If at least this fraction of the trials is doubtful, the recording may differ from training as a whole.
@@ -108,8 +109,7 @@ def warn_of_quality(quality: SignalQuality, ch_names: list[str] | None) -> None:
         return
     if not quality.repaired.any():
         return
-    lost = np.flatnonzero(quality.repaired.any(0)).tolist()
-    names = [ch_names[index] for index in lost] if ch_names else lost
+    names = marked_channels(quality.repaired.any(0), ch_names)
     outcome = (
         "The other channels cannot stand in for them, so those predictions are doubtful."
         if (quality.doubtful & quality.repaired.any(1)).any()

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from riemattn.cleaning.channels import MAX_LOST_FRACTION
 from riemattn.deployment.causal_filter import Band, CausalFilter
+from riemattn.inputs.channels import marked_channels
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.parts import FittedPart
 from riemattn.inputs.trials import Trials
@@ -126,5 +127,4 @@ class Acquisition(FittedPart):
 
     def channel_names(self, mask: NDArray) -> list:
         """Return the names of the channels in a boolean mask (n_channels,), or if unnamed their indices."""
-        indices = np.flatnonzero(mask).tolist()
-        return [self.ch_names[index] for index in indices] if self.ch_names else indices
+        return marked_channels(mask, self.ch_names)

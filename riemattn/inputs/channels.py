@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import mne
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from riemattn.inputs.channel_warnings import warn_of_channels
 
@@ -197,3 +197,9 @@ def _bad_electrodes(runs: Sequence[Run], can_repair: bool) -> set[str]:
     """Return the electrodes marked bad in any run or, with ``can_repair``, in most of the data."""
     bads_by_run = [set(map(electrode_name, run.info["bads"])) for run in runs]
     return _listed_for_most_data(runs, bads_by_run) if can_repair else set.union(*bads_by_run)
+
+
+def marked_channels(is_marked: ArrayLike, ch_names: list[str] | None) -> list:
+    """List the channels that a mask (n_channels,) marks, by name, or by index if they have no names."""
+    indices = np.flatnonzero(is_marked).tolist()
+    return [ch_names[index] for index in indices] if ch_names else indices

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from riemattn.cleaning.channels import MAX_FLAT_THRESHOLD
 from riemattn.cleaning.quality import SignalQuality
 from riemattn.inputs.amplitude import rough_amplitude
+from riemattn.inputs.channels import marked_channels
 from riemattn.inputs.layout import Layout
 from riemattn.inputs.trials import Trials
 
@@ -24,7 +25,7 @@ def revived_channels(trials: Trials, gains: NDArray) -> NDArray:
 
 def warn_of_revived_channels(is_revived: NDArray, layout: Layout, outcome: str) -> None:
     """Warn of the channels that :func:`revived_channels` found, and say what ``outcome`` follows."""
-    names = _channel_names(is_revived, layout)
+    names = marked_channels(is_revived, layout.ch_names)
     warnings.warn(
         f"The channels {names} were flat in the earlier trials, and are live in "
         f"these. {outcome} To learn from every trial and channel, call `fit` on all the trials.",
@@ -39,7 +40,7 @@ def warn_of_flat_channels(cleaned: Trials, gains: NDArray, layout: Layout) -> No
         gains > 0
     )
     if is_flat.any():
-        names = _channel_names(is_flat, layout)
+        names = marked_channels(is_flat, layout.ch_names)
         warnings.warn(
             f"The channels {names} are flat in some of these trials, and were not "
             "rebuilt. What the model learns from those trials holds only while the channels stay "
@@ -52,16 +53,10 @@ def warn_of_rebuilt_channels(quality: SignalQuality, layout: Layout) -> None:
     """Warn of channels that were rebuilt in most trials, where that left the trials doubtful."""
     is_lost = (quality.repaired & quality.doubtful[:, None]).mean(0) > 0.5
     if is_lost.any():
-        names = _channel_names(is_lost, layout)
+        names = marked_channels(is_lost, layout.ch_names)
         warnings.warn(
             f"The channels {names} are flat, wild or marked bad in most of these "
             "trials, and the others cannot stand in for them. Learning from such trials may make the "
             "model worse. Check the electrodes, or leave the trials out.",
             stacklevel=2,
         )
-
-
-def _channel_names(is_marked: NDArray, layout: Layout) -> list:
-    """List the names of the marked channels, or their indices if they have no names."""
-    indices = np.flatnonzero(is_marked).tolist()
-    return [layout.ch_names[index] for index in indices] if layout.ch_names else indices
