@@ -307,6 +307,7 @@ MEASURES = {
         decision,
     )
 }
+# The measures that make the manual's table, and that run unless `--only` names others.
 IN_MANUAL = [
     "eigensolver",
     "steps",
@@ -315,8 +316,10 @@ IN_MANUAL = [
     "classical",
     "pooling",
     "memory_map",
+    "long_trials",
+    "next_epoch",
+    "decision",
 ]
-IN_MANUAL += ["long_trials", "next_epoch", "decision"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
