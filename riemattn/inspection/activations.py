@@ -81,7 +81,7 @@ def attention_weights(estimator: BaseEstimator, X: TrialsLike) -> dict[str, NDAr
 def embed(estimator: BaseEstimator, X: TrialsLike) -> NDArray:
     """Return the embedding of each trial: the features that enter the network's last layer.
 
-    The classical decoders (the ridge regressions whose outputs are added to the network's) do not use
+    The classical decoders (the linear models whose outputs are added to the network's) do not use
     these features. If the network has several output heads, their features are concatenated.
 
     Parameters

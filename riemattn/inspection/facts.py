@@ -49,7 +49,7 @@ class CleaningFacts:
 
 @dataclass(frozen=True)
 class DecoderFacts:
-    """The classical decoders: ridge regressions whose outputs are added to those of any network.
+    """The classical decoders: linear models whose outputs are added to those of any network.
 
     Attributes
     ----------

@@ -122,7 +122,12 @@ def decoder_sentences(decoders: DecoderFacts, data: DataFacts) -> Iterator[str]:
     if not decoders.in_use:
         yield "The classical decoders found nothing that held on held-out trials."
         return
-    yield f"The classical decoders were ridge regressions on {_decoder_features(decoders.in_use)}."
+    methods = []
+    if regressions := [name for name in decoders.in_use if name != "templates"]:
+        methods.append(f"ridge regressions on {_decoder_features(regressions)}")
+    if "templates" in decoders.in_use:  # They are averages, so no regression is solved for them.
+        methods.append(_decoder_features(["templates"]))
+    yield f"The classical decoders were {', and '.join(methods)}."
     unit = "Hz" if data.sfreq else "Hz, at an assumed rate of 128 Hz"
     if decoders.bands:
         edges = [f"{low:.3g}-{high:.3g}" for low, high in decoders.bands[:MAX_NAMED_BANDS]]

@@ -54,6 +54,16 @@ def test_hum_and_downsampling_are_reported():
     assert "did not treat apparent hum at 50 Hz" in text(model.fit(X + stimulus, y))
 
 
+def test_templates_are_not_called_a_regression():
+    rng = np.random.default_rng(0)
+    labels = np.arange(24) % 2
+    trials = rng.normal(size=(24, 3, 128)) + rng.normal(size=(2, 3, 128))[labels]
+    model = ClassicalClassifier(sfreq=128, decoders="templates").fit(trials, labels)
+    assert "decoders were correlations with each class's average" in text(model)
+    model.set_params(decoders="waveform").fit(trials, labels)
+    assert "decoders were ridge regressions on the binned waveform" in text(model)
+
+
 def test_only_the_papers_settings_count_as_published(monkeypatch):
     monkeypatch.setitem(MAttClassifier._recipe.presets["bcic-iv-2a"], "max_epochs", 1)
     model = MAttClassifier.from_paper("bcic-iv-2a", device="cpu").fit(X, y)
