@@ -47,10 +47,8 @@ def jacobi_eigh(matrices: NDArray, values: NDArray, vectors: NDArray) -> None:
     n_matrices, n, _ = matrices.shape
     eps = np.finfo(matrices.dtype).eps
     source, block = aligned_zeros(n, n, matrices), aligned_zeros(n, n, matrices)
-    squared_norms, rotations = (
-        np.empty((n, LANES), matrices.dtype),
-        np.empty((n, 2, LANES), matrices.dtype),
-    )
+    squared_norms = np.empty((n, LANES), matrices.dtype)
+    rotations = np.empty((n, 2, LANES), matrices.dtype)
     scale, maxima = np.empty(LANES, matrices.dtype), np.empty((2, LANES), matrices.dtype)
     for start in range(0, n_matrices, LANES):
         _copy_to_block(matrices, start, source)

@@ -122,7 +122,7 @@ class Decoders(FittedPart):
 
     Attributes
     ----------
-    scaling : Scaling or None
+    scaling : SignalScaling or None
         How the signals are scaled, or None if the decoders read only the model's own features.
     ensemble : Ensemble
         The current solution, which is all that prediction needs beside ``scaling``.

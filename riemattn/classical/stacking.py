@@ -43,7 +43,7 @@ class CalibrationLabels(NamedTuple):
     as_logits: bool
 
 
-def fit_offset(outputs: NDArray, answers: CalibrationLabels) -> NDArray:
+def fit_offset(outputs: NDArray, labels: CalibrationLabels) -> NDArray:
     """Fit the constant (n_outputs,) to add to outputs (n_trials, n_outputs), under a standard normal prior.
 
     It minimises ``negative_log_likelihood(outputs + offset) + |offset|^2 / 2``.
@@ -51,13 +51,13 @@ def fit_offset(outputs: NDArray, answers: CalibrationLabels) -> NDArray:
     n_outputs = outputs.shape[1]
 
     def loss_and_gradient(offset: NDArray) -> tuple[float, NDArray]:
-        loss, gradient = _negative_log_likelihood(outputs + offset, answers, noise_variance=1.0)
+        loss, gradient = _negative_log_likelihood(outputs + offset, labels, noise_variance=1.0)
         return loss + offset @ offset / 2, gradient.sum(0) + offset
 
     return minimize(loss_and_gradient, np.zeros(n_outputs), jac=True, method="L-BFGS-B").x
 
 
-def fit_gains(outputs: NDArray, baseline: NDArray, answers: CalibrationLabels) -> NDArray:
+def fit_gains(outputs: NDArray, baseline: NDArray, labels: CalibrationLabels) -> NDArray:
     """Fit the non-negative gains of ``baseline + gains[0] * outputs[0] + gains[1] * outputs[1]``.
 
     They minimise the negative log-likelihood plus ``|(gains - prior_mean) / prior_std|^2 / 2``. For a
@@ -70,7 +70,7 @@ def fit_gains(outputs: NDArray, baseline: NDArray, answers: CalibrationLabels) -
         both minus ``baseline``.
     baseline : ndarray of shape (n_outputs,)
         The best constant output.
-    answers : Answers
+    labels : CalibrationLabels
         The labels and weights of the trials.
 
     Returns
@@ -78,14 +78,14 @@ def fit_gains(outputs: NDArray, baseline: NDArray, answers: CalibrationLabels) -
     ndarray of shape (2,)
     """
     prior_mean, prior_std = PRIOR_TARGET_GAINS, TARGET_GAIN_STD
-    if answers.as_logits:
+    if labels.as_logits:
         prior_mean, prior_std = PRIOR_LOGIT_GAINS, LOGIT_GAIN_STD
-    squared_errors = np.square(baseline + outputs - answers.design).mean((1, 2))
+    squared_errors = np.square(baseline + outputs - labels.design).mean((1, 2))
     noise_variance = max(MIN_NOISE_VARIANCE, squared_errors.min())
 
     def loss_and_gradient(gains: NDArray) -> tuple[float, NDArray]:
         combined = baseline + np.tensordot(gains, outputs, 1)
-        loss, gradient = _negative_log_likelihood(combined, answers, noise_variance)
+        loss, gradient = _negative_log_likelihood(combined, labels, noise_variance)
         z_scores = (gains - prior_mean) / prior_std
         loss = loss + z_scores @ z_scores / 2
         return loss, np.tensordot(outputs, gradient) + z_scores / prior_std
@@ -94,16 +94,16 @@ def fit_gains(outputs: NDArray, baseline: NDArray, answers: CalibrationLabels) -
 
 
 def _negative_log_likelihood(
-    outputs: NDArray, answers: CalibrationLabels, noise_variance: float
+    outputs: NDArray, labels: CalibrationLabels, noise_variance: float
 ) -> tuple[float, NDArray]:
     """Return the summed loss, and its gradient with respect to the outputs (n_trials, n_outputs).
 
     The loss is the cross-entropy for logits, and ``error^2 / (2 noise_variance)`` for targets.
     """
-    weights = answers.weights[:, None]
-    if answers.as_logits:
+    weights = labels.weights[:, None]
+    if labels.as_logits:
         log_probabilities = log_softmax(outputs, 1)
-        loss = -(weights * answers.design * log_probabilities).sum()
-        return loss, weights * (np.exp(log_probabilities) - answers.design)
-    errors = outputs - answers.design
+        loss = -(weights * labels.design * log_probabilities).sum()
+        return loss, weights * (np.exp(log_probabilities) - labels.design)
+    errors = outputs - labels.design
     return (weights * errors**2).sum() / noise_variance / 2, weights * errors / noise_variance

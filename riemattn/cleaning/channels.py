@@ -22,9 +22,8 @@ from riemattn.cleaning.windows import interpolate_gains, lower_median, window_me
 CHANNEL_SHRINKAGE = 0.01  # Keeps the inverse finite after an average reference.
 # Bounds on the thresholds, which apply to a channel's power relative to the trial's median channel.
 MIN_FLAT_THRESHOLD = 1e-10
-MAX_FLAT_THRESHOLD = (
-    0.05**2
-)  # A channel is never called flat above a twentieth of its usual amplitude.
+# A channel is never called flat above a twentieth of its usual amplitude.
+MAX_FLAT_THRESHOLD = 0.05**2
 MIN_WILD_THRESHOLD = 3.0**2  # Nor is it called wild below three times the median amplitude.
 CHANNEL_HEADROOM = 4.0  # The factor by which a threshold lies beyond what is usual in any class.
 # A trial is doubtful if the other channels explain a smaller fraction of a lost channel's variance.

@@ -58,7 +58,7 @@ from riemattn.training.first_filters import channel_whitening, design_filters
 
 # The thresholds on the result of `spectral_line_test` for choosing the 2 s kernel. The dominance of a
 # flickering stimulus is over 0.9, and that of rhythms such as alpha and spindles is under 0.8.
-LINE_FALSE_ALARM_RATE = 0.002
+LINE_KERNEL_FALSE_ALARM_RATE = 0.002
 MIN_LINE_DOMINANCE = 0.85
 
 Settings = TypeVar("Settings", bound=CovarianceSettings)
@@ -308,7 +308,7 @@ def _needs_line_kernel(plan: Plan[Settings], sample: Callable[[], "_TrialSample"
         return False
     trials, design, _ = sample()
     p_value, _, dominance = spectral_line_test(trials, design, Timing.from_plan(plan).sfreq)
-    return p_value < LINE_FALSE_ALARM_RATE and dominance > MIN_LINE_DOMINANCE
+    return p_value < LINE_KERNEL_FALSE_ALARM_RATE and dominance > MIN_LINE_DOMINANCE
 
 
 def _resolve_for_signals(plan: Plan[Settings], data: TrainingSet) -> Plan[Settings]:
@@ -323,10 +323,8 @@ def _resolve_for_signals(plan: Plan[Settings], data: TrainingSet) -> Plan[Settin
             f"With `front_end=False` the limit is {MAX_MATRIX_SIZE} channels; X has "
             f"{n_channels}. Keep the front end, or pick channels."
         )
-    has_size_in_samples = not is_auto(settings.kernel_size) or settings.pool_size not in (
-        "auto",
-        None,
-    )
+    has_pool_size = settings.pool_size not in ("auto", None)
+    has_size_in_samples = has_pool_size or not is_auto(settings.kernel_size)
     if is_auto(settings.downsampling) and not has_size_in_samples:
         plan = plan.resolve_auto(downsampling=choose_downsampling(plan, data))
     return plan.resolve_auto(downsampling=1, input_type="signals")

@@ -138,6 +138,5 @@ def _has_ample_data(plan: Plan[CovarianceSettings], n_trials: int) -> bool:
 
 
 def _n_filters(n_trials: int) -> int:
-    return (
-        16 if n_trials < MIN_TRIALS_FOR_MORE_FILTERS else 24
-    )  # They bracket the papers' 15 to 20.
+    """Return the number of filters. The two values bracket the papers' 15 to 20."""
+    return 16 if n_trials < MIN_TRIALS_FOR_MORE_FILTERS else 24

@@ -47,9 +47,8 @@ def _overlap_fractions(
     step = 1 / (n_segments + overlap)
     starts = torch.arange(n_segments, dtype=torch.float32, device=device) * step
     stops = starts + (1 + overlap) * step
-    intersections = (torch.minimum(edges[1:], stops) - torch.maximum(edges[:-1], starts)).clamp_min(
-        0
-    )
+    lengths = torch.minimum(edges[1:], stops) - torch.maximum(edges[:-1], starts)
+    intersections = lengths.clamp_min(0)
     return intersections / intersections.sum(0)
 
 

@@ -92,7 +92,7 @@ def warn_of_mixed_groups(data: Labelled) -> None:
     """Warn if there are groups, but the folds do not keep them apart."""
     if can_split_groups(data) and not folds_by_group(data):
         warnings.warn(
-            f"With fewer than {N_FOLDS} groups, the classical decoders are weighed on held-out runs "
+            f"With fewer than {N_FOLDS} groups, the classical decoders are weighted on held-out runs "
             "of each group's trials. So `decoder_scores_` is a score within the groups, and is too "
             "high for a new one.",
             stacklevel=2,

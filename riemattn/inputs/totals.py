@@ -91,10 +91,8 @@ class RunningTotals(FittedPart):
             has_new_labels = design[:, self.plain_mean == 0].any()
         else:  # The targets were standardised by the mean and standard deviation of the first fit.
             has_new_labels = (np.abs(design[is_new]) > NEW_TARGET_THRESHOLD).any()
-        doubles_trials = len(self.seen) and self.relative_weight(data) * is_new.sum() >= len(
-            self.seen
-        )
-        return bool(has_new_labels or doubles_trials)
+        n_new = self.relative_weight(data) * is_new.sum()
+        return bool(has_new_labels or 0 < len(self.seen) <= n_new)
 
     def is_outweighed_by(self, data: TrainingSet, task: Task) -> bool:
         """Check whether ``data`` has enough trials, and varied enough labels, to replace all earlier data.

@@ -37,11 +37,8 @@ def is_usable_for_adaptation(plan: Plan, X: TrialsLike, X_target: TrialsLike, na
     try:
         target_size = np.median(rough_amplitude(read_like_training(plan, X_target)))
         training_size = np.median(rough_amplitude(read_like_training(plan, X)))
-        if (
-            not training_size / MAX_AMPLITUDE_RATIO
-            <= target_size
-            <= training_size * MAX_AMPLITUDE_RATIO
-        ):
+        lowest, highest = training_size / MAX_AMPLITUDE_RATIO, training_size * MAX_AMPLITUDE_RATIO
+        if not lowest <= target_size <= highest:
             raise ValueError("Their amplitudes differ by far.")
         if is_recentred(X) and not is_recentred(X_target):
             raise ValueError("They have not been through Recenter.")

@@ -175,8 +175,8 @@ def _stack_classifier(
     decoders, out_of_fold = subject_fit
     tested, prior = np.flatnonzero(is_labelled)[out_of_fold.rows], out_of_fold.problem.prior
     evidence = np.stack([(outputs + shift + offset)[tested], out_of_fold.outputs]) - prior
-    answers = CalibrationLabels(subject.design[tested], subject.weights[tested], as_logits=True)
-    gain, subject_gain = fit_gains(evidence, prior, answers).tolist()
+    labels = CalibrationLabels(subject.design[tested], subject.weights[tested], as_logits=True)
+    gain, subject_gain = fit_gains(evidence, prior, labels).tolist()
     # The gains were fitted to what each model adds to the subject's log prior. The bias puts the log
     # prior of training in its place.
     training_prior = prior - shift[tested[0]]
@@ -193,12 +193,11 @@ def _class_prior_shift(model: Model, design: NDArray, is_labelled: NDArray) -> N
     """
     in_training = model.totals.weighted_mean
     in_training = np.ones(design.shape[1]) if in_training is None else in_training
+    training_prior = np.log((in_training / in_training.sum()).clip(1e-3))
     shift = np.zeros(design.shape)
     for rows, pseudo_count in [(is_labelled, 0.5), (~is_labelled, 1e-3)]:
         counts = design[rows].sum(0) + pseudo_count
-        shift[rows] = np.log(counts / counts.sum()) - np.log(
-            (in_training / in_training.sum()).clip(1e-3)
-        )
+        shift[rows] = np.log(counts / counts.sum()) - training_prior
     return shift
 
 

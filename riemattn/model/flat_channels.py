@@ -36,9 +36,8 @@ def warn_of_revived_channels(is_revived: NDArray, layout: Layout, outcome: str) 
 def warn_of_flat_channels(cleaned: Trials, gains: NDArray, layout: Layout) -> None:
     """Warn of channels that the model uses, and that are flat in trials it is about to learn from."""
     powers = np.square(rough_amplitude(cleaned) * gains)
-    is_flat = (powers <= MAX_FLAT_THRESHOLD * powers.max(1, keepdims=True).clip(max=1)).any(0) & (
-        gains > 0
-    )
+    thresholds = MAX_FLAT_THRESHOLD * powers.max(1, keepdims=True).clip(max=1)
+    is_flat = (powers <= thresholds).any(0) & (gains > 0)
     if is_flat.any():
         names = marked_channels(is_flat, layout.ch_names)
         warnings.warn(

@@ -191,10 +191,8 @@ class BiMA(nn.Module):
         """
         # The FFT would truncate a trial longer than n_fft, so pad to a multiple and skip the extra bins.
         oversampling = -(-trials.shape[-1] // self.n_fft)
-        spectra = torch.fft.rfft(trials, oversampling * self.n_fft)[..., ::oversampling][
-            ..., self.bins
-        ]
-        spectra = spectra / trials.shape[-1] ** 0.5
+        spectra = torch.fft.rfft(trials, oversampling * self.n_fft)[..., ::oversampling]
+        spectra = spectra[..., self.bins] / trials.shape[-1] ** 0.5
         return torch.cat([spectra.real, spectra.imag], -1)
 
 

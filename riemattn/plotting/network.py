@@ -55,7 +55,8 @@ def plot_attention(
     net, trials = unwrap_with_trials(estimator, X)
     if not (weights := attention_weights(net, trials)):
         raise ValueError(
-            'This network has no attention layer. Fit it with streams="both" or "temporal".'
+            "This network has no attention layer of `riemattn.nn`. Fit one that has, or see what "
+            "decides its outputs with `plot_saliency`."
         )
     layer = next(iter(weights)) if layer is None else layer
     one_of(*weights).check("layer", layer)

@@ -216,10 +216,8 @@ class BandFeatures(Preparation[BandState]):
         reducer = PCARankReducer(self.n_components).fit(sample)
         max_rank = max(1, math.isqrt(2 * MAX_AUTO_FEATURES // covariances.shape[1]))
         if self.n_components == "auto" and reducer.n_components_ > max_rank:
-            reducer.n_components_, reducer.filters_ = (
-                max_rank,
-                reducer.filters_[..., :max_rank].copy(),
-            )
+            reducer.n_components_ = max_rank
+            reducer.filters_ = reducer.filters_[..., :max_rank].copy()
         self.state.reducer = reducer.__getstate__()
         if self.riemannian:
             bands = reducer.reduced(torch.from_numpy(sample).transpose(0, 1))

@@ -62,7 +62,7 @@ class Examples(Dataset):
         The cleaned trials and the network's inputs. They are stored as ``X``.
     y : ndarray, Tensor or None
         The labels or targets that skorch's scoring callbacks see.
-    answers : TensorInputs or None
+    loss_tensors : TensorInputs or None
         The result of :func:`loss_targets`. It is added to each batch's ``X``, where the loss reads it.
     """
 
@@ -70,10 +70,13 @@ class Examples(Dataset):
     data: TrainingSet  # Only `from_training_set` sets this.
 
     def __init__(
-        self, prepared: PreparedTrials, y: NDArray | Tensor | None, answers: TensorInputs | None
+        self,
+        prepared: PreparedTrials,
+        y: NDArray | Tensor | None,
+        loss_tensors: TensorInputs | None,
     ) -> None:
         super().__init__(prepared, y, length=len(prepared))
-        self.answers = answers
+        self.loss_tensors = loss_tensors
 
     @classmethod
     def from_training_set(
@@ -87,7 +90,8 @@ class Examples(Dataset):
 
     def batch(self, rows: NDArray) -> LabelledBatch:
         """Return the batch that holds the trials at the indices ``rows`` (n_rows,)."""
-        batch = Batch(self.X.batch(rows) | (self.answers.batch(rows) if self.answers else {}))
+        for_loss = self.loss_tensors.batch(rows) if self.loss_tensors else {}
+        batch = Batch(self.X.batch(rows) | for_loss)
         batch.prepared = self.X.select(rows)
         return LabelledBatch(batch, None if self.y is None else self.y[rows])
 

@@ -169,9 +169,8 @@ def _evoked_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple
     """Return the scores and filters of xDAWN, whose evoked response depends most on the targets."""
     averages = (contrasts_of(design).T @ signals).flatten(1)
     eigenvalues, filters = spatial_filters(averages @ averages.T, whitening)
-    return eigenvalues[-EVOKED_FILTERS_PER_BAND:].clamp_min(0).sqrt(), filters[
-        -EVOKED_FILTERS_PER_BAND:
-    ]
+    strongest = slice(-EVOKED_FILTERS_PER_BAND, None)
+    return eigenvalues[strongest].clamp_min(0).sqrt(), filters[strongest]
 
 
 def _power_filters(signals: Tensor, design: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:

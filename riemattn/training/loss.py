@@ -63,8 +63,8 @@ def check_criterion_supports_weights(
         Whether the user asked for unequal weights, which makes this an error. Weights that come only
         from cleaning or from repeated trials cause a warning.
     """
-    assert examples.answers
-    tensors = examples.answers.tensors
+    assert examples.loss_tensors
+    tensors = examples.loss_tensors.tensors
     if tensors["weight"].eq(1).all():
         return
     target = tensors["target"][:2].to(outputs.device)

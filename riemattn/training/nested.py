@@ -62,9 +62,8 @@ def flat_setting_names(names: Iterable[str], error: type[Exception], has_module:
     if has_module:
         names = [name for name in names if name.split("__")[0] != "module"]
     for name in names:
-        if reason := _REASONS_TO_REFUSE.get(
-            name if name.startswith("module") else name.split("__")[0]
-        ):
+        stem = name if name.startswith("module") else name.split("__")[0]
+        if reason := _REASONS_TO_REFUSE.get(stem):
             raise error(f"skorch's `{name}` is not supported: {reason}.")
     return names
 

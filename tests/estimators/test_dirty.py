@@ -134,7 +134,7 @@ def test_spoilt_training_trials_count_for_less():
     spoilt = TRAIN.copy()
     spoilt[:6] *= 50
     split(make("MAttClassifier", sfreq=SFREQ)).fit(spoilt, y[:60])
-    weights = seen["sets"][0].answers.tensors["weight"]
+    weights = seen["sets"][0].loss_tensors.tensors["weight"]
     assert weights[:6].max() < 0.05 * weights[6:].min()
 
 
