@@ -2,7 +2,7 @@
 Dirty data
 ==========
 
-A model is calibrated on a good day and used on a bad one. This tutorial spoils the test trials of
+A model is calibrated on a good day and used on a bad one. This tutorial corrupts the test trials of
 :doc:`plot_motor_imagery`, and shows what the model notices.
 """
 
@@ -29,8 +29,8 @@ classical.fit(train, y[:n_train])
 matt = MAttClassifier(random_state=0).fit(train, y[:n_train])
 
 # %%
-# Spoil the test trials
-# ---------------------
+# Corrupt the test trials
+# -----------------------
 # The second half loses Cz, and every third trial gets a burst of muscle noise.
 
 rng, X = np.random.default_rng(0), clean.get_data()

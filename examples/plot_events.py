@@ -38,8 +38,8 @@ epochs = mne.EpochsArray(X, info)
 # %%
 # Train on the windows' labels
 # ----------------------------
-# The model is never told when an event happens. By default it notices that the labels go with brief
-# peaks, and pools by attention.
+# The model is never told when an event happens. By default it notices that the labels correlate with
+# brief peaks, and pools by attention.
 
 n_train = 2 * len(y) // 3
 model = MAttClassifier(random_state=0).fit(epochs[:n_train], y[:n_train])
