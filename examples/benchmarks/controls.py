@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from accuracy import measure
+from faults import REMEDIES
 from folders import load
 from measure import use_threads
 from results import run_missing
@@ -35,7 +36,7 @@ CONTROLS: dict[str, dict[str, Any]] = {
     "Uniform attention": {"uniform_attention": True},
     "One epoch": {"max_epochs": 1},
 }
-CLEANING = dict.fromkeys(["remove_drift", "remove_hum", "repair_channels", "mute_bursts"], True)
+CLEANING = dict.fromkeys(REMEDIES, True)
 
 
 def fit_and_score(

@@ -3,6 +3,9 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+# The estimators' settings that treat these faults.
+REMEDIES = ["remove_drift", "remove_hum", "repair_channels", "mute_bursts"]
+
 
 def flat(X: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
     """Let one electrode read a constant, with a trace of amplifier noise."""

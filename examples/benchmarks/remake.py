@@ -18,7 +18,6 @@ import faults
 
 BENCHMARKS = Path(__file__).resolve().parent
 DOC = BENCHMARKS.parents[1] / "doc"
-REMEDIES = ["remove_drift", "remove_hum", "repair_channels", "mute_bursts"]
 POOLED_TASKS = ["dreams-sleep", "spindles", "bonn"]  # On these a default MAtt pools by attention.
 
 Command = list[str | Path]
@@ -32,7 +31,7 @@ def accuracy_commands(folder: Path, n_jobs: str) -> Iterator[Command]:
     for fault in [[], *(["--fault", name] for name in faults.THROUGHOUT)]:
         spoilt = [*run, *fault, "--tasks", *faults.TASKS]
         yield [*spoilt, "--models", "peer", "peer cleaned", "Classical", "MAtt"]
-        yield [*spoilt, "--models", "MAtt", "--set", str(dict.fromkeys(REMEDIES, False))]
+        yield [*spoilt, "--models", "MAtt", "--set", str(dict.fromkeys(faults.REMEDIES, False))]
     for control in [["--uniform"], ["--set", "{'pooling': None}"]]:
         yield [*run, *control, "--tasks", *POOLED_TASKS, "--models", "MAtt"]
     yield [*run, "--models", "CorAtt", "BiMA", "SpatioTemporalFusion", "SPDTransNet"]
