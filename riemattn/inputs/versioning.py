@@ -6,7 +6,7 @@ release, and can upgrade one from an older release.
 
 from riemattn.inputs.parts import SavedState
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 FORMAT_VERSION = 6
 # These entries are added to the state of saved files and of pickled estimators and transformers.
 STAMP = {"format_version": FORMAT_VERSION, "riemattn_version": VERSION}
