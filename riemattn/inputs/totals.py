@@ -1,7 +1,7 @@
 """Running statistics of a model's training data, over ``fit`` and every ``partial_fit``.
 
 The model uses them to recognise trials that it has seen, and to weigh new trials against earlier ones.
-``saving.runs`` uses them to check that a checkpoint was trained on the same data. The "design matrix"
+``saving.resuming`` uses them to check that a checkpoint was trained on the same data. The "design matrix"
 below is the one-hot labels of a classifier, or the standardised targets of a regressor.
 """
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from riemattn.base.estimator import Estimator
 from riemattn.base.network import NetworkEstimator
+from riemattn.cleaning.learning import Switches
 from riemattn.inputs.settings import settings_of, to_builtin
 from riemattn.model.model import Model
 from riemattn.model.provenance import Provenance
@@ -19,7 +20,7 @@ from riemattn.model.provenance import Provenance
 # These settings describe the data, so setting them is no departure from a paper.
 _DATA_SETTINGS = ("sfreq", "expected_sfreq", "input_type")
 # The settings that switch the cleaning steps ("remedies") on.
-_REMEDIES = ("remove_drift", "remove_hum", "repair_channels", "mute_bursts")
+_REMEDIES = Switches._fields
 
 
 @dataclass(frozen=True)

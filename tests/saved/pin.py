@@ -81,9 +81,8 @@ def calibrated_and_own(X, y):
     yield "aligned", aligned.adapt(X[:12] * [[2], [1]], y[:12])
     yield "decoders", riemattn.ClassicalClassifier(sfreq=SFREQ).fit(X, y)
     rng, labels = np.random.default_rng(0), np.arange(60) % 2
-    cycles = (9 + 4 * labels[:, None, None]) * np.arange(X.shape[2]) / SFREQ + rng.random(
-        (60, 1, 1)
-    )
+    frequencies, phases = 9 + 4 * labels[:, None, None], rng.random((60, 1, 1))
+    cycles = frequencies * np.arange(X.shape[2]) / SFREQ + phases
     flicker = X.std() * (np.sin(2 * np.pi * cycles) + rng.normal(size=(60, *X.shape[1:])))
     lines = riemattn.ClassicalClassifier(sfreq=SFREQ, decoders="lines").fit(flicker, labels)
     assert lines.decoder_weights_["lines"] == 1
